@@ -1,0 +1,28 @@
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+
+.PHONY: install run test test-setup lint bench
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml scripts/install $(wildcard requirements/*)
+	scripts/install
+	@touch $@
+
+run: install
+	@$(BIN)/rollout train $(ARGS)
+
+test-setup: install
+	@scripts/test-setup
+
+test: test-setup
+	$(BIN)/pytest $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: test-setup
+	$(BIN)/python -m benchmarks $(ARGS)

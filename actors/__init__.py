@@ -1,0 +1,1 @@
+"""All Ray code: the cluster, and thin actors around the layers below."""

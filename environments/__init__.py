@@ -1,0 +1,1 @@
+"""What users write against: the base environment, agent loop, tools and ToolContext."""

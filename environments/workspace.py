@@ -1,0 +1,52 @@
+"""An episode's sandbox and tools, as the agent loop and ToolContext reach them.
+
+The same interface serves a sandbox in this process and one in a pool on another node, so every
+argument and result is plain data.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+
+@dataclass(frozen=True)
+class ToolRequest:
+    name: str
+    arguments: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class ToolOutcome:
+    result: str
+    """The JSON text that the model sees."""
+    error: str | None = None
+    """Why the tool failed. A command's non-zero exit is no failure."""
+
+
+@dataclass(frozen=True)
+class ResultBudget:
+    """Results above these sizes, in characters, move to a sandbox file and leave a preview."""
+
+    default_result_size: int = 100_000
+    turn_budget: int = 200_000
+    preview_size: int = 1_500
+    tool_overrides: dict[str, int] | None = None
+
+
+class Workspace(Protocol):
+    """Every method raises SandboxError when the infrastructure fails."""
+
+    async def call_tools(
+        self, requests: Sequence[ToolRequest], budget: ResultBudget | None = None
+    ) -> list[ToolOutcome]:
+        """Runs one turn's calls in order."""
+
+    async def read_bytes(self, path: str, offset: int, size: int) -> bytes: ...
+
+    async def write_bytes(self, path: str, data: bytes, append: bool = False) -> None: ...
+
+    async def list_files(self, folder: str) -> list[str]:
+        """The regular files below a folder, relative to it."""
+
+    async def close(self) -> None:
+        """Releases the episode's processes, browser and sandbox. Safe to repeat."""

@@ -1,0 +1,1 @@
+"""Model text formats: tool-call parsers and chat-template token bridging."""

@@ -1,0 +1,1 @@
+"""The driver: command line, scheduler, run folder and tracking."""

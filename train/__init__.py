@@ -1,0 +1,1 @@
+"""The learner. It reads ScoredDataGroups and nothing else of a rollout."""
