@@ -1,1 +1,22 @@
-"""Model text formats: tool-call parsers and chat-template token bridging."""
+"""Model text formats: tool-call parsers and chat-template token bridging.
+
+No text makes a built-in parser raise, and each takes time linear in its input.
+"""
+
+# Importing a format registers its parsers.
+from parsers import json_formats, llama_format, tagged_formats  # noqa: F401
+from parsers.detection import detect_parser
+from parsers.registry import ToolCallParser, get_parser, list_parsers, register_parser
+from parsers.reply import Function, Malformed, Reply, ToolCall
+
+__all__ = [
+    "Function",
+    "Malformed",
+    "Reply",
+    "ToolCall",
+    "ToolCallParser",
+    "detect_parser",
+    "get_parser",
+    "list_parsers",
+    "register_parser",
+]
