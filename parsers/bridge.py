@@ -11,7 +11,15 @@ from itertools import takewhile
 from typing import Any
 
 from parsers import bridge_probe as probe
-from parsers.bridge_template import ChatTemplate, Dialect, Message, TemplateError, Tools, in_dialect
+from parsers.bridge_template import (
+    ChatTemplate,
+    Dialect,
+    Message,
+    TemplateError,
+    Tools,
+    in_dialect,
+    name_of,
+)
 from parsers.bridge_tokens import ControlTokens, any_of, secret_word
 
 __all__ = ["TemplateError", "TokenBridge"]
@@ -54,16 +62,16 @@ class TokenBridge:
         self._why_no_tools = ""
         try:
             self._calls = probe.probe_calls(self._template, tokens, self._chat, stops)
-            stops.add(self._calls.end.sampled)
+            stops.add(self._calls.end.token)
         except TemplateError as error:
             self._why_no_tools = str(error)
-        stops.add(self._chat.end.sampled)
+        stops |= self._chat.stops
 
         #: Every id at which the engine must end a turn.
         self.stop_ids: frozenset[int] = frozenset(declared_ids | {tokens.ids[t] for t in stops})
         self._dialect = self._calls.dialect if self._calls else Dialect()
         self._ends = [self._chat.end, *([self._calls.end] if self._calls else [])]
-        self._end_pattern = any_of(end.rendered for end in self._ends)
+        self._end_pattern = any_of(end.token for end in self._ends)
         self._turn_pattern = any_of(
             (stops | self._chat.turn_tokens) - {*_REASONING_TAGS, *_REASONING_TAGS.values()}
         )
@@ -121,7 +129,7 @@ class TokenBridge:
             return self._tokens.encode_continuation(tail[close.start() if results else 0 :])
         # Encoded with the close, so that what follows is tokenised as in the whole text.
         ids = self._tokens.encode(tail[close.start() :])
-        is_header = any(end.opens_next for end in self._ends if end.rendered == close[0])
+        is_header = any(end.opens_next for end in self._ends if end.token == close[0])
         return ids if is_header and last != ids[0] else ids[1:]
 
     def reply_text(self, reply_ids: Sequence[int]) -> str:
@@ -144,9 +152,9 @@ class TokenBridge:
     def _stand_in(self, reply: Message, results: Sequence[Message]) -> Message:
         """The reply without its text. Templates label results with their calls' ids and names."""
         form = self._call_format()
-        calls = [
-            (call.get("id", ""), call["function"]["name"]) for call in reply.get("tool_calls") or ()
-        ] or [(result.get("tool_call_id", ""), result.get("name", "tool")) for result in results]
+        calls = [(call.get("id", ""), name_of(call)) for call in reply.get("tool_calls") or ()] or [
+            (result.get("tool_call_id", ""), result.get("name", "tool")) for result in results
+        ]
         if len(calls) < form.fewest_calls:
             calls *= form.fewest_calls
         return probe.stand_in(

@@ -6,14 +6,13 @@ Nothing here knows a model family. What cannot be learnt is refused with the rea
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
-from os.path import commonprefix
+from itertools import product, takewhile
 from typing import Any
 
 from parsers.bridge_template import ChatTemplate, Dialect, Message, TemplateError, in_dialect
 from parsers.bridge_tokens import ControlTokens, secret_word
 
-QUESTION, REPLY, _FOLLOW_UP, _SYSTEM, _TOOL = (secret_word() for _ in range(5))
+QUESTION, REPLY, _FOLLOW_UP, _SYSTEM, _THOUGHT, _TOOL = (secret_word() for _ in range(6))
 ASKED: Message = {"role": "user", "content": QUESTION}
 ANSWERED: Message = {"role": "assistant", "content": REPLY}
 _ASKED_AGAIN: Message = {"role": "user", "content": _FOLLOW_UP}
@@ -32,10 +31,9 @@ _TOOLS = [
 
 @dataclass(frozen=True)
 class TurnEnd:
-    """The token that ends an assistant's turn."""
+    """The token with which a template closes an assistant's turn when more messages follow."""
 
-    sampled: str  # As the model writes it.
-    rendered: str  # As the template writes it once more messages follow.
+    token: str
     opens_next: bool  # It is the next message's header, so no other stop token can replace it.
 
 
@@ -44,6 +42,7 @@ class ChatFormat:
     """How a template renders a conversation without tools."""
 
     end: TurnEnd
+    stops: frozenset[str]  # The tokens with which a model ends an answer.
     turn_tokens: frozenset[str]  # The control tokens between one speaker's text and the next's.
     user_header: str | None  # The first of them after the end of a reply.
     moves_system: bool  # The system prompt goes to the last user message.
@@ -97,10 +96,9 @@ def probe_chat(template: ChatTemplate, tokens: ControlTokens, declared: set[str]
     if after_reply(later) != after_reply(text):
         raise TemplateError("the chat template renders a turn differently as the history grows")
 
-    last = after_reply(template.render([ASKED, ANSWERED], prompt=False))
-    sampled, rendered = _answer_end(tokens, declared, last, gap)
+    close, stops = _answer_ends(template, tokens, declared, gap)
     before_question = tokens.pattern.findall(opening.partition(QUESTION)[0])
-    after_end = tokens.pattern.findall(gap.partition(rendered)[2])
+    after_end = tokens.pattern.findall(gap.partition(close)[2])
     try:
         system = {"role": "system", "content": _SYSTEM}
         moves_system = _SYSTEM in after_reply(
@@ -109,27 +107,37 @@ def probe_chat(template: ChatTemplate, tokens: ControlTokens, declared: set[str]
     except TemplateError:  # It has no system role, and says so if one is used.
         moves_system = False
     return ChatFormat(
-        end=TurnEnd(sampled, rendered, opens_next=before_question[-1:] == [rendered]),
+        end=TurnEnd(close, opens_next=before_question[-1:] == [close]),
+        stops=stops,
         turn_tokens=frozenset(tokens.pattern.findall(gap + prompt)),
         user_header=after_end[0] if after_end else None,
         moves_system=moves_system,
     )
 
 
-def _answer_end(tokens: ControlTokens, declared: set[str], last: str, gap: str) -> tuple[str, str]:
-    """From the text after a reply that is the last message, and after one that is followed."""
-    if closing := tokens.pattern.findall(commonprefix([last, gap])):
-        end = next((token for token in closing if token in declared), closing[0])
-        return end, end
-    following = tokens.pattern.match(gap.lstrip())
-    if not following:
+def _answer_ends(
+    template: ChatTemplate, tokens: ControlTokens, declared: set[str], gap: str
+) -> tuple[str, frozenset[str]]:
+    """The token that closes an answer in `gap`, and the tokens with which a model ends one."""
+    last = after_reply(template.render([ASKED, ANSWERED], prompt=False))
+    # A token that also parts reasoning from the answer would stop the model too early.
+    reasoned = {**ANSWERED, "reasoning_content": _THOUGHT, "thinking": _THOUGHT}
+    after_thought = template.render([ASKED, reasoned], prompt=False).partition(_THOUGHT)[2]
+    inner = set(tokens.pattern.findall(after_thought.partition(REPLY)[0])) - declared
+
+    closing = [t for t in tokens.pattern.findall(_shared_start(last, gap)) if t not in inner]
+    if closing:
+        close = next((token for token in closing if token in declared), closing[0])
+        return close, frozenset([close])
+    # GLM ends a turn with the next one's header; gpt-oss ends the last with a token of its own.
+    following, final = tokens.pattern.match(gap.lstrip()), tokens.pattern.match(last.lstrip())
+    stops = frozenset(match[0] for match in (following, final) if match) - inner
+    if not following or not stops:
         raise TemplateError(
-            f"no end-of-turn token can be found: the chat template follows a reply with {gap!r}, "
-            "which does not start with one of the tokenizer's control tokens"
+            "no end-of-turn token can be found among the tokenizer's control tokens: "
+            f"the chat template follows a reply with {gap!r}"
         )
-    # gpt-oss ends its last turn with a token of its own; GLM ends turns with the next header.
-    final = tokens.pattern.match(last.lstrip())
-    return (final or following)[0], following[0]
+    return following[0], stops
 
 
 def probe_calls(
@@ -178,7 +186,7 @@ class _ToolRounds:
         if _FOLLOW_UP not in text:
             raise TemplateError("the chat template drops tool results")
         if REPLY not in text:
-            raise TemplateError("the chat template drops tool calls")
+            raise TemplateError("the chat template neither lists tools nor renders tool calls")
         if f"'{REPLY}'}}" in text and not self.dialect.arguments_as_text:
             raise TemplateError("the chat template prints arguments as Python objects")
         if after_reply(text).count(_FOLLOW_UP) != calls:
@@ -200,10 +208,10 @@ def _call_format(
         if rounds.render(1, 2).count(_FOLLOW_UP) != 2:
             raise TemplateError("the chat template drops all but one tool result") from None
 
-    stops = declared | {chat.end.sampled}
+    stops = declared | chat.stops
     ends = [(n, t) for n, gap in gaps.items() for t in tokens.pattern.findall(gap) if t in stops]
     fewest_calls, end = ends[0] if ends else (1, _undeclared_call_end(rounds, tokens, gaps[1]))
-    opens_next = end != chat.end.sampled and (
+    opens_next = end not in chat.stops and (
         chat.user_header is None or chat.user_header not in gaps[fewest_calls].partition(end)[2]
     )
 
@@ -213,7 +221,7 @@ def _call_format(
         raise TemplateError("the chat template numbers tool results across the whole history")
     asked_again = rounds.template.render([ASKED, ANSWERED, _ASKED_AGAIN], _TOOLS)
     return CallFormat(
-        end=TurnEnd(end, end, opens_next),
+        end=TurnEnd(end, opens_next),
         dialect=rounds.dialect,
         renders_calls=not rounds.content,
         parallel=2 in gaps,
@@ -225,7 +233,7 @@ def _call_format(
 
 def _undeclared_call_end(rounds: _ToolRounds, tokens: ControlTokens, gap: str) -> str:
     """The special token at the seam of a call and its result: the call's last, or the next."""
-    seam = len(commonprefix([after_reply(rounds.render(1, 0)), gap]))
+    seam = len(_shared_start(after_reply(rounds.render(1, 0)), gap))
     candidates = tokens.pattern.findall(gap[:seam])[-1:] + tokens.pattern.findall(gap[seam:])[:1]
     for token in candidates:
         if tokens.is_special(token):
@@ -233,3 +241,8 @@ def _undeclared_call_end(rounds: _ToolRounds, tokens: ControlTokens, gap: str) -
     raise TemplateError(
         f"no end-of-turn token can be found between a tool call and its result, in {gap!r}"
     )
+
+
+def _shared_start(one: str, other: str) -> str:
+    pairs = takewhile(lambda pair: pair[0] == pair[1], zip(one, other, strict=False))
+    return "".join(character for character, _ in pairs)

@@ -61,7 +61,7 @@ def in_dialect(messages: Sequence[Message], dialect: Dialect) -> list[dict[str, 
             raise ValueError(f"a message has no role, only the keys {sorted(message)}")
         message["content"] = _text_of(message.get("content", ""))
         if calls := message.pop("tool_calls", None):
-            names.update((call.get("id"), call["function"]["name"]) for call in calls)
+            names.update((call.get("id"), name_of(call)) for call in calls)
             message["tool_calls"] = [_call_in_dialect(call, dialect) for call in calls]
             message["content"] = message["content"] or dialect.no_content
         if "tool_call_id" in message:
@@ -70,6 +70,13 @@ def in_dialect(messages: Sequence[Message], dialect: Dialect) -> list[dict[str, 
             message["tool_call_id"] = _id_in_dialect(message["tool_call_id"], dialect)
         shaped.append(message)
     return shaped
+
+
+def name_of(call: Mapping[str, Any]) -> str:
+    name = (call.get("function") or {}).get("name")
+    if not isinstance(name, str):
+        raise ValueError(f"the tool call {call.get('id')!r} has no function name")
+    return name
 
 
 def _text_of(content: Any) -> str:
@@ -85,7 +92,7 @@ def _text_of(content: Any) -> str:
 
 
 def _call_in_dialect(call: Mapping[str, Any], dialect: Dialect) -> dict[str, Any]:
-    name, arguments = call["function"]["name"], call["function"].get("arguments") or {}
+    name, arguments = name_of(call), call["function"].get("arguments") or {}
     if dialect.arguments_as_text and not isinstance(arguments, str):
         arguments = json.dumps(arguments, ensure_ascii=False)
     elif not dialect.arguments_as_text and isinstance(arguments, str):

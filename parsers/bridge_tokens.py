@@ -7,6 +7,7 @@ text out in ordinary tokens. Text without any such word gets the tokenizer's own
 import re
 import secrets
 from collections.abc import Iterable
+from itertools import groupby
 from typing import Any
 
 from tokenizers import AddedToken, Tokenizer
@@ -22,7 +23,18 @@ def secret_word() -> str:
 
 def any_of(texts: Iterable[str]) -> re.Pattern[str]:
     """Matches the longest of the texts, as the tokenizer does."""
-    return re.compile("|".join(map(re.escape, sorted(texts, key=len, reverse=True))) or "(?!)")
+    return re.compile(_trie(sorted(set(texts))) or "(?!)")
+
+
+def _trie(texts: list[str]) -> str:
+    # Vocabularies reserve thousands of tokens; a flat alternation would try each at every `<`.
+    if len(texts) < 2:
+        return re.escape("".join(texts))
+    branches = [
+        re.escape(first) + _trie([text[1:] for text in group])
+        for first, group in groupby(filter(None, texts), key=lambda text: text[0])
+    ]
+    return f"(?:{'|'.join(branches)}){'?' if '' in texts else ''}"
 
 
 class ControlTokens:
