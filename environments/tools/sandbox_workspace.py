@@ -1,0 +1,130 @@
+"""Runs one episode's tool calls in its leased sandbox.
+
+Whatever a call does wrong comes back as its result. Only SandboxError escapes.
+"""
+
+import asyncio
+import errno
+import json
+import logging
+import os
+import uuid
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from environments.tools.budget import TurnResults
+from environments.tools.episode import Episode, ToolFailure
+from environments.tools.registry import TOOLS, Result
+from environments.tools.resources import Resources
+from environments.workspace import ResultBudget, ToolOutcome, ToolRequest
+from sandboxes.interface import SandboxError
+
+if TYPE_CHECKING:
+    from sandboxes.pool import Lease
+
+logger = logging.getLogger(__name__)
+
+MAX_LISTING_BYTES = 8 * 2**20
+MAX_ERROR_CHARS = 2_000
+
+
+class SandboxWorkspace:
+    """A Workspace over a pool's lease. `task_id` is what users' tools see as `ctx.task_id`."""
+
+    def __init__(
+        self, lease: "Lease", *, terminal_timeout: float = 120, task_id: str | None = None
+    ) -> None:
+        self._lease = lease
+        self._episode = Episode(
+            task_id or uuid.uuid4().hex, self, lease.sandbox, Resources(), terminal_timeout
+        )
+        self._closing: asyncio.Task[None] | None = None
+
+    async def call_tools(
+        self, requests: Sequence[ToolRequest], budget: ResultBudget | None = None
+    ) -> list[ToolOutcome]:
+        results = TurnResults(self._use(), budget or ResultBudget())
+        for request in requests:
+            await results.add(request, await self._call(request))
+            # Calls that fail early never wait, and a turn may hold thousands.
+            await asyncio.sleep(0)
+        self._use()
+        return results.outcomes
+
+    async def read_bytes(self, path: str, offset: int, size: int) -> bytes:
+        return await self._use().sandbox.read_file(await self._path(path), offset=offset, size=size)
+
+    async def write_bytes(self, path: str, data: bytes, append: bool = False) -> None:
+        await self._use().sandbox.write_file(await self._path(path), data, append=append)
+
+    async def list_files(self, folder: str) -> list[str]:
+        script = 'cd -- "$1" && find . -type f -print0 | LC_ALL=C sort -z'
+        try:
+            found = await self._use().script(
+                script, await self._path(folder), output_limit=MAX_LISTING_BYTES
+            )
+        except ToolFailure as failure:
+            raise OSError(errno.ETIMEDOUT, str(failure), folder) from None
+        if found.truncated:
+            raise OSError(errno.E2BIG, "The list of its files is over 8 MiB", folder)
+        if found.exit_code != 0:
+            raise OSError(errno.ENOENT, "Not a readable folder", folder)
+        return os.fsdecode(b"\0" + found.stdout).removesuffix("\0").split("\0./")[1:]
+
+    async def close(self) -> None:
+        self._closing = self._closing or asyncio.create_task(self._release())
+        await asyncio.shield(self._closing)
+
+    async def _release(self) -> None:
+        try:
+            await self._episode.resources.close()
+        finally:
+            await self._lease.release()
+
+    def _use(self) -> Episode:
+        if self._closing:
+            raise SandboxError("The workspace is closed.")
+        self._lease.renew()
+        return self._episode
+
+    async def _path(self, path: str) -> str:
+        try:
+            return await self._episode.expand(path)
+        except ToolFailure as failure:
+            raise OSError(errno.EINVAL, str(failure)) from None
+
+    async def _call(self, request: ToolRequest) -> ToolOutcome:
+        episode = replace(self._use(), trusted=request.trusted)
+        try:
+            return _outcome(await _run(episode, request))
+        except SandboxError:
+            raise
+        except ToolFailure as failure:
+            message, fields = str(failure), failure.fields
+        except Exception as error:
+            logger.debug("The tool %s raised", request.name, exc_info=True)
+            message, fields = f"{type(error).__name__}: {error}", {}
+        return _outcome({**fields, "error": message[:MAX_ERROR_CHARS]})
+
+
+async def _run(episode: Episode, request: ToolRequest) -> Result:
+    tool = TOOLS.get(request.name)
+    if tool is None:
+        raise ToolFailure(f"Unknown tool {request.name!r}.")
+    if reason := tool.unavailable():
+        raise ToolFailure(f"{tool.name} is unavailable: {reason}")
+    return await tool.run(episode, tool.arguments.parse(request.arguments))
+
+
+def _outcome(result: Result) -> ToolOutcome:
+    error = result.get("error")
+    return ToolOutcome(
+        _encodable(json.dumps(result, ensure_ascii=False, default=str)),
+        _encodable(str(error)[:MAX_ERROR_CHARS]) if error else None,
+    )
+
+
+def _encodable(text: str) -> str:
+    """Spells lone surrogates, which would crash a tokenizer, as JSON's own escapes."""
+    return text.encode(errors="backslashreplace").decode()
