@@ -64,6 +64,7 @@ class DeepSeekV3(DeepSeekV31):
 class KimiK2(Scanner):
     section = ("<|tool_calls_section_begin|>", "<|tool_calls_section_end|>")
     opener = "<|tool_call_begin|>"
+    separator = "<|tool_call_argument_begin|>"
     closer = "<|tool_call_end|>"
     _index = re.compile(r"[0-9]++")
 
@@ -72,7 +73,7 @@ class KimiK2(Scanner):
         name = cursor.name()
         if not (cursor.accept(":") and (index := cursor.take(self._index))):
             raise Unreadable("A call's id must have the form functions.NAME:INDEX.")
-        cursor.expect("<|tool_call_argument_begin|>")
+        cursor.expect(self.separator)
         return Call(name, checked_arguments(cursor.value()), f"{prefix}{name}:{index}")
 
     def new_id(self, call: Call) -> str:

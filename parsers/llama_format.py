@@ -11,8 +11,8 @@ _NAMED = re.compile(r'\{\s*+"name"')
 _SEPARATOR = re.compile(r"\s*+[;,]?\s*+")
 
 
-class _NotACall(Exception):
-    """A valid JSON object of some other shape."""
+class _Content(Exception):
+    """What the cursor just passed is no attempt at a call."""
 
 
 @register_parser("llama3_json")
@@ -31,24 +31,27 @@ class Llama(Scanner):
         return rf"{super().data_pattern()}|\}}|(?!{cls.opener_pattern()})\{{"
 
     def read_call(self, cursor: Cursor) -> Call:
-        value = cursor.value()
+        start = cursor.position
+        try:
+            value = cursor.value()
+        except Unreadable:
+            if _NAMED.match(cursor.text, start):
+                raise
+            if isinstance(cursor.json.measure(start), Broken):
+                cursor.position = start + 1  # A stray brace; a call may yet follow it.
+            raise _Content from None
         if isinstance(value.get("name"), str):
             for key in ("parameters", "arguments"):
                 if isinstance(value.get(key), dict):
                     return Call(checked_name(value["name"]), value[key])
-        raise _NotACall
+        raise _Content
 
     def attempt(self, cursor: Cursor, start: int, draft: Draft) -> None:
-        text, extent = cursor.text, cursor.json.measure(start)
-        named = _NAMED.match(text, start)
-        if isinstance(extent, Broken) and not named:
-            draft.content.append("{")
-            return
         cursor.position = start
         try:
             call = self.read_call(cursor)
-        except _NotACall:
-            draft.content.append(text[start : cursor.position])
+        except _Content:
+            draft.content.append(cursor.text[start : cursor.position])
         except Unreadable as error:
             self.abandon(cursor, start, draft, error)
         else:
@@ -60,19 +63,23 @@ class Llama(Scanner):
 
     def malformed_end(self, cursor: Cursor, start: int) -> int:
         """Runs to the matching brace, or up to a marker or an object that is not a value in it."""
-        text, extent, depth = cursor.text, cursor.json.measure(start), 1
+        text, extent = cursor.text, cursor.json.measure(start)
         if not isinstance(extent, Broken):
             return extent.end
+        depth, string_end = 1, None
         for token in data_and_markers(type(self)).finditer(text, start + 1):
             at = token.start()
             if token.lastgroup == "opener":
-                # JSON never starts a line with a nested object unindented; a fresh attempt does.
-                nested = at < extent.position or text.endswith(('":', '": '), 0, at)
-                if not nested or text[at - 1] == "\n":
+                is_value = at < extent.position or text.endswith(('":', '": '), 0, at)
+                # Nested JSON neither interrupts a string nor starts a line unindented.
+                if not is_value or at == string_end or text[at - 1] == "\n":
                     return at
             elif token.lastgroup != "data":
                 return at
-            depth += {"{": 1, "}": -1}.get(token.group(), 0)
+            if token.group() in ("{", "}"):
+                depth += 1 if token.group() == "{" else -1
+            else:
+                string_end = token.end()
             if depth == 0:
                 return token.end()
         return len(text)

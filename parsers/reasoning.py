@@ -9,8 +9,8 @@ THINK: Tags = {"<think>": "</think>"}
 
 
 def any_of(markers: Iterable[str]) -> str:
-    """A pattern for these literal markers, which never matches if there are none."""
-    return "|".join(map(re.escape, markers)) or "(?!)"
+    """A pattern for these literal markers, less empty ones. With none left it never matches."""
+    return "|".join(re.escape(marker) for marker in markers if marker) or "(?!)"
 
 
 def block(text: str, start: int, closers: Iterable[str]) -> tuple[str, int]:

@@ -42,6 +42,7 @@ class Draft:
 class Scanner(ToolCallParser, ABC):
     opener: ClassVar[str]
     closer: ClassVar[str] = ""
+    separator: ClassVar[str] = ""  # Between a call's name and its arguments.
     section: ClassVar[tuple[str, ...]] = ()  # The markers before and after a run of calls.
     ignored: ClassVar[tuple[str, ...]] = ()  # Markers that mean nothing and are not content.
     reasoning_tags: ClassVar[Tags] = THINK
@@ -59,10 +60,9 @@ class Scanner(ToolCallParser, ABC):
         while True:
             marker = markers.search(text, cursor.position)
             between = text[cursor.position : marker.start() if marker else None]
-            if marker and marker.lastgroup == "closer" and draft.in_section:
+            if marker and marker.lastgroup in ("separator", "closer") and draft.in_section:
                 error = Unreadable(f"A call must start with {self.opener}.")
-                draft.reject(between + marker.group(), error)
-                cursor.position = marker.end()
+                self.abandon(cursor, cursor.position, draft, error)
                 continue
             draft.content.append(between.strip() if draft.in_section else between)
             if marker is None:
@@ -79,7 +79,7 @@ class Scanner(ToolCallParser, ABC):
                 case "think_end" if not draft.reasoning:
                     # The prompt opened the block, so all that seemed to be calls was reasoning.
                     draft = Draft(content=[text[: marker.end()]], reasoning=[text[:start]])
-                case "think_end" | "closer":
+                case "think_end" | "separator" | "closer":
                     draft.content.append(marker.group())
                 case "section":
                     draft.in_section = marker.group() == self.section[0]
@@ -102,8 +102,9 @@ class Scanner(ToolCallParser, ABC):
     def malformed_end(self, cursor: Cursor, start: int) -> int:
         """A malformed call runs through its closer, or up to the next marker outside its data."""
         text, in_arguments = cursor.text, False
-        for token in data_and_markers(type(self)).finditer(text, start + len(self.opener)):
-            if token.lastgroup == "data":
+        body = start + len(self.opener) if text.startswith(self.opener, start) else start
+        for token in data_and_markers(type(self)).finditer(text, body):
+            if token.lastgroup in ("data", "separator"):
                 in_arguments = True
                 continue
             if token.lastgroup in ("think", "think_end") and in_arguments and self.closer:
@@ -121,18 +122,16 @@ class Scanner(ToolCallParser, ABC):
     @classmethod
     def data_pattern(cls) -> str:
         """Matches a value of a malformed call, in which markers are data: here, a string."""
-        opener, think_end = cls.opener_pattern(), any_of(cls.reasoning_tags.values())
+        opener = cls.opener_pattern()
+        ends = any_of([cls.closer, *cls.reasoning_tags.values()])
+        on_this_line, json_goes_on = r'(?:\\["\\]|[^"\n])', r"(?=\s*+[,:}\]])"
         spellings = (
-            r'"(?:[^"\\]++|\\.)*+"(?=\s*+[,:}\]])',  # Closed, with JSON going on after it.
-            rf"'(?:(?!{opener})(?:[^'\\]|\\.))*+'(?=\s*+[,:}}\]])",  # The same, quoted wrongly.
-            rf'"(?:(?!{opener})(?:[^"\\\n]|\\.))*+\\?\Z',  # Cut off by the end of the reply.
-            rf'"(?:(?!{opener}|{think_end}|{any_of(cls.closers())})(?:[^"\\\n]|\\.))*+',  # Dropped.
+            rf'"(?:[^"\\]++|\\.)*+"{json_goes_on}',
+            rf"'(?:(?!{opener})(?:\\['\\]|[^']))*+'{json_goes_on}",  # In the wrong quotes.
+            rf'"(?:(?!{opener}){on_this_line})*+\Z',  # Cut off by the end of the reply.
+            rf'"(?:(?!{opener}|{ends}){on_this_line})*+',  # Left open as the reply moves on.
         )
         return rf"(?<=[{{\[,:])\s*+(?:{'|'.join(spellings)})"
-
-    @classmethod
-    def closers(cls) -> list[str]:
-        return [cls.closer] if cls.closer else []
 
     def _start_in_reasoning(self, cursor: Cursor) -> Draft:
         thought, cursor.position = reasoning.prompted_block(cursor.text, self.reasoning_tags)
@@ -158,7 +157,8 @@ class Scanner(ToolCallParser, ABC):
 def _markers(scanner: type[Scanner]) -> re.Pattern[str]:
     kinds = {
         "opener": scanner.opener_pattern(),
-        "closer": any_of(scanner.closers()),
+        "closer": any_of([scanner.closer]),
+        "separator": any_of([scanner.separator]),
         "think": any_of(scanner.reasoning_tags),
         "think_end": any_of(scanner.reasoning_tags.values()),
         "section": any_of(scanner.section),
@@ -166,8 +166,8 @@ def _markers(scanner: type[Scanner]) -> re.Pattern[str]:
     }
     # The look-ahead lets the search pass over prose without trying each kind at each character.
     tags = scanner.reasoning_tags
-    every = [scanner.opener, *scanner.closers(), *tags, *tags.values()]
-    initials = re.escape("".join({m[0] for m in [*every, *scanner.section, *scanner.ignored]}))
+    every = [scanner.opener, scanner.separator, scanner.closer, *tags, *tags.values()]
+    initials = re.escape("".join({m[:1] for m in [*every, *scanner.section, *scanner.ignored]}))
     named = "|".join(f"(?P<{kind}>{pattern})" for kind, pattern in kinds.items())
     return re.compile(f"(?=[{initials}])(?:{named})")
 

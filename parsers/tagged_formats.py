@@ -34,7 +34,7 @@ class _Tagged(Scanner):
         spellings = (
             cls._value_pattern() + re.escape(cls.value_closer),
             rf"(?:(?!{call_tags}).)*+\Z",  # Cut off by the end of the reply.
-            rf"(?:(?!{call_tags}|{any_of(cls.reasoning_tags.values())}).)*+",  # Dropped.
+            rf"(?:(?!{call_tags}|{any_of(cls.reasoning_tags.values())}).)*+",  # Left open.
         )
         return f"{re.escape(cls.value_opener)}(?:{'|'.join(spellings)})"
 

@@ -10,19 +10,11 @@ from pathlib import Path
 import pytest
 
 from parsers import get_parser
+from tests.parsers.formats import decoded, exactly
 
 HERE = Path(__file__).parent
 TOOLS = json.loads((HERE / "tools.json").read_bytes())
 CASES = [json.loads(line) for line in (HERE / "cases.jsonl").read_bytes().splitlines()]
-
-
-def exactly(value):
-    """A form in which key order is ignored and 1, 1.0, true and "1" all differ."""
-    return json.dumps(value, sort_keys=True)
-
-
-def decoded(calls):
-    return [(call.function.name, json.loads(call.function.arguments)) for call in calls or ()]
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])

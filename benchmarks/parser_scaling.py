@@ -1,0 +1,112 @@
+"""How parsing time grows with hostile input. Ten times the text should cost at most fifteen."""
+
+import time
+from typing import NamedTuple
+
+from parsers import get_parser
+
+SMALL, LARGE = 10_000, 100_000
+
+
+class Shape(NamedTuple):
+    """`head`, then `unit` repeated, then `mirror` as often, then `tail`."""
+
+    head: str
+    unit: str
+    mirror: str = ""
+    tail: str = ""
+
+    def text(self, size: int) -> str:
+        count = size // len(self.unit + self.mirror)
+        return self.head + self.unit * count + self.mirror * count + self.tail
+
+
+def _shapes(opener: str, in_value: str, ending: str, *units: str) -> list[Shape]:
+    """`in_value` is a call up to the inside of a string argument; `ending` completes it."""
+    before_value = in_value.removesuffix('"')
+    fillers = (" ", "a", "\n", "<", "\\", '"', "'", ",'", ':"', "{", "<think>", "</think>", *units)
+    return [
+        *(Shape(head, filler) for head in ("", opener, in_value) for filler in fillers),
+        *(Shape(in_value, filler, tail=opener) for filler in fillers),
+        *(Shape("", unit) for unit in (opener, opener + "\n", in_value, before_value)),
+        *(Shape("", in_value + tag) for tag in ("<think>", "</think>", "\\", '",')),
+        Shape("", in_value + ending),
+        Shape("", in_value + ending, tail="</think>"),
+        Shape(in_value, "word ", tail=ending),
+        Shape(before_value, "9", tail=ending.removeprefix('"')),
+        Shape(before_value, "[", "]", ending.removeprefix('"')),
+        Shape(before_value, '{"a":', tail="1"),
+        Shape("", '{"name":', "}"),
+    ]
+
+
+_OBJECT = '{"name": "f", "arguments": {"k": "'
+_SECTION, _CALL = "<｜tool▁calls▁begin｜>", "<｜tool▁call▁begin｜>"
+_SEP, _END = "<｜tool▁sep｜>", "<｜tool▁call▁end｜>"
+
+# One parser for each scanner; the other names differ only in their markers.
+SHAPES = {
+    "hermes": _shapes("<tool_call>", "<tool_call>" + _OBJECT, '"}}</tool_call>'),
+    "mistral": [
+        *_shapes("[TOOL_CALLS]", '[TOOL_CALLS]f[ARGS]{"k": "', '"}', "[", "[TOOL_CALLS]["),
+        Shape("[TOOL_CALLS][", "1,", tail="1]"),
+        Shape("[TOOL_CALLS][", _OBJECT + '"}},', tail="1]"),
+    ],
+    "llama3_json": _shapes('{"name"', _OBJECT, '"}}', '{"', '{"a":', '{"name":\n', '{"a":["{",'),
+    "deepseek_v3": _shapes(
+        _CALL, f'{_SECTION}{_CALL}function{_SEP}f```json{{"k": "', '"}```' + _END, _SEP, _END
+    ),
+    "deepseek_v3_1": _shapes(_CALL, f'{_SECTION}{_CALL}f{_SEP}{{"k": "', '"}' + _END, _SECTION),
+    "kimi_k2": _shapes(
+        "<|tool_call_begin|>",
+        '<|tool_call_begin|>functions.f:0<|tool_call_argument_begin|>{"k": "',
+        '"}<|tool_call_end|>',
+    ),
+    "qwen3_coder": _shapes(
+        "<tool_call>",
+        "<tool_call><function=f><parameter=k>",
+        "</parameter></function></tool_call>",
+        "<parameter=",
+        "<tool_call></parameter><parameter=k>",
+    ),
+    "glm47": _shapes(
+        "<tool_call>",
+        "<tool_call>f<arg_key>k</arg_key><arg_value>",
+        "</arg_value></tool_call>",
+        "<arg_value>",
+        "<tool_call>f</arg_value><arg_key>k</arg_key><arg_value>",
+    ),
+}
+TOOLS = [{"name": "f", "parameters": {"properties": {"k": {"type": "array"}}}}]
+
+
+def _seconds(name: str, text: str, repeats: int) -> float:
+    parser, start = get_parser(name), time.process_time()
+    for _ in range(repeats):
+        parser.read(text, TOOLS)
+    return (time.process_time() - start) / repeats
+
+
+def _growth(name: str, shape: Shape) -> tuple[float, float]:
+    """The cost of the large text over the small one's, and in seconds; each the best of three."""
+    texts = shape.text(SMALL), shape.text(LARGE)
+    rounds = [(_seconds(name, texts[0], 3), _seconds(name, texts[1], 1)) for _ in range(3)]
+    small, large = map(min, zip(*rounds, strict=True))
+    return large / small, large
+
+
+def main() -> None:
+    print(f"Worst case over all shapes, from {SMALL:,} to {LARGE:,} characters")
+    print(f"{'parser':<14} {'shapes':>6} {'growth':>7} {'slowest':>9} {'one short call':>15}")
+    for name, shapes in SHAPES.items():
+        growth, seconds = map(max, zip(*(_growth(name, shape) for shape in shapes), strict=True))
+        call = next(shape for shape in shapes if shape.unit == "word ").text(100)
+        short = _seconds(name, call, 1000)
+        print(
+            f"{name:<14} {len(shapes):>6} {growth:>6.1f}x {seconds * 1e3:>6.0f} ms "
+            f"{short * 1e6:>12.0f} µs"
+        )
+
+
+if __name__ == "__main__":
+    main()
