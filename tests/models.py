@@ -1,0 +1,34 @@
+"""Small real models, and logprobs computed the plain way to check ours against."""
+
+import torch
+from transformers import AutoConfig, AutoModelForCausalLM
+
+SHAPES = {
+    "qwen3": {"intermediate_size": 64, "num_key_value_heads": 2, "head_dim": 32},
+    "gpt2": {},
+}
+
+
+def random_model(architecture="qwen3", tied=False, seed=0):
+    torch.manual_seed(seed)
+    config = AutoConfig.for_model(
+        architecture,
+        vocab_size=128,
+        hidden_size=64,
+        num_hidden_layers=2,
+        num_attention_heads=2,
+        max_position_embeddings=512,
+        tie_word_embeddings=tied,
+        initializer_range=0.1,
+        bos_token_id=None,
+        eos_token_id=None,
+        **SHAPES[architecture],
+    )
+    return AutoModelForCausalLM.from_config(config).eval()
+
+
+@torch.no_grad()
+def reference_logprobs(model, tokens, temperature):
+    """Unshifted. The first token has none, and gets 1.0."""
+    logprobs = (model(torch.tensor([tokens])).logits[0] / temperature).log_softmax(-1)
+    return [1.0] + [logprobs[index, token].item() for index, token in enumerate(tokens[1:])]
