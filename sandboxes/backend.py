@@ -1,0 +1,90 @@
+"""What a back end provides: it starts boxes, connects to them and destroys them.
+
+The shell, background jobs and file copies are written once, on top of `Box.connect`. A box needs
+bash 4.4, coreutils and /proc.
+
+Two kinds of failure are kept apart. `SandboxError` says that the infrastructure failed, and loses
+the episode. `BoxBroken`, like the end of a channel, says that the infrastructure is well and that
+something inside the box went wrong, which is the policy's doing and is scored.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Protocol
+
+from sandboxes.config import SandboxConfig
+from sandboxes.interface import SandboxSpec
+
+
+class BoxBroken(Exception):
+    """The box has stopped, or cannot run one more process."""
+
+
+class Channel(Protocol):
+    """The standard input and output of one process, exact for all byte values."""
+
+    async def read(self) -> bytes:
+        """The next output, or b"" at its end. Loses nothing when cancelled; buffers little."""
+
+    async def write(self, data: bytes) -> None:
+        """Sends everything. Does nothing once the process has gone."""
+
+    def close(self) -> None:
+        """Frees this side, and wakes a waiting read. Safe to repeat."""
+
+
+class Box(ABC):
+    """One container, jail or virtual machine."""
+
+    workdir: str
+    """The absolute path of the working directory, which exists."""
+
+    @abstractmethod
+    async def connect(self, script: str) -> Channel:
+        """Runs a script as `bash --norc -c` would. Its standard error is of no interest.
+
+        Many channels are open at once. No script writes before it has read something.
+        """
+
+    @abstractmethod
+    async def destroy(self) -> None:
+        """Ends every process and removes every file. Called once, and never cancelled."""
+
+    async def snapshot(self) -> str | None:
+        """Saves the files under a handle for `Backend.start` and `remove`; None if it cannot."""
+        return None
+
+
+class Backend(ABC):
+    def __init__(self, config: SandboxConfig, run_id: str, owner: str) -> None:
+        """`run_id` and `owner` are the labels for whatever could outlive this process."""
+        self.config = config
+        self.run_id = run_id
+        self.owner = owner
+
+    @abstractmethod
+    async def open(self) -> Mapping[str, str]:
+        """Checks that boxes can start, or raises a SandboxError that names the fix.
+
+        Returns the fields of SandboxSpec that are not enforced in full, each with a phrase that
+        says what holds instead, such as {"cpus": "is not enforced"}.
+        """
+
+    @abstractmethod
+    async def start(self, spec: SandboxSpec, snapshot: str | None = None) -> Box:
+        """Starts a box, or leaves nothing behind. Never cancelled.
+
+        The spec's limits, `workdir` and `network` are set. Its `files` and `setup` are left to
+        the pool.
+        """
+
+    async def inventory(self) -> Mapping[str, str]:
+        """The boxes and snapshots of all runs, as handles with the `owner` of each."""
+        return {}
+
+    async def remove(self, handle: str) -> None:
+        """Removes a snapshot or an entry of the inventory, unless it has gone already."""
+        raise NotImplementedError
+
+    async def close(self) -> None:  # noqa: B027 (optional)
+        """Frees clients and threads, also after `open` has failed."""

@@ -1,0 +1,226 @@
+"""Sandboxes on this machine, in bubblewrap.
+
+They end with the process that owns them, however that dies. Each costs it five file descriptors
+and no thread.
+"""
+
+import asyncio
+import os
+import resource
+import secrets
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+
+from sandboxes import jail, wire
+from sandboxes.backend import Backend, Box, BoxBroken, Channel
+from sandboxes.interface import SandboxError, SandboxSpec
+from sandboxes.jail import Jail
+
+_GRACE_SECONDS = 2
+
+
+class FifoChannel:
+    def __init__(self, stem: str, user: int | None) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._paths = [f"{stem}.in", f"{stem}.out"]
+        self._descriptors: list[int] = []
+        self._waiting: set[asyncio.Future[None]] = set()
+        self._unsent = bytearray()
+        self._writer = asyncio.Lock()
+        try:
+            # Opened like this, neither FIFO waits for its other end.
+            for path, mode in zip(self._paths, (os.O_RDWR, os.O_RDONLY), strict=True):
+                os.mkfifo(path, 0o600)
+                self._descriptors.append(os.open(path, mode | os.O_NONBLOCK))
+                if user is not None:
+                    os.fchown(self._descriptors[-1], user, user)
+        except OSError as error:
+            self.close()
+            raise SandboxError(f"could not make a sandbox's pipes: {error}") from error
+
+    async def read(self) -> bytes:
+        while self._descriptors:
+            await self._ready(writing=False)
+            self._unlink()
+            with suppress(BlockingIOError):
+                return os.read(self._descriptors[1], 1 << 16) if self._descriptors else b""
+        return b""
+
+    async def write(self, data: bytes) -> None:
+        async with self._writer:
+            self._unsent += data
+            while self._unsent and self._descriptors:
+                try:
+                    del self._unsent[: os.write(self._descriptors[0], self._unsent)]
+                except BlockingIOError:
+                    await self._ready(writing=True)
+
+    def close(self) -> None:
+        self._unlink()
+        while self._descriptors:
+            descriptor = self._descriptors.pop()
+            if self._waiting:
+                self._loop.remove_reader(descriptor)
+                self._loop.remove_writer(descriptor)
+            os.close(descriptor)
+        for future in self._waiting:
+            _wake(future)
+
+    async def _ready(self, writing: bool) -> None:
+        loop, descriptor = self._loop, self._descriptors[0 if writing else 1]
+        future = loop.create_future()
+        self._waiting.add(future)
+        (loop.add_writer if writing else loop.add_reader)(descriptor, _wake, future)
+        try:
+            await future
+        finally:
+            self._waiting.discard(future)
+            if self._descriptors:
+                (loop.remove_writer if writing else loop.remove_reader)(descriptor)
+
+    def _unlink(self) -> None:
+        while self._paths:
+            with suppress(FileNotFoundError):
+                os.unlink(self._paths.pop())
+
+
+def _wake(future: asyncio.Future[None]) -> None:
+    if not future.done():
+        future.set_result(None)
+
+
+class LocalBox(Box):
+    def __init__(self, recipe: Jail, spec: SandboxSpec, folder: str) -> None:
+        """Blocks while the process starts. The sandbox dies with the calling thread."""
+        self.workdir = recipe.workdir(spec, folder)
+        self._folder = folder
+        self._user = jail.NOBODY if recipe.setpriv else None
+        command = recipe.command(spec, folder)
+        # Unlike a pipe, a socket cannot be held open from inside through /proc.
+        self._socket, theirs = socket.socketpair()
+        self._socket.setblocking(False)
+        with theirs:
+            try:
+                os.mkdir(folder)
+                os.chmod(folder, 0o711)
+                self._process = subprocess.Popen(
+                    command,
+                    stdin=theirs,
+                    stdout=theirs,
+                    stderr=theirs,
+                    env={},
+                    cwd="/",
+                    start_new_session=True,
+                )
+            except OSError:
+                self._socket.close()
+                _remove_folder(folder)
+                raise
+
+    async def wait_until_ready(self) -> None:
+        loop, said = asyncio.get_running_loop(), b""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(wire.PATIENCE):
+                while data := await loop.sock_recv(self._socket, 4096):
+                    said += data
+                    if said.endswith(jail.READY):
+                        return
+        await self.destroy()
+        raise SandboxError(said.decode(errors="replace").strip() or "the sandbox did not start")
+
+    async def connect(self, script: str) -> Channel:
+        if self._process.poll() is not None:
+            raise BoxBroken("the sandbox has stopped")
+        pipe = secrets.token_hex(8)
+        channel = FifoChannel(f"{self._folder}/{pipe}", self._user)
+        request = jail.request(pipe, script)
+        with suppress(OSError):  # The socket's buffer is full only if nothing reads it.
+            if self._socket.send(request) == len(request):
+                return channel
+        channel.close()
+        raise BoxBroken("the sandbox has stopped")
+
+    async def destroy(self) -> None:
+        loop = asyncio.get_running_loop()
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_WR)
+        # Ending from inside lets bubblewrap reap the jail, so that no zombie falls to init.
+        deadline = loop.time() + _GRACE_SECONDS
+        with suppress(OSError):
+            async with asyncio.timeout_at(deadline):
+                while await loop.sock_recv(self._socket, 4096):
+                    await asyncio.sleep(0)
+        self._socket.close()
+        pause = 0.001
+        while self._process.poll() is None:
+            if loop.time() > deadline:
+                os.killpg(self._process.pid, signal.SIGKILL)
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, 0.1)
+        try:
+            os.rmdir(self._folder)
+        except OSError:
+            await asyncio.to_thread(_remove_folder, self._folder)
+
+
+def _remove_folder(folder: str) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+class LocalBackend(Backend):
+    _jail: Jail
+
+    async def open(self) -> Mapping[str, str]:
+        # --die-with-parent follows the thread that spawned, so one thread spawns and stays.
+        self._spawner = ThreadPoolExecutor(1, "sandbox-spawner")
+        in_memory = self.config.isolate and os.access("/dev/shm", os.W_OK)
+        default = "/dev/shm" if in_memory else tempfile.gettempdir()
+        self._root = Path(self.config.local.folder or default).expanduser().absolute()
+        try:
+            self._root.mkdir(parents=True, exist_ok=True)
+            survey = await asyncio.to_thread(
+                subprocess.run, ["/bin/bash", "--norc", "-c", jail.SURVEY], capture_output=True
+            )
+        except OSError as error:
+            raise SandboxError(f"local sandboxes cannot start: {error}") from error
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        self._jail = await Jail.choose(
+            survey.stdout.decode(), self.config.isolate, "this machine", self._attempt
+        )
+        return self._jail.gaps()
+
+    async def start(self, spec: SandboxSpec, snapshot: str | None = None) -> Box:
+        return await self._start(self._jail, spec)
+
+    async def inventory(self) -> Mapping[str, str]:
+        folders = await asyncio.to_thread(list, self._root.glob(f"{jail.PREFIX}*"))
+        return {str(folder): jail.owner_of(folder.name) for folder in folders}
+
+    async def remove(self, handle: str) -> None:
+        await asyncio.to_thread(_remove_folder, handle)
+
+    async def close(self) -> None:
+        self._spawner.shutdown(wait=False)
+
+    async def _attempt(self, recipe: Jail) -> None:
+        box = await self._start(recipe, self.config.resolve(SandboxSpec()))
+        await box.destroy()
+
+    async def _start(self, recipe: Jail, spec: SandboxSpec) -> LocalBox:
+        folder = str(self._root / jail.folder_name(self.owner))
+        loop = asyncio.get_running_loop()
+        try:
+            box = await loop.run_in_executor(self._spawner, LocalBox, recipe, spec, folder)
+        except OSError as error:
+            raise SandboxError(f"could not start a sandbox: {error}") from error
+        await box.wait_until_ready()
+        return box

@@ -1,0 +1,169 @@
+"""The run's sandbox settings. They hold no secrets, so they are safe to save and to print."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Annotated, Any, Self
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
+
+from sandboxes.interface import SandboxSpec
+
+# Each is imported on first use, because most need an SDK of their own.
+BACKENDS = {
+    "local": "sandboxes.backends.local:LocalBackend",
+    "docker": "sandboxes.backends.docker:DockerBackend",
+    "ssh": "sandboxes.backends.ssh:SshBackend",
+}
+DEFAULT_IMAGE = "nikolaik/python-nodejs:python3.11-nodejs20"
+
+
+def fill_from_environment(values: Any, variables: Mapping[str, str]) -> Any:
+    """Gives each field that is absent or None the value of its variable, if that is set."""
+    if not isinstance(values, Mapping):
+        return values
+    found = {
+        field: os.environ[name]
+        for field, name in variables.items()
+        if values.get(field) is None and os.environ.get(name)
+    }
+    return {**values, **found}
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class LocalSettings(Settings):
+    folder: str | None = None
+    """Where sandboxes keep their pipes and, when not isolated, their files."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill(cls, values: Any) -> Any:
+        return fill_from_environment(values, {"folder": "TERMINAL_SANDBOX_DIR"})
+
+
+class DockerSettings(Settings):
+    host: str | None = None
+    """The engine's address. Unset: DOCKER_HOST, then Docker's socket, then podman's."""
+    forward_env: list[str] = []
+    """Names of the host's variables that containers may see."""
+    volumes: list[str] = []
+    """`host:container[:ro]` pairs, shared by all episodes."""
+    mount_cwd: bool = False
+    """Mounts the pool's current directory as the working directory of every episode."""
+    storage_quota: bool = False
+    """Says that the engine's storage takes a size for each container, as XFS with pquota does."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill(cls, values: Any) -> Any:
+        variables = {
+            "forward_env": "TERMINAL_DOCKER_FORWARD_ENV",
+            "volumes": "TERMINAL_DOCKER_VOLUMES",
+            "mount_cwd": "TERMINAL_DOCKER_MOUNT_CWD_TO_WORKSPACE",
+        }
+        return fill_from_environment(values, variables)
+
+    @field_validator("forward_env", "volumes", mode="before")
+    @classmethod
+    def _split(cls, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        if value.lstrip().startswith("["):
+            return json.loads(value)
+        return [part.strip() for part in value.split(",") if part.strip()]
+
+
+class SshSettings(Settings):
+    host: str | None = None
+    user: str | None = None
+    port: Annotated[int, Field(ge=1, le=65535)] | None = None
+    """Unset: what ~/.ssh/config says, or 22."""
+    key: str | None = None
+    """The path of a private key. Unset: the agent and the usual keys."""
+    known_hosts: str | None = None
+    """The file that vouches for the host's key. Unset: ~/.ssh/known_hosts."""
+    folder: str = "/tmp"
+    """Like `local.folder`, on the remote host."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill(cls, values: Any) -> Any:
+        fields = ("host", "user", "port", "key")
+        return fill_from_environment(values, {f: f"TERMINAL_SSH_{f.upper()}" for f in fields})
+
+
+class SandboxConfig(Settings):
+    backend: str = "local"
+    pools: PositiveInt = 1
+    max_per_node: PositiveInt = 256
+    warm: NonNegativeInt = 4
+    """How many started sandboxes each pool keeps ready."""
+    lease_seconds: PositiveFloat = 300
+    setup_seconds: PositiveFloat = 600
+    isolate: bool = True
+    """False runs the policy's commands directly on the local or ssh host."""
+
+    image: str | None = None
+    workdir: str = "/workspace"
+    cpus: PositiveFloat = 1
+    memory_mb: PositiveInt = 5120
+    processes: PositiveInt = 512
+    disk_mb: PositiveInt = 51200
+    network: bool = False
+
+    local: LocalSettings = Field(default_factory=LocalSettings)
+    docker: DockerSettings = Field(default_factory=DockerSettings)
+    ssh: SshSettings = Field(default_factory=SshSettings)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill(cls, values: Any) -> Any:
+        variables = {
+            "backend": "TERMINAL_ENV",
+            "lease_seconds": "TERMINAL_LIFETIME_SECONDS",
+            "workdir": "TERMINAL_CWD",
+            "cpus": "TERMINAL_CONTAINER_CPU",
+            "memory_mb": "TERMINAL_CONTAINER_MEMORY",
+            "disk_mb": "TERMINAL_CONTAINER_DISK",
+        }
+        values = fill_from_environment(values, variables)
+        if not isinstance(values, Mapping):
+            return values
+        backend = str(values.get("backend")).upper()
+        return fill_from_environment(values, {"image": f"TERMINAL_{backend}_IMAGE"})
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.backend not in BACKENDS:
+            raise ValueError(f"backend {self.backend!r} is not one of {', '.join(BACKENDS)}")
+        if self.backend == "ssh" and not self.ssh.host:
+            raise ValueError("the ssh back end needs sandbox.ssh.host or TERMINAL_SSH_HOST")
+        self.resolve(SandboxSpec())
+        return self
+
+    def resolve(self, spec: SandboxSpec) -> SandboxSpec:
+        """Fills the fields that a task left at None, and refuses values that cannot work."""
+        limits = ("cpus", "memory_mb", "processes", "disk_mb")
+        unset = [f for f in ("workdir", "network", *limits) if getattr(spec, f) is None]
+        if spec.image is None and spec.dockerfile is None:
+            unset.append("image")
+        spec = replace(spec, **{field: getattr(self, field) for field in unset})
+        if not str(spec.workdir).startswith("/") or ".." in str(spec.workdir).split("/"):
+            raise ValueError(f"workdir must be an absolute path without '..', not {spec.workdir!r}")
+        for field, least in zip(limits, (0.01, 16, 16, 1), strict=True):
+            if getattr(spec, field) < least:
+                raise ValueError(f"{field} must be at least {least}, not {getattr(spec, field)}")
+        return spec

@@ -1,0 +1,196 @@
+"""The bubblewrap jail that the local and ssh back ends run, as a command line.
+
+A jail's files are one tmpfs and its processes one pid namespace, so both vanish with its first
+process. That process starts a script on request, wired to two FIFOs in the jail's folder on the
+host, and ends when its standard input does.
+"""
+
+import secrets
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+from sandboxes import wire
+from sandboxes.interface import SandboxError, SandboxSpec
+from sandboxes.wire import frame, quote
+
+READY = b"ready\n"
+PREFIX = "rollout-sandbox."
+NOBODY = 65534
+
+_PIPES = "/run/pipes"
+_SPARE_PROCESSES = 16
+_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+# The rest of /etc can hold credentials, such as those of a package mirror.
+_SHARED = "/usr /bin /sbin /lib /lib32 /lib64 /etc/alternatives /etc/ld.so.cache /etc/java*"
+_SHARED_FOR_NETWORK = (
+    "/etc/resolv.conf",
+    "/etc/ssl/certs",
+    "/etc/pki/ca-trust",
+    "/etc/pki/tls/certs",
+)
+
+SURVEY = f"""
+echo "uid $UID"
+for program in bwrap setpriv; do echo "$program $(command -v $program)"; done
+echo "options" $(bwrap --help 2>&1 | grep -o -e --size -e --disable-userns)
+for path in {_SHARED}; do
+  if [[ -L $path ]]; then echo "link $path $(readlink $path)"
+  elif [[ -e $path ]]; then echo "share $path"; fi
+done
+"""
+
+# Without a namespace, a sandbox's processes are those of its session or with its mark.
+_CLEAN_UP = r"""
+mark=SANDBOX_FOLDER=$SANDBOX_FOLDER
+for round in 1 2 3; do
+  marked=$(grep -lzxF -- "$mark" /proc/[0-9]*/environ)
+  for process in /proc/[0-9]*; do
+    read -r stat <"$process/stat" && set -- ${stat##*) } || continue
+    [[ $process != /proc/$$ && ($4 == "$$" || $marked == *$process/*) ]] && kill -9 "${process##*/}"
+  done
+done
+chmod -R u+rwx "$SANDBOX_FOLDER"
+rm -rf "$SANDBOX_FOLDER"
+"""
+
+
+def folder_name(owner: str) -> str:
+    return f"{PREFIX}{owner}.{secrets.token_hex(6)}"
+
+
+def owner_of(folder: str) -> str:
+    return folder.rpartition(PREFIX)[2].partition(".")[0]
+
+
+def request(pipe: str, script: str) -> bytes:
+    """Asks a jail to run a script between the FIFOs `PIPE.in` and `PIPE.out`."""
+    return frame(f"{pipe} {script}")
+
+
+@dataclass(frozen=True)
+class Jail:
+    """How to start a sandbox on one host."""
+
+    isolate: bool
+    bwrap: str = ""
+    options: tuple[str, ...] = ()
+    mounts: tuple[str, ...] = ()
+    root: bool = False
+    setpriv: str = ""
+    """Set when root's sandboxes run as nobody."""
+
+    @classmethod
+    async def choose(
+        cls, survey: str, isolate: bool, where: str, attempt: Callable[[Self], Awaitable[None]]
+    ) -> Self:
+        """The safest jail that `attempt` can start on the host which gave this output to SURVEY."""
+        facts: dict[str, str] = {}
+        mounts: list[str] = []
+        for line in survey.splitlines():
+            key, _, value = line.partition(" ")
+            if key == "link":
+                mounts += ["--symlink", *reversed(value.split(" ", 1))]
+            elif key == "share":
+                mounts += ["--ro-bind", value, value]
+            else:
+                facts[key] = value
+        if not isolate:
+            await attempt(jail := cls(isolate=False))
+            return jail
+        way_out = "To run the model's commands with no isolation, set sandbox.isolate=false."
+        if not facts.get("bwrap"):
+            raise SandboxError(
+                f"bubblewrap is not installed on {where}. Run `sudo apt-get install bubblewrap` "
+                f"(or `sudo dnf install bubblewrap`). {way_out}"
+            )
+        root = facts["uid"] == "0"
+        jail = cls(True, facts["bwrap"], tuple(facts["options"].split()), tuple(mounts), root)
+        candidates = [replace(jail, setpriv=facts["setpriv"])] if root and facts["setpriv"] else []
+        for candidate in [*candidates, jail]:
+            try:
+                await attempt(candidate)
+                return candidate
+            except SandboxError as error:
+                failure = error
+        raise SandboxError(
+            f"bubblewrap does not work on {where}: {failure}. It needs user namespaces: on Ubuntu, "
+            "run `sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0`; in a container, "
+            f"start that with --privileged or use sandbox=docker. {way_out}"
+        )
+
+    def gaps(self) -> dict[str, str]:
+        if not self.isolate:
+            return {
+                "isolation": "is off: commands can reach the host's files and network, unlimited"
+            }
+        gaps = {"cpus": "is not enforced", "memory_mb": "holds for each process, not for their sum"}
+        if self.root and not self.setpriv:
+            gaps["processes"] = "is not enforced"
+        if "--size" not in self.options:
+            gaps["disk_mb"] = "is not enforced by this old bubblewrap"
+        return gaps
+
+    def workdir(self, spec: SandboxSpec, folder: str) -> str:
+        return str(spec.workdir) if self.isolate else f"{folder}/files{spec.workdir}"
+
+    def command(self, spec: SandboxSpec, folder: str) -> list[str]:
+        """Starts the sandbox whose pipes are in `folder`. It prints READY, or what went wrong."""
+        if spec.image or spec.dockerfile:
+            raise SandboxError(
+                "the task asks for an image, but local and ssh sandboxes run the host's programs: "
+                "use sandbox=docker"
+            )
+        if not self.isolate:
+            return self._unisolated(spec, folder)
+        assert spec.memory_mb and spec.disk_mb and spec.processes
+        command = [self.bwrap, "--unshare-all", "--unshare-user", "--as-pid-1", "--die-with-parent"]
+        command += ["--uid", "1000", "--gid", "1000", "--cap-drop", "ALL", "--hostname", "sandbox"]
+        if self.setpriv:
+            drop = [f"--reuid={NOBODY}", f"--regid={NOBODY}", "--clear-groups"]
+            command = [self.setpriv, *drop, *command]
+        if "--disable-userns" in self.options:
+            command.append("--disable-userns")
+        # Files live in memory, so the memory limit bounds them too.
+        size = min(spec.disk_mb, spec.memory_mb) << 20
+        sized = ["--size", str(size)] if "--size" in self.options else []
+        command += [*sized, "--tmpfs", "/", *self.mounts, "--proc", "/proc", "--dev", "/dev"]
+        command += [*sized, "--tmpfs", "/dev/shm", "--remount-ro", "/dev"]
+        command += ["--ro-bind", folder, _PIPES, "--dir", "/tmp", "--dir", "/home/sandbox"]
+        command += ["--dir", "/etc", "--dir", str(spec.workdir), "--chdir", "/"]
+        if spec.network:
+            command.append("--share-net")
+            for path in _SHARED_FOR_NETWORK:
+                command += ["--ro-bind-try", path, path]
+        # The spare processes let tools work on while the policy sits at its limit.
+        prologue = f"""
+            export PATH={_PATH} HOME=/home/sandbox USER=sandbox LANG=C.UTF-8 TERM=dumb
+            echo sandbox:x:1000:1000::$HOME:/bin/bash >/etc/passwd
+            echo sandbox:x:1000: >/etc/group
+            echo 127.0.0.1 localhost sandbox >/etc/hosts
+            {{ echo 1000 >/proc/self/oom_score_adj; }} 2>/dev/null
+            ulimit -c 0 -d {spec.memory_mb << 10} -u {spec.processes + _SPARE_PROCESSES} || exit
+        """
+        script = prologue + _spawner(_PIPES, f"ulimit -Su {spec.processes}")
+        return [*command, "/bin/bash", "--norc", "-c", script]
+
+    def _unisolated(self, spec: SandboxSpec, folder: str) -> list[str]:
+        home, temporary = f"{folder}/files/home", f"{folder}/files/tmp"
+        variables = [f"PATH={_PATH}", f"HOME={home}", f"TMPDIR={temporary}", "LANG=C.UTF-8"]
+        variables += ["TERM=dumb", f"SANDBOX_FOLDER={folder}"]
+        prologue = f'mkdir -p -m 700 "$SANDBOX_FOLDER/files" && mkdir -p "$HOME" "$TMPDIR" {quote(self.workdir(spec, folder))} || exit'
+        script = prologue + _spawner(folder, ":") + _CLEAN_UP
+        return ["/usr/bin/env", *variables, "setsid", "-w", "bash", "--norc", "-c", script]
+
+
+def _spawner(pipes: str, limit: str) -> str:
+    return f"""
+        echo ready
+        exec 2>/dev/null
+        set -m
+        while {wire.READ_FRAME}; do
+          pipe={quote(pipes)}/${{request%% *}}
+          (set +m; {limit}; eval "${{request#* }}") <"$pipe.in" >"$pipe.out" &
+          disown
+        done
+    """

@@ -1,0 +1,353 @@
+"""Lends sandboxes to episodes.
+
+A sandbox is always warm, leased to one episode, or being destroyed, and together they never
+exceed the pool's capacity. Leases expire unless renewed, so a dead borrower cannot strand one.
+"""
+
+import asyncio
+import logging
+import pkgutil
+import secrets
+from collections import deque
+from collections.abc import Callable, Coroutine
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+from sandboxes.backend import Backend
+from sandboxes.config import BACKENDS, SandboxConfig
+from sandboxes.interface import Sandbox, SandboxError, SandboxSpec
+from sandboxes.owner import is_dead, new_owner
+from sandboxes.sandbox import BoxSandbox
+
+logger = logging.getLogger(__name__)
+
+T = TypeVar("T")
+Starting = asyncio.Task[BoxSandbox]
+_PLAIN = SandboxSpec()
+_PARALLEL_STARTS = 16
+
+
+class Lease:
+    def __init__(
+        self,
+        sandbox: Sandbox,
+        seconds: float,
+        give_back: Callable[["Lease"], asyncio.Task[None]],
+        on_expiry: Callable[[], None] | None,
+    ) -> None:
+        self.id = secrets.token_hex(8)
+        self.sandbox = sandbox
+        self._seconds = seconds
+        self._give_back = give_back
+        self._on_expiry = on_expiry
+        self._released: asyncio.Task[None] | None = None
+        self._timer = asyncio.get_running_loop().call_later(seconds, self._expire)
+
+    def renew(self) -> None:
+        """Starts the lease's time afresh. Does nothing once the lease has ended."""
+        if not self._released:
+            self._timer.cancel()
+            self._timer = asyncio.get_running_loop().call_later(self._seconds, self._expire)
+
+    async def release(self) -> None:
+        """Destroys the sandbox, even if this call is cancelled. Safe to repeat."""
+        await asyncio.shield(self._end())
+
+    def _end(self) -> asyncio.Task[None]:
+        self._timer.cancel()
+        self._released = self._released or self._give_back(self)
+        return self._released
+
+    def _expire(self) -> None:
+        self._end()
+        if self._on_expiry:
+            self._on_expiry()
+
+
+@dataclass
+class _Group:
+    """Episodes that share a set-up. The snapshot is removed when the last holder lets go."""
+
+    spec: SandboxSpec
+    holders: int = 1  # The pool, until the group ends, and each of the group's sandboxes.
+    first: asyncio.Lock = field(default_factory=asyncio.Lock)
+    snapshot: asyncio.Task[str | None] | None = None
+    timer: asyncio.TimerHandle | None = None
+
+
+@dataclass
+class _Claim:
+    """One unit of the pool's capacity, with whatever must be undone to free it."""
+
+    group: _Group | None
+    starting: Starting | None = None
+
+
+class SandboxPool:
+    def __init__(self, config: SandboxConfig, run_id: str, capacity: int | None = None) -> None:
+        self.config = config
+        self.capacity = config.max_per_node if capacity is None else capacity
+        if self.capacity < 1:
+            raise ValueError(f"a pool needs a capacity of at least 1, not {self.capacity}")
+        self._run_id = run_id
+        self._backend: Backend
+        self._open = False
+        self._room = asyncio.Semaphore(self.capacity)
+        self._starts = asyncio.Semaphore(_PARALLEL_STARTS)
+        self._claimed = 0
+        self._warm: list[tuple[SandboxSpec, Starting]] = []
+        self._recent = deque([config.resolve(_PLAIN)], maxlen=16)
+        self._groups: dict[str, _Group] = {}
+        self._leases: set[Lease] = set()
+        self._requests: set[asyncio.Task[Lease]] = set()
+        self._chores: set[asyncio.Task[Any]] = set()
+        self._closing: asyncio.Task[None] | None = None
+
+    async def start(self) -> list[str]:
+        """Checks the back end and reaps the orphans of dead runs. Returns notices for the user."""
+        name = self.config.backend
+        try:
+            backend = await asyncio.to_thread(pkgutil.resolve_name, BACKENDS[name])
+        except ImportError as error:
+            raise SandboxError(
+                f"the {name} back end needs {error.name}: in the checkout, run "
+                f"pip install '.[{name}]'"
+            ) from error
+        self._backend = backend(self.config, self._run_id, new_owner())
+        try:
+            gaps = await self._backend.open()
+            reaped = await self._sweep(is_dead)
+        except BaseException:
+            await self._backend.close()
+            raise
+        self._open = True
+        notices = []
+        if gaps:
+            phrases = "; ".join(f"{limit} {phrase}" for limit, phrase in gaps.items())
+            notices.append(f"In {name} sandboxes, {phrases}.")
+        if reaped:
+            notices.append(f"Removed {reaped} leftovers of dead runs' {name} sandboxes.")
+        return notices
+
+    async def lease(
+        self,
+        spec: SandboxSpec = _PLAIN,
+        *,
+        group: str | None = None,
+        on_expiry: Callable[[], None] | None = None,
+    ) -> Lease:
+        """Waits for room, then returns a prepared sandbox. Safe to cancel at any point."""
+        if not self._open:
+            raise SandboxError("the sandbox pool is not running")
+        request = asyncio.create_task(self._lend(self.config.resolve(spec), group, on_expiry))
+        self._requests.add(request)
+        request.add_done_callback(self._requests.discard)
+        try:
+            await asyncio.wait([request])
+        except asyncio.CancelledError:
+            if not request.cancel() and not request.cancelled() and not request.exception():
+                request.result()._end()
+            raise
+        if request.cancelled():
+            raise SandboxError("the sandbox pool was closed")
+        return request.result()
+
+    async def end_group(self, group: str) -> None:
+        """Drops the group's snapshot, as soon as none of its sandboxes needs it."""
+        if removal := self._end_group(group):
+            await asyncio.shield(removal)
+
+    async def close(self) -> None:
+        """Destroys every sandbox and snapshot. Safe to repeat."""
+        if self._open:
+            self._open = False
+            self._closing = asyncio.create_task(self._close())
+        if self._closing:
+            await asyncio.shield(self._closing)
+
+    async def _lend(
+        self, spec: SandboxSpec, group: str | None, on_expiry: Callable[[], None] | None
+    ) -> Lease:
+        await self._room.acquire()
+        self._claimed += 1
+        claim = _Claim(self._join(group, spec))
+        try:
+            sandbox = await self._provide(claim, spec)
+        except BaseException:
+            self._chore(self._free(claim))
+            raise
+
+        def give_back(lease: Lease) -> asyncio.Task[None]:
+            self._leases.discard(lease)
+            return self._chore(self._free(claim))
+
+        lease = Lease(sandbox, self.config.lease_seconds, give_back, on_expiry)
+        self._leases.add(lease)
+        return lease
+
+    async def _provide(self, claim: _Claim, spec: SandboxSpec) -> BoxSandbox:
+        bare = replace(spec, files={}, setup=None)
+        if group := claim.group:
+            async with group.first:
+                if group.snapshot is None:
+                    sandbox = await self._obtain(claim, bare)
+                    await sandbox.prepare(spec, self.config.setup_seconds)
+                    group.snapshot = self._chore(self._save(sandbox))
+                    await asyncio.shield(group.snapshot)
+                    return sandbox
+            if snapshot := await asyncio.shield(group.snapshot):
+                return await self._launch(claim, bare, snapshot)
+        sandbox = await self._obtain(claim, bare)
+        await sandbox.prepare(spec, self.config.setup_seconds)
+        return sandbox
+
+    async def _obtain(self, claim: _Claim, bare: SandboxSpec) -> BoxSandbox:
+        """A warm sandbox if there is a sound one, or else a new one."""
+        entry = next((entry for entry in self._warm if entry[0] == bare), None)
+        if entry:
+            self._warm.remove(entry)
+            claim.starting = starting = entry[1]
+            self._refill(bare)
+            await asyncio.wait([starting])
+            if not starting.exception() and await starting.result().is_well():
+                return starting.result()
+        sandbox = await self._launch(claim, bare, None)
+        # Warming pays only for a spec that comes back, which a benchmark's images never do.
+        if bare in self._recent:
+            self._refill(bare)
+        else:
+            self._recent.append(bare)
+        return sandbox
+
+    async def _launch(self, claim: _Claim, bare: SandboxSpec, snapshot: str | None) -> BoxSandbox:
+        replacing = claim.starting
+        if not replacing and self._claimed + len(self._warm) > self.capacity:
+            replacing = self._warm.pop(0)[1]
+        claim.starting = self._chore(self._start(bare, snapshot, replacing))
+        return await asyncio.shield(claim.starting)
+
+    def _refill(self, bare: SandboxSpec) -> None:
+        stale = next((entry for entry in self._warm if entry[0] != bare), None)
+        if stale and self._open and len(self._warm) >= self.config.warm:
+            self._warm.remove(stale)
+            self._warm.append((bare, self._chore(self._start(bare, None, replacing=stale[1]))))
+        while self._open and len(self._warm) < min(self.config.warm, self.capacity - self._claimed):
+            self._warm.append((bare, self._chore(self._start(bare, None))))
+
+    async def _start(
+        self, bare: SandboxSpec, snapshot: str | None, replacing: Starting | None = None
+    ) -> BoxSandbox:
+        await self._destroy(replacing)
+        async with self._starts:
+            if not self._open:
+                raise SandboxError("the sandbox pool was closed")
+            sandbox = BoxSandbox(await self._backend.start(bare, snapshot))
+            try:
+                await sandbox.open()
+            except BaseException:
+                await sandbox.destroy()
+                raise
+        return sandbox
+
+    async def _destroy(self, starting: Starting | None) -> None:
+        if starting is None:
+            return
+        if not starting.done():
+            await asyncio.wait([starting])
+        if not starting.exception():
+            try:
+                await starting.result().destroy()
+            except SandboxError as error:
+                logger.warning("A sandbox could not be destroyed: %s", error)
+
+    async def _free(self, claim: _Claim) -> None:
+        try:
+            if claim.group and claim.group.snapshot:
+                await claim.group.snapshot  # It may be this sandbox that is being saved.
+            await self._destroy(claim.starting)
+        finally:
+            self._claimed -= 1
+            self._room.release()
+        if claim.group:
+            await self._let_go(claim.group)
+
+    def _join(self, name: str | None, spec: SandboxSpec) -> _Group | None:
+        if name is None or not spec.setup:  # Files alone are quicker to write than to restore.
+            return None
+        group = self._groups.setdefault(name, _Group(spec))
+        if group.spec != spec:
+            return None
+        group.holders += 1
+        self._postpone_expiry(name)
+        return group
+
+    def _postpone_expiry(self, name: str) -> None:
+        def expire() -> None:
+            if group.holders > 1:
+                self._postpone_expiry(name)
+            else:
+                self._end_group(name)
+
+        group = self._groups[name]
+        if group.timer:
+            group.timer.cancel()
+        group.timer = asyncio.get_running_loop().call_later(self.config.lease_seconds, expire)
+
+    def _end_group(self, name: str) -> asyncio.Task[None] | None:
+        group = self._groups.pop(name, None)
+        if group is None:
+            return None
+        assert group.timer
+        group.timer.cancel()
+        return self._chore(self._let_go(group))
+
+    async def _save(self, sandbox: BoxSandbox) -> str | None:
+        try:
+            # A snapshot holds files alone, so a set-up that starts a server must run every time.
+            return None if await sandbox.left_processes() else await sandbox.snapshot()
+        except SandboxError as error:
+            logger.warning("No snapshot, so each episode runs its own set-up: %s", error)
+            return None
+
+    async def _let_go(self, group: _Group) -> None:
+        group.holders -= 1
+        if not group.holders and group.snapshot and (snapshot := await group.snapshot):
+            await self._remove(snapshot)
+
+    async def _sweep(self, doomed: Callable[[str], bool]) -> int:
+        inventory = await self._backend.inventory()
+        return sum([await self._remove(item) for item, owner in inventory.items() if doomed(owner)])
+
+    async def _remove(self, handle: str) -> bool:
+        try:
+            await self._backend.remove(handle)
+        except SandboxError as error:
+            logger.warning("%s could not be removed: %s", handle, error)
+            return False
+        return True
+
+    async def _close(self) -> None:
+        for request in self._requests:
+            request.cancel()
+        await asyncio.gather(*self._requests, return_exceptions=True)
+        for lease in list(self._leases):
+            lease._end()
+        while self._warm:
+            self._chore(self._destroy(self._warm.pop()[1]))
+        for name in list(self._groups):
+            self._end_group(name)
+        while self._chores:
+            await asyncio.wait(self._chores)
+        try:  # Catches a box whose creation was never confirmed.
+            await self._sweep(lambda owner: owner == self._backend.owner)
+        except SandboxError as error:
+            logger.warning("Could not look for leftover sandboxes: %s", error)
+        finally:
+            await self._backend.close()
+
+    def _chore(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        """Runs work that no caller's cancellation may interrupt, and that `close` waits for."""
+        task = asyncio.create_task(work)
+        self._chores.add(task)
+        task.add_done_callback(self._chores.discard)
+        return task
