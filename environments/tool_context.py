@@ -114,8 +114,9 @@ class ToolContext:
         results = []
         for name in names:
             # The sandbox chose the name, and the target may already hold links.
-            if Path(os.path.realpath(root / name)).is_relative_to(root):
-                result = self.download_file(os.path.join(remote_dir, name), root / name, max_bytes)
+            target = Path(os.path.realpath(root / name))
+            if root in target.parents:
+                result = self.download_file(os.path.join(remote_dir, name), target, max_bytes)
             else:
                 result = {"success": False, "error": f"{name!r} leads outside {root}"}
             max_bytes -= result.get("bytes", 0)
@@ -195,5 +196,4 @@ def cleanup_vm(task_id: str) -> None:
 
 
 def cleanup_all_environments() -> None:
-    """Destroys the sandboxes that this process leased for itself. Attached ones are not its own."""
-    workspaces.standalone().close_all()
+    workspaces.close_all()

@@ -72,6 +72,8 @@ class Bridge:
             return _result(waiter)
         finally:
             self._abandon(future)
+            # Nobody is left to see an error that arrives after a cancellation.
+            waiter.add_done_callback(lambda done: done.cancelled() or done.exception())
 
     def _submit(self, use: Use[T]) -> concurrent.futures.Future[T]:
         async def run() -> T:
@@ -124,6 +126,12 @@ def configure(sandbox_config: "SandboxConfig", terminal_timeout: float = 120) ->
 def set_spec(task_id: str, spec: SandboxSpec) -> None:
     """Says which sandbox a task id gets. It holds until that sandbox is closed."""
     standalone().specs[task_id] = spec
+
+
+def close_all() -> None:
+    """Destroys the sandboxes that this process leased for itself. Attached ones are not its own."""
+    if _standalone:
+        _standalone.close_all()
 
 
 def standalone() -> "Standalone":

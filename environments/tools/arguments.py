@@ -26,8 +26,9 @@ class Parameter:
     """`...` for a required parameter."""
 
 
-def parameters_of(function: Callable[..., Any]) -> list[Parameter]:
-    hints = typing.get_type_hints(function, include_extras=True)
+def parameters_of(function: Callable[..., Any], **types: type) -> list[Parameter]:
+    """`types` are names that annotations may use without importing them."""
+    hints = typing.get_type_hints(function, localns=types, include_extras=True)
     parameters = []
     for name, parameter in inspect.signature(function).parameters.items():
         if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):

@@ -89,7 +89,8 @@ def _describe(
     if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", name):
         raise ValueError(f"A tool's name has 1 to 64 letters, digits, _ or -, unlike {name!r}.")
     description = description or inspect.getdoc(function) or ""
-    return UserTool(function, name, description, toolset, timeout, parameters_of(function))
+    parameters = parameters_of(function, ToolContext=ToolContext)
+    return UserTool(function, name, description, toolset, timeout, parameters)
 
 
 def _is_context(parameter: Parameter) -> bool:

@@ -11,7 +11,6 @@ import os
 import uuid
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from environments.tools.budget import TurnResults
 from environments.tools.episode import Episode, ToolFailure
@@ -19,21 +18,20 @@ from environments.tools.registry import TOOLS, Result
 from environments.tools.resources import Resources
 from environments.workspace import ResultBudget, ToolOutcome, ToolRequest
 from sandboxes.interface import SandboxError
-
-if TYPE_CHECKING:
-    from sandboxes.pool import Lease
+from sandboxes.pool import Lease
 
 logger = logging.getLogger(__name__)
 
 MAX_LISTING_BYTES = 8 * 2**20
 MAX_ERROR_CHARS = 2_000
+RENEW_SECONDS = 0.5
 
 
 class SandboxWorkspace:
     """A Workspace over a pool's lease. `task_id` is what users' tools see as `ctx.task_id`."""
 
     def __init__(
-        self, lease: "Lease", *, terminal_timeout: float = 120, task_id: str | None = None
+        self, lease: Lease, *, terminal_timeout: float = 120, task_id: str | None = None
     ) -> None:
         self._lease = lease
         self._episode = Episode(
@@ -45,10 +43,14 @@ class SandboxWorkspace:
         self, requests: Sequence[ToolRequest], budget: ResultBudget | None = None
     ) -> list[ToolOutcome]:
         results = TurnResults(self._use(), budget or ResultBudget())
-        for request in requests:
-            await results.add(request, await self._call(request))
-            # Calls that fail early never wait, and a turn may hold thousands.
-            await asyncio.sleep(0)
+        renewer = asyncio.create_task(self._keep_renewing())
+        try:
+            for request in requests:
+                await results.add(request, await self._call(request))
+                # Calls that fail early never wait, and a turn may hold thousands.
+                await asyncio.sleep(0)
+        finally:
+            renewer.cancel()
         self._use()
         return results.outcomes
 
@@ -81,6 +83,12 @@ class SandboxWorkspace:
             await self._episode.resources.close()
         finally:
             await self._lease.release()
+
+    async def _keep_renewing(self) -> None:
+        """A command that outlasts the lease must be scored, not lost."""
+        while True:
+            await asyncio.sleep(RENEW_SECONDS)
+            self._lease.renew()
 
     def _use(self) -> Episode:
         if self._closing:

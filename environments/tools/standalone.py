@@ -10,7 +10,7 @@ import logging
 import os
 import threading
 import uuid
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -81,7 +81,7 @@ class Standalone:
         if settings is None or self._from_variables:
             try:
                 timeout = float(os.environ.get("TERMINAL_TIMEOUT") or 180)
-                settings = self._adopt(SandboxConfig.from_env(), timeout)
+                settings = self._adopt(SandboxConfig(), timeout)
             except ValueError as error:
                 raise SandboxError(f"A TERMINAL_* variable is wrong: {error}") from error
         spec = self.specs.get(task_id, SandboxSpec())
@@ -124,7 +124,11 @@ def _overridden(spec: SandboxSpec, overrides: Mapping[str, Any], backend: str) -
 class _LazyWorkspace:
     """Leases once, on first use. A sandbox that is lost is never swapped for an empty one."""
 
-    def __init__(self, lease: Callable[..., Any], forget: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        lease: Callable[..., Coroutine[Any, Any, SandboxWorkspace]],
+        forget: Callable[[], None],
+    ) -> None:
         self._lease = lease
         self._forget = forget
         self._leasing: asyncio.Task[SandboxWorkspace] | None = None

@@ -92,7 +92,7 @@ async def process(
     job = tracked.job
     match action:
         case "poll":
-            result = {**tracked.summary(), "output_preview": _plain(job.output)[-PREVIEW_CHARS:]}
+            result = {**tracked.summary(), "output_preview": _plain(job.output[-PREVIEW_CHARS:])}
         case "log":
             result = _log(tracked, max(offset, 0), max(limit, 1))
         case "wait":
