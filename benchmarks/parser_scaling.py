@@ -1,11 +1,12 @@
 """How parsing time grows with hostile input. Ten times the text should cost at most fifteen."""
 
 import time
+from statistics import median
 from typing import NamedTuple
 
 from parsers import get_parser
 
-SMALL, LARGE = 10_000, 100_000
+SMALL, LARGE = 5_000, 50_000
 
 
 class Shape(NamedTuple):
@@ -88,11 +89,11 @@ def _seconds(name: str, text: str, repeats: int) -> float:
 
 
 def _growth(name: str, shape: Shape) -> tuple[float, float]:
-    """The cost of the large text over the small one's, and in seconds; each the best of three."""
-    texts = shape.text(SMALL), shape.text(LARGE)
-    rounds = [(_seconds(name, texts[0], 3), _seconds(name, texts[1], 1)) for _ in range(3)]
-    small, large = map(min, zip(*rounds, strict=True))
-    return large / small, large
+    """The large text's cost as a multiple of the small one's, and in seconds."""
+    small, large = shape.text(SMALL), shape.text(LARGE)
+    # Timed in equally long, adjacent spells, so that a busy machine slows both alike.
+    rounds = [(_seconds(name, small, LARGE // SMALL), _seconds(name, large, 1)) for _ in range(5)]
+    return median(slow / fast for fast, slow in rounds), median(slow for _, slow in rounds)
 
 
 def main() -> None:

@@ -31,14 +31,15 @@ class Llama(Scanner):
         return rf"{super().data_pattern()}|\}}|(?!{cls.opener_pattern()})\{{"
 
     def read_call(self, cursor: Cursor) -> Call:
-        start = cursor.position
+        named = _NAMED.match(cursor.text, cursor.position)
+        if not named and isinstance(cursor.json.measure(cursor.position), Broken):
+            cursor.position += 1  # A stray brace; a call may yet follow it.
+            raise _Content
         try:
             value = cursor.value()
         except Unreadable:
-            if _NAMED.match(cursor.text, start):
+            if named:
                 raise
-            if isinstance(cursor.json.measure(start), Broken):
-                cursor.position = start + 1  # A stray brace; a call may yet follow it.
             raise _Content from None
         if isinstance(value.get("name"), str):
             for key in ("parameters", "arguments"):
