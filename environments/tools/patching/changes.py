@@ -1,6 +1,5 @@
 """A patch's changes, worked out in full before the first is made."""
 
-import asyncio
 import posixpath
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,6 +8,7 @@ from dataclasses import dataclass
 from environments.tools.episode import Episode, ToolFailure
 from environments.tools.files import file_failure
 from environments.tools.patching.diff import MAX_DIFF_CHARS, unified_diff
+from environments.tools.patching.lanes import off_loop
 from environments.tools.patching.matching import MAX_FILE_BYTES, check_size
 from environments.tools.registry import Result
 
@@ -33,8 +33,9 @@ class _Removal:
 class Changes:
     """Later changes see the effect of earlier ones. The sandbox sees none until `commit`."""
 
-    def __init__(self, episode: Episode) -> None:
+    def __init__(self, episode: Episode, patch_size: int) -> None:
         self._episode = episode
+        self._patch_size = patch_size
         self._steps: list[_Write | _Removal] = []
         self._planned: dict[str, bytes | str | None] = {}
         """By path: the new content, the path that it will move from, or None once it is gone."""
@@ -44,13 +45,13 @@ class Changes:
     async def create(self, path: str, text: str) -> None:
         await self._check_free(path)
         self._plan(_Write(path, None, text.encode()))
-        self._diff += await asyncio.to_thread(unified_diff, path, None, text)
+        self._diff += await off_loop(len(text), unified_diff, path, None, text)
 
     async def edit(self, path: str, change: Callable[[str], str]) -> None:
         before = await self._read(path, MAX_FILE_BYTES + 1)
         if before is None:
             raise ToolFailure(f"File not found: {path}")
-        after, diff = await asyncio.to_thread(_edited, path, before, change)
+        after, diff = await off_loop(self._patch_size + len(before), _edited, path, before, change)
         self._plan(_Write(path, before, after))
         self._diff += diff
 

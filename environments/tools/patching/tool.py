@@ -1,12 +1,12 @@
 """The patch tool's two modes. Unless every part of a patch matches, no file changes."""
 
-import asyncio
 from functools import partial
 from typing import Annotated, Literal
 
 from environments.tools.episode import Episode, ToolFailure
 from environments.tools.patching import v4a
 from environments.tools.patching.changes import Changes
+from environments.tools.patching.lanes import off_loop
 from environments.tools.patching.matching import check_size
 from environments.tools.patching.replace import replace
 from environments.tools.patching.syntax import check_syntax
@@ -41,7 +41,8 @@ async def patch(
         if path is None or old_string is None or new_string is None:
             raise ToolFailure("mode='replace' needs path, old_string and new_string.")
         edit = partial(replace, old=old_string, new=new_string, everywhere=replace_all)
-        path, changes = await episode.expand(path), Changes(episode)
+        path = await episode.expand(path)
+        changes = Changes(episode, len(old_string) + len(new_string))
         await changes.edit(path, edit)
         result = {"success": True, **await changes.commit()}
         lint = await check_syntax(episode, path)
@@ -51,9 +52,9 @@ async def patch(
 
 
 async def _apply_patch(episode: Episode, text: str) -> Result:
-    changes = Changes(episode)
+    changes = Changes(episode, len(text))
     written: dict[str, None] = {}
-    for section in await asyncio.to_thread(v4a.parse, text):
+    for section in await off_loop(len(text), v4a.parse, text):
         path = await episode.expand(section.path)
         destination = await episode.expand(section.destination or path)
         try:

@@ -3,6 +3,7 @@ import subprocess
 import sys
 import threading
 from contextlib import suppress
+from pathlib import Path
 from typing import Annotated
 
 import cloudpickle
@@ -103,3 +104,10 @@ assert not {"ray", "atroposlib", "transformers"} & sys.modules.keys()
         [sys.executable, "-c", script], input=cloudpickle.dumps(user_tools())
     )
     assert printed.decode().strip() == str([TOOLS["double"].schema])
+
+
+async def test_the_manuals_example(call, sh):
+    manual = (Path(__file__).parents[3] / "docs/tools.md").read_text()
+    exec(manual.split("```python\n")[1].split("```")[0], {})
+    await sh("echo one two > f")
+    assert await call("count_words", path="f") == {"words": 2}
