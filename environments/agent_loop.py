@@ -1,0 +1,185 @@
+"""The agent loop: the model replies, its calls run, and their results go back to it.
+
+Whatever the model gets wrong becomes an error result and another turn. Faults of the
+infrastructure are raised, so that they cannot be scored as the model's answer.
+"""
+
+import json
+import uuid
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+from environments import workspaces
+from environments.managed_server import ContextFull
+from environments.messages import MALFORMED_CALL, Message, Tools
+from environments.workspace import ResultBudget, ToolOutcome, ToolRequest
+from parsers import get_parser
+
+
+@dataclass
+class ToolError:
+    turn: int
+    tool_name: str
+    arguments: str
+    error: str
+    tool_result: str
+
+
+@dataclass
+class AgentResult:
+    messages: list[Message]
+    managed_state: dict[str, Any] | None = None
+    turns_used: int = 0
+    finished_naturally: bool = False
+    reasoning_per_turn: list[str | None] = field(default_factory=list)
+    tool_errors: list[ToolError] = field(default_factory=list)
+    truncated: bool = False
+    """A limit ended the episode: turns, the length of a reply, or the context window."""
+    malformed_calls: int = 0
+
+
+@dataclass(frozen=True)
+class _Call:
+    id: str
+    name: str
+    arguments: str
+    unreadable: str | None = None
+    """Why the parser could not read this attempt."""
+
+    def in_message(self) -> dict[str, Any]:
+        arguments = "{}" if self.unreadable else self.arguments
+        function = {"name": self.name, "arguments": arguments}
+        return {"id": self.id, "type": "function", "function": function}
+
+
+class HermesAgentLoop:
+    def __init__(
+        self,
+        server: Any,
+        tool_schemas: Tools,
+        valid_tool_names: Collection[str],
+        max_turns: int = 30,
+        task_id: str | None = None,
+        temperature: float = 1.0,
+        max_tokens: int | None = None,
+        extra_body: dict[str, Any] | None = None,
+        budget_config: ResultBudget | None = None,
+    ) -> None:
+        self.server = server
+        self.tool_schemas = tool_schemas
+        self.valid_tool_names = valid_tool_names
+        self.max_turns = max_turns
+        self.task_id = task_id or uuid.uuid4().hex
+        self.temperature = temperature
+        self.max_tokens = max_tokens
+        self.extra_body = extra_body
+        self.budget_config = budget_config
+
+    async def run(self, messages: list[Message]) -> AgentResult:
+        """Extends `messages` in place until the model answers without a call."""
+        result = AgentResult(messages)
+        while result.turns_used < self.max_turns:
+            try:
+                choice = await self._ask(messages)
+            except ContextFull:
+                if result.turns_used == 0:
+                    raise  # The task is too long for the model, which is no fault of the policy.
+                break
+            result.turns_used += 1
+            calls = self._record_reply(choice.message, result)
+            if not calls:
+                result.finished_naturally = getattr(choice, "finish_reason", None) != "length"
+                break
+            await self._answer_calls(calls, result)
+        result.truncated = not result.finished_naturally
+        if hasattr(self.server, "get_state"):
+            result.managed_state = self.server.get_state()
+        return result
+
+    async def _ask(self, messages: list[Message]) -> Any:
+        optional = {
+            "tools": self.tool_schemas,
+            "max_tokens": self.max_tokens,
+            "extra_body": self.extra_body,
+        }
+        response = await self.server.chat_completion(
+            messages=messages,
+            n=1,
+            temperature=self.temperature,
+            **{name: value for name, value in optional.items() if value},
+        )
+        return response.choices[0]
+
+    def _record_reply(self, reply: Any, result: AgentResult) -> list[_Call]:
+        content, calls = self._read(reply)
+        message: Message = {"role": "assistant", "content": content or ""}
+        if calls:
+            message["tool_calls"] = [call.in_message() for call in calls]
+        if reasoning := reasoning_of(reply):
+            message["reasoning_content"] = reasoning
+        result.messages.append(message)
+        result.reasoning_per_turn.append(reasoning)
+        result.malformed_calls += sum(call.unreadable is not None for call in calls)
+        return calls
+
+    def _read(self, reply: Any) -> tuple[str | None, list[_Call]]:
+        content, parsed = reply.content, reply.tool_calls or ()
+        attempts = getattr(reply, "malformed_calls", None)
+        unread = attempts is None and not parsed
+        if unread and self.tool_schemas and "<tool_call>" in (content or ""):
+            # The server has no tool parser of its own.
+            again = get_parser("hermes").read(content, self.tool_schemas)
+            content, parsed = again.content, again.calls
+            attempts = [{"text": m.text, "reason": m.reason} for m in again.malformed]
+        calls = [_Call(call.id, call.function.name, call.function.arguments) for call in parsed]
+        # Nine alphanumerics, the one form of id that every chat template accepts.
+        return content, calls + [
+            _Call(uuid.uuid4().hex[:9], MALFORMED_CALL, attempt["text"], attempt["reason"])
+            for attempt in attempts or ()
+        ]
+
+    async def _answer_calls(self, calls: list[_Call], result: AgentResult) -> None:
+        checked = [self._check(call) for call in calls]
+        requests = [request for request in checked if isinstance(request, ToolRequest)]
+        outcomes = []
+        if requests:
+            outcomes = await workspaces.get(self.task_id).call_tools(requests, self.budget_config)
+        for call, entry in zip(calls, checked, strict=True):
+            outcome = outcomes.pop(0) if isinstance(entry, ToolRequest) else entry
+            result.messages.append(
+                {"role": "tool", "tool_call_id": call.id, "content": outcome.result}
+            )
+            if outcome.error is not None:
+                turn, arguments = result.turns_used, call.arguments[:200]
+                error = ToolError(turn, call.name, arguments, outcome.error, outcome.result)
+                result.tool_errors.append(error)
+
+    def _check(self, call: _Call) -> ToolRequest | ToolOutcome:
+        """The request to run, or the refusal that answers the call instead."""
+        if call.unreadable is not None:
+            return _refusal(f"The tool call could not be read: {call.unreadable}")
+        if call.name not in self.valid_tool_names:
+            known = ", ".join(sorted(self.valid_tool_names))
+            return _refusal(f"Unknown tool {call.name!r}. The tools are: {known}")
+        try:
+            arguments = json.loads(call.arguments or "{}")
+        except (ValueError, RecursionError) as error:
+            return _refusal(f"The arguments are not valid JSON: {error}")
+        if not isinstance(arguments, dict):
+            return _refusal("The arguments must be a JSON object")
+        return ToolRequest(call.name, arguments)
+
+
+def reasoning_of(reply: Any) -> str | None:
+    """Providers report reasoning under one of three names."""
+    for name in ("reasoning_content", "reasoning"):
+        if text := getattr(reply, name, None):
+            return text
+    details = getattr(reply, "reasoning_details", None) or ()
+    texts = (d.get("text") if isinstance(d, dict) else getattr(d, "text", None) for d in details)
+    return "\n".join(filter(None, texts)) or None
+
+
+def _refusal(error: str) -> ToolOutcome:
+    return ToolOutcome(json.dumps({"error": error}), error)

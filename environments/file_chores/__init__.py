@@ -1,0 +1,1 @@
+"""The quickstart's toy: write, copy, rename or append a file."""

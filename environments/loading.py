@@ -1,0 +1,95 @@
+"""Finds users' code by file path or import name, the same way in every process of a run."""
+
+import importlib
+import importlib.util
+import inspect
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+
+class LoadError(ValueError):
+    """The name leads to nothing usable."""
+
+
+@dataclass(frozen=True)
+class EnvSource:
+    """What another process needs to build a replica of an environment."""
+
+    name: str
+    """`path/to/file.py` or `package.module`, with `:Class` if it defines several environments."""
+    settings: dict[str, Any] = field(default_factory=dict)
+    base: Path = field(default_factory=Path.cwd)
+    """Where the driver runs. Under a Ray job, each node has its own copy of that folder instead."""
+
+    def env_class(self) -> Any:
+        from environments.hermes_base_env import HermesAgentBaseEnv
+
+        location, _, class_name = self.name.partition(":")
+        module = load_module(location, self.base)
+        found = {
+            name: value
+            for name, value in vars(module).items()
+            if inspect.isclass(value) and issubclass(value, HermesAgentBaseEnv)
+            if name == class_name or (not class_name and value.__module__ == module.__name__)
+        }
+        if not found:
+            wanted = f"named {class_name} " if class_name else ""
+            raise LoadError(f"{location} has no subclass of HermesAgentBaseEnv {wanted}".strip())
+        complete = {name: c for name, c in found.items() if not inspect.isabstract(c)}
+        if not complete:
+            name, abstract = found.popitem()
+            raise LoadError(f"{name} lacks: {', '.join(sorted(abstract.__abstractmethods__))}")
+        if len(complete) > 1:
+            options = " or ".join(f"{location}:{name}" for name in complete)
+            raise LoadError(f"{location} has several environments. Name one: {options}")
+        return complete.popitem()[1]
+
+    def env_config(self) -> Any:
+        """The settings on top of `config_init`. Raises pydantic's ValidationError."""
+        defaults, _ = self.env_class().config_init()
+        return type(defaults).model_validate(dict(defaults) | self.settings)
+
+    def build(self, tokenizer_folder: Path) -> Any:
+        config = self.env_config().model_copy(update={"tokenizer_name": str(tokenizer_folder)})
+        env_class = self.env_class()
+        _, servers = env_class.config_init()
+        return env_class(config, servers)
+
+
+def load_module(location: str, base: Path) -> ModuleType:
+    if not location.endswith(".py"):
+        try:
+            return importlib.import_module(location)
+        except ModuleNotFoundError as error:
+            raise LoadError(f"cannot import {location}: {error}") from error
+
+    candidates = (Path(location).expanduser(), base / location)
+    path = next((path.resolve() for path in candidates if path.is_file()), None)
+    if path is None:
+        raise LoadError(f"there is no file {location}")
+    # A fixed name, so that a class of this file unpickles in every process.
+    name = f"_loaded_{path.stem}"
+    if name in sys.modules and sys.modules[name].__file__ == str(path):
+        return sys.modules[name]
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec and spec.loader
+    sys.path.append(str(path.parent))
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    except BaseException:
+        del sys.modules[name]
+        raise
+    return module
+
+
+def load_function(name: str) -> Any:
+    """From `path/to/file.py:function` or `package.module:function`."""
+    location, _, attribute = name.partition(":")
+    function = getattr(load_module(location, Path.cwd()), attribute, None)
+    if not callable(function):
+        raise LoadError(f"{name} is not a function. Write it as module:function")
+    return function

@@ -1,0 +1,49 @@
+"""Chat messages in OpenAI's shape, and when two of them say the same."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+Message = dict[str, Any]
+Tools = list[dict[str, Any]]
+
+MALFORMED_CALL = "malformed_tool_call"
+"""Stands for a call that could not be read, so that its error result answers a call."""
+
+
+@dataclass(frozen=True)
+class Demonstration:
+    """A conversation for a warm start. Replies are raw text, with their calls written out."""
+
+    messages: list[Message]
+    tools: Tools
+
+
+def as_message(message: Any) -> Message:
+    """Callers often put a response's message object straight back into their list."""
+    return message if isinstance(message, dict) else message.model_dump(exclude_none=True)
+
+
+def same_message(first: Message, second: Message) -> bool:
+    """Allows for what clients do to a reply as they echo it: trimming, and re-encoding JSON."""
+    return first == second or _meaning(first) == _meaning(second)
+
+
+def _meaning(message: Message) -> tuple[Any, ...]:
+    content = message.get("content") or ""
+    if isinstance(content, list):
+        content = "".join(part.get("text", "") for part in content)
+    if message["role"] != "assistant":
+        return message["role"], content
+    functions = [call["function"] for call in message.get("tool_calls") or ()]
+    calls = [
+        (f["name"], _decoded(f["arguments"])) for f in functions if f["name"] != MALFORMED_CALL
+    ]
+    return "assistant", content.strip(), calls
+
+
+def _decoded(arguments: Any) -> Any:
+    try:
+        return json.loads(arguments)
+    except (TypeError, ValueError, RecursionError):
+        return arguments

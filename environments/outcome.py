@@ -1,0 +1,108 @@
+"""How an episode ends: scored, or lost.
+
+A lost episode has no reward, so it can never move its group's baseline.
+"""
+
+import traceback
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+from environments.messages import Message
+
+if TYPE_CHECKING:  # Every actor imports this module, and most need none of the loop's libraries.
+    from environments.agent_loop import AgentResult
+
+Stage = Literal["engine", "sandbox", "parser", "agent", "reward", "worker"]
+
+
+@dataclass(frozen=True)
+class TokenSequence:
+    """Unshifted. Where a token was not sampled, its mask is -100 and its logprob 1.0."""
+
+    tokens: list[int]
+    masks: list[int]
+    logprobs: list[float]
+    messages: list[Message]
+    temperature: float
+    policy_versions: list[list[int]]
+
+
+@dataclass(frozen=True)
+class Scored:
+    reward: float
+    sequences: list[TokenSequence]
+    turns: int
+    truncated: bool
+    tool_errors: int
+    malformed_calls: int
+
+    @classmethod
+    def of(cls, result: "AgentResult", reward: float, temperature: float) -> "Scored":
+        nodes = (result.managed_state or {}).get("nodes", [])
+        sequences = [
+            TokenSequence(
+                node.tokens,
+                node.masked_tokens,
+                node.logprobs,
+                # The result also has the tool results that came after the last reply.
+                result.messages if len(nodes) == 1 else node.metadata.get("messages", []),
+                node.metadata.get("temperature", temperature),
+                node.metadata.get("policy_versions", []),
+            )
+            for node in nodes
+        ]
+        counts = (len(result.tool_errors), result.malformed_calls)
+        return cls(reward, sequences, result.turns_used, result.truncated, *counts)
+
+    @property
+    def oldest_version(self) -> int | None:
+        versions = (version for s in self.sequences for _, version in s.policy_versions)
+        return min(versions, default=None)
+
+
+@dataclass(frozen=True)
+class Lost:
+    stage: Stage
+    cause: str
+    details: str = ""
+    """The traceback, where there is one."""
+
+    @classmethod
+    def to(cls, error: BaseException, stage: Stage) -> "Lost":
+        cause = f"{type(error).__name__}: {error}".strip().splitlines()[0]
+        return cls(stage, cause, "".join(traceback.format_exception(error)))
+
+
+Outcome = Scored | Lost
+
+
+class EpisodeLost(Exception):
+    """Carries a loss out of the stage where it happened."""
+
+    def __init__(self, lost: Lost) -> None:
+        super().__init__(lost)
+        self.lost = lost
+
+
+def scored_data_group(episodes: Sequence[Scored], group_id: str, temperature: float) -> Any:
+    """Atropos's ScoredDataGroup. `overrides` says which episode each sequence belongs to."""
+    rows = [(index, e, sequence) for index, e in enumerate(episodes) for sequence in e.sequences]
+    return {
+        "tokens": [sequence.tokens for _, _, sequence in rows],
+        "masks": [sequence.masks for _, _, sequence in rows],
+        "scores": [episode.reward for _, episode, _ in rows],
+        "inference_logprobs": [sequence.logprobs for _, _, sequence in rows],
+        "messages": [[{"content": "", **m} for m in s.messages] for _, _, s in rows],
+        "overrides": [
+            {
+                "episode": index,
+                "temperature": sequence.temperature,
+                "policy_versions": sequence.policy_versions,
+                "truncated": episode.truncated,
+            }
+            for index, episode, sequence in rows
+        ],
+        "generation_params": {"temperature": temperature},
+        "group_overrides": {"group_id": group_id},
+    }

@@ -1,0 +1,38 @@
+"""Runs an environment's own code so that it cannot stall other episodes.
+
+ToolContext is synchronous, so a reward blocks its event loop. Each call therefore gets a thread,
+and a coroutine gets an event loop of its own there.
+"""
+
+import asyncio
+import inspect
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+
+async def run_apart(function: Callable[..., Any], *args: Any, timeout: float) -> Any:
+    """Past the timeout, raises TimeoutError and abandons the thread."""
+    answer: Future[Any] = Future()
+    answer.set_running_or_notify_cancel()
+
+    async def settled(awaitable: Any) -> Any:
+        return await asyncio.wait_for(awaitable, timeout)
+
+    def work() -> None:
+        try:
+            value = function(*args)
+            answer.set_result(asyncio.run(settled(value)) if inspect.isawaitable(value) else value)
+        except Exception as error:
+            answer.set_exception(error)
+        except BaseException as error:  # sys.exit() must cost one episode, not the process.
+            answer.set_exception(RuntimeError(f"{function.__name__} raised {error!r}"))
+
+    threading.Thread(target=work, name=function.__name__, daemon=True).start()
+    try:
+        return await asyncio.wait_for(asyncio.wrap_future(answer), timeout)
+    except TimeoutError as error:
+        if error.args:
+            raise
+        raise TimeoutError(f"{function.__name__} did not end within {timeout:g} s") from error
