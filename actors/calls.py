@@ -1,0 +1,55 @@
+"""Calls between actors. Every wait has a deadline, and every failure names who failed."""
+
+import asyncio
+from collections.abc import Awaitable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from ray.exceptions import RayError, RayTaskError
+
+from environments.outcome import EpisodeLost, Lost, Stage
+
+
+class ClusterError(Exception):
+    """The cluster lacks something, or an actor failed, died or did not answer."""
+
+    def __init__(self, message: str, details: str = "") -> None:
+        super().__init__(message)
+        self.details = details
+
+
+@dataclass(frozen=True)
+class Peer:
+    """An actor, as its callers see it. It pickles, so actors can be handed each other."""
+
+    name: str
+    handle: Any
+    timeout: float
+
+    async def call(self, method: str, *args: Any, timeout: float | None = None) -> Any:
+        """What the method raised is the `__cause__` of the ClusterError."""
+        return await self.wait(getattr(self.handle, method).remote(*args), method, timeout)
+
+    async def wait(self, answer: Awaitable[Any], method: str, timeout: float | None = None) -> Any:
+        seconds = timeout or self.timeout
+        try:
+            async with asyncio.timeout(seconds):
+                return await answer
+        except RayTaskError as error:
+            cause = error.cause
+            message = f"{self.name} failed in {method}: {type(cause).__name__}: {cause}"
+            raise ClusterError(message, error.traceback_str) from cause
+        except RayError as error:
+            raise ClusterError(f"{self.name} died during {method}", str(error)) from None
+        except TimeoutError:
+            raise ClusterError(f"{self.name} did not answer {method} in {seconds:g} s") from None
+
+
+@contextmanager
+def loses_episode(stage: Stage) -> Iterator[None]:
+    """A failed call in this block loses the episode to that stage."""
+    try:
+        yield
+    except ClusterError as error:
+        raise EpisodeLost(Lost(stage, str(error), error.details)) from error

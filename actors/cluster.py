@@ -1,0 +1,95 @@
+"""Joins a Ray cluster, or embeds one that listens on loopback and contacts no other host."""
+
+import logging
+import os
+import secrets
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from actors.config import ClusterConfig
+
+WORKER_VARIABLES = {
+    "HF_HUB_DISABLE_PROGRESS_BARS": "1",
+    "HF_HUB_DISABLE_TELEMETRY": "1",
+    "TOKENIZERS_PARALLELISM": "false",
+    "TRANSFORMERS_VERBOSITY": "error",
+}
+LOOPBACK_VARIABLES = {
+    # Without it Ray swaps 127.0.0.1 for the machine's own address.
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    # Loopback is open to every user of the machine, and to sandboxes that have the network.
+    "RAY_AUTH_MODE": "token",
+}
+
+
+def cluster_address(config: ClusterConfig) -> str | None:
+    """None where the run embeds a cluster of its own."""
+    return config.address or os.getenv("RAY_ADDRESS")
+
+
+def prepare_process(config: ClusterConfig) -> None:
+    """Call before Ray is imported, which is when it reads these variables."""
+    if cluster_address(config) is None:
+        os.environ.update(LOOPBACK_VARIABLES)
+        os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
+
+
+@contextmanager
+def connect(config: ClusterConfig) -> Iterator[None]:
+    """Uses the connection that the process already has, if any, and leaves that one open."""
+    import ray
+
+    from actors.calls import ClusterError
+
+    if ray.is_initialized():
+        yield
+        return
+    with ExitStack() as stack:
+        if address := cluster_address(config):
+            stack.callback(ray.shutdown)
+            try:
+                ray.init(address, logging_level=logging.ERROR)
+            except ConnectionError as error:
+                raise ClusterError(f"cannot reach a Ray cluster at {address}: {error}") from error
+        else:
+            folder = stack.enter_context(
+                tempfile.TemporaryDirectory(prefix="rollout-", ignore_cleanup_errors=True)
+            )
+            stack.callback(ray.shutdown)
+            _embed(Path(folder))
+        yield
+
+
+def _embed(folder: Path) -> None:
+    import ray
+
+    # Ray asks the clouds' metadata addresses at every start, unless its home holds this file.
+    (folder / "ray_bootstrap_config.yaml").write_text("{}")
+    # Packages installed for the user must still be found, and actors get the real home back.
+    user_base = os.getenv("PYTHONUSERBASE", str(Path.home() / ".local"))
+    runtime_env = {"env_vars": {"HOME": str(Path.home())}}
+    with _variables({"HOME": str(folder), "PYTHONUSERBASE": user_base, "RAY_TMPDIR": str(folder)}):
+        ray.init(
+            "local",
+            _node_ip_address="127.0.0.1",
+            include_dashboard=False,
+            logging_level=logging.ERROR,
+            runtime_env=runtime_env,
+        )
+
+
+@contextmanager
+def _variables(values: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value

@@ -1,0 +1,38 @@
+"""What an engine needs of the library that runs its model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, Protocol
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Samples come from the whole distribution, so their logprobs are the policy's own."""
+
+    max_tokens: int
+    temperature: float
+    stop_ids: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Tokens sampled under one set of weights. A stop id is the last of them."""
+
+    token_ids: list[int]
+    logprobs: list[float]
+    ending: Literal["stop", "length", "interrupted"]
+
+
+class Backend(Protocol):
+    """Starts from a model's config alone, and is given weights before it samples."""
+
+    async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Piece: ...
+
+    async def interrupt(self) -> None:
+        """Makes the requests in flight return what they have."""
+
+    async def load(self, buckets: Sequence[Path]) -> None:
+        """Replaces every weight and forgets all cached prefixes. Nothing is in flight."""
+
+    def close(self) -> None: ...

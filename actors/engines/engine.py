@@ -1,0 +1,101 @@
+"""Serves one copy of the policy.
+
+Every sampled token knows the version of the weights that sampled it. An update interrupts the
+requests in flight and continues them under the new weights, from an empty prefix cache.
+"""
+
+import asyncio
+import os
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from actors.config import EngineConfig
+from actors.engines.backend import Backend, Sampling
+from actors.model_files import ModelFiles
+from actors.node import cpu_threads, scratch_folder
+
+
+@dataclass
+class Span:
+    """The new tokens of one reply."""
+
+    token_ids: list[int] = field(default_factory=list)
+    logprobs: list[float] = field(default_factory=list)
+    versions: list[int] = field(default_factory=list)
+    finish_reason: str = "length"
+
+
+class Engine:
+    def __init__(self) -> None:
+        self._folder = scratch_folder("engine")
+        self._backend: Backend | None = None
+        self._buckets: list[Path] = []
+        self._version = -1
+        self._serving = asyncio.Event()
+        self._idle = asyncio.Event()
+        self._idle.set()
+        self._in_flight = 0
+
+    async def start(self, config: EngineConfig, files: ModelFiles, seed: int) -> None:
+        """`config` has its GPU share, dtype and context length filled in."""
+        folder = files.unpack(Path(self._folder.name) / "model")
+        os.environ["OMP_NUM_THREADS"] = str(cpu_threads(config.threads))
+        if config.backend == "vllm":
+            from actors.engines.vllm_backend import VllmBackend
+
+            self._backend = VllmBackend(config, folder, seed)
+        else:
+            from actors.engines.transformers_backend import TransformersBackend
+
+            self._backend = TransformersBackend(config, folder, seed)
+
+    async def generate(self, prompt_ids: list[int], sampling: Sampling) -> Span:
+        span = Span()
+        while (room := sampling.max_tokens - len(span.token_ids)) > 0:
+            while not self._serving.is_set():
+                await self._serving.wait()
+            assert self._backend
+            self._in_flight += 1
+            self._idle.clear()
+            try:
+                piece = await self._backend.sample(
+                    prompt_ids + span.token_ids, replace(sampling, max_tokens=room)
+                )
+            finally:
+                self._in_flight -= 1
+                if self._in_flight == 0:
+                    self._idle.set()
+            span.token_ids += piece.token_ids
+            span.logprobs += piece.logprobs
+            span.versions += [self._version] * len(piece.token_ids)
+            if piece.ending != "interrupted":
+                span.finish_reason = piece.ending
+                break
+        return span
+
+    async def stage_weights(self, index: int, bucket: bytes) -> None:
+        """Keeps a bucket on this node's disk. Sampling goes on meanwhile."""
+        path = Path(self._folder.name) / f"bucket-{index}.safetensors"
+        await asyncio.to_thread(path.write_bytes, bucket)
+        self._buckets[index:] = [path]
+
+    async def load_weights(self, version: int) -> None:
+        """Switches to the staged weights. If that fails, the engine serves nothing more."""
+        assert self._backend
+        self._serving.clear()
+        # Repeated, because a request may reach the back end just after an interrupt.
+        while self._in_flight:
+            await self._backend.interrupt()
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._idle.wait(), 0.1)
+        await self._backend.load(self._buckets)
+        while self._buckets:
+            self._buckets.pop().unlink()
+        self._version = version
+        self._serving.set()
+
+    async def close(self) -> None:
+        self._folder.cleanup()
+        if self._backend:
+            self._backend.close()

@@ -1,0 +1,117 @@
+"""Samples with vLLM's AsyncLLM."""
+
+import itertools
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from actors.config import EngineConfig
+from actors.engines.backend import Piece, Sampling
+
+GPU_MEMORY_SHARE = 0.85
+
+
+class VllmBackend:
+    def __init__(self, config: EngineConfig, folder: Path, seed: int) -> None:
+        # vLLM reads these as it is imported.
+        for name, value in _environment(config).items():
+            os.environ.setdefault(name, value)
+        from vllm import AsyncEngineArgs
+        from vllm.v1.engine.async_llm import AsyncLLM
+
+        arguments = _arguments(config, folder, seed) | config.vllm
+        self._llm = AsyncLLM.from_engine_args(AsyncEngineArgs(**arguments))
+        self._request_ids = map(str, itertools.count())
+        self._in_flight: set[str] = set()
+
+    async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Piece:
+        from vllm.sampling_params import RequestOutputKind, SamplingParams
+
+        parameters = SamplingParams(
+            max_tokens=sampling.max_tokens,
+            temperature=sampling.temperature,
+            stop_token_ids=list(sampling.stop_ids),
+            ignore_eos=True,
+            logprobs=0,
+            detokenize=False,
+            output_kind=RequestOutputKind.FINAL_ONLY,
+            skip_clone=True,
+        )
+        request_id = next(self._request_ids)
+        prompt = {"type": "token", "prompt_token_ids": prompt_ids}
+        self._in_flight.add(request_id)
+        try:
+            async for output in self._llm.generate(prompt, parameters, request_id):
+                (reply,) = output.outputs
+        finally:
+            self._in_flight.remove(request_id)
+        token_ids = list(reply.token_ids)
+        choices = zip(token_ids, reply.logprobs or [], strict=True)
+        logprobs = [alternatives[token].logprob for token, alternatives in choices]
+        if reply.finish_reason not in ("stop", "length", "abort"):
+            raise RuntimeError(f"vLLM ended a request with {reply.finish_reason!r}")
+        ending = "interrupted" if reply.finish_reason == "abort" else reply.finish_reason
+        return Piece(token_ids, logprobs, ending)
+
+    async def interrupt(self) -> None:
+        await self._llm.abort(list(self._in_flight))
+
+    async def load(self, buckets: Sequence[Path]) -> None:
+        await self._llm.collective_rpc("load_buckets", args=([str(path) for path in buckets],))
+        if not await self._llm.reset_prefix_cache(reset_running_requests=True):
+            raise RuntimeError("vLLM kept a prefix cache that the old weights computed")
+
+    def close(self) -> None:
+        self._llm.shutdown()
+
+
+class WorkerExtension:
+    """Mixed into each of vLLM's workers."""
+
+    def load_buckets(self: Any, paths: list[str]) -> None:
+        from safetensors.torch import load_file
+
+        # Not model.load_weights: vLLM repacks weights after loading, and only this undoes that.
+        weights = (weight for path in paths for weight in load_file(path).items())
+        self.reload_weights(weights_iterator=weights)
+
+
+def _environment(config: EngineConfig) -> dict[str, str]:
+    variables = {
+        # An engine lives on one node. Left alone, vLLM looks for a route to a public address.
+        "VLLM_HOST_IP": "127.0.0.1",
+        "GLOO_SOCKET_IFNAME": "lo",
+        "VLLM_NO_USAGE_STATS": "1",
+        "VLLM_LOGGING_LEVEL": "ERROR",
+    }
+    if not config.gpus:
+        variables |= {
+            "VLLM_CPU_KVCACHE_SPACE": str(config.cpu_cache_gb),
+            "VLLM_CPU_OMP_THREADS_BIND": "nobind",
+            "TORCHDYNAMO_DISABLE": "1",  # Compiling the sampler holds up the first batch for 30 s.
+        }
+    return variables
+
+
+def _arguments(config: EngineConfig, folder: Path, seed: int) -> dict[str, Any]:
+    arguments = {
+        "model": str(folder),
+        "load_format": "dummy",
+        # Reloading a tied model leaves its output head stale, without an error.
+        "hf_overrides": {"tie_word_embeddings": False},
+        "worker_extension_cls": f"{__name__}.{WorkerExtension.__name__}",
+        "skip_tokenizer_init": True,
+        "generation_config": "vllm",
+        "logprobs_mode": "processed_logprobs",
+        "enable_prefix_caching": True,
+        "distributed_executor_backend": "uni",
+        "disable_log_stats": True,
+        "dtype": config.dtype,
+        "max_model_len": config.context_length,
+        "max_num_seqs": config.max_batch,
+        "seed": seed,
+    }
+    if config.gpus:
+        return arguments | {"gpu_memory_utilization": GPU_MEMORY_SHARE * min(config.gpus, 1)}
+    return arguments | {"enforce_eager": True}

@@ -1,0 +1,38 @@
+"""Copies folders between the driver and an actor, a chunk at a time, since nodes share no disk."""
+
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Any
+
+CHUNK_BYTES = 64 * 2**20
+
+Call = Callable[..., Awaitable[Any]]
+"""Calls a method of a FileEndpoint by its name."""
+
+
+class FileEndpoint:
+    def file_sizes(self, folder: Path) -> dict[Path, int]:
+        files = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+        return {name: (folder / name).stat().st_size for name in files if ".git" not in name.parts}
+
+    def read_chunk(self, path: Path, offset: int, size: int) -> bytes:
+        with path.open("rb") as file:
+            file.seek(offset)
+            return file.read(size)
+
+    def write_chunk(self, path: Path, offset: int, chunk: bytes) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("ab" if offset else "wb") as file:
+            file.write(chunk)
+
+
+async def here(method: str, *args: Any) -> Any:
+    """This process's end of a copy."""
+    return getattr(FileEndpoint(), method)(*args)
+
+
+async def copy_folder(sender: Call, source: Path, receiver: Call, target: Path) -> None:
+    for name, size in (await sender("file_sizes", source)).items():
+        for offset in range(0, max(size, 1), CHUNK_BYTES):
+            chunk = await sender("read_chunk", source / name, offset, CHUNK_BYTES)
+            await receiver("write_chunk", target / name, offset, chunk)

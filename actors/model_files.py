@@ -1,0 +1,42 @@
+"""A model without its weights, small enough to hand to every actor."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from parsers.bridge import TokenBridge
+
+
+@dataclass(frozen=True)
+class ModelFiles:
+    """The config and tokenizer files, by their path in a model folder."""
+
+    contents: Mapping[str, bytes]
+
+    @classmethod
+    def pack(cls, folder: Path) -> "ModelFiles":
+        paths = (path for path in folder.rglob("*") if path.is_file())
+        return cls({str(path.relative_to(folder)): path.read_bytes() for path in paths})
+
+    def unpack(self, folder: Path) -> Path:
+        for name, content in self.contents.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(content)
+        return folder
+
+    def end_token_ids(self) -> set[int]:
+        ids = json.loads(self.contents.get("generation_config.json", "{}")).get("eos_token_id")
+        return {ids} if isinstance(ids, int) else set(ids or ())
+
+    def bridge(self, tokenizer: Any, template_kwargs: Mapping[str, Any]) -> TokenBridge:
+        return TokenBridge(
+            tokenizer, stop_ids=self.end_token_ids(), template_kwargs=template_kwargs
+        )
+
+
+def load_tokenizer(source: str | Path) -> Any:
+    from transformers import AutoTokenizer
+
+    return AutoTokenizer.from_pretrained(source, trust_remote_code=False)

@@ -1,0 +1,135 @@
+"""A sandbox pool as an actor, and the Workspace that reaches one of its sandboxes from afar.
+
+Tools run beside their sandbox, so a turn's calls cost one remote call.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from actors.calls import ClusterError, Peer
+from actors.plan import Plan
+from environments import workspaces
+from environments.tools import SandboxWorkspace, close_shared
+from environments.workspace import ResultBudget, ToolOutcome, ToolRequest
+from sandboxes.interface import SandboxError, SandboxSpec
+from sandboxes.pool import Lease, SandboxPool
+
+
+class SandboxHost:
+    def __init__(self) -> None:
+        self._pool: SandboxPool | None = None
+        self._episodes: dict[str, tuple[Lease, SandboxWorkspace]] = {}
+        self._expiring: set[asyncio.Task[None]] = set()
+
+    async def start(self, plan: Plan, capacity: int) -> list[str]:
+        """Returns the pool's notices."""
+        plan.install_user_tools()
+        self._terminal_timeout = plan.terminal_timeout
+        self._pool = SandboxPool(plan.sandbox, plan.run_id, capacity)
+        return await self._pool.start()
+
+    async def lease(self, task_id: str, spec: SandboxSpec, group_id: str) -> None:
+        def on_expiry() -> None:
+            release = asyncio.create_task(self.release(task_id))
+            self._expiring.add(release)
+            release.add_done_callback(self._expiring.discard)
+
+        assert self._pool
+        lease = await self._pool.lease(spec, group=group_id, on_expiry=on_expiry)
+        workspace = SandboxWorkspace(
+            lease, terminal_timeout=self._terminal_timeout, task_id=task_id
+        )
+        self._episodes[task_id] = lease, workspace
+
+    async def renew(self, task_id: str) -> None:
+        if task_id in self._episodes:
+            self._episodes[task_id][0].renew()
+
+    async def use(self, task_id: str, method: str, args: Sequence[Any]) -> Any:
+        """An OSError is returned rather than raised: it is an answer, and rewards expect it."""
+        if task_id not in self._episodes:
+            raise SandboxError("the episode's sandbox was released, or its lease expired")
+        try:
+            return await getattr(self._episodes[task_id][1], method)(*args)
+        except OSError as error:
+            return error
+
+    async def release(self, task_id: str) -> None:
+        if episode := self._episodes.pop(task_id, None):
+            await episode[1].close()
+
+    async def end_group(self, group_id: str) -> None:
+        assert self._pool
+        await self._pool.end_group(group_id)
+
+    async def close(self) -> None:
+        await asyncio.gather(*map(self.release, list(self._episodes)), return_exceptions=True)
+        if self._pool:
+            await self._pool.close()
+        await close_shared()
+
+
+@dataclass(frozen=True)
+class RemoteWorkspace:
+    host: Peer
+    task_id: str
+
+    async def call_tools(
+        self, requests: Sequence[ToolRequest], budget: ResultBudget | None = None
+    ) -> list[ToolOutcome]:
+        return await self._use("call_tools", requests, budget)
+
+    async def read_bytes(self, path: str, offset: int, size: int) -> bytes:
+        return await self._use("read_bytes", path, offset, size)
+
+    async def write_bytes(self, path: str, data: bytes, append: bool = False) -> None:
+        await self._use("write_bytes", path, data, append)
+
+    async def list_files(self, folder: str) -> list[str]:
+        return await self._use("list_files", folder)
+
+    async def close(self) -> None:
+        await self._call("release")
+
+    @contextmanager
+    def attached(self) -> Iterator[None]:
+        """Lets the agent loop and ToolContext of this process find it by its task id."""
+        workspaces.attach(self.task_id, self)
+        try:
+            yield
+        finally:
+            workspaces.detach(self.task_id)
+
+    @asynccontextmanager
+    async def leased(self, spec: SandboxSpec, group_id: str, seconds: float) -> AsyncIterator[None]:
+        """Holds the sandbox for as long as the block runs, and this process lives."""
+
+        async def keep_renewing() -> None:
+            while True:
+                await asyncio.sleep(seconds / 3)
+                with suppress(SandboxError):
+                    await self._call("renew")
+
+        await self._call("lease", spec, group_id)
+        renewer = asyncio.create_task(keep_renewing())
+        try:
+            yield
+        finally:
+            renewer.cancel()
+            with suppress(SandboxError):  # The episode's outcome stands, and the lease expires.
+                await self.close()
+
+    async def _use(self, method: str, *args: Any) -> Any:
+        answer = await self._call("use", method, args)
+        if isinstance(answer, OSError):
+            raise answer
+        return answer
+
+    async def _call(self, method: str, *args: Any) -> Any:
+        try:
+            return await self.host.call(method, self.task_id, *args)
+        except ClusterError as error:
+            raise SandboxError(str(error)) from error

@@ -1,0 +1,25 @@
+# Later entries win. The defaults themselves are in the typed configs, beside their components.
+defaults:
+  - typed_defaults
+  - engine: vllm
+  - sandbox: local
+  - algorithm: grpo
+  - cluster: local
+  - tracking: none
+  - env: file_chores
+  - model: tiny
+  - experiment: quickstart
+  - override hydra/hydra_logging: none
+  - override hydra/job_logging: none
+  - _self_
+
+# A run writes to its run folder alone.
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${oc.env:HOME}/rollout-runs
+    subdir: .
+  help:
+    app_name: rollout train

@@ -1,0 +1,1 @@
+source: environments.file_chores.file_chores_env

@@ -1,0 +1,1 @@
+source: environments.file_chores.own_agent_env

@@ -1,0 +1,79 @@
+"""Composes a Config from conf/ and the command line, with Hydra."""
+
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import hydra
+import yaml
+from hydra.core.config_store import ConfigStore
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from rollout.config import Config, default_values, parse_config
+from rollout.errors import ConfigError
+
+_GROUPS = {"experiment", "model", "env", "engine", "sandbox", "algorithm", "cluster", "tracking"}
+
+
+def compose(overrides: Sequence[str] = ()) -> Config:
+    with _hydra_session(), hydra.initialize_config_module("conf", version_base="1.3"):
+        return _typed(hydra.compose("config", _expand(overrides)))
+
+
+def for_each_config(arguments: Sequence[str], run: Callable[[Config], None]) -> None:
+    """Takes Hydra's own flags too. A sweep's configs are all checked before the first runs."""
+    configs = []
+
+    @hydra.main("pkg://conf", "config", version_base="1.3")
+    def collect(composed: DictConfig) -> None:
+        configs.append(_typed(composed))
+
+    command_line, sys.argv = sys.argv, ["rollout train", *_expand(arguments)]
+    try:
+        with _hydra_session():
+            collect()
+    finally:
+        sys.argv = command_line
+    for config in configs:
+        run(config)
+
+
+def _typed(composed: DictConfig) -> Config:
+    values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    return parse_config(values)
+
+
+def _expand(arguments: Sequence[str]) -> list[str]:
+    """Spells out the short forms, and leaves unknown keys for the typed config to explain."""
+    expanded = []
+    for argument in arguments:
+        key, _, value = argument.partition("=")
+        if key == "env" and re.search(r"[./]", value):
+            expanded += ["env=custom", f"++env.source='{value}'"]
+        elif key == "model" and "/" in value:
+            expanded += ["model=pretrained", f"++model.name='{value}'"]
+        elif re.match(r"\w[\w.]*=", argument) and key not in _GROUPS:
+            expanded.append(f"++{argument}")
+        else:
+            expanded.append(argument)
+    return expanded
+
+
+@contextmanager
+def _hydra_session() -> Iterator[None]:
+    ConfigStore.instance().store("typed_defaults", default_values())
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, instead of printing and exiting.
+    try:
+        yield
+    except MissingConfigException as error:
+        group, _, name = (error.missing_cfg_file or "").rpartition("/")
+        options = f" Choose from: {', '.join(error.options)}" if error.options else ""
+        raise ConfigError(f"unknown {group or 'config'} {name!r}.{options}") from None
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        cause = f"\n{error.__cause__}" if isinstance(error.__cause__, yaml.YAMLError) else ""
+        raise ConfigError(f"{error}{cause}".strip()) from None

@@ -1,0 +1,156 @@
+"""A run's whole config, typed. Unknown keys and impossible values are refused by name."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, Self, get_args
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from actors.config import ClusterConfig, EngineConfig
+from rollout.errors import ConfigError
+from sandboxes.config import SandboxConfig
+from train.config import AlgorithmConfig, TrainConfig, WarmStartConfig
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
+
+
+class RunConfig(_Section):
+    dir: str | None = None
+    """The run folder. None makes a new one under ~/rollout-runs."""
+    seed: int = Field(default=0, ge=0, lt=2**31)
+
+
+class RolloutConfig(_Section):
+    group_size: int = 8
+    groups_per_step: PositiveInt = 16
+    max_episodes: PositiveInt = 256
+    """Episodes in flight at once."""
+    episode_timeout: PositiveFloat = 7200
+    retries: NonNegativeInt = 1
+    """Further tries for an episode that the infrastructure lost."""
+    max_lost_share: float = Field(default=0.5, ge=0, lt=1)
+    eval_every: PositiveInt = 20
+    keep_groups: NonNegativeInt | None = None
+    """How many of a step's groups the run folder keeps. None keeps all."""
+
+    @field_validator("group_size")
+    @classmethod
+    def _has_a_baseline(cls, size: int) -> int:
+        if size < 2:
+            raise ValueError("GRPO compares the episodes of a group, so it needs at least 2")
+        return size
+
+
+class ScratchConfig(_Section):
+    """A model made on the spot, with a tokenizer trained on the teacher's text."""
+
+    vocab_size: int = Field(default=512, ge=300)
+    architecture: dict[str, Any]
+    """A transformers config: `model_type` and its arguments."""
+
+
+class ModelConfig(_Section):
+    name: str | None = None
+    """A Hugging Face name, or a folder."""
+    scratch: ScratchConfig | None = None
+    chat_template: str | None = None
+    """Jinja text or the path of a file with it, in place of the tokenizer's own."""
+    template_kwargs: dict[str, Any] = Field(default_factory=dict)
+    warm_start: WarmStartConfig | None = None
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if self.name is not None and self.scratch is not None:
+            raise ValueError(
+                f"this model is made from scratch, so it cannot be named {self.name!r}. "
+                f"To train that one, write model=pretrained model.name={self.name}"
+            )
+        if self.name is None and self.scratch is None:
+            raise ValueError("set model.name to a Hugging Face name or a folder")
+        if self.scratch and not (self.warm_start and self.chat_template):
+            raise ValueError("a model made from scratch needs a warm_start and a chat_template")
+        return self
+
+
+class EnvConfig(BaseModel):
+    """Its further keys are fields of the environment's own config class, which checks them."""
+
+    model_config = ConfigDict(extra="allow")
+
+    source: str
+    """`path/to/file.py` or `package.module`, with `:Class` if it defines several environments."""
+
+
+class TrackingConfig(_Section):
+    project: str | None = None
+    """The wandb project. None keeps wandb off."""
+    entity: str | None = None
+    name: str | None = None
+    mode: Literal["online", "offline"] | None = None
+    """None follows WANDB_MODE."""
+
+
+class Config(_Section):
+    run: RunConfig = RunConfig()
+    model: ModelConfig
+    env: EnvConfig
+    rollout: RolloutConfig = RolloutConfig()
+    train: TrainConfig = TrainConfig()
+    algorithm: AlgorithmConfig = AlgorithmConfig()
+    engine: EngineConfig = EngineConfig()
+    sandbox: SandboxConfig = Field(default_factory=SandboxConfig)
+    cluster: ClusterConfig = ClusterConfig()
+    tracking: TrackingConfig = TrackingConfig()
+
+
+def default_values() -> dict[str, Any]:
+    """The typed defaults, which Hydra's groups and overrides are laid over."""
+    return {
+        name: field.get_default(call_default_factory=True).model_dump(mode="json")
+        for name, field in Config.model_fields.items()
+        if not field.is_required()
+    }
+
+
+def parse_config(values: Mapping[str, Any]) -> Config:
+    try:
+        return Config.model_validate(values)
+    except ValidationError as error:
+        raise ConfigError(explain(error, Config)) from None
+
+
+def explain(error: ValidationError, schema: type[BaseModel], prefix: str = "") -> str:
+    lines = []
+    for fault in error.errors():
+        key = prefix + ".".join(map(str, fault["loc"]))
+        if fault["type"] == "extra_forbidden":
+            lines.append(unknown_key(key, _keys(schema, prefix)))
+        else:
+            given = "" if isinstance(fault["input"], dict) else f"={fault['input']!r}"
+            lines.append(f"{key}{given}: {fault['msg'].removeprefix('Value error, ')}")
+    return "\n".join(lines)
+
+
+def unknown_key(key: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(key, known, n=1, cutoff=0.7)
+    return f"unknown key {key}" + (f". Did you mean {close[0]}?" if close else "")
+
+
+def _keys(schema: type[BaseModel], prefix: str) -> Iterable[str]:
+    for name, field in schema.model_fields.items():
+        yield prefix + name
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, BaseModel):
+                yield from _keys(kind, f"{prefix}{name}.")

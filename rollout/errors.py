@@ -1,0 +1,9 @@
+"""Failures that the command line reports as one message, without a traceback."""
+
+
+class ConfigError(Exception):
+    """The command cannot run as given. Raised before any actor starts."""
+
+
+class RunError(Exception):
+    """The run had to stop. Its folder holds everything up to the last checkpoint."""

@@ -1,0 +1,99 @@
+"""Finds a run's model and checks it, without loading its weights."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from transformers import AutoConfig, GenerationConfig
+from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
+
+from actors.model_files import ModelFiles, load_tokenizer
+from parsers.bridge import TemplateError, TokenBridge
+from rollout.config import ModelConfig
+from rollout.demonstrations import ask_teacher
+from rollout.errors import ConfigError
+from rollout.scratch_model import write_scratch_model
+from rollout.text_files import read_text
+
+TOKENIZER_DEMONSTRATIONS = 1000
+
+
+@dataclass(frozen=True)
+class Model:
+    weights: str | Path | None
+    """A hub name, a folder, or None for random weights."""
+    files: ModelFiles
+    folder: Path
+    """Where the driver has `files`."""
+    tokenizer: Any
+    bridge: TokenBridge
+    context_length: int | None
+
+
+def find_model(config: ModelConfig, checkpoint: Path | None, folder: Path) -> Model:
+    """A resumed run takes its model from the checkpoint, and needs no hub."""
+    weights: str | Path | None = config.name
+    if checkpoint:
+        weights = checkpoint / "model"
+    elif config.name and Path(config.name).expanduser().is_dir():
+        weights = Path(config.name).expanduser().resolve()
+
+    if weights is None:
+        assert config.scratch and config.warm_start
+        text = ask_teacher(config.warm_start, TOKENIZER_DEMONSTRATIONS, seed=0)
+        try:
+            write_scratch_model(config.scratch, text, folder)
+        except (TypeError, ValueError) as error:
+            raise ConfigError(f"model.scratch.architecture: {_first_line(error)}") from error
+    else:
+        _copy_config_and_tokenizer(weights, folder)
+
+    tokenizer = load_tokenizer(folder)
+    if config.chat_template:
+        tokenizer.chat_template = _template_text(config.chat_template)
+        tokenizer.save_pretrained(folder)
+    files = ModelFiles.pack(folder)
+    try:
+        bridge = files.bridge(tokenizer, config.template_kwargs)
+    except TemplateError as error:
+        raise unusable_template(error) from error
+    architecture = AutoConfig.from_pretrained(folder).get_text_config()
+    context_length = getattr(architecture, "max_position_embeddings", None)
+    return Model(weights, files, folder, tokenizer, bridge, context_length)
+
+
+def unusable_template(error: TemplateError) -> ConfigError:
+    return ConfigError(
+        f"the model's chat template cannot be used: {str(error).rstrip('.')}. "
+        "Give it another with model.chat_template=FILE"
+    )
+
+
+def _copy_config_and_tokenizer(source: str | Path, folder: Path) -> None:
+    try:
+        architecture = AutoConfig.from_pretrained(source, trust_remote_code=False)
+        tokenizer = load_tokenizer(source)
+    except (OSError, ValueError) as error:
+        kind = "a model's folder" if isinstance(source, Path) else "a folder, nor found on the hub"
+        raise ConfigError(f"unknown model '{source}': not {kind} ({_first_line(error)})") from error
+    if architecture.model_type not in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES:
+        raise ConfigError(f"'{source}' is a {architecture.model_type}, not a causal language model")
+    if isinstance(source, Path) and not any(
+        any(source.glob(pattern)) for pattern in ("*.safetensors", "pytorch_model*.bin")
+    ):
+        raise ConfigError(f"the model folder {source} holds no weights")
+    try:
+        generation = GenerationConfig.from_pretrained(source)
+    except OSError:
+        generation = GenerationConfig.from_model_config(architecture)
+    architecture.save_pretrained(folder)
+    tokenizer.save_pretrained(folder)
+    generation.to_json_file(folder / "generation_config.json")
+
+
+def _template_text(setting: str) -> str:
+    return setting if "{" in setting else read_text(Path(setting), "model.chat_template")
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0][:200]

@@ -1,0 +1,109 @@
+"""One contract for both engines, each with tied and untied embeddings."""
+
+import asyncio
+import os
+from unittest import mock
+
+import pytest
+import pytest_asyncio
+import torch
+
+from actors.config import EngineConfig
+from actors.engines.backend import Sampling
+from actors.engines.engine import Engine
+from actors.model_files import ModelFiles
+from tests.models import random_model, reference_logprobs
+from train.weights import weight_buckets
+
+pytestmark = pytest.mark.asyncio(loop_scope="module")
+
+# Longer than a cache block, so that a stale prefix cache would show.
+PROMPT = [(7 * index) % 128 for index in range(150)]
+
+
+class Served:
+    def __init__(self, engine, tied):
+        self.engine, self.tied = engine, tied
+        self.models = []
+
+    async def stage(self):
+        self.models.append(random_model(tied=self.tied, seed=len(self.models)))
+        for index, bucket in enumerate(weight_buckets(self.models[-1], torch.float32, 100_000)):
+            await self.engine.stage_weights(index, bucket)
+
+    async def update(self):
+        await self.stage()
+        await self.engine.load_weights(len(self.models) - 1)
+
+    def gap(self, prompt, span, temperature):
+        """The worst gap between a token's logprob and that of the version which it names."""
+        expected = {
+            version: reference_logprobs(self.models[version], prompt + span.token_ids, temperature)
+            for version in set(span.versions)
+        }
+        pairs = enumerate(zip(span.logprobs, span.versions, strict=True), len(prompt))
+        return max(abs(logprob - expected[version][i]) for i, (logprob, version) in pairs)
+
+
+@pytest_asyncio.fixture(
+    scope="module",
+    loop_scope="module",
+    params=[(backend, tied) for backend in ("transformers", "vllm") for tied in (False, True)],
+    ids=lambda param: f"{param[0]}-{'tied' if param[1] else 'untied'}",
+)
+async def served(request, tmp_path_factory):
+    backend, tied = request.param
+    folder = tmp_path_factory.mktemp("model")
+    config = random_model(tied=tied).config
+    config.architectures = ["Qwen3ForCausalLM"]
+    config.save_pretrained(folder)
+    settings = EngineConfig(backend=backend, gpus=0, dtype="float32", context_length=512, threads=1)
+    served = Served(Engine(), tied)
+    # Forking is not safe once this process has run torch. Inside Ray, vLLM spawns by itself.
+    with mock.patch.dict(os.environ, VLLM_WORKER_MULTIPROC_METHOD="spawn"):
+        await served.engine.start(settings, ModelFiles.pack(folder), seed=0)
+    await served.update()
+    yield served
+    await served.engine.close()
+
+
+async def test_logprobs_match_the_trainers_before_and_after_an_update(served):
+    prompts = [PROMPT, PROMPT, PROMPT[:9], PROMPT[:140]]
+    for _ in range(2):
+        spans = await asyncio.gather(
+            *(served.engine.generate(prompt, Sampling(12, 0.7)) for prompt in prompts)
+        )
+        for prompt, span in zip(prompts, spans, strict=True):
+            assert span.versions == [len(served.models) - 1] * 12
+            assert span.finish_reason == "length"
+            assert served.gap(prompt, span, 0.7) < 1e-3
+        assert spans[0].token_ids != spans[1].token_ids
+        await served.update()
+
+
+async def test_a_reply_ends_with_its_stop_id(served):
+    greedy = await served.engine.generate(PROMPT, Sampling(8, 0.0))
+    stop = greedy.token_ids[3]
+    span = await served.engine.generate(PROMPT, Sampling(8, 0.0, (stop,)))
+    assert span.finish_reason == "stop"
+    assert span.token_ids == greedy.token_ids[: greedy.token_ids.index(stop) + 1]
+
+
+async def test_a_reply_may_fill_the_context_window(served):
+    prompt = (PROMPT * 4)[:509]
+    span = await served.engine.generate(prompt, Sampling(3, 1.0))
+    assert len(span.token_ids) == 3
+    assert served.gap(prompt, span, 1.0) < 1e-3
+
+
+async def test_each_token_names_its_version_when_weights_change_in_flight(served):
+    await served.stage()
+    long = asyncio.create_task(served.engine.generate(PROMPT, Sampling(350, 0.7)))
+    await served.engine.generate(PROMPT, Sampling(5, 0.7))
+    version = len(served.models) - 1
+    await served.engine.load_weights(version)
+    span = await long
+    assert len(span.token_ids) == 350
+    assert span.versions == sorted(span.versions)
+    assert set(span.versions) == {version - 1, version}
+    assert served.gap(PROMPT, span, 0.7) < 1e-3
