@@ -169,7 +169,7 @@ class Control:
         request = " ".join(["script", *map(quote, (enter, script, *args))])
         pid = None
         try:
-            async with self._turns, self._call(request, patience=None) as call:
+            async with self._turns, self._call(request, timed=False) as call:
                 async with asyncio.timeout(wire.PATIENCE):
                     pid = number(await call.report())
                 async with asyncio.timeout(timeout):
@@ -209,16 +209,16 @@ class Control:
         if "\0" in path:
             raise OSError(errno.EINVAL, "A path cannot hold a NUL character", path)
         try:
-            async with self._turns, self._call(request, patience=2 * wire.PATIENCE) as call:
+            async with self._turns, self._call(request) as call:
                 yield call
         except BoxBroken as error:
             raise OSError(errno.EIO, str(error), path) from None
 
     @asynccontextmanager
-    async def _call(self, request: str, patience: float | None = 0) -> AsyncIterator[_Call]:
+    async def _call(self, request: str, timed: bool = True) -> AsyncIterator[_Call]:
         """Lends a line on which the request has begun. A line left mid-request is dropped."""
         call = await self._begin(request)
-        deadline = asyncio.timeout(wire.PATIENCE if patience == 0 else patience)
+        deadline = asyncio.timeout(wire.PATIENCE if timed else None)
         try:
             async with deadline:
                 yield call

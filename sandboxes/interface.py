@@ -22,7 +22,7 @@ class SandboxSpec:
 
     image: str | None = None
     dockerfile: str | None = None
-    """The text of a Dockerfile, built with `build_context`."""
+    """The text of a Dockerfile, built with `build_context` unless `image` is given too."""
     build_context: Mapping[str, bytes] = field(default_factory=dict)
     workdir: str | None = None
     cpus: float | None = None

@@ -30,6 +30,8 @@ _SHARED_FOR_NETWORK = (
     "/etc/pki/tls/certs",
 )
 
+NOT_ITS_OWN = (*_SHARED.split(), *_SHARED_FOR_NETWORK, "/proc", "/dev", _PIPES)
+
 SURVEY = f"""
 echo "uid $UID"
 for program in bwrap setpriv; do echo "$program $(command -v $program)"; done
@@ -121,12 +123,11 @@ class Jail:
 
     def gaps(self) -> dict[str, str]:
         if not self.isolate:
-            return {
-                "isolation": "is off: commands can reach the host's files and network, unlimited"
-            }
+            return {"isolation": "is off: commands run on the host itself, with no limits"}
         gaps = {"cpus": "is not enforced", "memory_mb": "holds for each process, not for their sum"}
         if self.root and not self.setpriv:
             gaps["processes"] = "is not enforced"
+            gaps["isolation"] = "is weaker: they could not run as nobody, so they run as root"
         if "--size" not in self.options:
             gaps["disk_mb"] = "is not enforced by this old bubblewrap"
         return gaps
@@ -135,7 +136,10 @@ class Jail:
         return str(spec.workdir) if self.isolate else f"{folder}/files{spec.workdir}"
 
     def command(self, spec: SandboxSpec, folder: str) -> list[str]:
-        """Starts the sandbox whose pipes are in `folder`. It prints READY, or what went wrong."""
+        """Starts the sandbox whose pipes are in `folder`. It prints READY, or what went wrong.
+
+        Run it in a session of its own, with an empty environment.
+        """
         if spec.image or spec.dockerfile:
             raise SandboxError(
                 "the task asks for an image, but local and ssh sandboxes run the host's programs: "
@@ -178,9 +182,10 @@ class Jail:
         home, temporary = f"{folder}/files/home", f"{folder}/files/tmp"
         variables = [f"PATH={_PATH}", f"HOME={home}", f"TMPDIR={temporary}", "LANG=C.UTF-8"]
         variables += ["TERM=dumb", f"SANDBOX_FOLDER={folder}"]
-        prologue = f'mkdir -p -m 700 "$SANDBOX_FOLDER/files" && mkdir -p "$HOME" "$TMPDIR" {quote(self.workdir(spec, folder))} || exit'
+        folders = " ".join(map(quote, (home, temporary, self.workdir(spec, folder))))
+        prologue = f'mkdir -m 700 "$SANDBOX_FOLDER/files" && mkdir -p {folders} || exit'
         script = prologue + _spawner(folder, ":") + _CLEAN_UP
-        return ["/usr/bin/env", *variables, "setsid", "-w", "bash", "--norc", "-c", script]
+        return ["/usr/bin/env", *variables, "bash", "--norc", "-c", script]
 
 
 def _spawner(pipes: str, limit: str) -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 # A clock tick since boot, then a pid, which orders the processes that started within one tick.
 Moment = tuple[int, int]
+NEVER: Moment = (1 << 63, 0)
 
 _STAT = re.compile(rb"(\d{1,9}) \(.*\) [^Z] (\d{1,9}) (\d{1,9}) (?:\S+ ){16}(\d{1,18}) ")
 _CLOCK = re.compile(rb"(\d{1,16})\.(\d\d) .* (\d{1,9})")

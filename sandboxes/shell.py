@@ -13,7 +13,7 @@ from sandboxes.backend import Box, BoxBroken
 from sandboxes.control import Control
 from sandboxes.interface import TIMED_OUT, CommandResult, SandboxError
 from sandboxes.output import Excerpt, Prefix
-from sandboxes.processes import Moment, parse_moment
+from sandboxes.processes import NEVER, Moment, parse_moment
 from sandboxes.wire import Wire, new_token, number, quote, say
 
 # Starts a shell on request and reports its end, which the channel cannot do while a background
@@ -34,6 +34,8 @@ _EXPORT = re.compile(
     rb"""declare -[a-z]*x \w+=(?:"(?:[^"\\]|\\.)*+"|\$'(?:[^'\\]|\\.)*+')\n""", re.S
 )
 _EXPORTS_LIMIT = 1 << 18
+# This error corrupts the heap of bash 5.2, which would then crash in some later command.
+_UNCLOSED_SUBSTITUTION = "unexpected EOF while looking for matching `)'\n"
 
 
 class Shell:
@@ -43,6 +45,7 @@ class Shell:
         """When the latest command began."""
         self._box = box
         self._control = control
+        self._inherited = ""
         self._exports: bytes | None = None
         self._line: Wire | None = None
         self._pid: int | None = None
@@ -60,16 +63,21 @@ class Shell:
         if self._exports is None:
             return self.enter()
         exports = b"".join(_EXPORT.findall(self._exports)).replace(b"\0", b"")
-        return f"{self.enter()}; unset $(compgen -e -X PWD); eval {quote(exports)}; cd ."
+        return f"{self.enter()}; unset {self._inherited}; eval {quote(exports)}"
 
     async def start(self) -> None:
         self._line = self._line or Wire(await self._box.connect(_SUPERVISOR))
         self._token = new_token()
         greeting = say(self._token, "$$")
-        lines = f"\nstart {self._token}\n{self.restore()}; {greeting} >&39\n"
+        lines = f"\nstart {self._token}\nexport -p >&39; {self.restore()}; {greeting} >&39\n"
+        inherited = Prefix(_EXPORTS_LIMIT)
         async with asyncio.timeout(wire.PATIENCE):
             await self._line.send(lines.encode())
-            self._pid = number(await self._line.report(self._token))
+            self._pid = number(await self._line.report(self._token, inherited.add))
+        if not self._inherited:
+            self._inherited = b" ".join(
+                re.findall(rb"(?m)^declare -x (\w+)=", inherited.data)
+            ).decode()
 
     async def run(
         self, command: str, timeout: float, workdir: str | None, limit: int
@@ -98,7 +106,11 @@ class Shell:
                 await self._remember(line)
             else:
                 self._pid = None
-            return CommandResult(output.finish(), status)
+            text = output.finish()
+            if self._pid and text.endswith(_UNCLOSED_SUBSTITUTION):
+                pid, self._pid = self._pid, None
+                await self._control.kill(pid, NEVER)
+            return CommandResult(text, status)
         except TimeoutError:
             status, notice = TIMED_OUT, f"command timed out after {timeout:g} s"
             await self._interrupt()

@@ -17,13 +17,14 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from typing import IO
 
-from sandboxes import jail, wire
+from sandboxes import archive, jail, wire
 from sandboxes.backend import Backend, Box, BoxBroken, Channel
 from sandboxes.interface import SandboxError, SandboxSpec
 from sandboxes.jail import Jail
 
-_GRACE_SECONDS = 2
+_GRACE_SECONDS = 10
 
 
 class FifoChannel:
@@ -47,10 +48,11 @@ class FifoChannel:
 
     async def read(self) -> bytes:
         while self._descriptors:
+            if not self._paths:  # Until its writer has come, a FIFO reads as ended.
+                with suppress(BlockingIOError):
+                    return os.read(self._descriptors[1], 1 << 16)
             await self._ready(writing=False)
             self._unlink()
-            with suppress(BlockingIOError):
-                return os.read(self._descriptors[1], 1 << 16) if self._descriptors else b""
         return b""
 
     async def write(self, data: bytes) -> None:
@@ -97,9 +99,12 @@ def _wake(future: asyncio.Future[None]) -> None:
 
 
 class LocalBox(Box):
-    def __init__(self, recipe: Jail, spec: SandboxSpec, folder: str) -> None:
+    def __init__(
+        self, backend: "LocalBackend", recipe: Jail, spec: SandboxSpec, folder: str
+    ) -> None:
         """Blocks while the process starts. The sandbox dies with the calling thread."""
         self.workdir = recipe.workdir(spec, folder)
+        self._backend = backend
         self._folder = folder
         self._user = jail.NOBODY if recipe.setpriv else None
         command = recipe.command(spec, folder)
@@ -136,7 +141,10 @@ class LocalBox(Box):
         raise SandboxError(said.decode(errors="replace").strip() or "the sandbox did not start")
 
     async def connect(self, script: str) -> Channel:
-        if self._process.poll() is not None:
+        status = self._process.poll()
+        if status is not None:
+            if status < 0 and self._backend.config.isolate:  # The policy cannot signal bubblewrap.
+                raise SandboxError(f"the sandbox was killed from outside, by signal {-status}")
             raise BoxBroken("the sandbox has stopped")
         pipe = secrets.token_hex(8)
         channel = FifoChannel(f"{self._folder}/{pipe}", self._user)
@@ -146,6 +154,9 @@ class LocalBox(Box):
                 return channel
         channel.close()
         raise BoxBroken("the sandbox has stopped")
+
+    async def snapshot(self) -> str | None:
+        return await self._backend.save(self)
 
     async def destroy(self) -> None:
         loop = asyncio.get_running_loop()
@@ -180,6 +191,7 @@ class LocalBackend(Backend):
     async def open(self) -> Mapping[str, str]:
         # --die-with-parent follows the thread that spawned, so one thread spawns and stays.
         self._spawner = ThreadPoolExecutor(1, "sandbox-spawner")
+        self._snapshots: dict[str, IO[bytes]] = {}
         in_memory = self.config.isolate and os.access("/dev/shm", os.W_OK)
         default = "/dev/shm" if in_memory else tempfile.gettempdir()
         self._root = Path(self.config.local.folder or default).expanduser().absolute()
@@ -199,14 +211,32 @@ class LocalBackend(Backend):
         return self._jail.gaps()
 
     async def start(self, spec: SandboxSpec, snapshot: str | None = None) -> Box:
-        return await self._start(self._jail, spec)
+        box = await self._start(self._jail, spec)
+        if snapshot:
+            try:
+                await archive.unpack(box, self._snapshots[snapshot], self.config.setup_seconds)
+            except SandboxError:
+                await box.destroy()
+                raise
+        return box
+
+    async def save(self, box: Box) -> str | None:
+        if not self.config.isolate:  # Paths differ from one sandbox to the next.
+            return None
+        handle = secrets.token_hex(8)
+        seconds = self.config.setup_seconds
+        self._snapshots[handle] = await archive.pack(box, jail.NOT_ITS_OWN, seconds)
+        return handle
 
     async def inventory(self) -> Mapping[str, str]:
         folders = await asyncio.to_thread(list, self._root.glob(f"{jail.PREFIX}*"))
         return {str(folder): jail.owner_of(folder.name) for folder in folders}
 
     async def remove(self, handle: str) -> None:
-        await asyncio.to_thread(_remove_folder, handle)
+        if handle in self._snapshots:
+            await asyncio.to_thread(self._snapshots.pop(handle).close)
+        elif jail.PREFIX in handle:
+            await asyncio.to_thread(_remove_folder, handle)
 
     async def close(self) -> None:
         self._spawner.shutdown(wait=False)
@@ -219,7 +249,7 @@ class LocalBackend(Backend):
         folder = str(self._root / jail.folder_name(self.owner))
         loop = asyncio.get_running_loop()
         try:
-            box = await loop.run_in_executor(self._spawner, LocalBox, recipe, spec, folder)
+            box = await loop.run_in_executor(self._spawner, LocalBox, self, recipe, spec, folder)
         except OSError as error:
             raise SandboxError(f"could not start a sandbox: {error}") from error
         await box.wait_until_ready()

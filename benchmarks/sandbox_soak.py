@@ -1,0 +1,112 @@
+"""Plays episodes that are cancelled at random moments, then looks for anything left behind.
+
+python -m benchmarks.sandbox_soak [EPISODES] [SandboxConfig as JSON]
+"""
+
+import asyncio
+import gc
+import os
+import pkgutil
+import random
+import sys
+import time
+from dataclasses import dataclass, field
+
+import psutil
+
+from sandboxes.config import BACKENDS, SandboxConfig
+from sandboxes.interface import SandboxSpec
+from sandboxes.pool import SandboxPool
+
+CONCURRENCY = 8
+
+
+@dataclass
+class Report:
+    finished: int = 0
+    cancelled: int = 0
+    leftovers: list[str] = field(default_factory=list)
+
+
+async def play(pool: SandboxPool, index: int, linger: str) -> None:
+    spec = SandboxSpec(files={"in": "data"}, setup="cp in made" if index // 4 % 2 else None)
+    lease = await pool.lease(spec, group=str(index // 4))
+    try:
+        await lease.sandbox.run(f"cp in out; (setsid sleep {linger} &)", timeout=60)
+        await lease.sandbox.start_job(f"sleep {linger}")
+        if (copy := await lease.sandbox.read_file("out", size=9)) != b"data":
+            raise RuntimeError(f"episode {index} read {copy!r}")
+    finally:
+        await lease.release()
+
+
+async def soak(config: SandboxConfig, episodes: int) -> Report:
+    report, chance, me = Report(), random.Random(0), psutil.Process()
+    linger = f"300.{time.time_ns()}"
+    gc.collect()
+    children, descriptors = set(me.children()), me.num_fds()
+    pool = SandboxPool(config, "soak", capacity=CONCURRENCY - 2)
+    await pool.start()
+    pending, usual_seconds = iter(range(episodes)), 0.0
+
+    async def work() -> None:
+        nonlocal usual_seconds
+        for index in pending:
+            began = time.monotonic()
+            try:
+                # Half are cut, anywhere in the time that the latest whole episode took.
+                async with asyncio.timeout(chance.random() * usual_seconds if index % 2 else None):
+                    await play(pool, index, linger)
+                report.finished += 1
+                usual_seconds = time.monotonic() - began
+            except TimeoutError:
+                report.cancelled += 1
+
+    try:
+        await asyncio.gather(*(work() for _ in range(CONCURRENCY)))
+        # Cancellations must not have used up the pool's room.
+        async with asyncio.timeout(120):
+            await asyncio.gather(*(pool.lease() for _ in range(pool.capacity)))
+    finally:
+        await pool.close()
+
+    report.leftovers += await stored_by_this_process(config)
+    for _ in range(50):  # Sockets and remote processes take a moment to go.
+        gc.collect()
+        live = [str(child) for child in set(me.children()) - children]
+        live += [
+            str(p) for p in psutil.process_iter(["cmdline"]) if linger in (p.info["cmdline"] or ())
+        ]
+        live += ["a file descriptor"] * (me.num_fds() - descriptors)
+        if not live:
+            break
+        await asyncio.sleep(0.1)
+    report.leftovers += live
+    return report
+
+
+async def stored_by_this_process(config: SandboxConfig) -> list[str]:
+    """Containers, snapshots and folders, as a fresh client of the back end lists them."""
+    backend = pkgutil.resolve_name(BACKENDS[config.backend])(config, "soak", "inspector")
+    try:
+        await backend.open()
+        inventory = await backend.inventory()
+    finally:
+        await backend.close()
+    return [handle for handle, owner in inventory.items() if f"-{os.getpid()}-" in owner]
+
+
+def main(episodes: str = "1000", settings: str = "{}") -> None:
+    config = SandboxConfig.model_validate_json(settings)
+    began = time.monotonic()
+    report = asyncio.run(soak(config, int(episodes)))
+    print(
+        f"{config.backend}: {report.finished} episodes finished and {report.cancelled} were "
+        f"cancelled in {time.monotonic() - began:.0f} s; left behind: {report.leftovers or 'nothing'}"
+    )
+    if report.leftovers:
+        raise SystemExit(1)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,270 @@
+"""Sandboxes as containers of a Docker or podman engine.
+
+Commands travel over long-lived exec streams, so none pays for a `docker exec`. Containers and
+snapshots carry the run's labels, by which a later run finds what a dead one left.
+"""
+
+import asyncio
+import hashlib
+import io
+import os
+import secrets
+import socket
+import struct
+import tarfile
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from typing import Any, TypeVar
+
+import docker
+from docker.errors import APIError, DockerException, ImageNotFound, NotFound
+
+from sandboxes.backend import Backend, Box, BoxBroken, Channel
+from sandboxes.config import DEFAULT_IMAGE
+from sandboxes.interface import SandboxError, SandboxSpec
+
+T = TypeVar("T")
+
+RUN_LABEL = "rollout-cluster.run"
+OWNER_LABEL = "rollout-cluster.owner"
+_SNAPSHOT = "sha256:"
+_THREADS = 32
+# As process 1, bash reaps orphans and cannot be killed from inside.
+_IDLE = ["bash", "--norc", "-c", "while read -r _; do :; done"]
+
+
+class ExecChannel:
+    """An exec stream, whose output comes in frames that name their stream and length."""
+
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._reader = reader
+        self._writer = writer
+        self._remaining = 0
+
+    async def read(self) -> bytes:
+        try:
+            while not self._remaining:
+                (self._remaining,) = struct.unpack(">4xI", await self._reader.readexactly(8))
+            data = await self._reader.read(min(self._remaining, 1 << 16))
+        except (asyncio.IncompleteReadError, OSError):
+            return b""  # If the engine has failed, the next connection says so.
+        self._remaining -= len(data)
+        return data
+
+    async def write(self, data: bytes) -> None:
+        if not self._writer.is_closing():
+            self._writer.write(data)
+            with suppress(OSError):
+                await self._writer.drain()
+
+    def close(self) -> None:
+        self._writer.transport.abort()
+
+
+class Container(Box):
+    def __init__(self, backend: "DockerBackend", name: str, workdir: str) -> None:
+        self.workdir = workdir
+        self._backend = backend
+        self._name = name
+
+    async def connect(self, script: str) -> Channel:
+        stream = await self._backend.call(self._exec, script)
+        return ExecChannel(*await asyncio.open_connection(sock=stream))
+
+    async def destroy(self) -> None:
+        await self._backend.remove(self._name)
+
+    async def snapshot(self) -> str | None:
+        api = self._backend.api
+        if (await self._backend.call(api.inspect_container, self._name))["Mounts"]:
+            return None  # A commit leaves volumes out.
+        # The image inherits the container's labels.
+        return str((await self._backend.call(api.commit, self._name))["Id"])
+
+    def _exec(self, script: str) -> socket.socket:
+        api, command = self._backend.api, ["bash", "--norc", "-c", script]
+        try:
+            created = api.exec_create(self._name, command, stdin=True, stderr=False, workdir="/")
+            stream = api.exec_start(created, socket=True)
+        except NotFound:
+            raise
+        except APIError as error:
+            api.inspect_container(self._name)  # If this works, the engine is not to blame.
+            raise BoxBroken("the sandbox cannot start a process") from error
+        try:
+            return socket.socket(fileno=os.dup(stream.fileno()))
+        finally:
+            stream._response.close()  # The SDK leaves this to whoever takes the socket.
+
+
+class DockerBackend(Backend):
+    api: docker.APIClient
+
+    async def open(self) -> Mapping[str, str]:
+        self._threads = ThreadPoolExecutor(_THREADS, "docker")
+        self._images: set[str] = set()
+        self._image_turns: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        host = self.config.docker.host or os.environ.get("DOCKER_HOST") or _usual_socket()
+        secured = host.startswith("tcp://") and os.environ.get("DOCKER_TLS_VERIFY")
+        if secured or not host.startswith(("unix://", "tcp://")):
+            raise SandboxError(
+                f"the docker back end takes unix:// or plain tcp://, not {host} with TLS or ssh. "
+                "Forward the socket with `ssh -L`, or run the pool on that node."
+            )
+        try:
+            self.api = await self.call(
+                docker.APIClient, host, version="auto", timeout=300, max_pool_size=_THREADS
+            )
+            engine = await self.call(self.api.info)
+        except SandboxError as error:
+            raise SandboxError(
+                f"no Docker engine answers at {host}. Start one (`sudo systemctl start docker`), "
+                f"join the docker group, or set sandbox.docker.host. ({error.__cause__})"
+            ) from error
+        self._cores = engine["NCPU"]
+        features = {"cpus": "CpuCfsQuota", "memory_mb": "MemoryLimit", "processes": "PidsLimit"}
+        self._gaps = {f: "is not enforced" for f, key in features.items() if not engine.get(key)}
+        if not (self.config.docker.storage_quota or engine["Driver"] in ("btrfs", "zfs")):
+            self._gaps["disk_mb"] = "holds for each file, not for their sum"
+        return self._gaps
+
+    async def start(self, spec: SandboxSpec, snapshot: str | None = None) -> Box:
+        image = snapshot or await self._image(spec)
+        name = f"rollout-{secrets.token_hex(8)}"
+        try:
+            await self.call(self._run, name, image, spec)
+        except SandboxError:
+            with suppress(SandboxError):
+                await self.remove(name)
+            raise
+        return Container(self, name, str(spec.workdir))
+
+    async def inventory(self) -> Mapping[str, str]:
+        ours = {"label": OWNER_LABEL}
+        containers = await self.call(self.api.containers, all=True, filters=ours)
+        snapshots = await self.call(self.api.images, filters=ours)
+        return {item["Id"]: item["Labels"][OWNER_LABEL] for item in [*containers, *snapshots]}
+
+    async def remove(self, handle: str) -> None:
+        await self.call(self._remove, handle)
+
+    async def close(self) -> None:
+        self._threads.shutdown(wait=False)
+        if hasattr(self, "api"):
+            self.api.close()
+
+    async def call(self, function: Callable[..., T], *args: Any, **options: Any) -> T:
+        """Runs one of the SDK's blocking calls off the event loop."""
+        loop = asyncio.get_running_loop()
+        try:
+            return await loop.run_in_executor(self._threads, partial(function, *args, **options))
+        except (DockerException, OSError) as error:
+            raise SandboxError(f"docker: {getattr(error, 'explanation', None) or error}") from error
+
+    def _run(self, name: str, image: str, spec: SandboxSpec) -> None:
+        assert spec.cpus and spec.memory_mb and spec.disk_mb
+        settings, disk = self.config.docker, spec.disk_mb << 20
+        limits: dict[str, dict[str, Any]] = {
+            "cpus": {"nano_cpus": int(min(spec.cpus, self._cores) * 1e9)},
+            "memory_mb": dict.fromkeys(("mem_limit", "memswap_limit"), spec.memory_mb << 20),
+            "processes": {"pids_limit": spec.processes},
+            "disk_mb": {"storage_opt": {"size": str(disk)}},
+        }
+        enforced = [options for limit, options in limits.items() if limit not in self._gaps]
+        shared = [f"{os.getcwd()}:{spec.workdir}"] if settings.mount_cwd else []
+        host_config = self.api.create_host_config(
+            network_mode=None if spec.network else "none",
+            binds=[*settings.volumes, *shared],
+            cap_drop=["NET_RAW", "MKNOD"],
+            security_opt=["no-new-privileges"],
+            log_config={"type": "none"},
+            oom_score_adj=500,
+            ulimits=[
+                {"Name": "fsize", "Soft": disk, "Hard": disk},
+                {"Name": "core", "Soft": 0, "Hard": 0},
+            ],
+            **{option: value for options in enforced for option, value in options.items()},
+        )
+        self.api.create_container(
+            image,
+            name=name,
+            entrypoint=_IDLE,
+            hostname="sandbox",
+            detach=True,
+            stdin_open=True,
+            working_dir=spec.workdir,
+            environment={v: os.environ[v] for v in settings.forward_env if v in os.environ},
+            labels={RUN_LABEL: self.run_id, OWNER_LABEL: self.owner},
+            healthcheck={"test": ["NONE"]},
+            use_config_proxy=False,  # Proxy addresses often hold passwords.
+            host_config=host_config,
+        )
+        self.api.start(name)
+
+    def _remove(self, handle: str) -> None:
+        with suppress(NotFound):
+            if handle.startswith(_SNAPSHOT):
+                self.api.remove_image(handle, force=True, noprune=True)
+            else:
+                self.api.remove_container(handle, force=True, v=True)
+
+    async def _image(self, spec: SandboxSpec) -> str:
+        """Pulls or builds the spec's image, once however many episodes ask."""
+        context = None
+        if spec.dockerfile and not spec.image:
+            context = await self.call(_build_context, spec)
+            digest = await self.call(hashlib.sha256, context)
+            image = f"rollout-cluster-build:{digest.hexdigest()[:32]}"
+        else:
+            image = spec.image or DEFAULT_IMAGE
+        async with self._image_turns[image]:
+            if image not in self._images:
+                await self.call(self._fetch, image, context)
+                self._images.add(image)
+        return image
+
+    def _fetch(self, image: str, context: bytes | None) -> None:
+        with suppress(ImageNotFound):
+            self.api.inspect_image(image)
+            return
+        if context is None:
+            events = self.api.pull(image, stream=True, decode=True)
+        else:
+            events = self.api.build(
+                fileobj=io.BytesIO(context),
+                custom_context=True,
+                tag=image,
+                rm=True,
+                forcerm=True,
+                decode=True,
+                timeout=self.config.setup_seconds,
+            )
+        log = ""
+        for event in events:
+            log = (log + event.get("stream", ""))[-2000:]
+            if "error" in event:
+                verb = "pull" if context is None else "build"
+                raise SandboxError(f"could not {verb} {image}: {event['error']}\n{log}".strip())
+
+
+def _usual_socket() -> str:
+    runtime = os.environ.get("XDG_RUNTIME_DIR", "/run")
+    paths = ["/var/run/docker.sock", f"{runtime}/docker.sock", f"{runtime}/podman/podman.sock"]
+    return "unix://" + next(filter(os.path.exists, paths), paths[0])
+
+
+def _build_context(spec: SandboxSpec) -> bytes:
+    """A tar archive that depends on names and contents alone, so that it can name the image."""
+    files = {**spec.build_context, "Dockerfile": str(spec.dockerfile).encode()}
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w") as archive:
+        for name, content in sorted(files.items()):
+            entry = tarfile.TarInfo(name)
+            entry.size = len(content)
+            # A spec carries no modes, and a Dockerfile may run what it copies.
+            entry.mode = 0o755 if content.startswith((b"#!", b"\x7fELF")) else 0o644
+            archive.addfile(entry, io.BytesIO(content))
+    return buffer.getvalue()

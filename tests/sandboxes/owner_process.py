@@ -1,0 +1,43 @@
+"""A pool in a process of its own, for tests that kill it or take its rights away."""
+
+import asyncio
+import json
+import os
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+from sandboxes.interface import SandboxSpec
+from tests.sandboxes.contract.fixtures import running_pool
+
+
+@contextmanager
+def owner(settings, command, uid=None):
+    """Yields the process, which keeps its sandbox, and the command's output."""
+    arguments = [sys.executable, "-m", __name__, json.dumps([settings, command, uid])]
+    checkout = Path(__file__).parents[2]
+    with subprocess.Popen(
+        arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=checkout
+    ) as process:
+        try:
+            yield process, json.loads(process.stdout.readline())
+        finally:
+            process.stdin.close()
+
+
+async def hold(settings, command, uid):
+    if uid is not None:
+        async with running_pool(settings) as pool:  # Imports all, while Python is still readable.
+            await pool.lease(SandboxSpec(setup="true"), group="g")
+        os.setgroups([])
+        os.setgid(uid)
+        os.setuid(uid)
+    async with running_pool(settings) as pool:
+        lease = await pool.lease(SandboxSpec(setup="true"), group="g")
+        print(json.dumps((await lease.sandbox.run(command, timeout=60)).output), flush=True)
+        await asyncio.to_thread(sys.stdin.read)
+
+
+if __name__ == "__main__":
+    asyncio.run(hold(*json.loads(sys.argv[1])))

@@ -1,0 +1,138 @@
+"""A real dockerd and a real sshd, private to the tests.
+
+To use them in another folder, import the fixtures `docker_settings` and `ssh_settings` in its
+conftest.py. Each gives keyword arguments for SandboxConfig. However many folders import them, one
+server of each kind runs.
+"""
+
+import atexit
+import os
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from pathlib import Path
+
+import pytest
+
+IMAGE = "rollout-cluster-test:latest"
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rollout-cluster"
+IMAGE_ARCHIVE = CACHE / "test-image.tar"
+
+
+def unavailable(reason):
+    if os.environ.get("CI") == "true":
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+def require(program):
+    """The program's path, for a test that also needs root."""
+    if os.geteuid() != 0:
+        unavailable(f"running {program} needs root")
+    path = shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin:/sbin")
+    return path or unavailable(f"{program} is missing: run scripts/test-setup")
+
+
+@contextmanager
+def serving(command, log, answers):
+    with log.open("wb") as output:
+        # Ends with the test run, even one that is killed.
+        server = subprocess.Popen(
+            ["setpriv", "--pdeathsig=TERM", *command],
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            env={"PATH": "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"},
+        )
+    try:
+        deadline = time.monotonic() + 90
+        while not answers():
+            assert server.poll() is None and time.monotonic() < deadline, log.read_text()
+            time.sleep(0.05)
+        yield server
+    finally:
+        server.terminate()
+        server.wait(60)
+
+
+def accepts(family, address):
+    with socket.socket(family) as probe:
+        return probe.connect_ex(address) == 0
+
+
+@contextmanager
+def dockerd():
+    """Yields the settings of a new engine that holds the test image."""
+    import docker
+
+    program = require("dockerd")
+    if not IMAGE_ARCHIVE.exists():
+        unavailable("the test image is missing: run scripts/test-setup")
+    with tempfile.TemporaryDirectory(prefix="dockerd-") as name:
+        folder, path = Path(name), f"{name}/docker.sock"
+        (folder / "daemon.json").write_text("{}")
+        # Its mounts stay in a namespace of their own, and it touches no network of the machine.
+        command = ["unshare", "--mount", "--net", program, f"--host=unix://{path}"]
+        command += [f"--data-root={name}/data", f"--exec-root={name}/exec", f"--pidfile={name}/pid"]
+        command += [f"--config-file={name}/daemon.json", "--bridge=none", "--iptables=false"]
+        command += ["--ip-forward=false", "--ip-masq=false", "--shutdown-timeout=1"]
+        command += [f"--containerd-namespace={folder.name.replace('_', 'x')}"]
+        with serving(command, folder / "log", lambda: accepts(socket.AF_UNIX, path)):
+            with docker.APIClient(f"unix://{path}", version="auto", timeout=300) as api:
+                api.import_image_from_file(str(IMAGE_ARCHIVE), *IMAGE.split(":"))
+            yield {"backend": "docker", "image": IMAGE, "docker": {"host": f"unix://{path}"}}
+
+
+@contextmanager
+def sshd():
+    """Yields the settings of a new server on loopback, and its process."""
+    import asyncssh
+
+    program = require("sshd")
+    Path("/run/sshd").mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix="sshd-") as name:
+        folder = Path(name)
+        folder.chmod(0o755)
+        keys = {role: asyncssh.generate_private_key("ssh-ed25519") for role in ("host", "client")}
+        for role, key in keys.items():
+            (folder / role).touch(0o600)
+            key.write_private_key(folder / role)
+            key.write_public_key(folder / f"{role}.pub")
+        with socket.create_server(("127.0.0.1", 0)) as spare:
+            port = spare.getsockname()[1]
+        host_key = (folder / "host.pub").read_text()
+        (folder / "known_hosts").write_text(f"[127.0.0.1]:{port} {host_key}")
+        (folder / "config").write_text(
+            f"ListenAddress 127.0.0.1:{port}\nHostKey {name}/host\nPidFile none\n"
+            f"AuthorizedKeysFile {name}/client.pub\nStrictModes no\nPasswordAuthentication no\n"
+            f"UsePAM no\nPermitUserRC no\nSetEnv HOME={name}\n"
+        )
+        # Logins that print something are common, and must not disturb the protocol.
+        (folder / ".bashrc").write_text("echo Welcome\n")
+        command = [program, "-D", "-e", "-f", f"{name}/config"]
+        address = ("127.0.0.1", port)
+        with serving(command, folder / "log", lambda: accepts(socket.AF_INET, address)) as server:
+            settings = {"host": "127.0.0.1", "port": port, "user": "root", "key": f"{name}/client"}
+            settings |= {"known_hosts": f"{name}/known_hosts", "folder": f"{name}/sandboxes"}
+            yield {"backend": "ssh", "ssh": settings}, server
+
+
+@cache
+def _shared(server):
+    stack = ExitStack()
+    atexit.register(stack.close)
+    return stack.enter_context(server())
+
+
+@pytest.fixture
+def docker_settings():
+    return _shared(dockerd)
+
+
+@pytest.fixture
+def ssh_settings():
+    return _shared(sshd)[0]

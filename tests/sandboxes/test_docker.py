@@ -1,0 +1,110 @@
+import asyncio
+import secrets
+
+import docker
+import pytest
+
+from sandboxes.backends.docker import OWNER_LABEL, RUN_LABEL
+from sandboxes.interface import SandboxError, SandboxSpec
+from tests.sandboxes.contract import Confinement, Contract
+from tests.sandboxes.contract.fixtures import output_of, running_pool
+from tests.sandboxes.owner_process import owner
+from tests.sandboxes.servers import IMAGE
+
+
+@pytest.fixture
+def settings(docker_settings):
+    return docker_settings
+
+
+@pytest.fixture
+def engine(settings):
+    with docker.APIClient(settings["docker"]["host"], version="auto") as api:
+        yield api
+
+
+def labelled(engine):
+    ours = {"label": OWNER_LABEL}
+    return [*engine.containers(all=True, filters=ours), *engine.images(filters=ours)]
+
+
+class TestDocker(Contract, Confinement):
+    snapshots = True
+
+    async def test_containers_carry_their_run_and_limits(self, pool, engine):
+        await pool.lease(SandboxSpec(cpus=0.5))
+        [container] = labelled(engine)
+        assert container["Labels"][RUN_LABEL] == "test-run"
+        assert engine.inspect_container(container)["HostConfig"]["NanoCpus"] == 500_000_000
+        assert "disk_mb holds for each file" in pool.notices
+
+    async def test_a_dockerfile_is_built_once_for_each_content(self, settings):
+        dockerfile = f"FROM {IMAGE}\nCOPY note /note\nENV MODE=built\nRUN date +%N >/built"
+
+        async def built_with(note):
+            async with running_pool(settings) as pool:
+                spec = SandboxSpec(dockerfile=dockerfile, build_context={"note": note})
+                return await output_of(
+                    (await pool.lease(spec)).sandbox, "echo $MODE; cat /note /built"
+                )
+
+        first, other = await asyncio.gather(built_with(b"a"), built_with(b"b"))
+        assert first.startswith("built\na") and other.startswith("built\nb")
+        assert await built_with(b"a") == first
+
+    async def test_a_failed_build_shows_its_log(self, pool):
+        with pytest.raises(SandboxError, match=r"(?s)could not build.*no luck"):
+            await pool.lease(SandboxSpec(dockerfile=f"FROM {IMAGE}\nRUN echo no 'luck'; false"))
+
+    async def test_a_stopped_container_is_scored_and_a_vanished_one_is_not(self, sandbox, engine):
+        [container] = labelled(engine)
+        engine.kill(container)  # As the kernel does when the policy leaves it no other victim.
+        assert (await sandbox.run("true", timeout=60)).exit_code == 137
+        assert await (await sandbox.start_job("true")).wait() == 126
+        with pytest.raises(OSError):
+            await sandbox.read_file("file", size=1)
+        engine.remove_container(container)
+        with pytest.raises(SandboxError, match="No such container"):
+            await sandbox.run("true", timeout=60)
+
+    async def test_a_lost_creation_reply_leaves_no_container(self, pool, engine, monkeypatch):
+        create = docker.APIClient.create_container
+
+        def lose_reply(*args, **options):
+            create(*args, **options)
+            raise ConnectionResetError("reply lost")
+
+        monkeypatch.setattr(docker.APIClient, "create_container", lose_reply)
+        with pytest.raises(SandboxError, match="reply lost"):
+            await pool.lease()
+        assert labelled(engine) == []
+
+
+async def test_orphans_are_reaped_only_once_their_run_is_dead(settings, engine):
+    with owner(settings, "true") as (process, _):
+        async with running_pool(settings):
+            assert len(labelled(engine)) == 2  # A container and its group's snapshot.
+        process.kill()
+    async with running_pool(settings) as pool:
+        assert labelled(engine) == []
+        assert "Removed 2" in pool.notices
+
+
+async def test_only_what_is_named_is_shared(settings, tmp_path, monkeypatch):
+    monkeypatch.setenv("ROLLOUT_TEST_SHARED", "yes")
+    (tmp_path / "data").write_text(text := secrets.token_hex())
+    shares = {"forward_env": ["ROLLOUT_TEST_SHARED"], "volumes": [f"{tmp_path}:/shared:ro"]}
+    async with running_pool(settings, docker=settings["docker"] | shares) as pool:
+        sandbox = (await pool.lease()).sandbox
+        assert (
+            await output_of(sandbox, "echo $ROLLOUT_TEST_SHARED; cat /shared/data")
+            == f"yes\n{text}"
+        )
+
+
+async def test_a_missing_engine_names_the_fix(tmp_path):
+    with pytest.raises(SandboxError, match=r"no Docker engine answers.*sandbox\.docker\.host"):
+        async with running_pool(
+            {"backend": "docker", "docker": {"host": f"unix://{tmp_path}/none"}}
+        ):
+            pass

@@ -1,0 +1,144 @@
+import asyncio
+import os
+import shutil
+import socket
+import tempfile
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import psutil
+import pytest
+
+from sandboxes.interface import SandboxError, SandboxSpec
+from tests.sandboxes.contract import Confinement, Contract
+from tests.sandboxes.contract.fixtures import Sleeper, eventually, output_of, running_pool
+from tests.sandboxes.owner_process import owner
+from tests.sandboxes.servers import require
+
+
+@pytest.fixture
+def folder():
+    """Unlike tmp_path, it can be reached by every user."""
+    with tempfile.TemporaryDirectory() as name:
+        os.chmod(name, 0o777)
+        yield Path(name)
+
+
+@pytest.fixture
+def settings(folder):
+    return {"backend": "local", "local": {"folder": str(folder)}}
+
+
+class TestLocal(Contract, Confinement):
+    snapshots = True
+    soak_episodes = 100
+
+    async def test_only_its_own_files_are_writable(self, sandbox):
+        for path in ("/usr/planted", "/dev/planted", "/run/pipes/planted"):
+            with pytest.raises(OSError, match="Read-only"):
+                await sandbox.write_file(path, b"")
+        assert await sandbox.write_file("/logs/verifier/reward.txt", b"1")
+
+    async def test_the_systems_python_works(self, sandbox):
+        if not Path("/usr/bin/python3").exists():
+            pytest.skip("the system has no python3")
+        code = "import getpass, multiprocessing as m; m.Lock(); print(getpass.getuser(), 'é')"
+        assert await output_of(sandbox, f'python3 -c "{code}"') == "sandbox é\n"
+
+    async def test_a_task_can_have_the_network(self, pool):
+        sandbox = (await pool.lease(SandboxSpec(network=True))).sandbox
+        with socket.create_server(("127.0.0.1", 0)) as server:
+            await output_of(sandbox, f"echo hi >/dev/tcp/localhost/{server.getsockname()[1]}")
+            with server.accept()[0] as client:
+                assert client.recv(9) == b"hi\n"
+
+    async def test_an_image_is_refused(self, pool):
+        with pytest.raises(SandboxError, match="sandbox=docker"):
+            await pool.lease(SandboxSpec(image="debian"))
+
+    async def test_unenforced_limits_are_reported(self, pool):
+        assert "cpus is not enforced" in pool.notices
+        assert "processes" not in pool.notices
+
+    async def test_a_kill_from_outside_is_not_the_policys_fault(self, sandbox):
+        [jail] = [child for child in psutil.Process().children() if child.name() == "bwrap"]
+        jail.kill()
+        await eventually(lambda: jail.status() == psutil.STATUS_ZOMBIE)
+        with pytest.raises(SandboxError, match="from outside"):
+            await sandbox.run("sleep 30", timeout=60)
+
+    async def test_a_sandbox_outlives_the_loops_threads(self, pool):
+        threads = ThreadPoolExecutor()
+        asyncio.get_running_loop().set_default_executor(threads)
+        sandbox = (await pool.lease()).sandbox
+        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor())
+        threads.shutdown()
+        assert await output_of(sandbox, "echo alive") == "alive\n"
+
+    async def test_a_sandbox_costs_five_descriptors_and_no_thread(self, pool):
+        threads, descriptors = threading.active_count(), psutil.Process().num_fds()
+        await asyncio.gather(*(pool.lease() for _ in range(20)))
+        assert threading.active_count() <= threads
+        assert psutil.Process().num_fds() <= descriptors + 5 * 20
+
+
+@pytest.mark.parametrize("isolate", [True, False])
+async def test_a_killed_owner_leaves_nothing(settings, folder, isolate):
+    settings |= {"isolate": isolate}
+    daemon = Sleeper()
+    with owner(settings, f"(setsid {daemon} >/dev/null 2>&1 &)") as (process, _):
+        await eventually(daemon.alive)
+        family = psutil.Process(process.pid).children(recursive=True)
+        async with running_pool(settings):
+            assert len(list(folder.iterdir())) == 1, "a live run's sandbox was reaped"
+        process.kill()
+    await eventually(lambda: not any(map(is_running, family)) and daemon.gone())
+    async with running_pool(settings):
+        assert list(folder.iterdir()) == []
+
+
+def is_running(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def test_it_works_for_a_user_who_is_not_root(settings, folder):
+    require("bwrap")
+    command = "touch file; ls; ulimit -u; id -un"
+    with owner(settings, command, uid=54321) as (process, output):
+        assert output == "file\n128\nsandbox\n"
+        users = {child.uids().real for child in psutil.Process(process.pid).children(True)}
+        assert users == {54321}
+    assert list(folder.iterdir()) == []
+
+
+async def test_root_is_told_when_its_sandboxes_cannot_run_as_nobody(settings, folder):
+    require("bwrap")
+    folder.chmod(0o700)
+    async with running_pool(settings) as pool:
+        assert "processes is not enforced" in pool.notices and "as root" in pool.notices
+        status = await output_of((await pool.lease()).sandbox, "grep CapEff /proc/self/status")
+        assert int(status.split()[1], 16) == 0
+
+
+async def test_missing_bubblewrap_names_the_fix(settings, monkeypatch, tmp_path):
+    (tmp_path / "grep").symlink_to(shutil.which("grep"))
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(SandboxError, match=r"apt-get install bubblewrap.*isolate=false"):
+        async with running_pool(settings):
+            pass
+
+
+async def test_unisolated_sandboxes_say_so_and_still_hide_variables(settings, folder, monkeypatch):
+    monkeypatch.setenv("ROLLOUT_TEST_SECRET", "s3cret")
+    async with running_pool(settings, isolate=False) as pool:
+        assert "isolation is off" in pool.notices
+        lease = await pool.lease(SandboxSpec(files={"a/file": "text"}))
+        assert "s3cret" not in await output_of(lease.sandbox, "env; chmod 0 a")
+        workdir = Path((await output_of(lease.sandbox, "pwd")).strip())
+        assert workdir.is_relative_to(folder) and (workdir / "a").exists()
+        await lease.release()
+        assert list(folder.iterdir()) == []
