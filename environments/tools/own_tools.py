@@ -1,11 +1,10 @@
 """Users' own tools: plain functions, kept off the event loop whenever they could block it."""
 
 import asyncio
-import concurrent.futures
 import inspect
 import json
 import re
-import threading
+import time
 import typing
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -18,6 +17,7 @@ from environments.tool_context import ToolContext
 from environments.tools.arguments import Arguments, Parameter, parameters_of
 from environments.tools.episode import Episode, ToolFailure
 from environments.tools.registry import TOOLS, Result, Tool
+from environments.user_code import run_apart
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -101,38 +101,27 @@ def _is_context(parameter: Parameter) -> bool:
 async def _run(tool: UserTool, episode: Episode, arguments: dict[str, Any]) -> Result:
     context = ToolContext(episode.task_id, workspaces.Bridge(episode.workspace))
     contexts = {parameter.name: context for parameter in tool.parameters if _is_context(parameter)}
-    call = partial(tool.function, **arguments, **contexts)
+
+    def call() -> Any:
+        try:
+            return tool.function(**arguments, **contexts)
+        except StopIteration as error:  # No future can carry it.
+            raise RuntimeError(repr(error)) from error
+
     # A context's methods block until this loop has served them, so their caller cannot run on it.
     on_loop = inspect.iscoroutinefunction(tool.function) and not contexts
+    started = time.monotonic()
     try:
-        async with asyncio.timeout(tool.timeout) as deadline:
-            return _as_result(await (call() if on_loop else _in_thread(call)))
+        if on_loop:
+            return _as_result(await asyncio.wait_for(call(), tool.timeout))
+        return _as_result(await run_apart(call, timeout=tool.timeout))
     except TimeoutError:
-        if not deadline.expired():
+        if time.monotonic() - started < tool.timeout:  # The function's own.
             raise
         raise ToolFailure(f"{tool.name} did not finish in {tool.timeout:g} s.") from None
     finally:
         if context.failure:
             raise context.failure
-
-
-async def _in_thread(call: Callable[[], Any]) -> Any:
-    """A thread for each call: in a pool, tools that hang would starve the other episodes."""
-    future: concurrent.futures.Future[Any] = concurrent.futures.Future()
-    future.set_running_or_notify_cancel()
-
-    def work() -> None:
-        try:
-            value = call()
-            future.set_result(asyncio.run(value) if inspect.iscoroutine(value) else value)
-        except (StopIteration, SystemExit, KeyboardInterrupt, asyncio.CancelledError) as error:
-            # Raised as they are, these would hang the call or stop the loop.
-            future.set_exception(RuntimeError(repr(error)))
-        except Exception as error:
-            future.set_exception(error)
-
-    threading.Thread(target=work, name="user-tool", daemon=True).start()
-    return await asyncio.wrap_future(future)
 
 
 def _as_result(value: Any) -> Result:
