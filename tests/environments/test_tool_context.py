@@ -58,14 +58,6 @@ def test_the_tools(ctx):
     assert ctx.failure is None
 
 
-def test_the_web_methods_call_their_tools(ctx, monkeypatch):
-    monkeypatch.setattr(ctx, "call_tool", lambda name, arguments: json.dumps({name: arguments}))
-    assert ctx.web_search("q") == {"web_search": {"query": "q"}}
-    assert ctx.web_extract(["u"]) == {"web_extract": {"urls": ["u"]}}
-    assert ctx.browser_navigate("u") == {"browser_navigate": {"url": "u"}}
-    assert ctx.browser_snapshot() == {"browser_snapshot": {}}
-
-
 def test_read_text_never_raises_over_what_the_policy_left(ctx):
     ctx.terminal(r"mkfifo pipe; ln -s loop loop; truncate -s 20M big; printf '\xff' > odd; : > nil")
     for path in ("absent", "pipe", "loop", "big", ".", "/dev/zero", "odd/x", "\0"):

@@ -98,7 +98,8 @@ import pickle, random, sys
 from environments.tools import install_tools, resolve_tools, standalone
 install_tools(pickle.load(sys.stdin.buffer))
 print(resolve_tools(["maths"], None, None, random.Random())[0])
-assert not {"ray", "atroposlib", "transformers"} & sys.modules.keys()
+heavy = {"ray", "atroposlib", "transformers", "playwright", "trafilatura", "aiohttp"}
+assert not heavy & sys.modules.keys()
 """
     printed = subprocess.check_output(
         [sys.executable, "-c", script], input=cloudpickle.dumps(user_tools())
