@@ -91,6 +91,15 @@ def test_folders_with_any_names(ctx, tmp_path):
     assert copies == {name: os.fsencode(name) for name in AWKWARD_NAMES}
 
 
+@pytest.mark.parametrize("name", ["x" * 255, "end\n", " ", "~", "\\", "..."])
+def test_names_at_the_edge(ctx, tmp_path, name):
+    (tmp_path / "up").mkdir()
+    (tmp_path / "up" / name).write_bytes(b"\0\xff")
+    ctx.upload_dir(tmp_path / "up", ".")
+    assert ctx.download_dir(".", tmp_path / "down") == [{"success": True, "bytes": 2}]
+    assert (tmp_path / "down" / name).read_bytes() == b"\0\xff"
+
+
 def test_failed_transfers_say_so_and_leave_nothing(ctx, tmp_path):
     assert ctx.upload_file(tmp_path / "absent", "f")["exit_code"] == -1
     assert ctx.upload_dir(tmp_path / "absent", "d")[0]["exit_code"] == -1

@@ -65,7 +65,6 @@ def _in_view(lines: list[Line]) -> list[str]:
 
 def lines_of(tree: list[Any], full: bool = False, base_url: str = "") -> list[Line]:
     lines = []
-    # A page can nest deeper than Python recurses.
     pending = [(node, 0, _Frame(base_url, 0, 0)) for node in reversed(tree)]
     x = y = 0.0
     while pending:

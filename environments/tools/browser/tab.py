@@ -4,6 +4,7 @@ import asyncio
 import json
 import re
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ ACTION_TIMEOUT = 10
 MAX_VALUE_CHARS = 90_000
 MAX_DOCUMENT_CHARS = 5_000_000
 MAX_ELEMENTS = 50_000
+MAX_DEPTH = 100  # A tree twice as deep never comes back from the browser.
 
 _SETTLE_TIMEOUT = 3
 SCRIPTS = {path.stem: path.read_text() for path in Path(__file__).with_name("js").glob("*.js")}
@@ -88,7 +90,7 @@ class Tab:
         elements = chars = 0
         for frame in self.page.frames:
             with suppress(Error):  # The frame has gone.
-                if frame.url:  # A lazy frame has no document to ask yet.
+                if frame.url:  # Otherwise it has no document to ask yet.
                     size = await frame.evaluate(SCRIPTS["size"])
                     elements, chars = elements + size["elements"], chars + size["chars"]
         if elements > MAX_ELEMENTS or chars > MAX_DOCUMENT_CHARS:
@@ -96,9 +98,12 @@ class Tab:
                 f"The page has over {MAX_ELEMENTS:,} elements or {MAX_DOCUMENT_CHARS:,} "
                 "characters, too many for a snapshot. Read parts of it with browser_console."
             )
-        return await self.page.aria_snapshot_json(
-            mode="ai", boxes=True, timeout=NAVIGATION_TIMEOUT * 1000
-        )
+        take = partial(self.page.aria_snapshot_json, mode="ai", boxes=True, depth=MAX_DEPTH)
+        if not all(frame.url for frame in self.page.frames):
+            # Playwright waits for a frame that is loading until its time is up, then leaves it out.
+            with suppress(ActionTimeout):
+                return await take(timeout=_SETTLE_TIMEOUT * 1000)
+        return await take(timeout=NAVIGATION_TIMEOUT * 1000)
 
     async def run(self, script: str, *arguments: object) -> Any:
         """The value of one of the functions in js/."""

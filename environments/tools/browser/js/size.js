@@ -10,6 +10,8 @@
       for (const name of ["value", "href", "placeholder", "ariaLabel", "title", "alt"]) {
         if (typeof node[name] === "string") size.chars += node[name].length;
       }
+      // A snapshot waits for every frame, even one that would load only when scrolled to.
+      if (node.nodeName === "IFRAME" && node.loading === "lazy") node.loading = "eager";
       if (node.shadowRoot) pending.push(node.shadowRoot);
     }
     for (const child of node.childNodes) pending.push(child);

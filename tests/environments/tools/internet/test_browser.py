@@ -2,6 +2,7 @@
 
 import base64
 import random
+import threading
 import time
 
 import pytest
@@ -89,6 +90,20 @@ def test_a_long_page_is_read_by_scrolling(ctx, site, box):
     assert "Line 0." not in lower and top.splitlines()[-2] in lower and len(lower) <= 8000
     ctx("browser_scroll", direction="up")
     assert ctx.browser_snapshot()["snapshot"] == top
+
+
+def test_lazy_frames_slow_frames_and_deep_nesting(ctx, site):
+    release = threading.Event()
+    site.pages |= {
+        "/": "<p style='height: 20000px'>Top</p><iframe loading=lazy src=/lazy></iframe>"
+        + "<iframe src=/slow></iframe>"
+        + "<section aria-label=Deep>" * 300,
+        "/lazy": "Far below",
+        "/slow": lambda _: str(release.wait(60)),
+    }
+    assert "Deep" in ctx.browser_navigate(site.url)["snapshot"]
+    release.set()
+    eventually(lambda: "Far below" in ctx.browser_snapshot()["snapshot"])
 
 
 def test_images_and_the_console(ctx, site):

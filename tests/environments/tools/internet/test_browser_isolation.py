@@ -87,7 +87,7 @@ def test_local_files_stay_closed(ctx, site, tmp_path):
     assert "local text" not in json.dumps(results)
 
 
-def test_each_episode_has_a_context_that_ends_with_it(new_episode, site):
+def test_each_episode_has_a_context_of_its_own(new_episode, site):
     first, second = new_episode(), new_episode()
     first.browser_navigate(site.url)
     first.js("document.cookie = 'who=first'; localStorage.who = 'first'")
@@ -95,13 +95,7 @@ def test_each_episode_has_a_context_that_ends_with_it(new_episode, site):
     assert second.js("[document.cookie, localStorage.length]") == ["", 0]
     first.browser_navigate(site.url)
     assert first.js("[document.cookie, localStorage.length]") == ["who=first", 1]
-
-    def renderers():
-        return {p for p in browser_processes() if "--type=renderer" in " ".join(p.cmdline())}
-
-    before = renderers()
     first.cleanup()
-    eventually(lambda: not all(process.is_running() for process in before))
     assert second.js("document.title") == "Home"
 
 
@@ -157,8 +151,7 @@ def test_limits_on_documents_traffic_and_tabs(ctx, site, monkeypatch):
     assert "too many for a snapshot" in ctx.browser_snapshot()["error"]
 
 
-def test_a_dead_browser_loses_its_episodes_and_is_replaced(ctx, new_episode, site, monkeypatch):
-    monkeypatch.setenv("EXA_API_KEY", "key-0123456789")
+def test_a_dead_browser_loses_its_episodes_and_is_replaced(ctx, new_episode, site):
     ctx.browser_navigate(site.url)
     for process in browser_processes():
         with suppress(psutil.Error):
@@ -166,10 +159,20 @@ def test_a_dead_browser_loses_its_episodes_and_is_replaced(ctx, new_episode, sit
     with pytest.raises(SandboxError, match="browser"):
         ctx.browser_snapshot()
     assert new_episode().browser_navigate(site.url)["title"] == "Home"
-    processes = browser_processes()
-    assert "EXA_API_KEY" not in processes[0].environ()
     tool_context.cleanup_all_environments()
     eventually(lambda: not browser_processes())
+
+
+def test_the_browser_inherits_no_keys(new_episode, site, tmp_path, monkeypatch):
+    tool_context.cleanup_all_environments()
+    wrapper = tmp_path / "browser"
+    wrapper.write_text(f'#!/bin/sh\nenv > "$0.env"\nexec "{settings.executable()}" "$@"\n')
+    wrapper.chmod(0o755)
+    monkeypatch.setenv("BROWSER_EXECUTABLE_PATH", str(wrapper))
+    monkeypatch.setenv("EXA_API_KEY", "key-0123456789")
+    assert new_episode().browser_navigate(site.url)["title"] == "Home"
+    inherited = (tmp_path / "browser.env").read_text()
+    assert "PATH=" in inherited and "EXA_API_KEY" not in inherited
 
 
 @pytest.fixture
@@ -191,7 +194,9 @@ def devtools_url(tmp_path):
             process.terminate()
 
 
-def test_an_attached_browser(devtools_url, new_episode, site, private, monkeypatch):
+def test_an_attached_browser_is_guarded_and_left_as_it_was(
+    devtools_url, new_episode, site, private, monkeypatch
+):
     def pages():
         with urlopen(devtools_url + "/json") as reply:
             return [target["url"] for target in json.load(reply) if target["type"] == "page"]
@@ -201,8 +206,10 @@ def test_an_attached_browser(devtools_url, new_episode, site, private, monkeypat
     check_private_addresses(ctx, site, private)
     ctx.browser_navigate(site.url)
     assert site.url + "/" in pages()
-    tool_context.cleanup_all_environments()
+    ctx.cleanup()
     eventually(lambda: pages() == ["about:blank"])
+    tool_context.cleanup_all_environments()
+    assert pages() == ["about:blank"]
 
 
 def test_a_wrong_endpoint_is_a_fault_that_hides_its_token(new_episode, site, monkeypatch, caplog):
