@@ -199,8 +199,14 @@ class Control:
         with suppress(BoxBroken):
             # A stopped group cannot fork faster than it is listed.
             table = await self.processes(first=f"kill -STOP -- -{leader}")
-            victims = " ".join(map(str, started_by(leader, since, table)))
-            request = f"kill -KILL {victims} {leader}; kill -CONT -- -{leader}"
+            victims = started_by(leader, since, table) | {leader}
+            spared = {process.pid for process in table if process.group == leader} - victims
+            # The kernel hangs up on a group that loses its leader while a member is stopped.
+            request = (
+                f"kill -CONT {' '.join(map(str, spared))};"
+                f"kill -KILL {' '.join(map(str, victims - {leader}))} {leader};"
+                f"kill -CONT -- -{leader}"
+            )
             async with self._call(request) as call:
                 await call.finish()
 

@@ -75,6 +75,13 @@ class Shell(Fixtures):
         assert server.alive()
         assert await output_of(sandbox, "ls") == ""
 
+    async def test_a_timeout_never_hangs_up_on_a_server(self, sandbox):
+        servers = [Sleeper() for _ in range(5)]  # It is a race, so once proves little.
+        for server in servers:
+            await output_of(sandbox, f"{server} &")
+            assert (await sandbox.run("sleep 60", timeout=0.02)).exit_code == TIMED_OUT
+        await eventually(lambda: all(server.alive() for server in servers))
+
     async def test_a_cancelled_command_is_ended(self, sandbox):
         sleeper = Sleeper()
         running = asyncio.create_task(sandbox.run(f"{sleeper}; echo late", timeout=60))
