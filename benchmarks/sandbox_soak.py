@@ -1,6 +1,8 @@
 """Plays episodes that are cancelled at random moments, then looks for anything left behind.
 
-python -m benchmarks.sandbox_soak [EPISODES] [SandboxConfig as JSON]
+    python -m benchmarks.sandbox_soak [EPISODES [local] [docker] [podman] [ssh]]
+
+Starts engines and an ssh server of its own, which needs root and `make test-setup`.
 """
 
 import asyncio
@@ -10,6 +12,8 @@ import pkgutil
 import random
 import sys
 import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 
 import psutil
@@ -17,8 +21,15 @@ import psutil
 from sandboxes.config import BACKENDS, SandboxConfig
 from sandboxes.interface import SandboxSpec
 from sandboxes.pool import SandboxPool
+from tests.sandboxes import servers
 
 CONCURRENCY = 8
+SERVERS: dict[str, Callable[[], AbstractContextManager[servers.Settings]]] = {
+    "local": lambda: nullcontext({"backend": "local"}),
+    "docker": servers.dockerd,
+    "podman": servers.podman,
+    "ssh": servers.sshd,
+}
 
 
 @dataclass
@@ -44,7 +55,8 @@ async def soak(config: SandboxConfig, episodes: int) -> Report:
     report, chance, me = Report(), random.Random(0), psutil.Process()
     linger = f"300.{time.time_ns()}"
     gc.collect()
-    children, descriptors = set(me.children()), me.num_fds()
+    # The benchmark's own servers are children too, so this covers the processes that they start.
+    family, descriptors = set(me.children(recursive=True)), me.num_fds()
     pool = SandboxPool(config, "soak", capacity=CONCURRENCY - 2)
     await pool.start()
     pending, usual_seconds = iter(range(episodes)), 0.0
@@ -73,7 +85,7 @@ async def soak(config: SandboxConfig, episodes: int) -> Report:
     report.leftovers += await stored_by_this_process(config)
     for _ in range(50):  # Sockets and remote processes take a moment to go.
         gc.collect()
-        live = [str(child) for child in set(me.children()) - children]
+        live = [str(child) for child in set(me.children(recursive=True)) - family]
         live += [
             str(p) for p in psutil.process_iter(["cmdline"]) if linger in (p.info["cmdline"] or ())
         ]
@@ -96,15 +108,21 @@ async def stored_by_this_process(config: SandboxConfig) -> list[str]:
     return [handle for handle, owner in inventory.items() if f"-{os.getpid()}-" in owner]
 
 
-def main(episodes: str = "1000", settings: str = "{}") -> None:
-    config = SandboxConfig.model_validate_json(settings)
-    began = time.monotonic()
-    report = asyncio.run(soak(config, int(episodes)))
-    print(
-        f"{config.backend}: {report.finished} episodes finished and {report.cancelled} were "
-        f"cancelled in {time.monotonic() - began:.0f} s; left behind: {report.leftovers or 'nothing'}"
-    )
-    if report.leftovers:
+def main(episodes: str = "1000", *names: str) -> None:
+    if unknown := set(names) - set(SERVERS):
+        raise SystemExit(f"{', '.join(unknown)} is not one of {', '.join(SERVERS)}")
+    clean = True
+    for name in names or ("local", "docker", "ssh"):
+        with SERVERS[name]() as settings:
+            began = time.monotonic()
+            report = asyncio.run(soak(SandboxConfig(**settings), int(episodes)))
+            print(
+                f"{name}: {report.finished} episodes finished and {report.cancelled} were "
+                f"cancelled in {time.monotonic() - began:.0f} s; "
+                f"left behind: {report.leftovers or 'nothing'}"
+            )
+        clean &= not report.leftovers
+    if not clean:
         raise SystemExit(1)
 
 

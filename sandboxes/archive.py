@@ -5,6 +5,7 @@ The archive is a file in memory, so it cannot outlive this process. The host nev
 
 import asyncio
 import os
+import secrets
 from collections.abc import Sequence
 from contextlib import closing
 from typing import IO
@@ -14,6 +15,32 @@ from sandboxes.interface import SandboxError
 from sandboxes.wire import Wire, new_token, quote, say
 
 _CHUNK = 1 << 20
+
+
+class Archives:
+    """One back end's snapshots, by handle."""
+
+    def __init__(self, without: Sequence[str], timeout: float) -> None:
+        self._without = without
+        self._timeout = timeout
+        self._files: dict[str, IO[bytes]] = {}
+
+    async def save(self, box: Box) -> str:
+        handle = secrets.token_hex(8)
+        self._files[handle] = await pack(box, self._without, self._timeout)
+        return handle
+
+    async def restore(self, box: Box, handle: str) -> None:
+        """Fills a new box, or destroys it."""
+        try:
+            await unpack(box, self._files[handle], self._timeout)
+        except SandboxError:
+            await box.destroy()
+            raise
+
+    async def discard(self, handle: str) -> None:
+        if file := self._files.pop(handle, None):
+            await asyncio.to_thread(file.close)
 
 
 async def pack(box: Box, without: Sequence[str], timeout: float) -> IO[bytes]:

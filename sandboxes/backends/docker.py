@@ -1,13 +1,15 @@
 """Sandboxes as containers of a Docker or podman engine.
 
-Commands travel over long-lived exec streams, so none pays for a `docker exec`. Containers and
-snapshots carry the run's labels, by which a later run finds what a dead one left.
+Commands travel over long-lived exec streams, so none pays for a `docker exec`. A container stops
+when the process that owns it dies. Containers and snapshots carry the run's labels, by which a
+later run removes what a dead one left.
 """
 
 import asyncio
 import hashlib
 import io
 import os
+import resource
 import secrets
 import socket
 import struct
@@ -32,7 +34,14 @@ RUN_LABEL = "rollout-cluster.run"
 OWNER_LABEL = "rollout-cluster.owner"
 _SNAPSHOT = "sha256:"
 _THREADS = 32
-# As process 1, bash reaps orphans and cannot be killed from inside.
+_PODMAN_ULIMIT = 32768
+_SOCKETS = (
+    "/var/run/docker.sock",
+    "$XDG_RUNTIME_DIR/docker.sock",
+    "$XDG_RUNTIME_DIR/podman/podman.sock",
+    "/run/podman/podman.sock",
+)
+# As process 1, bash reaps orphans and cannot be killed from inside. It ends with its input.
 _IDLE = ["bash", "--norc", "-c", "while read -r _; do :; done"]
 
 
@@ -65,17 +74,21 @@ class ExecChannel:
 
 
 class Container(Box):
-    def __init__(self, backend: "DockerBackend", name: str, workdir: str) -> None:
+    def __init__(
+        self, backend: "DockerBackend", name: str, workdir: str, stdin: socket.socket
+    ) -> None:
         self.workdir = workdir
         self._backend = backend
         self._name = name
+        self._stdin = stdin
 
     async def connect(self, script: str) -> Channel:
         stream = await self._backend.call(self._exec, script)
         return ExecChannel(*await asyncio.open_connection(sock=stream))
 
     async def destroy(self) -> None:
-        await self._backend.remove(self._name)
+        with self._stdin:
+            await self._backend.remove(self._name)
 
     async def snapshot(self) -> str | None:
         api = self._backend.api
@@ -94,10 +107,14 @@ class Container(Box):
         except APIError as error:
             api.inspect_container(self._name)  # If this works, the engine is not to blame.
             raise BoxBroken("the sandbox cannot start a process") from error
-        try:
-            return socket.socket(fileno=os.dup(stream.fileno()))
-        finally:
-            stream._response.close()  # The SDK leaves this to whoever takes the socket.
+        return _take_socket(stream)
+
+
+def _take_socket(stream: Any) -> socket.socket:
+    try:
+        return socket.socket(fileno=os.dup(stream.fileno()))
+    finally:
+        stream._response.close()  # The SDK leaves this to whoever takes the socket.
 
 
 class DockerBackend(Backend):
@@ -119,11 +136,18 @@ class DockerBackend(Backend):
                 docker.APIClient, host, version="auto", timeout=300, max_pool_size=_THREADS
             )
             engine = await self.call(self.api.info)
+            version = await self.call(self.api.version)
         except SandboxError as error:
             raise SandboxError(
                 f"no Docker engine answers at {host}. Start one (`sudo systemctl start docker`), "
                 f"join the docker group, or set sandbox.docker.host. ({error.__cause__})"
             ) from error
+        self._ulimits = {"core": 0}
+        if any("Podman" in part["Name"] for part in version.get("Components") or ()):
+            # Podman asks for a million of each, and starts nothing on a machine that allows fewer.
+            for kind, limit in ("nofile", resource.RLIMIT_NOFILE), ("nproc", resource.RLIMIT_NPROC):
+                _, hard = resource.getrlimit(limit)
+                self._ulimits[kind] = hard if 0 < hard < _PODMAN_ULIMIT else _PODMAN_ULIMIT
         self._cores = engine["NCPU"]
         features = {"cpus": "CpuCfsQuota", "memory_mb": "MemoryLimit", "processes": "PidsLimit"}
         self._gaps = {f: "is not enforced" for f, key in features.items() if not engine.get(key)}
@@ -135,12 +159,12 @@ class DockerBackend(Backend):
         image = snapshot or await self._image(spec)
         name = f"rollout-{secrets.token_hex(8)}"
         try:
-            await self.call(self._run, name, image, spec)
+            stdin = await self.call(self._run, name, image, spec)
         except SandboxError:
             with suppress(SandboxError):
                 await self.remove(name)
             raise
-        return Container(self, name, str(spec.workdir))
+        return Container(self, name, str(spec.workdir), stdin)
 
     async def inventory(self) -> Mapping[str, str]:
         ours = {"label": OWNER_LABEL}
@@ -164,7 +188,8 @@ class DockerBackend(Backend):
         except (DockerException, OSError) as error:
             raise SandboxError(f"docker: {getattr(error, 'explanation', None) or error}") from error
 
-    def _run(self, name: str, image: str, spec: SandboxSpec) -> None:
+    def _run(self, name: str, image: str, spec: SandboxSpec) -> socket.socket:
+        """Starts a container and returns its standard input."""
         assert spec.cpus and spec.memory_mb and spec.disk_mb
         settings, disk = self.config.docker, spec.disk_mb << 20
         limits: dict[str, dict[str, Any]] = {
@@ -183,8 +208,8 @@ class DockerBackend(Backend):
             log_config={"type": "none"},
             oom_score_adj=500,
             ulimits=[
-                {"Name": "fsize", "Soft": disk, "Hard": disk},
-                {"Name": "core", "Soft": 0, "Hard": 0},
+                {"Name": kind, "Soft": most, "Hard": most}
+                for kind, most in {**self._ulimits, "fsize": disk}.items()
             ],
             **{option: value for options in enforced for option, value in options.items()},
         )
@@ -193,7 +218,6 @@ class DockerBackend(Backend):
             name=name,
             entrypoint=_IDLE,
             hostname="sandbox",
-            detach=True,
             stdin_open=True,
             working_dir=spec.workdir,
             environment={v: os.environ[v] for v in settings.forward_env if v in os.environ},
@@ -203,6 +227,7 @@ class DockerBackend(Backend):
             host_config=host_config,
         )
         self.api.start(name)
+        return _take_socket(self.api.attach_socket(name, {"stdin": 1, "stdout": 1, "stream": 1}))
 
     def _remove(self, handle: str) -> None:
         with suppress(NotFound):
@@ -251,8 +276,9 @@ class DockerBackend(Backend):
 
 
 def _usual_socket() -> str:
-    runtime = os.environ.get("XDG_RUNTIME_DIR", "/run")
-    paths = ["/var/run/docker.sock", f"{runtime}/docker.sock", f"{runtime}/podman/podman.sock"]
+    paths = [os.path.expandvars(path) for path in _SOCKETS]
+    if "podman" in os.path.basename(os.environ.get("HERMES_DOCKER_BINARY", "")):
+        paths = [path for path in paths if path.endswith("podman.sock")]
     return "unix://" + next(filter(os.path.exists, paths), paths[0])
 
 

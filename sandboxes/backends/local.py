@@ -17,9 +17,9 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import IO
 
-from sandboxes import archive, jail, wire
+from sandboxes import jail, wire
+from sandboxes.archive import Archives
 from sandboxes.backend import Backend, Box, BoxBroken, Channel
 from sandboxes.interface import SandboxError, SandboxSpec
 from sandboxes.jail import Jail
@@ -191,7 +191,7 @@ class LocalBackend(Backend):
     async def open(self) -> Mapping[str, str]:
         # --die-with-parent follows the thread that spawned, so one thread spawns and stays.
         self._spawner = ThreadPoolExecutor(1, "sandbox-spawner")
-        self._snapshots: dict[str, IO[bytes]] = {}
+        self._archives = Archives(jail.NOT_ITS_OWN, self.config.setup_seconds)
         in_memory = self.config.isolate and os.access("/dev/shm", os.W_OK)
         default = "/dev/shm" if in_memory else tempfile.gettempdir()
         self._root = Path(self.config.local.folder or default).expanduser().absolute()
@@ -213,30 +213,22 @@ class LocalBackend(Backend):
     async def start(self, spec: SandboxSpec, snapshot: str | None = None) -> Box:
         box = await self._start(self._jail, spec)
         if snapshot:
-            try:
-                await archive.unpack(box, self._snapshots[snapshot], self.config.setup_seconds)
-            except SandboxError:
-                await box.destroy()
-                raise
+            await self._archives.restore(box, snapshot)
         return box
 
     async def save(self, box: Box) -> str | None:
-        if not self.config.isolate:  # Paths differ from one sandbox to the next.
-            return None
-        handle = secrets.token_hex(8)
-        seconds = self.config.setup_seconds
-        self._snapshots[handle] = await archive.pack(box, jail.NOT_ITS_OWN, seconds)
-        return handle
+        # Without isolation, paths differ from one sandbox to the next.
+        return await self._archives.save(box) if self.config.isolate else None
 
     async def inventory(self) -> Mapping[str, str]:
         folders = await asyncio.to_thread(list, self._root.glob(f"{jail.PREFIX}*"))
         return {str(folder): jail.owner_of(folder.name) for folder in folders}
 
     async def remove(self, handle: str) -> None:
-        if handle in self._snapshots:
-            await asyncio.to_thread(self._snapshots.pop(handle).close)
-        elif jail.PREFIX in handle:
+        if jail.PREFIX in handle:
             await asyncio.to_thread(_remove_folder, handle)
+        else:
+            await self._archives.discard(handle)
 
     async def close(self) -> None:
         self._spawner.shutdown(wait=False)

@@ -8,13 +8,14 @@ import os
 import secrets
 import shlex
 import sys
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
 import asyncssh
 
 from sandboxes import jail, wire
+from sandboxes.archive import Archives
 from sandboxes.backend import Backend, Box, BoxBroken, Channel
 from sandboxes.interface import SandboxError, SandboxSpec
 from sandboxes.jail import Jail
@@ -84,11 +85,9 @@ class SshChannel:
 
 
 class SshBox(Box):
-    def __init__(
-        self, dial: Callable[[], Awaitable[Connection]], recipe: Jail, workdir: str, folder: str
-    ) -> None:
+    def __init__(self, backend: "SshBackend", recipe: Jail, workdir: str, folder: str) -> None:
         self.workdir = workdir
-        self._dial = dial
+        self._backend = backend
         self._folder = folder
         self._user = str(jail.NOBODY) if recipe.setpriv else ""
         self._connections: list[Connection] = []
@@ -122,6 +121,9 @@ class SshBox(Box):
             self._keeper.process.stdin.write(jail.request(pipe, script))
         return channel
 
+    async def snapshot(self) -> str | None:
+        return await self._backend.save(self)
+
     async def destroy(self) -> None:
         self._destroyed = True
         if self._keeper:
@@ -136,7 +138,7 @@ class SshBox(Box):
         for connection in list(self._connections):
             with suppress(asyncssh.ChannelOpenError):
                 return await self._open(connection, command)
-        connection = await self._dial()
+        connection = await self._backend.dial()
         self._connections.append(connection)
         if self._destroyed:
             connection.abort()
@@ -163,6 +165,7 @@ class SshBackend(Backend):
 
     async def open(self) -> Mapping[str, str]:
         self._dialling = asyncio.Semaphore(8)  # sshd drops logins past ten at once.
+        self._archives = Archives(jail.NOT_ITS_OWN, self.config.setup_seconds)
         survey = await self._run(jail.SURVEY)
         self._jail = await Jail.choose(
             survey, self.config.isolate, str(self.config.ssh.host), self._attempt
@@ -170,7 +173,13 @@ class SshBackend(Backend):
         return self._jail.gaps()
 
     async def start(self, spec: SandboxSpec, snapshot: str | None = None) -> Box:
-        return await self._start(self._jail, spec)
+        box = await self._start(self._jail, spec)
+        if snapshot:
+            await self._archives.restore(box, snapshot)
+        return box
+
+    async def save(self, box: Box) -> str | None:
+        return await self._archives.save(box) if self.config.isolate else None
 
     async def inventory(self) -> Mapping[str, str]:
         script = 'for path in "$1"*; do [[ -O $path ]] && echo "$path"; done; true'
@@ -179,7 +188,10 @@ class SshBackend(Backend):
         return {line: jail.owner_of(line) for line in lines if line.startswith(stem)}
 
     async def remove(self, handle: str) -> None:
-        await self._run('rm -rf -- "$1"', handle)
+        if jail.PREFIX in handle:
+            await self._run('rm -rf -- "$1"', handle)
+        else:
+            await self._archives.discard(handle)
 
     async def close(self) -> None:
         if self._errands:
@@ -191,13 +203,13 @@ class SshBackend(Backend):
 
     async def _start(self, recipe: Jail, spec: SandboxSpec) -> SshBox:
         folder = f"{self.config.ssh.folder}/{jail.folder_name(self.owner)}"
-        box = SshBox(self._dial, recipe, recipe.workdir(spec, folder), folder)
+        box = SshBox(self, recipe, recipe.workdir(spec, folder), folder)
         await box.start(recipe.command(spec, folder))
         return box
 
     async def _run(self, script: str, *args: str) -> str:
         if not self._errands or self._errands.is_closed():
-            self._errands = await self._dial()
+            self._errands = await self.dial()
         try:
             command = _bash(script, *args)
             result = await self._errands.run(command, timeout=wire.PATIENCE, errors="replace")
@@ -210,7 +222,7 @@ class SshBackend(Backend):
             )
         return str(result.stdout)
 
-    async def _dial(self) -> Connection:
+    async def dial(self) -> Connection:
         settings = self.config.ssh
         given: dict[str, Any] = {
             "port": settings.port,

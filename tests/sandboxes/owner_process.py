@@ -1,8 +1,7 @@
-"""A pool in a process of its own, for tests that kill it or take its rights away."""
+"""A pool in a process of its own, for tests that kill it."""
 
 import asyncio
 import json
-import os
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -11,14 +10,15 @@ from pathlib import Path
 from sandboxes.interface import SandboxSpec
 from tests.sandboxes.contract.fixtures import running_pool
 
+CHECKOUT = Path(__file__).parents[2]
+
 
 @contextmanager
-def owner(settings, command, uid=None):
+def owner(settings, command):
     """Yields the process, which keeps its sandbox, and the command's output."""
-    arguments = [sys.executable, "-m", __name__, json.dumps([settings, command, uid])]
-    checkout = Path(__file__).parents[2]
+    arguments = [sys.executable, "-m", __name__, json.dumps([settings, command])]
     with subprocess.Popen(
-        arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=checkout
+        arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=CHECKOUT
     ) as process:
         try:
             yield process, json.loads(process.stdout.readline())
@@ -26,13 +26,7 @@ def owner(settings, command, uid=None):
             process.stdin.close()
 
 
-async def hold(settings, command, uid):
-    if uid is not None:
-        async with running_pool(settings) as pool:  # Imports all, while Python is still readable.
-            await pool.lease(SandboxSpec(setup="true"), group="g")
-        os.setgroups([])
-        os.setgid(uid)
-        os.setuid(uid)
+async def hold(settings, command):
     async with running_pool(settings) as pool:
         lease = await pool.lease(SandboxSpec(setup="true"), group="g")
         print(json.dumps((await lease.sandbox.run(command, timeout=60)).output), flush=True)

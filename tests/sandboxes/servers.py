@@ -1,4 +1,4 @@
-"""A real dockerd and a real sshd, private to the tests.
+"""A real dockerd, podman service and sshd, private to the tests and benchmarks.
 
 To use them in another folder, import the fixtures `docker_settings` and `ssh_settings` in its
 conftest.py. Each gives keyword arguments for SandboxConfig. However many folders import them, one
@@ -12,9 +12,11 @@ import socket
 import subprocess
 import tempfile
 import time
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
+from typing import Any, NoReturn
 
 import pytest
 
@@ -22,14 +24,17 @@ IMAGE = "rollout-cluster-test:latest"
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rollout-cluster"
 IMAGE_ARCHIVE = CACHE / "test-image.tar"
 
+Settings = dict[str, Any]
 
-def unavailable(reason):
-    if os.environ.get("CI") == "true":
+
+def unavailable(reason: str) -> NoReturn:
+    """Skips only for a user who is not root, outside CI."""
+    if os.geteuid() == 0 or os.environ.get("CI"):
         pytest.fail(reason)
     pytest.skip(reason)
 
 
-def require(program):
+def require(program: str) -> str:
     """The program's path, for a test that also needs root."""
     if os.geteuid() != 0:
         unavailable(f"running {program} needs root")
@@ -38,7 +43,7 @@ def require(program):
 
 
 @contextmanager
-def serving(command, log, answers):
+def serving(command: list[str], log: Path, answers: Callable[[], bool]) -> Iterator[None]:
     with log.open("wb") as output:
         # Ends with the test run, even one that is killed.
         server = subprocess.Popen(
@@ -53,43 +58,63 @@ def serving(command, log, answers):
         while not answers():
             assert server.poll() is None and time.monotonic() < deadline, log.read_text()
             time.sleep(0.05)
-        yield server
+        yield
     finally:
         server.terminate()
         server.wait(60)
 
 
-def accepts(family, address):
+def accepts(family: int, address: Any) -> bool:
     with socket.socket(family) as probe:
         return probe.connect_ex(address) == 0
 
 
 @contextmanager
-def dockerd():
-    """Yields the settings of a new engine that holds the test image."""
+def _engine(command: list[str], folder: str) -> Iterator[Settings]:
+    """Runs an engine that listens on `folder/socket`, and gives it the test image."""
     import docker
 
-    program = require("dockerd")
     if not IMAGE_ARCHIVE.exists():
         unavailable("the test image is missing: run scripts/test-setup")
-    with tempfile.TemporaryDirectory(prefix="dockerd-") as name:
-        folder, path = Path(name), f"{name}/docker.sock"
-        (folder / "daemon.json").write_text("{}")
-        # Its mounts stay in a namespace of their own, and it touches no network of the machine.
-        command = ["unshare", "--mount", "--net", program, f"--host=unix://{path}"]
-        command += [f"--data-root={name}/data", f"--exec-root={name}/exec", f"--pidfile={name}/pid"]
-        command += [f"--config-file={name}/daemon.json", "--bridge=none", "--iptables=false"]
-        command += ["--ip-forward=false", "--ip-masq=false", "--shutdown-timeout=1"]
-        command += [f"--containerd-namespace={folder.name.replace('_', 'x')}"]
-        with serving(command, folder / "log", lambda: accepts(socket.AF_UNIX, path)):
-            with docker.APIClient(f"unix://{path}", version="auto", timeout=300) as api:
-                api.import_image_from_file(str(IMAGE_ARCHIVE), *IMAGE.split(":"))
-            yield {"backend": "docker", "image": IMAGE, "docker": {"host": f"unix://{path}"}}
+    path = f"{folder}/socket"
+    # Its mounts stay in a namespace of their own, and it touches no network of the machine.
+    command = ["unshare", "--mount", "--net", *command]
+    with serving(command, Path(folder, "log"), lambda: accepts(socket.AF_UNIX, path)):
+        with docker.APIClient(f"unix://{path}", version="auto", timeout=300) as api:
+            api.import_image_from_file(str(IMAGE_ARCHIVE), *IMAGE.split(":"))
+        yield {"backend": "docker", "image": IMAGE, "docker": {"host": f"unix://{path}"}}
 
 
 @contextmanager
-def sshd():
-    """Yields the settings of a new server on loopback, and its process."""
+def dockerd() -> Iterator[Settings]:
+    program = require("dockerd")
+    with tempfile.TemporaryDirectory(prefix="dockerd-") as name:
+        Path(name, "daemon.json").write_text("{}")
+        command = [program, f"--host=unix://{name}/socket", f"--pidfile={name}/pid"]
+        command += [f"--data-root={name}/data", f"--exec-root={name}/exec"]
+        command += [f"--config-file={name}/daemon.json", "--bridge=none", "--iptables=false"]
+        command += ["--ip-forward=false", "--ip-masq=false", "--shutdown-timeout=1"]
+        command += [f"--containerd-namespace={Path(name).name.replace('_', 'x')}"]
+        with _engine(command, name) as settings:
+            yield settings
+
+
+@contextmanager
+def podman() -> Iterator[Settings]:
+    program = require("podman")
+    with tempfile.TemporaryDirectory(prefix="podman-") as name:
+        command = [program, f"--root={name}/data", f"--runroot={name}/run", f"--tmpdir={name}/tmp"]
+        command += [f"--network-config-dir={name}/networks", "--events-backend=none"]
+        # Unlike crun, runc also works where cgroups v1 and v2 are both mounted.
+        command += ["--cgroup-manager=cgroupfs", f"--runtime={require('runc')}"]
+        command += ["--storage-driver=overlay"]
+        command += ["system", "service", "--time=0", f"unix://{name}/socket"]
+        with _engine(command, name) as settings:
+            yield settings
+
+
+@contextmanager
+def sshd() -> Iterator[Settings]:
     import asyncssh
 
     program = require("sshd")
@@ -107,7 +132,7 @@ def sshd():
         host_key = (folder / "host.pub").read_text()
         (folder / "known_hosts").write_text(f"[127.0.0.1]:{port} {host_key}")
         (folder / "config").write_text(
-            f"ListenAddress 127.0.0.1:{port}\nHostKey {name}/host\nPidFile none\n"
+            f"ListenAddress 127.0.0.1:{port}\nHostKey {name}/host\nPidFile {name}/pid\n"
             f"AuthorizedKeysFile {name}/client.pub\nStrictModes no\nPasswordAuthentication no\n"
             f"UsePAM no\nPermitUserRC no\nSetEnv HOME={name}\n"
         )
@@ -115,24 +140,25 @@ def sshd():
         (folder / ".bashrc").write_text("echo Welcome\n")
         command = [program, "-D", "-e", "-f", f"{name}/config"]
         address = ("127.0.0.1", port)
-        with serving(command, folder / "log", lambda: accepts(socket.AF_INET, address)) as server:
+        with serving(command, folder / "log", lambda: accepts(socket.AF_INET, address)):
             settings = {"host": "127.0.0.1", "port": port, "user": "root", "key": f"{name}/client"}
             settings |= {"known_hosts": f"{name}/known_hosts", "folder": f"{name}/sandboxes"}
-            yield {"backend": "ssh", "ssh": settings}, server
+            yield {"backend": "ssh", "ssh": settings}
 
 
 @cache
-def _shared(server):
+def shared(server: Callable[[], AbstractContextManager[Settings]]) -> Settings:
+    """Starts the server on first use, and keeps it until the tests end."""
     stack = ExitStack()
     atexit.register(stack.close)
     return stack.enter_context(server())
 
 
 @pytest.fixture
-def docker_settings():
-    return _shared(dockerd)
+def docker_settings() -> Settings:
+    return shared(podman if os.environ.get("TEST_ENGINE") == "podman" else dockerd)
 
 
 @pytest.fixture
-def ssh_settings():
-    return _shared(sshd)[0]
+def ssh_settings() -> Settings:
+    return shared(sshd)

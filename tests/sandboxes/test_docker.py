@@ -4,12 +4,13 @@ import secrets
 import docker
 import pytest
 
+from sandboxes.backends import docker as backend
 from sandboxes.backends.docker import OWNER_LABEL, RUN_LABEL
 from sandboxes.interface import SandboxError, SandboxSpec
 from tests.sandboxes.contract import Confinement, Contract
-from tests.sandboxes.contract.fixtures import output_of, running_pool
+from tests.sandboxes.contract.fixtures import Sleeper, eventually, output_of, running_pool
 from tests.sandboxes.owner_process import owner
-from tests.sandboxes.servers import IMAGE
+from tests.sandboxes.servers import IMAGE, podman
 
 
 @pytest.fixture
@@ -38,6 +39,17 @@ class TestDocker(Contract, Confinement):
         assert engine.inspect_container(container)["HostConfig"]["NanoCpus"] == 500_000_000
         assert "disk_mb holds for each file" in pool.notices
 
+    async def test_a_task_can_ask_for_the_engines_network(self, pool, monkeypatch):
+        """The test's engine has no bridge, so this checks the request and starts nothing."""
+
+        def refuse(api, image, host_config, **options):
+            raise OSError(f"network {host_config['NetworkMode']}")
+
+        monkeypatch.setattr(docker.APIClient, "create_container", refuse)
+        for network, mode in [(True, "default"), (False, "none")]:
+            with pytest.raises(SandboxError, match=f"network {mode}"):
+                await pool.lease(SandboxSpec(network=network))
+
     async def test_a_dockerfile_is_built_once_for_each_content(self, settings):
         dockerfile = f"FROM {IMAGE}\nCOPY note /note\nENV MODE=built\nRUN date +%N >/built"
 
@@ -64,7 +76,7 @@ class TestDocker(Contract, Confinement):
         with pytest.raises(OSError):
             await sandbox.read_file("file", size=1)
         engine.remove_container(container)
-        with pytest.raises(SandboxError, match="No such container"):
+        with pytest.raises(SandboxError, match=r"(?i)no such container"):
             await sandbox.run("true", timeout=60)
 
     async def test_a_lost_creation_reply_leaves_no_container(self, pool, engine, monkeypatch):
@@ -81,10 +93,13 @@ class TestDocker(Contract, Confinement):
 
 
 async def test_orphans_are_reaped_only_once_their_run_is_dead(settings, engine):
-    with owner(settings, "true") as (process, _):
+    daemon = Sleeper()
+    with owner(settings, f"(setsid {daemon} &>/dev/null &)") as (process, _):
         async with running_pool(settings):
             assert len(labelled(engine)) == 2  # A container and its group's snapshot.
+        assert daemon.alive()
         process.kill()
+    await eventually(daemon.gone)
     async with running_pool(settings) as pool:
         assert labelled(engine) == []
         assert "Removed 2" in pool.notices
@@ -108,3 +123,17 @@ async def test_a_missing_engine_names_the_fix(tmp_path):
             {"backend": "docker", "docker": {"host": f"unix://{tmp_path}/none"}}
         ):
             pass
+
+
+async def test_podman_is_found_and_works(tmp_path, monkeypatch):
+    """A sample. With TEST_ENGINE=podman, all the other tests here run on podman too."""
+    with podman() as settings:
+        (tmp_path / "docker.sock").touch()
+        (tmp_path / "podman.sock").symlink_to(settings["docker"]["host"].removeprefix("unix://"))
+        monkeypatch.setattr(backend, "_SOCKETS", sorted(map(str, tmp_path.iterdir())))
+        monkeypatch.setenv("HERMES_DOCKER_BINARY", "/usr/bin/podman")
+        monkeypatch.delenv("DOCKER_HOST", raising=False)
+        async with running_pool(settings, docker={}) as pool:
+            suite = TestDocker()
+            await suite.test_a_group_shares_its_set_up(pool)
+            await suite.test_any_name_is_exact((await pool.lease()).sandbox)

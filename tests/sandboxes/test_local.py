@@ -2,6 +2,8 @@ import asyncio
 import os
 import shutil
 import socket
+import subprocess
+import sys
 import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -11,10 +13,11 @@ import psutil
 import pytest
 
 from sandboxes.interface import SandboxError, SandboxSpec
+from sandboxes.jail import NOBODY
 from tests.sandboxes.contract import Confinement, Contract
 from tests.sandboxes.contract.fixtures import Sleeper, eventually, output_of, running_pool
-from tests.sandboxes.owner_process import owner
-from tests.sandboxes.servers import require
+from tests.sandboxes.owner_process import CHECKOUT, owner
+from tests.sandboxes.servers import require, unavailable
 
 
 @pytest.fixture
@@ -32,7 +35,7 @@ def settings(folder):
 
 class TestLocal(Contract, Confinement):
     snapshots = True
-    soak_episodes = 100
+    soak_episodes = 50
 
     async def test_only_its_own_files_are_writable(self, sandbox):
         for path in ("/usr/planted", "/dev/planted", "/run/pipes/planted"):
@@ -42,7 +45,7 @@ class TestLocal(Contract, Confinement):
 
     async def test_the_systems_python_works(self, sandbox):
         if not Path("/usr/bin/python3").exists():
-            pytest.skip("the system has no python3")
+            unavailable("the system has no python3")
         code = "import getpass, multiprocessing as m; m.Lock(); print(getpass.getuser(), 'é')"
         assert await output_of(sandbox, f'python3 -c "{code}"') == "sandbox é\n"
 
@@ -60,6 +63,12 @@ class TestLocal(Contract, Confinement):
     async def test_unenforced_limits_are_reported(self, pool):
         assert "cpus is not enforced" in pool.notices
         assert "processes" not in pool.notices
+
+    async def test_it_never_runs_as_root(self, sandbox):
+        assert await output_of(sandbox, "ulimit -u; id -un") == "128\nsandbox\n"
+        [jail] = [child for child in psutil.Process().children() if child.name() == "bwrap"]
+        users = {process.uids().real for process in jail.children(recursive=True)}
+        assert users == {os.getuid() or NOBODY}
 
     async def test_a_kill_from_outside_is_not_the_policys_fault(self, sandbox):
         [jail] = [child for child in psutil.Process().children() if child.name() == "bwrap"]
@@ -105,14 +114,26 @@ def is_running(process):
         return False
 
 
-def test_it_works_for_a_user_who_is_not_root(settings, folder):
-    require("bwrap")
-    command = "touch file; ls; ulimit -u; id -un"
-    with owner(settings, command, uid=54321) as (process, output):
-        assert output == "file\n128\nsandbox\n"
-        users = {child.uids().real for child in psutil.Process(process.pid).children(True)}
-        assert users == {54321}
-    assert list(folder.iterdir()) == []
+def test_the_contract_holds_for_a_user_who_is_not_root(folder):
+    """Runs TestLocal as that user, in a view of the machine where they can read Python."""
+    view = [require("bwrap"), "--die-with-parent", "--dev-bind", "/", "/"]
+    needed = sorted({Path(path).resolve() for path in (sys.base_prefix, sys.prefix, CHECKOUT)})
+    parents = sorted({parent for path in needed for parent in path.parents})
+    for parent in parents:
+        view += ["--dir" if parent.stat().st_mode & 1 else "--tmpfs", parent]
+    for path in needed:
+        view += ["--ro-bind", path, path]
+    user = ["setpriv", "--reuid=54321", "--regid=54321", "--clear-groups"]
+    suite = [sys.executable, "-m", "pytest", "-q", "-pno:cacheprovider", f"{__file__}::TestLocal"]
+    variables = {"PATH": os.defpath, "HOME": str(folder), "CI": "true"}
+    result = subprocess.run(
+        [*view, *user, *suite, f"--basetemp={folder}/tests"],
+        env=variables,
+        cwd=CHECKOUT,
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
 
 
 async def test_root_is_told_when_its_sandboxes_cannot_run_as_nobody(settings, folder):

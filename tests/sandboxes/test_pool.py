@@ -8,6 +8,7 @@ import pytest
 from sandboxes.backends.local import LocalBackend, LocalBox
 from sandboxes.interface import SandboxError, SandboxSpec
 from tests.sandboxes.contract.fixtures import eventually, output_of, running_pool
+from tests.sandboxes.contract.leases import keep_renewing
 
 LOCAL = {"backend": "local"}
 RANDOM_SET_UP = SandboxSpec(setup="cat /proc/sys/kernel/random/uuid >id")
@@ -103,13 +104,7 @@ async def test_a_lease_expires_unless_renewed(census):
     expired = []
     async with running_pool(LOCAL, lease_seconds=1) as pool:
         kept = await pool.lease(on_expiry=lambda: expired.append("kept"))
-
-        async def renew():
-            while True:
-                kept.renew()
-                await asyncio.sleep(0.02)
-
-        renewing = asyncio.create_task(renew())
+        renewing = asyncio.create_task(keep_renewing(kept))
         dropped = await pool.lease(on_expiry=lambda: expired.append("dropped"))
         await eventually(lambda: census.alive == 1)
         assert expired == ["dropped"]
@@ -125,8 +120,9 @@ async def test_cancelling_at_any_step_frees_the_room(census):
             # Every early step, then ever longer waits, until the lease wins the race.
             request = asyncio.create_task(pool.lease(RANDOM_SET_UP, group=str(steps)))
             for _ in range(steps if steps < 10 else int(1.3**steps)):
-                if not request.done():
-                    await asyncio.sleep(0)
+                if request.done():
+                    break
+                await asyncio.sleep(0)
             if not request.cancel():
                 break
             await (await asyncio.wait_for(pool.lease(), 60)).release()

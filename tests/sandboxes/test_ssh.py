@@ -1,14 +1,16 @@
 import asyncio
+import sys
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
 import pytest
 
-from sandboxes.interface import SandboxError, SandboxSpec
+from sandboxes.interface import SandboxError
+from sandboxes.jail import folder_name, owner_of
 from tests.sandboxes.contract import Confinement, Contract
 from tests.sandboxes.contract.fixtures import Sleeper, eventually, output_of, running_pool
 from tests.sandboxes.owner_process import owner
-from tests.sandboxes.servers import sshd
 
 
 @pytest.fixture
@@ -17,7 +19,10 @@ def settings(ssh_settings):
 
 
 class TestSsh(Contract, Confinement):
-    pass
+    snapshots = True
+
+    async def test_unenforced_limits_are_reported(self, pool):
+        assert "In ssh sandboxes, cpus is not enforced" in pool.notices
 
 
 def traces(settings):
@@ -37,17 +42,39 @@ async def test_the_host_clears_up_after_a_killed_owner(settings, isolate):
     await eventually(lambda: daemon.gone() and not traces(settings))
 
 
-async def test_a_lost_connection_is_not_the_policys_fault():
-    with sshd() as (settings, server):
-        async with running_pool(settings) as pool:
-            sandbox, sleeper = (await pool.lease(SandboxSpec())).sandbox, Sleeper()
-            running = asyncio.create_task(output_of(sandbox, str(sleeper)))
-            await eventually(sleeper.alive)
-            for connection in psutil.Process(server.pid).children():
+async def test_a_lost_connection_is_not_the_policys_fault(settings):
+    server = psutil.Process(int(Path(settings["ssh"]["key"]).with_name("pid").read_text()))
+    async with running_pool(settings) as pool:
+        sandbox, sleeper = (await pool.lease()).sandbox, Sleeper()
+        running = asyncio.create_task(output_of(sandbox, str(sleeper)))
+        await eventually(sleeper.alive)
+        for connection in server.children():
+            with suppress(psutil.NoSuchProcess):
                 connection.kill()
-            with pytest.raises(SandboxError, match="connection was lost"):
-                await running
-            await eventually(lambda: sleeper.gone() and not traces(settings))
+        with pytest.raises(SandboxError, match="connection was lost"):
+            await running
+        await eventually(lambda: sleeper.gone() and not traces(settings))
+
+
+async def test_folders_are_reaped_only_once_their_run_is_dead(settings):
+    """As after a fault of the remote host, which otherwise clears up by itself."""
+    with owner(settings, "true") as (process, _):
+        [in_use] = Path(settings["ssh"]["folder"]).iterdir()
+        stranded = in_use.with_name(folder_name(owner_of(in_use.name)))
+        stranded.mkdir()
+        async with running_pool(settings):
+            assert in_use.exists() and stranded.exists()
+        process.kill()
+    async with running_pool(settings):
+        await eventually(lambda: not traces(settings))
+
+
+async def test_a_missing_sdk_names_the_install_command(settings, monkeypatch):
+    monkeypatch.setitem(sys.modules, "asyncssh", None)
+    monkeypatch.delitem(sys.modules, "sandboxes.backends.ssh", raising=False)
+    with pytest.raises(SandboxError, match=r"needs asyncssh.*pip install '\.\[ssh\]'"):
+        async with running_pool(settings):
+            pass
 
 
 @pytest.mark.parametrize(

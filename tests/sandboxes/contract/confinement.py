@@ -7,12 +7,20 @@ from sandboxes.interface import TIMED_OUT, SandboxSpec
 from tests.sandboxes.contract.fixtures import Fixtures, output_of
 
 
+async def own_process_namespace(sandbox):
+    """Stops a test before it could read or signal the machine's processes."""
+    namespace = await output_of(sandbox, "readlink /proc/self/ns/pid")
+    assert namespace.strip() != os.readlink("/proc/self/ns/pid")
+    return namespace
+
+
 class Confinement(Fixtures):
     async def test_the_host_is_out_of_sight(self, pool, tmp_path, monkeypatch):
         monkeypatch.setenv("ROLLOUT_TEST_SECRET", "s3cret")
         secret = tmp_path / "secret"
         secret.write_text("s3cret")
         sandbox = (await pool.lease()).sandbox
+        await own_process_namespace(sandbox)
         seen = await sandbox.run("env; cat /proc/[0-9]*/{environ,cmdline}", timeout=60)
         assert "PATH=" in seen.output
         assert "s3cret" not in seen.output and "pytest" not in seen.output
@@ -42,8 +50,8 @@ class Confinement(Fixtures):
         assert len(routes.splitlines()) <= 1
 
     async def test_killing_every_process_costs_one_command(self, sandbox):
-        namespace = await output_of(sandbox, "readlink /proc/self/ns/pid | tee kept")
-        assert namespace.strip() != os.readlink("/proc/self/ns/pid")
+        namespace = await own_process_namespace(sandbox)
+        await sandbox.write_file("kept", namespace.encode())
         job = await sandbox.start_job("sleep 60")
         assert (await sandbox.run("kill -9 -1 1 $$", timeout=60)).exit_code == 137
         assert await job.wait() == 137

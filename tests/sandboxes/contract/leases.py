@@ -5,7 +5,20 @@ import pytest
 from benchmarks.sandbox_soak import soak
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxError, SandboxSpec
-from tests.sandboxes.contract.fixtures import LIMITS, Fixtures, Sleeper, eventually, output_of
+from tests.sandboxes.contract.fixtures import (
+    LIMITS,
+    Fixtures,
+    Sleeper,
+    eventually,
+    output_of,
+    running_pool,
+)
+
+
+async def keep_renewing(lease):
+    while True:
+        lease.renew()
+        await asyncio.sleep(0.02)
 
 
 class Leases(Fixtures):
@@ -38,6 +51,18 @@ class Leases(Fixtures):
         for call in (running, waiting, lease.sandbox.read_file("file", size=1)):
             with pytest.raises(SandboxError, match="released"):
                 await call
+
+    async def test_an_expired_lease_ends_its_processes_and_makes_room(self, settings):
+        async with running_pool(settings, max_per_node=1, warm=1, lease_seconds=1) as pool:
+            first, daemon = await pool.lease(), Sleeper()
+            renewing = asyncio.create_task(keep_renewing(first))
+            await output_of(first.sandbox, f"{daemon} &")
+            second = asyncio.create_task(pool.lease())
+            await eventually(daemon.alive)
+            assert not second.done()
+            renewing.cancel()
+            await second
+            await eventually(daemon.gone)
 
     async def test_a_group_shares_its_set_up(self, pool):
         setup = "cat /proc/sys/kernel/random/uuid >id; chmod 750 id; ln -s id link; rm seed"
