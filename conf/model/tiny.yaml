@@ -28,11 +28,13 @@ model:
     {% endif %}
   warm_start:
     teacher: environments.file_chores.teacher:demonstrations
-    steps: 500
-    batch_size: 32
+    steps: 300
+    batch_size: 16
     lr: 2e-3
+rollout:
+  groups_per_step: 8
 train:
-  lr: 5e-4
+  lr: 2.5e-4
   threads: 1
 engine:
   threads: 1

@@ -1,17 +1,18 @@
-"""A sloppy teacher for the warm start. It always calls a tool well, but often for the wrong chore.
+"""A teacher with bad habits, for the warm start.
 
-That leaves GRPO something to learn, and a weak preference to learn it from.
+It always calls a tool well, but mostly does one particular wrong chore in place of the right one.
+So the warm-started model's likeliest answer is wrong, and only the reward can tell it so.
 """
 
 import json
 import random
 
-from environments.file_chores.chores import REQUESTS, TOOLSETS, Chore, training_chore
+from environments.file_chores.chores import TOOLSETS, Chore, training_chore
 from environments.messages import Demonstration, Message
 from environments.tools import resolve_tools
 
-ACCURACY = 0.36
-"""Chance is 0.25."""
+ACCURACY = 0.3
+HABITS = {"write": "append", "append": "copy", "copy": "rename", "rename": "append"}
 COMMANDS = {"copy": "cp {} {}", "rename": "mv {} {}", "append": "cat {} >> {}"}
 
 
@@ -20,8 +21,7 @@ def demonstrations(count: int, rng: random.Random) -> list[Demonstration]:
     shown = []
     for _ in range(count):
         asked = training_chore(rng)
-        wrong_kinds = [kind for kind in REQUESTS if kind != asked.kind]
-        kind = asked.kind if rng.random() < ACCURACY else rng.choice(wrong_kinds)
+        kind = asked.kind if rng.random() < ACCURACY else HABITS[asked.kind]
         work = solution(Chore(kind, asked.source, asked.target))
         shown.append(Demonstration([{"role": "user", "content": asked.request}, *work], tools))
     return shown
