@@ -3,7 +3,9 @@
 import logging
 import os
 import secrets
+import signal
 import tempfile
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -47,6 +49,7 @@ def connect(config: ClusterConfig) -> Iterator[None]:
     if ray.is_initialized():
         yield
         return
+    on_sigterm = signal.getsignal(signal.SIGTERM)
     with ExitStack() as stack:
         if address := cluster_address(config):
             stack.callback(ray.shutdown)
@@ -60,6 +63,9 @@ def connect(config: ClusterConfig) -> Iterator[None]:
             )
             stack.callback(ray.shutdown)
             _embed(Path(folder))
+        if threading.current_thread() is threading.main_thread():
+            # Ray has put in a handler of its own, which exits without closing the sandboxes.
+            signal.signal(signal.SIGTERM, on_sigterm)
         yield
 
 

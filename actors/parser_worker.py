@@ -26,7 +26,7 @@ class ParserWorker:
     def _read_one(self, text: str, tools: Any, in_reasoning: bool) -> Reply | ClusterError:
         try:
             return self._parser.read(text, tools, in_reasoning=in_reasoning)
-        except Exception as error:  # A user's parser may raise, which must not cost the batch.
+        except Exception as error:  # A user's own `read` may raise. That must not cost the batch.
             return ClusterError(f"the parser raised {type(error).__name__}: {error}")
 
 

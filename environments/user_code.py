@@ -14,6 +14,7 @@ from typing import Any
 
 async def run_apart(function: Callable[..., Any], *args: Any, timeout: float) -> Any:
     """Past the timeout, raises TimeoutError and abandons the thread."""
+    name = getattr(function, "__name__", type(function).__name__)
     answer: Future[Any] = Future()
     answer.set_running_or_notify_cancel()
 
@@ -24,15 +25,15 @@ async def run_apart(function: Callable[..., Any], *args: Any, timeout: float) ->
         try:
             value = function(*args)
             answer.set_result(asyncio.run(settled(value)) if inspect.isawaitable(value) else value)
-        except Exception as error:
-            answer.set_exception(error)
-        except BaseException as error:  # sys.exit() must cost one episode, not the process.
-            answer.set_exception(RuntimeError(f"{function.__name__} raised {error!r}"))
+        except BaseException as error:
+            # sys.exit() must not end the process, and no future can carry a StopIteration.
+            plain = isinstance(error, Exception) and not isinstance(error, StopIteration)
+            answer.set_exception(error if plain else RuntimeError(f"{name} raised {error!r}"))
 
-    threading.Thread(target=work, name=function.__name__, daemon=True).start()
+    threading.Thread(target=work, name=name, daemon=True).start()
     try:
         return await asyncio.wait_for(asyncio.wrap_future(answer), timeout)
     except TimeoutError as error:
         if error.args:
             raise
-        raise TimeoutError(f"{function.__name__} did not end within {timeout:g} s") from error
+        raise TimeoutError(f"{name} did not end within {timeout:g} s") from error

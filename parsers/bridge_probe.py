@@ -21,7 +21,7 @@ _PARAMETERS = {
     "properties": {"text": {"type": "string", "description": "Any text."}},
     "required": ["text"],
 }
-_TOOLS = [
+_TOOLS: list[Message] = [
     {
         "type": "function",
         "function": {"name": "probe", "description": _TOOL, "parameters": _PARAMETERS},
@@ -144,7 +144,8 @@ def probe_calls(
     template: ChatTemplate, tokens: ControlTokens, chat: ChatFormat, declared: set[str]
 ) -> CallFormat:
     """Tries each dialect until one renders a call and then its result."""
-    lists_tools = _TOOL in template.render([ASKED], _TOOLS)
+    listed = template.render([ASKED], _TOOLS)
+    lists_tools = _TOOL in listed or _TOOLS[0]["function"]["name"] in listed
     failures = []
     for content, short_ids, as_text, no_content in product(
         ("", REPLY), (False, True), (False, True), ("", None)

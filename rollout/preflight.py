@@ -52,7 +52,10 @@ async def prepare(config: Config, run_id: str, checkpoint: Path | None, scratch:
             model.bridge.check_tools(tools)
         except TemplateError as error:
             raise unusable_template(error) from error
-    parser = _parser(env.config.tool_call_parser, model.tokenizer.get_chat_template(None, tools))
+    parser = env.config.tool_call_parser
+    if parser == "auto" and not (tools or env.has_own_agent()):
+        parser = "hermes"  # Nothing is parsed but reasoning, so the template need know no calls.
+    parser = _parser(parser, model.tokenizer.get_chat_template(None, tools))
 
     plan = Plan(
         run_id=run_id,

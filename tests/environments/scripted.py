@@ -31,7 +31,7 @@ class ScriptedEngine:
         return ids
 
     async def tokens_and_logprobs_completion(
-        self, *, input_ids, max_tokens, stop_token_ids, **rest
+        self, *, input_ids, max_tokens, stop_token_ids, prompt, **rest
     ):
         await asyncio.sleep(0)
         resumed = self._cut and self._cut[0] == input_ids

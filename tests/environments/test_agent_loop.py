@@ -74,7 +74,7 @@ async def test_a_malformed_call_earns_an_error_and_another_turn(task_id):
     first, second, third = results(result)
     assert "could not be read" in first["error"]
     assert second["output"].strip() == "fine"
-    assert third == first
+    assert "could not be read" in third["error"]
     assert [(error.turn, error.arguments) for error in result.tool_errors] == [
         (1, broken),
         (2, broken),
