@@ -24,6 +24,10 @@ BACKENDS = {
     "local": "sandboxes.backends.local:LocalBackend",
     "docker": "sandboxes.backends.docker:DockerBackend",
     "ssh": "sandboxes.backends.ssh:SshBackend",
+    "singularity": "sandboxes.backends.singularity:SingularityBackend",
+    "modal": "sandboxes.backends.modal:ModalBackend",
+    "daytona": "sandboxes.backends.daytona:DaytonaBackend",
+    "vercel_sandbox": "sandboxes.backends.vercel_sandbox:VercelBackend",
 }
 DEFAULT_IMAGE = "nikolaik/python-nodejs:python3.11-nodejs20"
 
@@ -105,6 +109,26 @@ class SshSettings(Settings):
         return fill_from_environment(values, {f: f"TERMINAL_SSH_{f.upper()}" for f in fields})
 
 
+class SingularitySettings(Settings):
+    program: str | None = None
+    """Unset: apptainer, then singularity, on PATH."""
+    folder: str = "~/.cache/rollout-cluster/singularity"
+    """Where images are kept, and each sandbox's overlay and pipes."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill(cls, values: Any) -> Any:
+        return fill_from_environment(values, {"folder": "TERMINAL_SANDBOX_DIR"})
+
+
+class CloudSettings(Settings):
+    """For modal, daytona and vercel_sandbox, whose SDKs read their credentials themselves."""
+
+    lifetime_seconds: PositiveInt = 3600
+    """The vendor ends a sandbox of this age, so that a dead run stops costing money."""
+    region: str | None = None
+
+
 class SandboxConfig(Settings):
     backend: str = "local"
     pools: PositiveInt = 1
@@ -127,6 +151,8 @@ class SandboxConfig(Settings):
     local: LocalSettings = Field(default_factory=LocalSettings)
     docker: DockerSettings = Field(default_factory=DockerSettings)
     ssh: SshSettings = Field(default_factory=SshSettings)
+    singularity: SingularitySettings = Field(default_factory=SingularitySettings)
+    cloud: CloudSettings = Field(default_factory=CloudSettings)
 
     @model_validator(mode="before")
     @classmethod
@@ -143,7 +169,8 @@ class SandboxConfig(Settings):
         if not isinstance(values, Mapping):
             return values
         backend = str(values.get("backend")).upper()
-        return fill_from_environment(values, {"image": f"TERMINAL_{backend}_IMAGE"})
+        image = "VERCEL_RUNTIME" if backend == "VERCEL_SANDBOX" else f"{backend}_IMAGE"
+        return fill_from_environment(values, {"image": f"TERMINAL_{image}"})
 
     @model_validator(mode="after")
     def _check(self) -> Self:

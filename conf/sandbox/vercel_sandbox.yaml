@@ -1,0 +1,1 @@
+backend: vercel_sandbox

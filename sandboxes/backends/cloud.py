@@ -1,0 +1,225 @@
+"""What the hosted back ends share: channels over a vendor's process API, deadlines and errors.
+
+No failure of a vendor leaves here as anything but a SandboxError, and none quotes a credential.
+"""
+
+import asyncio
+import os
+from abc import abstractmethod
+from collections.abc import AsyncGenerator, AsyncIterator, Coroutine
+from contextlib import aclosing, asynccontextmanager, closing, suppress
+from typing import Any, ClassVar, Protocol
+
+from sandboxes.backend import Backend, Box, BoxBroken, Channel
+from sandboxes.interface import SandboxError, SandboxSpec
+from sandboxes.output import Prefix
+from sandboxes.wire import Wire, new_token, quote, say
+
+RUN_LABEL = "rollout-cluster-run"
+OWNER_LABEL = "rollout-cluster-owner"
+REQUEST_SECONDS = 120
+# Snapshots carry no labels, so those of a dead run are left to expire.
+SNAPSHOT_SECONDS = 24 * 3600
+PER_FILE = "holds for each file, not for their sum"
+
+_PIECE = 1 << 19
+
+
+class Remote(Protocol):
+    """One process in a vendor's sandbox."""
+
+    def output(self) -> AsyncGenerator[bytes, None]:
+        """Its standard output, to the end."""
+
+    async def send(self, data: bytes) -> None:
+        """Does nothing once the process has gone."""
+
+    async def hang_up(self) -> None:
+        """Closes its standard input. Killing it could take the policy's servers along."""
+
+
+class CloudChannel:
+    """Talks to the vendor in tasks of its own, because no SDK's stream survives cancellation."""
+
+    def __init__(self, box: "CloudBox", remote: Remote) -> None:
+        self._box = box
+        self._remote = remote
+        self._arrived: asyncio.Queue[bytes] = asyncio.Queue(1)
+        self._writer = asyncio.Lock()
+        self._failure: SandboxError | None = None
+        self._ended = False
+        self._tasks: set[asyncio.Task[None]] = set()
+        box.channels.add(self)
+        self._spawn(self._receive())
+
+    async def read(self) -> bytes:
+        data = b"" if self._ended and self._arrived.empty() else await self._arrived.get()
+        if not data and self._failure:
+            raise self._failure
+        return data
+
+    async def write(self, data: bytes) -> None:
+        if not self._ended:
+            await asyncio.wait([self._spawn(self._send(data))])
+
+    def close(self) -> None:
+        if self in self._box.channels:
+            self._box.channels.remove(self)
+            self._end()
+            self._box.spawn(self._hang_up())
+
+    async def _receive(self) -> None:
+        async with self._reporting(), aclosing(self._remote.output()) as output:
+            async for data in output:
+                if data:
+                    await self._arrived.put(data)
+        self._end()
+
+    async def _send(self, data: bytes) -> None:
+        async with self._writer, self._reporting():
+            for start in range(0, len(data), _PIECE):
+                await self._remote.send(data[start : start + _PIECE])
+
+    async def _hang_up(self) -> None:
+        with suppress(SandboxError):  # The process ends with its sandbox at the latest.
+            async with self._box.backend.asking():
+                await self._remote.hang_up()
+
+    @asynccontextmanager
+    async def _reporting(self) -> AsyncIterator[None]:
+        """Ends the channel on a failure, which the reader gets unless the policy caused it."""
+        try:
+            async with self._box.asking(seconds=None):
+                yield
+        except (BoxBroken, SandboxError) as error:
+            self._failure = error if isinstance(error, SandboxError) else None
+            self._end()
+
+    def _end(self) -> None:
+        self._ended = True
+        for task in self._tasks - {asyncio.current_task()}:
+            if not task.cancelling():
+                task.cancel()
+        if self._arrived.empty():
+            self._arrived.put_nowait(b"")
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = self._box.spawn(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+
+class CloudBox(Box):
+    def __init__(self, backend: "CloudBackend", spec: SandboxSpec) -> None:
+        assert spec.disk_mb
+        self.workdir = str(spec.workdir)
+        self.backend = backend
+        self.channels: set[CloudChannel] = set()
+        self._limits = f"ulimit -c 0 -f {spec.disk_mb << 10}"
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    @abstractmethod
+    async def execute(self, script: str) -> Remote:
+        """Starts a script in bash, as root."""
+
+    @abstractmethod
+    async def terminate(self) -> None: ...
+
+    async def stopped_from_inside(self) -> bool:
+        """Whether the vendor says that the policy's own doing has stopped the sandbox."""
+        return False
+
+    async def connect(self, script: str, seconds: float = REQUEST_SECONDS) -> Channel:
+        async with self.asking(seconds):
+            return CloudChannel(self, await self.execute(f"{self._limits}\n{script}"))
+
+    async def disconnect(self) -> None:
+        """Ends every channel, for a sandbox that is about to stop."""
+        for channel in list(self.channels):
+            channel.close()
+        for task in self._tasks:
+            if not task.cancelling():
+                task.cancel()
+        if self._tasks:
+            await asyncio.wait(self._tasks, timeout=REQUEST_SECONDS)
+
+    async def destroy(self) -> None:
+        await self.disconnect()
+        async with self.backend.asking():
+            await self.terminate()
+
+    async def make_workdir(self, seconds: float) -> None:
+        token, message = new_token(), Prefix(2000)
+        script = f"read; mkdir -p -- {quote(self.workdir)} 2>&1; {say(token, '$?')}"
+        try:
+            with closing(Wire(await self.connect(script, seconds))) as line:
+                async with self.backend.asking():
+                    await line.send(b"\n")
+                    status = await line.report(token, message.add)
+        except BoxBroken as error:
+            raise SandboxError("the sandbox's image needs bash and coreutils") from error
+        if status != b"0":
+            raise SandboxError(message.data.decode(errors="replace").strip())
+
+    @asynccontextmanager
+    async def asking(self, seconds: float | None = REQUEST_SECONDS) -> AsyncIterator[None]:
+        """Like the back end's, but raises BoxBroken where the policy is to blame."""
+        try:
+            async with self.backend.asking(seconds):
+                yield
+        except SandboxError:
+            with suppress(SandboxError):
+                async with self.backend.asking():
+                    if await self.stopped_from_inside():
+                        raise BoxBroken("the sandbox has stopped") from None
+            raise
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        """Runs work that ends with the sandbox."""
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+
+class CloudBackend(Backend):
+    secrets: ClassVar[tuple[str, ...]]
+    """The variables that hold credentials."""
+
+    @abstractmethod
+    async def launch(self, spec: SandboxSpec, snapshot: str | None) -> CloudBox:
+        """Creates a sandbox with `labels`, which the vendor ends after `cloud.lifetime_seconds`."""
+
+    @property
+    def labels(self) -> dict[str, str]:
+        return {RUN_LABEL: self.run_id, OWNER_LABEL: self.owner}
+
+    async def start(self, spec: SandboxSpec, snapshot: str | None = None) -> Box:
+        box = await self.launch(spec, snapshot)
+        try:
+            await box.make_workdir(self.config.setup_seconds)  # It may still be in a queue.
+        except SandboxError:
+            with suppress(SandboxError):
+                await box.destroy()
+            raise
+        return box
+
+    @asynccontextmanager
+    async def asking(
+        self, seconds: float | None = REQUEST_SECONDS, advice: str = ""
+    ) -> AsyncIterator[None]:
+        """Puts a deadline on calls of the SDK, and makes a SandboxError of whatever they raise."""
+        deadline = asyncio.timeout(seconds)
+        try:
+            async with deadline:
+                yield
+        except (BoxBroken, SandboxError):
+            raise
+        except Exception as error:  # Each SDK lets errors of its transport through.
+            reason = f"no answer in {seconds:g} s" if deadline.expired() else str(error)
+            for name in self.secrets:
+                if secret := os.environ.get(name, "").strip():
+                    reason = reason.replace(secret, f"${name}")
+            message = f"{self.config.backend}: {reason or type(error).__name__}"
+            raise SandboxError(f"{message}\n{advice}".strip()) from None

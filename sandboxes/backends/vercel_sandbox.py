@@ -1,0 +1,182 @@
+"""Sandboxes on Vercel, each one session of a sandbox that does not persist."""
+
+import math
+import secrets
+import subprocess
+from collections.abc import AsyncGenerator, Iterator, Mapping
+from contextlib import contextmanager, suppress
+
+import anyio
+import httpx2
+from vercel import sandbox as vercel
+
+from sandboxes.backend import BoxBroken
+from sandboxes.backends import cloud, relay
+from sandboxes.backends.cloud import CloudBackend, CloudBox, Remote
+from sandboxes.interface import SandboxError, SandboxSpec
+
+_PREFIX = "rollout-cluster-"
+_MB_PER_CPU = 2048
+# The SDK takes images alone. These are the ones that Vercel names for its former runtimes.
+_RUNTIMES = {
+    "node22": "vercel/sandbox/node:22",
+    "node24": "vercel/sandbox/node:24",
+    "python3.13": "vercel/sandbox/python:3.14",
+}
+
+
+class VercelProcess:
+    def __init__(self, process: vercel.Process) -> None:
+        assert process.stdin and process.stdout
+        self._stdin = process.stdin
+        self._stdout = process.stdout
+
+    async def output(self) -> AsyncGenerator[bytes, None]:
+        # The SDK reads a line, which the policy could make endless, or an exact amount.
+        async with self._stdout:
+            while header := (await self._stdout.read(relay.HEADER)).encode():
+                yield header + (await self._stdout.read(relay.body_size(header))).encode()
+
+    async def send(self, data: bytes) -> None:
+        with suppress(anyio.BrokenResourceError):
+            await self._stdin.send(data)
+
+    async def hang_up(self) -> None:
+        await self._stdin.aclose()
+
+
+class VercelBox(CloudBox):
+    backend: "VercelBackend"
+
+    def __init__(self, backend: CloudBackend, spec: SandboxSpec, sandbox: vercel.Sandbox) -> None:
+        super().__init__(backend, spec)
+        self._spec = spec
+        self._sandbox = sandbox
+
+    @property
+    def _session(self) -> vercel.SandboxRuntimeSession:
+        """Calls on the sandbox itself would replace a stopped session with an empty one."""
+        if self._sandbox.current_session is None:
+            raise SandboxError("vercel_sandbox: the sandbox has no session")
+        return self._sandbox.current_session
+
+    async def execute(self, script: str) -> Remote:
+        program, *arguments = relay.command(script)
+        try:
+            process = await self._session.create_process(
+                program,
+                arguments,
+                cwd="/",
+                sudo=True,
+                stdin=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+            )
+        except vercel.SandboxApiError as error:
+            if error.status_code == 400:  # The sandbox runs, but bash has gone from it.
+                raise BoxBroken("the sandbox cannot start a process") from error
+            raise
+        return relay.Relayed(VercelProcess(process))
+
+    async def snapshot(self) -> str | None:
+        """A snapshot stops its sandbox, so this box goes on in a new one made from it."""
+        await self.disconnect()
+        async with self.backend.asking(self.backend.config.setup_seconds):
+            snapshot = await self._session.snapshot(expiration=cloud.SNAPSHOT_SECONDS)
+        stopped = self._sandbox
+        try:
+            self._sandbox = await self.backend.create(self._spec, snapshot.id)
+        except SandboxError:
+            await self.backend.remove(snapshot.id)
+            raise
+        with suppress(SandboxError):  # It has stopped, and the pool's last sweep finds it.
+            await self.backend.remove(stopped.name)
+        return snapshot.id
+
+    async def terminate(self) -> None:
+        with _unless_gone():
+            await self._sandbox.destroy()
+
+
+class VercelBackend(CloudBackend):
+    secrets = ("VERCEL_TOKEN", "VERCEL_OIDC_TOKEN")
+
+    async def open(self) -> Mapping[str, str]:
+        self._client = vercel.SandboxClient.create(httpx_client_factory=_http_client)
+        advice = (
+            "Vercel needs VERCEL_TOKEN, VERCEL_PROJECT_ID and VERCEL_TEAM_ID, or VERCEL_OIDC_TOKEN."
+        )
+        async with self.asking(advice=advice):
+            await anext(self._client.query_sandboxes(page_size=1), None)
+        return {
+            "cpus": "is raised to 1 or an even number, and to one for each 2 GB of memory_mb",
+            "memory_mb": "is raised to 2 GB for each CPU",
+            "processes": "is not enforced",
+            "disk_mb": cloud.PER_FILE,
+        }
+
+    async def launch(self, spec: SandboxSpec, snapshot: str | None) -> CloudBox:
+        return VercelBox(self, spec, await self.create(spec, snapshot))
+
+    async def create(self, spec: SandboxSpec, snapshot: str | None) -> vercel.Sandbox:
+        assert spec.cpus and spec.memory_mb
+        if spec.dockerfile and not spec.image:
+            raise SandboxError(
+                "the task asks for a Dockerfile, which Vercel does not build: push the image to "
+                "Vercel's container registry and name it, or use another back end"
+            )
+        needed = max(spec.cpus, spec.memory_mb / _MB_PER_CPU)
+        cpus = 1 if needed <= 1 else 2 * math.ceil(needed / 2)
+        policy = vercel.NetworkPolicy.allow_all if spec.network else vercel.NetworkPolicy.deny_all
+        name = _PREFIX + secrets.token_hex(8)
+        try:
+            async with self.asking(self.config.setup_seconds):
+                return await self._client.create_sandbox(
+                    name=name,
+                    image=None if snapshot else _RUNTIMES.get(str(spec.image), spec.image),
+                    source=vercel.SnapshotSource(snapshot_id=snapshot) if snapshot else None,
+                    tags=self.labels,
+                    resources=vercel.SandboxResources(vcpus=cpus, memory=cpus * _MB_PER_CPU),
+                    network_policy=policy(),
+                    persistent=False,
+                    execution_time_limit=self.config.cloud.lifetime_seconds,
+                    region=self.config.cloud.region,
+                )
+        except SandboxError:
+            with suppress(SandboxError):
+                await self.remove(name)
+            raise
+
+    async def inventory(self) -> Mapping[str, str]:
+        ours = vercel.SandboxQueryByName(name_prefix=_PREFIX)
+        async with self.asking():
+            return {
+                sandbox.name: owner
+                async for sandbox in self._client.query_sandboxes(query=ours)
+                if (owner := (sandbox.tags or {}).get(cloud.OWNER_LABEL))
+            }
+
+    async def remove(self, handle: str) -> None:
+        async with self.asking():
+            with _unless_gone():
+                if handle.startswith(_PREFIX):
+                    await (await self._client.get_sandbox(name=handle)).destroy()
+                else:
+                    await (await self._client.get_snapshot(snapshot_id=handle)).delete()
+
+    async def close(self) -> None:
+        await self._client.aclose()
+
+
+def _http_client() -> httpx2.AsyncClient:
+    """Each open channel holds a connection, and the SDK's own client would stop at a hundred."""
+    limits = httpx2.Limits(max_connections=None, max_keepalive_connections=None)
+    return httpx2.AsyncClient(timeout=cloud.REQUEST_SECONDS, limits=limits)
+
+
+@contextmanager
+def _unless_gone() -> Iterator[None]:
+    try:
+        yield
+    except vercel.SandboxApiError as error:
+        if error.status_code != 404:
+            raise
