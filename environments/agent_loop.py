@@ -5,6 +5,8 @@ infrastructure are raised, so that they cannot be scored as the model's answer.
 """
 
 import json
+import math
+import time
 import uuid
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -35,8 +37,10 @@ class AgentResult:
     reasoning_per_turn: list[str | None] = field(default_factory=list)
     tool_errors: list[ToolError] = field(default_factory=list)
     truncated: bool = False
-    """A limit ended the episode: turns, the length of a reply, or the context window."""
+    """A limit ended the episode: turns, time, the length of a reply, or the context window."""
     malformed_calls: int = 0
+    info: dict[str, Any] = field(default_factory=dict)
+    """For `compute_reward` to fill with JSON values, which go into the evaluation sample."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,7 @@ class HermesAgentLoop:
         max_tokens: int | None = None,
         extra_body: dict[str, Any] | None = None,
         budget_config: ResultBudget | None = None,
+        time_limit: float | None = None,
     ) -> None:
         self.server = server
         self.tool_schemas = tool_schemas
@@ -75,11 +80,13 @@ class HermesAgentLoop:
         self.max_tokens = max_tokens
         self.extra_body = extra_body
         self.budget_config = budget_config
+        self.time_limit = time_limit
 
     async def run(self, messages: list[Message]) -> AgentResult:
         """Extends `messages` in place until the model answers without a call."""
         result = AgentResult(messages)
-        while result.turns_used < self.max_turns:
+        deadline = time.monotonic() + (self.time_limit or math.inf)
+        while result.turns_used < self.max_turns and time.monotonic() < deadline:
             try:
                 choice = await self._ask(messages)
             except ContextFull:

@@ -25,6 +25,7 @@ async def play_agent_loop(task: Task, server: Any, task_id: str) -> AgentResult:
         max_tokens=task.max_tokens,
         extra_body=task.extra_body,
         budget_config=task.budget,
+        time_limit=task.time_limit,
     )
     return await loop.run(copy.deepcopy(task.messages))
 

@@ -11,6 +11,7 @@ from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
 from environments.agent_loop import AgentResult
 from environments.endpoint import Endpoint
+from environments.evaluation import Sample
 from environments.messages import Message, Tools
 from environments.task import Task
 from environments.tool_context import ToolContext
@@ -104,6 +105,14 @@ class HermesAgentBaseEnv(BaseEnv):
     async def evaluate(self, *args: Any, **kwargs: Any) -> None:
         """Atropos's evaluation hook. A cluster run plays `eval_items` instead."""
 
+    def item_labels(self, item: Any) -> dict[str, Any]:
+        """JSON values, such as `task_name` and `category`, for an item's evaluation samples."""
+        return {}
+
+    def eval_metrics(self, samples: Sequence[Sample]) -> dict[str, float]:
+        """Metrics of your own, beside the built-in ones. Lost episodes are left out."""
+        return {}
+
     def sandbox_spec(self, item: Any) -> SandboxSpec:
         """The files, set-up command, image and limits that an item's sandbox starts with."""
         return SandboxSpec()
@@ -128,6 +137,8 @@ class HermesAgentBaseEnv(BaseEnv):
             temperature=config.agent_temperature,
             extra_body=config.extra_body,
             budget=config.build_budget_config(),
+            success_reward=config.success_reward,
+            labels=self.item_labels(item),
         )
 
     @classmethod

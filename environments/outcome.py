@@ -5,7 +5,7 @@ A lost episode has no reward, so it can never move its group's baseline.
 
 import traceback
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from environments.messages import Message
@@ -14,6 +14,9 @@ if TYPE_CHECKING:  # Every actor imports this module, and most need none of the 
     from environments.agent_loop import AgentResult
 
 Stage = Literal["engine", "sandbox", "parser", "agent", "reward", "worker"]
+
+PLACEHOLDER = "placeholder_tokens"
+"""The key that marks a group, in `group_overrides`, whose server gave text but no tokens."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,12 @@ class TokenSequence:
     messages: list[Message]
     temperature: float
     policy_versions: list[list[int]]
+    placeholder: bool = False
+
+    @classmethod
+    def placeholder_for(cls, messages: list[Message], temperature: float) -> "TokenSequence":
+        """One token that was not sampled, so that no trainer can take a gradient from it."""
+        return cls([0], [-100], [1.0], messages, temperature, [], placeholder=True)
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,8 @@ class Scored:
     truncated: bool
     tool_errors: int
     malformed_calls: int
+    messages: list[Message] = field(default_factory=list)
+    info: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, result: "AgentResult", reward: float, temperature: float) -> "Scored":
@@ -51,9 +62,9 @@ class Scored:
                 node.metadata.get("policy_versions", []),
             )
             for node in nodes
-        ]
-        counts = (len(result.tool_errors), result.malformed_calls)
-        return cls(reward, sequences, result.turns_used, result.truncated, *counts)
+        ] or [TokenSequence.placeholder_for(result.messages, temperature)]
+        counts = (result.turns_used, result.truncated, len(result.tool_errors))
+        return cls(reward, sequences, *counts, result.malformed_calls, result.messages, result.info)
 
     @property
     def oldest_version(self) -> int | None:
@@ -88,6 +99,7 @@ class EpisodeLost(Exception):
 def scored_data_group(episodes: Sequence[Scored], group_id: str, temperature: float) -> Any:
     """Atropos's ScoredDataGroup. `overrides` says which episode each sequence belongs to."""
     rows = [(index, e, sequence) for index, e in enumerate(episodes) for sequence in e.sequences]
+    marks = {PLACEHOLDER: True} if any(sequence.placeholder for *_, sequence in rows) else {}
     return {
         "tokens": [sequence.tokens for _, _, sequence in rows],
         "masks": [sequence.masks for _, _, sequence in rows],
@@ -104,5 +116,5 @@ def scored_data_group(episodes: Sequence[Scored], group_id: str, temperature: fl
             for index, episode, sequence in rows
         ],
         "generation_params": {"temperature": temperature},
-        "group_overrides": {"group_id": group_id},
+        "group_overrides": {"group_id": group_id, **marks},
     }

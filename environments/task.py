@@ -1,6 +1,6 @@
 """A task: one item, made ready to be played as episodes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from environments.messages import Message, Tools
@@ -21,3 +21,10 @@ class Task:
     temperature: float
     extra_body: dict[str, Any] | None
     budget: ResultBudget
+    time_limit: float | None = None
+    """Seconds after which the agent gets no further turn. The episode is still scored."""
+    success_reward: float = 1.0
+    labels: dict[str, Any] = field(default_factory=dict)
+    """Goes into the task's evaluation samples."""
+    env: int = 0
+    """Which of a run's environments it came from."""

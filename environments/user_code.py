@@ -19,7 +19,8 @@ async def run_apart(function: Callable[..., Any], *args: Any, timeout: float) ->
     answer.set_running_or_notify_cancel()
 
     async def settled(awaitable: Any) -> Any:
-        return await asyncio.wait_for(awaitable, timeout)
+        async with asyncio.timeout(timeout):
+            return await awaitable
 
     def work() -> None:
         try:

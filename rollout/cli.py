@@ -4,6 +4,7 @@ import logging
 import signal
 import sys
 
+from environments.text_files import InputError
 from rollout.errors import ConfigError, RunError
 
 USAGE = """\
@@ -30,9 +31,9 @@ def main() -> None:
         if job != "train":
             raise ConfigError(f"unknown command {job!r}\n\n{USAGE}")
         _train(arguments)
-    except (ConfigError, RunError) as error:
+    except (ConfigError, InputError, RunError) as error:
         print(f"rollout: error: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, ConfigError) else 1)
+        sys.exit(1 if isinstance(error, RunError) else 2)
     except KeyboardInterrupt:
         print("rollout: interrupted", file=sys.stderr)
         sys.exit(130)

@@ -1,23 +1,40 @@
 """Composes a Config from conf/ and the command line, with Hydra."""
 
+import io
 import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import hydra
 import yaml
+from hydra._internal.core_plugins import file_config_source
+from hydra._internal.sources_registry import SourcesRegistry
 from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException, MissingConfigException
+from hydra.plugins.config_source import ConfigResult
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from environments.text_files import read_text
 from rollout.config import Config, default_values, parse_config
 from rollout.errors import ConfigError
 
 _GROUPS = {"experiment", "model", "env", "engine", "sandbox", "algorithm", "cluster", "tracking"}
+
+
+class FileConfigSource(file_config_source.FileConfigSource):
+    """Reads users' YAML in any usual encoding. Hydra lets only a namesake replace its own class."""
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        text = read_text(Path(self.path, self._normalize_file_name(config_path)), "config")
+        stream = io.StringIO(text)
+        stream.name = self._normalize_file_name(config_path)  # For YAML's error messages.
+        header = self._get_header_dict(text)
+        return ConfigResult(self.provider, self.full_path(), OmegaConf.load(stream), header)
 
 
 def compose(overrides: Sequence[str] = ()) -> Config:
@@ -67,6 +84,7 @@ def _expand(arguments: Sequence[str]) -> list[str]:
 @contextmanager
 def _hydra_session() -> Iterator[None]:
     ConfigStore.instance().store("typed_defaults", default_values())
+    SourcesRegistry.instance().types["file"] = FileConfigSource
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, instead of printing and exiting.
     try:
         yield

@@ -8,12 +8,12 @@ from transformers import AutoConfig, GenerationConfig
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
 from actors.model_files import ModelFiles, load_tokenizer
+from environments.text_files import read_text
 from parsers.bridge import TemplateError, TokenBridge
 from rollout.config import ModelConfig
 from rollout.demonstrations import ask_teacher
 from rollout.errors import ConfigError
 from rollout.scratch_model import write_scratch_model
-from rollout.text_files import read_text
 
 TOKENIZER_DEMONSTRATIONS = 1000
 

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from actors.plan import Plan, set_up_env
 from environments.loading import EnvSource, LoadError, load_function
+from environments.messages import Tools
 from environments.tools import user_tools
 from parsers import detect_parser, get_parser
 from parsers.bridge import TemplateError
@@ -47,11 +48,7 @@ async def prepare(config: Config, run_id: str, checkpoint: Path | None, scratch:
         tools = await feed.start()
     except ValueError as error:
         raise ConfigError(f"env: {error}") from error
-    if tools:
-        try:
-            model.bridge.check_tools(tools)
-        except TemplateError as error:
-            raise unusable_template(error) from error
+    _check_opening(model, env.config.system_prompt, tools, context_length)
     parser = env.config.tool_call_parser
     if parser == "auto" and not (tools or env.has_own_agent()):
         parser = "hermes"  # Nothing is parsed but reasoning, so the template need know no calls.
@@ -123,6 +120,22 @@ def _context_length(asked: int | None, limit: int | None) -> int:
     if length := asked or limit:
         return length
     raise ConfigError("the model states no context length, so set engine.context_length")
+
+
+def _check_opening(model: Model, system: str | None, tools: Tools, context_length: int) -> None:
+    """What every episode starts with must render, and must fit."""
+    messages = [{"role": "system", "content": system}] if system else []
+    try:
+        model.bridge.check_tools(tools)
+        length = len(model.bridge.start([*messages, {"role": "user", "content": "?"}], tools))
+    except TemplateError as error:
+        raise unusable_template(error) from error
+    if length >= context_length:
+        raise ConfigError(
+            f"the system prompt and tools take {length} tokens, which leaves no room for a reply "
+            f"in a context window of {context_length}. Raise engine.context_length, or enable "
+            "fewer toolsets"
+        )
 
 
 def _parser(name: str, template: str) -> str:

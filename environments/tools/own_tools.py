@@ -103,10 +103,7 @@ async def _run(tool: UserTool, episode: Episode, arguments: dict[str, Any]) -> R
     contexts = {parameter.name: context for parameter in tool.parameters if _is_context(parameter)}
 
     def call() -> Any:
-        try:
-            return tool.function(**arguments, **contexts)
-        except StopIteration as error:  # No future can carry it.
-            raise RuntimeError(repr(error)) from error
+        return tool.function(**arguments, **contexts)
 
     # A context's methods block until this loop has served them, so their caller cannot run on it.
     on_loop = inspect.iscoroutinefunction(tool.function) and not contexts

@@ -1,0 +1,125 @@
+"""Plays held-out tasks, records each episode as it ends, and sums them up.
+
+A lost episode is neither a pass nor a failure. It is counted apart, and played again on resume.
+"""
+
+import asyncio
+import hashlib
+import json
+import math
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from statistics import fmean
+from typing import Any
+
+from environments.outcome import Lost, Outcome
+from environments.result_log import ResultLog
+from environments.task import Task
+
+Sample = dict[str, Any]
+Z_95 = 1.959964
+
+
+class OtherTasks(ValueError):
+    """A log's samples are not of the tasks that are now to be evaluated."""
+
+
+async def play_samples(
+    tasks: Sequence[Task],
+    attempts: int,
+    play: Callable[[Task], Awaitable[Outcome]],
+    log: ResultLog | None = None,
+) -> list[Sample]:
+    """Plays the attempts that `log` lacks. `play` bounds how many run at once."""
+    samples = scored_samples(log, tasks) if log else []
+    if log:
+        log.replace(samples)
+    done = {(sample["task"], sample["attempt"]) for sample in samples}
+
+    async def play_one(index: int, attempt: int) -> None:
+        samples.append(_sample(tasks[index], index, attempt, await play(tasks[index])))
+        if log:
+            log.append(samples[-1])
+
+    wanted = [(index, attempt) for index in range(len(tasks)) for attempt in range(attempts)]
+    playing = [asyncio.create_task(play_one(*key)) for key in wanted if key not in done]
+    try:
+        await asyncio.gather(*playing)
+    finally:
+        for episode in playing:
+            episode.cancel()
+        await asyncio.gather(*playing, return_exceptions=True)
+    return sorted(samples, key=lambda sample: (sample["task"], sample["attempt"]))
+
+
+def scored_samples(log: ResultLog, tasks: Sequence[Task]) -> list[Sample]:
+    samples = [sample for sample in log.read() if not sample["lost"]]
+    fingerprints = dict(enumerate(map(_fingerprint, tasks)))
+    if any(fingerprints.get(sample["task"]) != sample["fingerprint"] for sample in samples):
+        raise OtherTasks(f"{log.path} holds results for other tasks. Choose another folder")
+    return samples
+
+
+def summarise(samples: Sequence[Sample]) -> dict[str, float]:
+    """Each task weighs the same, however many of its attempts were lost."""
+    scored = [sample for sample in samples if not sample["lost"]]
+    counts = {"eval/episodes": len(scored), "eval/lost": len(samples) - len(scored)}
+    if not scored:
+        return dict(counts)
+    by_task = defaultdict(list)
+    for sample in scored:
+        by_task[sample["task"]].append(sample)
+    passes = [[sample["passed"] for sample in task] for task in by_task.values()]
+    success = fmean(map(fmean, passes))
+    low, high = wilson_interval(success, len(passes))
+    most = max(map(len, passes))
+    return {
+        "eval/success": success,
+        "eval/success_low": low,
+        "eval/success_high": high,
+        **{
+            f"eval/pass@{k}": fmean(pass_at(k, len(p), sum(p)) for p in passes if len(p) >= k)
+            for k in sorted({most, *(2**power for power in range(most.bit_length()))})
+        },
+        "eval/reward_mean": fmean(fmean(s["reward"] for s in task) for task in by_task.values()),
+        "eval/tasks": len(passes),
+        "eval/failed": sum(not sample["passed"] for sample in scored),
+        **counts,
+    }
+
+
+def pass_at(k: int, attempts: int, passed: int) -> float:
+    """The chance that k of these attempts, drawn without replacement, hold a pass."""
+    return 1 - math.comb(attempts - passed, k) / math.comb(attempts, k)
+
+
+def wilson_interval(rate: float, count: int) -> tuple[float, float]:
+    """At 95%. Give it the count of tasks: attempts at one task are not independent."""
+    weight = Z_95**2 / count
+    centre = (rate + weight / 2) / (1 + weight)
+    half = math.sqrt(weight * rate * (1 - rate) + weight**2 / 4) / (1 + weight)
+    return max(0.0, centre - half), min(1.0, centre + half)
+
+
+def _sample(task: Task, index: int, attempt: int, outcome: Outcome) -> Sample:
+    fields: Mapping[str, Any]
+    if isinstance(outcome, Lost):
+        fields = {"lost": outcome.stage, "error": outcome.cause, "reward": None, "passed": None}
+    else:
+        fields = {
+            "error": None,
+            **outcome.info,
+            "lost": None,
+            "reward": outcome.reward,
+            "passed": outcome.reward >= task.success_reward,
+            "turns_used": outcome.turns,
+            "truncated": outcome.truncated,
+            "messages": outcome.messages,
+        }
+    identity = {"task": index, "attempt": attempt, "fingerprint": _fingerprint(task)}
+    return {**task.labels, **fields, **identity}
+
+
+def _fingerprint(task: Task) -> str:
+    text = json.dumps([task.messages, task.labels], default=str, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:12]

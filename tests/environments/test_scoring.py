@@ -1,0 +1,47 @@
+import sys
+import threading
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from environments.agent_loop import AgentResult
+from environments.scoring import score
+
+
+async def scored_by(function, timeout=30):
+    async def compute_reward(item, result, ctx):
+        return function()
+
+    config = SimpleNamespace(reward_timeout=timeout)
+    env = SimpleNamespace(compute_reward=compute_reward, config=config)
+    return await score(env, None, AgentResult([]), "unused")
+
+
+@pytest.mark.parametrize(("value", "reward"), [(True, 1.0), (np.float32(0.5), 0.5), (-2, -2.0)])
+async def test_any_finite_number_is_a_reward(value, reward):
+    assert await scored_by(lambda: value) == reward
+
+
+@pytest.mark.parametrize(
+    ("function", "cause"),
+    [
+        (lambda: float("nan"), "returned nan"),
+        (lambda: None, "returned None"),
+        (lambda: "1", "returned '1'"),
+        (lambda: 1 / 0, "ZeroDivisionError"),
+        (lambda: next(iter([])), "StopIteration"),
+        (sys.exit, "SystemExit"),
+    ],
+)
+async def test_anything_else_loses_the_episode(function, cause):
+    lost = await scored_by(function)
+    assert lost.stage == "reward"
+    assert cause in lost.cause
+
+
+async def test_a_reward_that_blocks_is_given_up_on():
+    release = threading.Event()
+    lost = await scored_by(release.wait, timeout=0.05)
+    release.set()
+    assert lost.cause == "TimeoutError: compute_reward did not end within 0.05 s"

@@ -1,0 +1,93 @@
+"""A command that cannot run fails with one message, before Ray starts or anything is written."""
+
+import sys
+
+import pytest
+
+import rollout.training
+from rollout.cli import main
+from rollout.compose import compose
+
+BROKEN_ENV = """
+from environments.hermes_base_env import HermesAgentBaseEnv
+
+class Half(HermesAgentBaseEnv):
+    def format_prompt(self, item):
+        return ""
+"""
+
+
+@pytest.fixture
+def refusal(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(rollout.training, "connect", lambda _: pytest.fail("Ray was started"))
+    monkeypatch.setattr("actors.cluster.prepare_process", lambda _: None)
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    monkeypatch.setattr("rollout.progress.log_to_console", lambda _: None)
+
+    def refusal(*overrides):
+        monkeypatch.setattr(sys, "argv", ["rollout", "train", "run.dir=run", *overrides])
+        with pytest.raises(SystemExit) as exit:
+            main()
+        message = capsys.readouterr().err
+        assert exit.value.code == 2
+        assert message.count("rollout: error: ") == 1
+        assert not (tmp_path / "run").exists()
+        return message
+
+    return refusal
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("train.lrr=1", "unknown key train.lrr. Did you mean train.lr?"),
+        ("+train.stpes=1", "unknown key train.stpes. Did you mean train.steps?"),
+        ("trian.lr=1", "unknown key trian. Did you mean train?"),
+        ("env.max_turns=2", "unknown key env.max_turns. Did you mean env.max_agent_turns?"),
+        ("env.max_agent_turns=0", "env.max_agent_turns=0: Input should be greater than 0"),
+        ("train.lr=fast", "train.lr='fast'"),
+        ("train.lr=-1", "train.lr=-1"),
+        ("model=tinny", "unknown model 'tinny'. Choose from: distilgpt2, pretrained, tiny"),
+        ("model=./nowhere/model", "unknown model './nowhere/model'"),
+        ("model.name=gpt2", "write model=pretrained model.name=gpt2"),
+        ("experiment=nope", "unknown experiment 'nope'"),
+        ("rollout.group_size=1", "rollout.group_size=1: GRPO compares the episodes of a group"),
+        ("rollout.groups_per_step=0", "rollout.groups_per_step=0"),
+        ("engine.context_length=9999", "beyond the model's 512 positions"),
+        ("engine.context_length=16", "leaves no room for a reply"),
+        ("env=missing.py", "there is no file missing.py"),
+        ("env.tool_call_parser=hermez", "Unknown tool-call parser 'hermez'. Known: "),
+        ("env.enabled_toolsets=[fiel]", "fiel"),
+        ("env.agent_temperature=0", "makes a group's episodes all alike"),
+        ("model.chat_template=none.jinja", "cannot read none.jinja"),
+        ("train.lr", "train.lr"),
+    ],
+)
+def test_a_mistake_is_named(refusal, overrides, message):
+    assert message in refusal(*overrides.split())
+
+
+def test_an_unfinished_environment_is_told_what_it_lacks(refusal, tmp_path):
+    (tmp_path / "half.py").write_text(BROKEN_ENV)
+    assert "Half lacks: compute_reward, get_next_item" in refusal("env=half.py")
+
+
+def test_a_template_that_cannot_be_bridged_is_refused(refusal, tmp_path):
+    (tmp_path / "last.jinja").write_text("{{ messages[-1].content }}")
+    assert "chat template cannot be used" in refusal("model.chat_template=last.jinja")
+
+
+def test_overrides_beat_the_experiment_which_beats_the_model():
+    assert (compose().train.steps, compose().train.lr) == (40, 2.5e-4)
+    config = compose(["model=distilgpt2", "train.steps=3", "cluster=split"])
+    assert (config.train.steps, config.model.scratch) == (3, None)
+    assert config.cluster.sandbox_resource == "sandbox"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_users_experiment_is_read_as_it_was_saved(refusal, tmp_path, encoding):
+    (tmp_path / "mine" / "experiment").mkdir(parents=True)
+    text = "# @package _global_\r\n\r\nrollout:\r\n  group_size: 1\r\n"
+    (tmp_path / "mine" / "experiment" / "lone.yaml").write_bytes(text.encode(encoding))
+    assert "rollout.group_size=1: " in refusal("experiment=lone", "--config-dir", "mine")
