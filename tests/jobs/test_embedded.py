@@ -1,0 +1,119 @@
+"""Runs that embed their own Ray, as `make run` does."""
+
+import ipaddress
+import os
+import re
+import secrets
+import signal
+import subprocess
+import tempfile
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+import pytest
+from transformers import AutoModelForCausalLM
+
+from tests.cluster import PROJECT, processes_marked, run_command, user_environment, wait_until
+
+
+@pytest.fixture
+def temp():
+    with tempfile.TemporaryDirectory(prefix="t-") as folder:
+        os.chmod(folder, 0o755)  # Sandboxes run as other users.
+        yield Path(folder)
+
+
+@contextmanager
+def training(overrides, folder, temp, wrapper=()):
+    """Gives the command, and a function that lists its processes, once it has taken a step."""
+    mark, log = secrets.token_hex(8), folder / "output.log"
+    environment = user_environment(TEST_MARK=mark, TMPDIR=str(temp), TERMINAL_SANDBOX_DIR=str(temp))
+    command = ["rollout", "train", *overrides, "train.steps=1000", "env.eval_size=4"]
+    with log.open("w") as output:
+        process = subprocess.Popen(
+            [*wrapper, *command, f"run.dir={folder / 'run'}"],
+            env=environment,
+            cwd=PROJECT,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+
+    def stepped():
+        assert process.poll() is None, log.read_text()
+        return re.search(r"step +1/", log.read_text())
+
+    try:
+        wait_until(stepped, "the first step", seconds=500)
+        # Sandboxes have an empty environment, so they are found by descent.
+        children = psutil.Process(process.pid).children(recursive=True)
+        yield process, lambda: {*processes_marked(mark), *filter(_alive, children)}
+    finally:
+        for leftover in processes_marked(mark):
+            with suppress(psutil.Error):
+                leftover.kill()
+        process.wait()
+
+
+def test_ctrl_c_on_vllm_leaves_nothing_and_the_run_stayed_on_loopback(small, tmp_path, temp):
+    trace = tmp_path / "network.trace"
+    strace = ["strace", "-DD", "-f", "--seccomp-bpf", "-qq", "-e", "signal=none", "-o", trace]
+    strace += ["-e", "trace=connect,bind,sendto"]
+    with training([*small, "engine=vllm"], tmp_path, temp, strace) as (process, running):
+        names = {p.name() for p in running() if _alive(p)}
+        assert {"raylet", "bwrap", "VLLM::EngineCore"} <= names
+        listening = {c.laddr.ip for p in running() for c in _sockets(p) if c.status == "LISTEN"}
+        assert listening
+        assert [address for address in listening if not _is_loopback(address)] == []
+
+        os.killpg(process.pid, signal.SIGINT)  # As a terminal sends it.
+        _assert_clean_exit(process, running, tmp_path, temp)
+
+    calls = [line for line in trace.read_text().splitlines() if "AF_INET" in line]
+    assert any("connect(" in call for call in calls)
+    address = re.compile(r'(?:inet_addr\(|AF_INET6, )"([^"]+)"')
+    outgoing = [call for call in calls if "bind(" not in call]
+    assert [c for c in outgoing if not all(map(_is_loopback, address.findall(c)))] == []
+
+
+def test_sigterm_leaves_nothing(small, tmp_path, temp):
+    with training(small, tmp_path, temp) as (process, running):
+        process.terminate()
+        _assert_clean_exit(process, running, tmp_path, temp)
+
+
+def test_distilgpt2_trains(tmp_path):
+    shape = ["rollout.group_size=4", "rollout.groups_per_step=2", "env.eval_size=2"]
+    short = ["model.warm_start.steps=2", "train.steps=2", "env.max_agent_turns=1"]
+    command = ["rollout", "train", "model=distilgpt2", "env.max_token_length=16", *shape, *short]
+    run = run_command(command, tmp_path, user_environment()).succeeded()
+
+    assert [m["logprob/mismatch_max"] < 1e-3 for m in run.metrics()[1:]] == [True, True]
+    assert AutoModelForCausalLM.from_pretrained(run.model(2)).config.tie_word_embeddings
+
+
+def _assert_clean_exit(process, running, folder, temp):
+    assert process.wait(120) == 130
+    output = (folder / "output.log").read_text()
+    assert output.endswith("rollout: interrupted\n")
+    assert "Traceback" not in output
+    wait_until(lambda: not running(), "the run's processes to end", seconds=10)
+    assert [path.name for path in temp.iterdir() if path.name.startswith(("rollout", "ray"))] == []
+
+
+def _alive(process):
+    with suppress(psutil.Error):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def _sockets(process):
+    with suppress(psutil.Error):
+        return process.net_connections()
+    return []
+
+
+def _is_loopback(text):
+    address = ipaddress.ip_address(text)
+    return (getattr(address, "ipv4_mapped", None) or address).is_loopback
