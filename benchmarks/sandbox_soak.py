@@ -23,7 +23,7 @@ from sandboxes.interface import SandboxSpec
 from sandboxes.pool import SandboxPool
 from tests.sandboxes import servers
 
-CONCURRENCY = 8
+CONCURRENCY, GROUP_SIZE = 8, 4
 SERVERS: dict[str, Callable[[], AbstractContextManager[servers.Settings]]] = {
     "local": lambda: nullcontext({"backend": "local"}),
     "docker": servers.dockerd,
@@ -40,8 +40,9 @@ class Report:
 
 
 async def play(pool: SandboxPool, index: int, linger: str) -> None:
-    spec = SandboxSpec(files={"in": "data"}, setup="cp in made" if index // 4 % 2 else None)
-    lease = await pool.lease(spec, group=str(index // 4))
+    group = index // GROUP_SIZE
+    spec = SandboxSpec(files={"in": "data"}, setup="cp in made" if group % 2 else None)
+    lease = await pool.lease(spec, group=str(group))
     try:
         await lease.sandbox.run(f"cp in out; (setsid sleep {linger} &)", timeout=60)
         await lease.sandbox.start_job(f"sleep {linger}")
@@ -79,6 +80,10 @@ async def soak(config: SandboxConfig, episodes: int) -> Report:
         # Cancellations must not have used up the pool's room.
         async with asyncio.timeout(120):
             await asyncio.gather(*(pool.lease() for _ in range(pool.capacity)))
+        for group in range(episodes // GROUP_SIZE + 1):
+            await pool.end_group(str(group))
+        # Closing sweeps up, which would hide what a long run piles up before that.
+        report.leftovers += await stored_by_this_process(config, allowed=pool.capacity)
     finally:
         await pool.close()
 
@@ -97,15 +102,20 @@ async def soak(config: SandboxConfig, episodes: int) -> Report:
     return report
 
 
-async def stored_by_this_process(config: SandboxConfig) -> list[str]:
-    """Containers, snapshots and folders, as a fresh client of the back end lists them."""
+async def stored_by_this_process(config: SandboxConfig, allowed: int = 0) -> list[str]:
+    """Containers, snapshots and folders as a fresh client lists them, if there stay too many."""
     backend = pkgutil.resolve_name(BACKENDS[config.backend])(config, "soak", "inspector")
     try:
         await backend.open()
-        inventory = await backend.inventory()
+        for _ in range(100):
+            inventory = await backend.inventory()
+            stored = [item for item, owner in inventory.items() if f"-{os.getpid()}-" in owner]
+            if len(stored) <= allowed:
+                return []
+            await asyncio.sleep(0.1)
+        return stored
     finally:
         await backend.close()
-    return [handle for handle, owner in inventory.items() if f"-{os.getpid()}-" in owner]
 
 
 def main(episodes: str = "1000", *names: str) -> None:

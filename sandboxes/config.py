@@ -178,6 +178,8 @@ class SandboxConfig(Settings):
             raise ValueError(f"backend {self.backend!r} is not one of {', '.join(BACKENDS)}")
         if self.backend == "ssh" and not self.ssh.host:
             raise ValueError("the ssh back end needs sandbox.ssh.host or TERMINAL_SSH_HOST")
+        if not self.ssh.folder.startswith("/"):
+            raise ValueError(f"ssh.folder must be an absolute path, not {self.ssh.folder!r}")
         if self.image and self.backend in ("local", "ssh"):
             raise ValueError(f"{self.backend} sandboxes run the host's programs, and take no image")
         self.resolve(SandboxSpec())

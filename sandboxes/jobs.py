@@ -24,6 +24,8 @@ exec 5<&-
 wait $!
 {say("$token", "$?")}
 """
+# The loop holds tasks weakly, and a job's caller need not keep the job.
+_followers: set[asyncio.Task[None]] = set()
 
 
 class BackgroundJob:
@@ -36,7 +38,6 @@ class BackgroundJob:
         self._stdin_open = False
         self._ended = asyncio.Event()
         self._failure: SandboxError | None = None
-        self._follower: asyncio.Task[None] | None = None
 
     @property
     def output(self) -> str:
@@ -63,7 +64,9 @@ class BackgroundJob:
             self.refuse("the sandbox cannot start a process")
         else:
             self._stdin_open = True
-            self._follower = asyncio.create_task(self._follow(line, token))
+            follower = asyncio.create_task(self._follow(line, token))
+            _followers.add(follower)
+            follower.add_done_callback(_followers.discard)
 
     def refuse(self, reason: str) -> None:
         self._output.add(f"[{reason}]".encode())

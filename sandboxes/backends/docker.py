@@ -6,26 +6,22 @@ later run removes what a dead one left.
 """
 
 import asyncio
-import hashlib
-import io
 import os
 import resource
 import secrets
 import socket
 import struct
-import tarfile
-from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
 import docker
-from docker.errors import APIError, DockerException, ImageNotFound, NotFound
+from docker.errors import APIError, DockerException, NotFound
 
 from sandboxes.backend import Backend, Box, BoxBroken, Channel
-from sandboxes.config import DEFAULT_IMAGE
+from sandboxes.backends import images
 from sandboxes.interface import SandboxError, SandboxSpec
 
 T = TypeVar("T")
@@ -122,8 +118,7 @@ class DockerBackend(Backend):
 
     async def open(self) -> Mapping[str, str]:
         self._threads = ThreadPoolExecutor(_THREADS, "docker")
-        self._images: set[str] = set()
-        self._image_turns: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._images = images.Images(self._provide)
         host = self.config.docker.host or os.environ.get("DOCKER_HOST") or _usual_socket()
         secured = host.startswith("tcp://") and os.environ.get("DOCKER_TLS_VERIFY")
         if secured or not host.startswith(("unix://", "tcp://")):
@@ -156,7 +151,7 @@ class DockerBackend(Backend):
         return self._gaps
 
     async def start(self, spec: SandboxSpec, snapshot: str | None = None) -> Box:
-        image = snapshot or await self._image(spec)
+        image = snapshot or await self._images.get(spec)
         name = f"rollout-{secrets.token_hex(8)}"
         try:
             stdin = await self.call(self._run, name, image, spec)
@@ -236,43 +231,37 @@ class DockerBackend(Backend):
             else:
                 self.api.remove_container(handle, force=True, v=True)
 
-    async def _image(self, spec: SandboxSpec) -> str:
-        """Pulls or builds the spec's image, once however many episodes ask."""
-        context = None
-        if spec.dockerfile and not spec.image:
-            context = await self.call(_build_context, spec)
-            digest = await self.call(hashlib.sha256, context)
-            image = f"rollout-cluster-build:{digest.hexdigest()[:32]}"
-        else:
-            image = spec.image or DEFAULT_IMAGE
-        async with self._image_turns[image]:
-            if image not in self._images:
-                await self.call(self._fetch, image, context)
-                self._images.add(image)
+    async def _provide(self, name: str, spec: SandboxSpec) -> str:
+        """Pulls or builds the spec's image, unless the engine has it."""
+        reference = images.reference(spec)
+        image = reference or name
+        if await self.call(self._has, image):
+            return image
+        if reference:
+            await self.call(_fetch, f"pull {image}", partial(self.api.pull, image, stream=True))
+            return image
+        async with images.build_folder(spec) as folder:
+            options = {"rm": True, "forcerm": True, "timeout": self.config.setup_seconds}
+            build = partial(self.api.build, str(folder), tag=image, **options)
+            await self.call(_fetch, "build the task's Dockerfile", build)
         return image
 
-    def _fetch(self, image: str, context: bytes | None) -> None:
-        with suppress(ImageNotFound):
-            self.api.inspect_image(image)
-            return
-        if context is None:
-            events = self.api.pull(image, stream=True, decode=True)
-        else:
-            events = self.api.build(
-                fileobj=io.BytesIO(context),
-                custom_context=True,
-                tag=image,
-                rm=True,
-                forcerm=True,
-                decode=True,
-                timeout=self.config.setup_seconds,
-            )
-        log = ""
-        for event in events:
+    def _has(self, image: str) -> bool:
+        with suppress(NotFound):
+            return bool(self.api.inspect_image(image))
+        return False
+
+
+def _fetch(aim: str, request: Callable[..., Iterable[dict[str, str]]]) -> None:
+    """Follows a pull or a build, which can report its failure at any point of its log."""
+    log = ""
+    try:
+        for event in request(decode=True):
             log = (log + event.get("stream", ""))[-2000:]
             if "error" in event:
-                verb = "pull" if context is None else "build"
-                raise SandboxError(f"could not {verb} {image}: {event['error']}\n{log}".strip())
+                raise SandboxError(f"could not {aim}: {event['error']}\n{log}".strip())
+    except APIError as error:
+        raise SandboxError(f"could not {aim}: {error.explanation}") from error
 
 
 def _usual_socket() -> str:
@@ -280,17 +269,3 @@ def _usual_socket() -> str:
     if "podman" in os.path.basename(os.environ.get("HERMES_DOCKER_BINARY", "")):
         paths = [path for path in paths if path.endswith("podman.sock")]
     return "unix://" + next(filter(os.path.exists, paths), paths[0])
-
-
-def _build_context(spec: SandboxSpec) -> bytes:
-    """A tar archive that depends on names and contents alone, so that it can name the image."""
-    files = {**spec.build_context, "Dockerfile": str(spec.dockerfile).encode()}
-    buffer = io.BytesIO()
-    with tarfile.open(fileobj=buffer, mode="w") as archive:
-        for name, content in sorted(files.items()):
-            entry = tarfile.TarInfo(name)
-            entry.size = len(content)
-            # A spec carries no modes, and a Dockerfile may run what it copies.
-            entry.mode = 0o755 if content.startswith((b"#!", b"\x7fELF")) else 0o644
-            archive.addfile(entry, io.BytesIO(content))
-    return buffer.getvalue()

@@ -117,9 +117,9 @@ class LocalBox(Box):
                 os.chmod(folder, 0o711)
                 self._process = subprocess.Popen(
                     command,
-                    stdin=theirs,
-                    stdout=theirs,
-                    stderr=theirs,
+                    stdin=theirs.fileno(),
+                    stdout=theirs.fileno(),
+                    stderr=theirs.fileno(),
                     env={},
                     cwd="/",
                     start_new_session=True,

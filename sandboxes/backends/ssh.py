@@ -8,17 +8,19 @@ import os
 import secrets
 import shlex
 import sys
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
-
-import asyncssh
 
 from sandboxes import jail, wire
 from sandboxes.archive import Archives
 from sandboxes.backend import Backend, Box, BoxBroken, Channel
 from sandboxes.interface import SandboxError, SandboxSpec
 from sandboxes.jail import Jail
+
+with warnings.catch_warnings(action="ignore"):  # It warns about ciphers that it merely offers.
+    import asyncssh
 
 Connection = asyncssh.SSHClientConnection
 

@@ -12,6 +12,7 @@ import socket
 import subprocess
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
@@ -29,6 +30,8 @@ Settings = dict[str, Any]
 
 def unavailable(reason: str) -> NoReturn:
     """Skips only for a user who is not root, outside CI."""
+    if "PYTEST_CURRENT_TEST" not in os.environ:
+        raise SystemExit(reason)
     if os.geteuid() == 0 or os.environ.get("CI"):
         pytest.fail(reason)
     pytest.skip(reason)
@@ -115,7 +118,8 @@ def podman() -> Iterator[Settings]:
 
 @contextmanager
 def sshd() -> Iterator[Settings]:
-    import asyncssh
+    with warnings.catch_warnings(action="ignore"):
+        import asyncssh
 
     program = require("sshd")
     Path("/run/sshd").mkdir(exist_ok=True)

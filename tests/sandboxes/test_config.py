@@ -42,6 +42,7 @@ def test_variables_fill_only_what_is_unset(monkeypatch):
         ({"docker": {"hots": "x"}}, "hots"),
         ({"image": "debian"}, "take no image"),
         ({"workdir": "here"}, "absolute"),
+        ({"ssh": {"folder": "~/boxes"}}, "ssh.folder must be an absolute path"),
         ({"processes": 2}, "at least 16"),
     ],
 )

@@ -50,7 +50,7 @@ class TestDocker(Contract, Confinement):
             with pytest.raises(SandboxError, match=f"network {mode}"):
                 await pool.lease(SandboxSpec(network=network))
 
-    async def test_a_dockerfile_is_built_once_for_each_content(self, settings):
+    async def test_a_dockerfile_is_built_once_for_each_content(self, settings, monkeypatch):
         dockerfile = f"FROM {IMAGE}\nCOPY note /note\nENV MODE=built\nRUN date +%N >/built"
 
         async def built_with(note):
@@ -62,6 +62,7 @@ class TestDocker(Contract, Confinement):
 
         first, other = await asyncio.gather(built_with(b"a"), built_with(b"b"))
         assert first.startswith("built\na") and other.startswith("built\nb")
+        monkeypatch.setattr(docker.APIClient, "build", None)  # The layer cache would hide a call.
         assert await built_with(b"a") == first
 
     async def test_a_failed_build_shows_its_log(self, pool):
