@@ -9,14 +9,24 @@ import math
 import time
 import uuid
 from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
 from environments import workspaces
 from environments.managed_server import ContextFull
 from environments.messages import MALFORMED_CALL, Message, Tools
+from environments.outcome import PLACEHOLDER
 from environments.workspace import ResultBudget, ToolOutcome, ToolRequest
 from parsers import get_parser
+
+_tool_executor = ThreadPoolExecutor(128, "environment")
+"""For an environment's own blocking calls. Tools do not need it, so shutting it down is safe."""
+
+
+def resize_tool_pool(max_workers: int) -> None:
+    # In place, since environments import the executor by name. Threads start on demand.
+    _tool_executor._max_workers = max_workers
 
 
 @dataclass
@@ -100,8 +110,8 @@ class HermesAgentLoop:
                 break
             await self._answer_calls(calls, result)
         result.truncated = not result.finished_naturally
-        if hasattr(self.server, "get_state"):
-            result.managed_state = self.server.get_state()
+        state = self.server.get_state() if hasattr(self.server, "get_state") else None
+        result.managed_state = None if state is None or PLACEHOLDER in state else state
         return result
 
     async def _ask(self, messages: list[Message]) -> Any:

@@ -7,25 +7,31 @@ with its history masked, so every sampled token is trained on exactly once.
 
 import asyncio
 import copy
+import logging
 import time
 import uuid
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 from atroposlib.envs.server_handling.managed_server import ManagedServer, SequenceNode
+from openai.types import Completion
 from openai.types.chat import ChatCompletion
 
 from environments.messages import Message, Tools, as_message, same_message
 from parsers import Reply, ToolCallParser, get_parser
 from parsers.bridge import TemplateError, TokenBridge
 
+logger = logging.getLogger(__name__)
+
 NOT_SAMPLED = -100
 NO_LOGPROB = 1.0
 DEFAULT_MAX_TOKENS = 2048
 STOP_CHECK_TOKENS = 32
 """With stop strings, a reply is sampled in pieces of this length and checked after each."""
+_NOT_SAMPLING = ("split", "model", "timeout", "skip_reasoning", "chat_template_kwargs")
 
 ReadReply = Callable[[str, Tools | None, bool], Awaitable[Reply]]
 """Takes a reply's text, the tools, and whether the prompt left a reasoning block open."""
@@ -51,6 +57,40 @@ class _Sampled:
     versions: list[int] = field(default_factory=list)
     text: str = ""
     finish_reason: str = "length"
+
+
+@dataclass(frozen=True)
+class _Asked:
+    """The sampling arguments that have an effect."""
+
+    n: int
+    temperature: float
+    max_tokens: int
+    stops: list[str]
+
+    @classmethod
+    def of(cls, arguments: dict[str, Any]) -> "_Asked":
+        merged = {**arguments, **(arguments.get("extra_body") or {}), "extra_body": None}
+        given = {name: value for name, value in merged.items() if value is not None}
+        limits = [given.pop(f"max_{name}", 0) for name in ("completion_tokens", "new_tokens")]
+        stop = given.pop("stop", ())
+        asked = cls(
+            given.pop("n", 1),
+            given.pop("temperature", 1.0),
+            given.pop("max_tokens", 0) or max(limits) or DEFAULT_MAX_TOKENS,
+            [text for text in ([stop] if isinstance(stop, str) else stop) if text],
+        )
+        for name in given.keys() - _NOT_SAMPLING:
+            _warn_of_ignored(name)
+        return asked
+
+
+@cache
+def _warn_of_ignored(name: str) -> None:
+    logger.warning(
+        "%s is ignored: exact tokens come from the whole distribution, by temperature alone.",
+        name,
+    )
 
 
 @dataclass(eq=False)
@@ -85,6 +125,8 @@ class AppendOnlyServer(ManagedServer):
         self._read_reply = read_reply or inline_reader(get_parser("hermes"))
         self._context_length = context_length
         self._threads: list[_Thread] = []
+        self._texts: list[SequenceNode] = []
+        """The nodes that a plain prompt may continue."""
 
     async def chat_completion(
         self,
@@ -92,26 +134,18 @@ class AppendOnlyServer(ManagedServer):
         messages: Sequence[Any],
         tools: Tools | None = None,
         tool_choice: Any = None,
-        n: int = 1,
-        temperature: float = 1.0,
-        max_tokens: int | None = None,
-        stop: str | Sequence[str] | None = None,
         **sampling: Any,
     ) -> ChatCompletion:
         """Beyond OpenAI's fields, a message has `reasoning_content` and `malformed_calls`."""
         conversation = [as_message(message) for message in messages]
-        tools = tools or None
+        tools, asked = tools or None, _Asked.of(sampling)
+        temperature = asked.temperature
         thread, new_ids = self._continue(conversation, tools, temperature)
         prompt_ids = thread.node.tokens + new_ids
-        max_tokens = self._room_after(prompt_ids, max_tokens or DEFAULT_MAX_TOKENS)
-        stops = [text for text in ([stop] if isinstance(stop, str) else stop or ()) if text]
-        sampling["temperature"] = temperature
 
         thread.busy = True
         try:
-            samples = await asyncio.gather(
-                *(self._sample(prompt_ids, max_tokens, stops, sampling) for _ in range(n))
-            )
+            samples = await self._sample_all(prompt_ids, asked)
             in_reasoning = self._bridge.opens_reasoning(prompt_ids)
             replies = [await self._read_reply(s.text, tools, in_reasoning) for s in samples]
         finally:
@@ -126,14 +160,61 @@ class AppendOnlyServer(ManagedServer):
             called = "tool_calls" in message and sampled.finish_reason == "stop"
             reason = "tool_calls" if called else sampled.finish_reason
             choices.append({"index": index, "message": message, "finish_reason": reason})
-        return self._response(choices, len(prompt_ids), sum(len(s.ids) for s in samples))
+        response = self._response("chat.completion", choices, prompt_ids, samples)
+        return ChatCompletion.model_validate(response)
+
+    async def completion(self, *, prompt: str | list[int], **sampling: Any) -> Completion:
+        """A prompt that begins with the whole text of an earlier completion continues its node."""
+        prompt_ids, samples = await self._complete(prompt, _Asked.of(sampling))
+        choices = [
+            {"index": index, "text": sampled.text, "finish_reason": sampled.finish_reason}
+            for index, sampled in enumerate(samples)
+        ]
+        return Completion(**self._response("text_completion", choices, prompt_ids, samples))
+
+    async def tokens_and_logprobs_completion(
+        self, *, prompt: str = "", input_ids: list[int] | None = None, **sampling: Any
+    ) -> tuple[list[int], list[list[int]], list[list[float]], list[str]]:
+        prompt_ids, samples = await self._complete(input_ids or prompt, _Asked.of(sampling))
+        endings = [sampled.finish_reason for sampled in samples]
+        return prompt_ids, [s.ids for s in samples], [s.logprobs for s in samples], endings
 
     def reset(self) -> None:
         super().reset()
         self._threads.clear()
+        self._texts.clear()
 
-    def _find_extending_node(self, input_text: str) -> None:
-        """Keeps the inherited `completion` from replacing a node, which would mask its turns."""
+    async def _complete(
+        self, prompt: str | list[int], asked: _Asked
+    ) -> tuple[list[int], list[_Sampled]]:
+        node, new_ids = self._continue_text(prompt, asked.temperature)
+        prompt_ids = node.tokens + new_ids
+        samples = await self._sample_all(prompt_ids, asked)
+        for index, sampled in enumerate(samples):
+            if index > 0:
+                node, new_ids = _new_node(asked.temperature), prompt_ids
+            self._extend(node, new_ids, sampled)
+            if isinstance(prompt, str):
+                node.full_text = prompt + self.tokenizer.decode(sampled.ids)
+                self._texts.append(node)
+        return prompt_ids, samples
+
+    def _continue_text(
+        self, prompt: str | list[int], temperature: float
+    ) -> tuple[SequenceNode, list[int]]:
+        if not isinstance(prompt, str):
+            if not all(isinstance(token, int) for token in prompt):
+                raise ValueError("a prompt is one text or one list of token ids")
+            return _new_node(temperature), list(prompt)
+        for index, node in enumerate(self._texts):
+            if prompt.startswith(node.full_text) and node.metadata["temperature"] == temperature:
+                del self._texts[index]  # No other request may continue it meanwhile.
+                rest = prompt[len(node.full_text) :]
+                return node, self.tokenizer.encode(rest, add_special_tokens=False)
+        ids = self.tokenizer.encode(prompt)
+        # A prompt that came from the chat template already has its first token.
+        doubled = ids[:2] == [self.tokenizer.bos_token_id] * 2
+        return _new_node(temperature), ids[1:] if doubled else ids
 
     def _continue(
         self, conversation: list[Message], tools: Tools | None, temperature: float
@@ -165,8 +246,17 @@ class AppendOnlyServer(ManagedServer):
             )
         return min(max_tokens, self._context_length - len(prompt_ids))
 
+    async def _sample_all(self, prompt_ids: list[int], asked: _Asked) -> list[_Sampled]:
+        room = self._room_after(prompt_ids, asked.max_tokens)
+        return await asyncio.gather(
+            *(
+                self._sample(prompt_ids, room, asked.stops, asked.temperature)
+                for _ in range(asked.n)
+            )
+        )
+
     async def _sample(
-        self, prompt_ids: list[int], max_tokens: int, stops: list[str], sampling: dict[str, Any]
+        self, prompt_ids: list[int], max_tokens: int, stops: list[str], temperature: float
     ) -> _Sampled:
         sampled = _Sampled()
         while sampled.finish_reason == "length" and (room := max_tokens - len(sampled.ids)) > 0:
@@ -177,7 +267,7 @@ class AppendOnlyServer(ManagedServer):
                 n=1,
                 max_tokens=asked,
                 stop_token_ids=sorted(self._bridge.stop_ids),
-                **sampling,
+                temperature=temperature,
             )
             finish = finish if isinstance(finish, dict) else {"type": finish}
             sampled.ids += ids
@@ -208,15 +298,18 @@ class AppendOnlyServer(ManagedServer):
         conversation: list[Message],
         message: Message,
     ) -> None:
-        node = thread.node
-        if not node.tokens:
+        if not thread.node.tokens:
             self._threads.append(thread)
-            self.current_nodes.append(node)
         # The last reply is taken again as the caller sent it back, ids of its calls included.
         settled = max(0, len(thread.messages) - 1)
         thread.messages[settled:] = copy.deepcopy([*conversation[settled:], message])
         thread.last_reply_ids = sampled.ids
+        thread.node.metadata["messages"] = thread.messages
+        self._extend(thread.node, new_ids, sampled)
 
+    def _extend(self, node: SequenceNode, new_ids: list[int], sampled: _Sampled) -> None:
+        if not node.tokens:
+            self.current_nodes.append(node)
         versions = node.metadata["policy_versions"]
         for position, version in enumerate(sampled.versions, len(node.tokens) + len(new_ids)):
             if not versions or versions[-1][1] != version:
@@ -225,29 +318,33 @@ class AppendOnlyServer(ManagedServer):
         node.masked_tokens += [NOT_SAMPLED] * len(new_ids) + sampled.ids
         node.logprobs += [NO_LOGPROB] * len(new_ids) + sampled.logprobs
         node.full_text += self.tokenizer.decode(new_ids + sampled.ids)
-        node.metadata.update(finish_reason=sampled.finish_reason, messages=thread.messages)
+        node.metadata["finish_reason"] = sampled.finish_reason
 
-    def _response(self, choices: list[Any], prompt_tokens: int, sampled: int) -> ChatCompletion:
-        return ChatCompletion.model_validate(
-            {
-                "id": f"chatcmpl-{uuid.uuid4().hex}",
-                "object": "chat.completion",
-                "created": int(time.time()),
-                "model": self.server.config.model_name,
-                "choices": choices,
-                "usage": {
-                    "prompt_tokens": prompt_tokens,
-                    "completion_tokens": sampled,
-                    "total_tokens": prompt_tokens + sampled,
-                },
-            }
-        )
+    def _response(
+        self, kind: str, choices: list[Any], prompt_ids: list[int], samples: list[_Sampled]
+    ) -> dict[str, Any]:
+        sampled = sum(len(s.ids) for s in samples)
+        return {
+            "id": f"chatcmpl-{uuid.uuid4().hex}",
+            "object": kind,
+            "created": int(time.time()),
+            "model": self.server.config.model_name,
+            "choices": choices,
+            "usage": {
+                "prompt_tokens": len(prompt_ids),
+                "completion_tokens": sampled,
+                "total_tokens": len(prompt_ids) + sampled,
+            },
+        }
+
+
+def _new_node(temperature: float) -> SequenceNode:
+    metadata = {"temperature": temperature, "policy_versions": []}
+    return SequenceNode(full_text="", tokens=[], masked_tokens=[], logprobs=[], metadata=metadata)
 
 
 def _new_thread(tools: Tools | None, temperature: float) -> _Thread:
-    metadata = {"temperature": temperature, "policy_versions": []}
-    node = SequenceNode(full_text="", tokens=[], masked_tokens=[], logprobs=[], metadata=metadata)
-    return _Thread(node, tools, temperature)
+    return _Thread(_new_node(temperature), tools, temperature)
 
 
 def _assistant_message(sampled: _Sampled, reply: Reply, may_call: bool) -> Message:
