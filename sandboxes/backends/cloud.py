@@ -6,11 +6,15 @@ No failure of a vendor leaves here as anything but a SandboxError, and none quot
 import asyncio
 import os
 from abc import abstractmethod
-from collections.abc import AsyncGenerator, AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Coroutine
 from contextlib import aclosing, asynccontextmanager, closing, suppress
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 from sandboxes.backend import Backend, Box, BoxBroken, Channel
+from sandboxes.backends import relay
+from sandboxes.backends.open_files import raise_open_file_limit
+from sandboxes.backends.relay import Remote
+from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxError, SandboxSpec
 from sandboxes.output import Prefix
 from sandboxes.wire import Wire, new_token, quote, say
@@ -23,19 +27,6 @@ SNAPSHOT_SECONDS = 24 * 3600
 PER_FILE = "holds for each file, not for their sum"
 
 _PIECE = 1 << 19
-
-
-class Remote(Protocol):
-    """One process in a vendor's sandbox."""
-
-    def output(self) -> AsyncGenerator[bytes, None]:
-        """Its standard output, to the end."""
-
-    async def send(self, data: bytes) -> None:
-        """Does nothing once the process has gone."""
-
-    async def hang_up(self) -> None:
-        """Closes its standard input. Killing it could take the policy's servers along."""
 
 
 class CloudChannel:
@@ -120,8 +111,8 @@ class CloudBox(Box):
         self._tasks: set[asyncio.Task[None]] = set()
 
     @abstractmethod
-    async def execute(self, script: str) -> Remote:
-        """Starts a script in bash, as root."""
+    async def execute(self, argv: list[str]) -> Remote:
+        """Starts a program as root, with its standard input open."""
 
     @abstractmethod
     async def terminate(self) -> None: ...
@@ -132,7 +123,8 @@ class CloudBox(Box):
 
     async def connect(self, script: str, seconds: float = REQUEST_SECONDS) -> Channel:
         async with self.asking(seconds):
-            return CloudChannel(self, await self.execute(f"{self._limits}\n{script}"))
+            process = await self.execute(relay.command(f"{self._limits}\n{script}"))
+        return CloudChannel(self, relay.Relayed(process))
 
     async def disconnect(self) -> None:
         """Ends every channel, for a sandbox that is about to stop."""
@@ -158,7 +150,8 @@ class CloudBox(Box):
                     await line.send(b"\n")
                     status = await line.report(token, message.add)
         except BoxBroken as error:
-            raise SandboxError("the sandbox's image needs bash and coreutils") from error
+            reason = error.__cause__ or error
+            raise SandboxError(f"the image needs bash and coreutils: {reason}") from error
         if status != b"0":
             raise SandboxError(message.data.decode(errors="replace").strip())
 
@@ -186,6 +179,10 @@ class CloudBox(Box):
 class CloudBackend(Backend):
     secrets: ClassVar[tuple[str, ...]]
     """The variables that hold credentials."""
+
+    def __init__(self, config: SandboxConfig, run_id: str, owner: str) -> None:
+        super().__init__(config, run_id, owner)
+        raise_open_file_limit()
 
     @abstractmethod
     async def launch(self, spec: SandboxSpec, snapshot: str | None) -> CloudBox:

@@ -12,8 +12,9 @@ from daytona import AsyncDaytona, AsyncDaytonaV2Client, DaytonaConfig
 from daytona.v2 import AsyncProcessHandle, AsyncSandbox, Resources, StreamLogEvent, errors
 
 from sandboxes.backend import BoxBroken
-from sandboxes.backends import cloud, images, relay
-from sandboxes.backends.cloud import CloudBackend, CloudBox, Remote
+from sandboxes.backends import cloud, images
+from sandboxes.backends.cloud import CloudBackend, CloudBox
+from sandboxes.backends.relay import Remote
 from sandboxes.interface import SandboxError, SandboxSpec
 
 _SNAPSHOT = "img_"
@@ -69,14 +70,14 @@ class DaytonaBox(CloudBox):
         super().__init__(backend, spec)
         self._sandbox = sandbox
 
-    async def execute(self, script: str) -> Remote:
+    async def execute(self, argv: list[str]) -> Remote:
         try:
             handle = await self._sandbox.process.start(
-                argv=relay.command(script), cwd="/", user="root", stdin="open"
+                argv=argv, cwd="/", user="root", stdin="open"
             )
         except errors.ProcessStartFailedError as error:
             raise BoxBroken("the sandbox cannot start a process") from error
-        return relay.Relayed(DaytonaProcess(handle))
+        return DaytonaProcess(handle)
 
     async def snapshot(self) -> str | None:
         async with self.backend.asking(self.backend.config.setup_seconds):

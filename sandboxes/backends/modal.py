@@ -1,4 +1,4 @@
-"""Sandboxes on Modal, as Sandboxes of one App. Its exec streams carry bytes as they are."""
+"""Sandboxes on Modal, as Sandboxes of one App."""
 
 import asyncio
 import math
@@ -12,7 +12,8 @@ from modal.stream_type import StreamType
 from modal.types import SandboxTerminationReason as Reason
 
 from sandboxes.backends import cloud, images
-from sandboxes.backends.cloud import CloudBackend, CloudBox, Remote
+from sandboxes.backends.cloud import CloudBackend, CloudBox
+from sandboxes.backends.relay import Remote
 from sandboxes.interface import SandboxSpec
 
 APP = "rollout-cluster"
@@ -48,9 +49,9 @@ class ModalBox(CloudBox):
         super().__init__(backend, spec)
         self._sandbox = sandbox
 
-    async def execute(self, script: str) -> Remote:
+    async def execute(self, argv: list[str]) -> Remote:
         process = await self._sandbox.exec.aio(
-            "bash", "--norc", "-c", script, text=False, stderr=StreamType.DEVNULL, workdir="/"
+            *argv, text=False, stderr=StreamType.DEVNULL, workdir="/"
         )
         return ModalProcess(process)
 

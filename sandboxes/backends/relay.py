@@ -1,6 +1,6 @@
 """Carries exact bytes through a vendor that keeps a process's output as a log.
 
-Such a log may hold text alone, never slows its writer, and may drop what has not been read. So a
+Such a log may hold text alone, let its writer run far ahead, and drop what has not been read. So a
 relay in the sandbox encodes the output, and stops about a megabyte ahead of the reader.
 """
 
@@ -8,9 +8,9 @@ import asyncio
 import binascii
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
+from typing import Protocol
 
 from sandboxes.backend import BoxBroken
-from sandboxes.backends.cloud import Remote
 from sandboxes.wire import escape
 
 HEADER = 8
@@ -35,8 +35,11 @@ feed() {{
   done
   kill $$
 }}
+waiting() {{
+  for _ in 1 2 3 4; do read -t 0 || return 0; dd bs=64K count=1 || return; done
+}}
 drain() {{
-  local LC_ALL=C credit={2 * _CREDIT} first rest byte code
+  local LC_ALL=C credit={2 * _CREDIT} first rest byte code size
   while IFS= read -r -d '' -n 1 byte; do
     first= rest=
     while
@@ -45,7 +48,7 @@ drain() {{
       ((${{#first}} < 80)) && read -t 0 && IFS= read -r -d '' -n 1 byte
     do :; done
     if ((${{#first}} == 80)) && read -t 0; then
-      rest=$(set -o pipefail; dd bs=64K count=1 | base64 -w 0) || exit
+      rest=$(set -o pipefail; waiting | base64 -w 0) || exit
     fi
     size=$((${{#first}} + 1 + ${{#rest}}))
     printf '%0{HEADER}d%s %s' $size "$first" "$rest"
@@ -56,6 +59,19 @@ exec 4< <(feed)
 exec < <(exec bash --norc -c "$1" <&4 3>&- 4<&-) 4<&-
 drain
 """
+
+
+class Remote(Protocol):
+    """One process in a vendor's sandbox."""
+
+    def output(self) -> AsyncGenerator[bytes, None]:
+        """Its standard output, to the end."""
+
+    async def send(self, data: bytes) -> None:
+        """Does nothing once the process has gone."""
+
+    async def hang_up(self) -> None:
+        """Closes its standard input. Killing it could take the policy's servers along."""
 
 
 def command(script: str) -> list[str]:

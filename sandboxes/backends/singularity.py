@@ -6,14 +6,12 @@ the process that owns it.
 
 import asyncio
 import os
-import resource
 import shlex
 import shutil
 import signal
 import tempfile
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -21,6 +19,7 @@ from sandboxes import jail
 from sandboxes.backend import Box
 from sandboxes.backends import images
 from sandboxes.backends.local import LocalBackend
+from sandboxes.backends.open_files import raise_open_file_limit
 from sandboxes.interface import SandboxError, SandboxSpec
 from sandboxes.wire import quote
 
@@ -92,9 +91,7 @@ class SingularityBackend(LocalBackend):
             (self._root / "images").mkdir(parents=True, exist_ok=True)
         except (OSError, ValueError) as error:
             raise SandboxError(f"sandbox.singularity.folder is of no use: {error}") from error
-        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        with suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        raise_open_file_limit()
 
         limits = await self._working_limits(await self._with_file(SandboxSpec()))
         self._jail = replace(self._jail, cgroup_limits=limits)

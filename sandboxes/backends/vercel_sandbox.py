@@ -12,7 +12,8 @@ from vercel import sandbox as vercel
 
 from sandboxes.backend import BoxBroken
 from sandboxes.backends import cloud, relay
-from sandboxes.backends.cloud import CloudBackend, CloudBox, Remote
+from sandboxes.backends.cloud import CloudBackend, CloudBox
+from sandboxes.backends.relay import Remote
 from sandboxes.interface import SandboxError, SandboxSpec
 
 _PREFIX = "rollout-cluster-"
@@ -60,12 +61,11 @@ class VercelBox(CloudBox):
             raise SandboxError("vercel_sandbox: the sandbox has no session")
         return self._sandbox.current_session
 
-    async def execute(self, script: str) -> Remote:
-        program, *arguments = relay.command(script)
+    async def execute(self, argv: list[str]) -> Remote:
         try:
             process = await self._session.create_process(
-                program,
-                arguments,
+                argv[0],
+                argv[1:],
                 cwd="/",
                 sudo=True,
                 stdin=subprocess.PIPE,
@@ -75,7 +75,7 @@ class VercelBox(CloudBox):
             if error.status_code == 400:  # The sandbox runs, but bash has gone from it.
                 raise BoxBroken("the sandbox cannot start a process") from error
             raise
-        return relay.Relayed(VercelProcess(process))
+        return VercelProcess(process)
 
     async def snapshot(self) -> str | None:
         """A snapshot stops its sandbox, so this box goes on in a new one made from it."""

@@ -4,7 +4,7 @@ from vercel.sandbox._internal import options
 from sandboxes.interface import SandboxError, SandboxSpec
 from tests.sandboxes.contract.fixtures import running_pool
 from tests.sandboxes.stand_ins.cloud import KEY
-from tests.sandboxes.stand_ins.cloud_contract import CloudContract, Relays
+from tests.sandboxes.stand_ins.cloud_contract import CloudContract
 from tests.sandboxes.stand_ins.vercel import Vercel
 
 
@@ -25,7 +25,7 @@ def settings(cloud, monkeypatch):
     return {"backend": "vercel_sandbox"}
 
 
-class TestVercel(CloudContract, Relays):
+class TestVercel(CloudContract):
     package, credential = "vercel", "VERCEL_TOKEN"
 
     async def test_filling_the_memory_costs_one_command(self, pool, cloud):

@@ -40,15 +40,9 @@ class Process:
         self.channel = channel
         self.ended = False
         self.received = 0
-        self.backlog = self.largest_backlog = 0
+        self.backlog = 0
         self._log = deque()
         self._changed = asyncio.Event()
-
-    async def read(self):
-        if not (data := await self.channel.read()):
-            self.ended = True
-            self.channel.close()
-        return data
 
     async def write(self, data):
         self.received += len(data)
@@ -57,10 +51,11 @@ class Process:
     async def record(self):
         """Keeps the output as a log, which never slows the process."""
         while not self.ended:
-            self._log.append(data := await self.read())
+            self._log.append(data := await self.channel.read())
+            self.ended = not data
             self.backlog += len(data)
-            self.largest_backlog = max(self.largest_backlog, self.backlog)
             self._changed.set()
+        self.channel.close()
 
     async def follow(self):
         while True:
@@ -81,11 +76,10 @@ class Machine:
         self.processes = {}
         self._recorders = []
 
-    async def execute(self, argv, logged=True):
+    async def execute(self, argv):
         process = Process(await self.box.connect(f"exec {shlex.join(argv)}"))
         self.processes[process.id] = process
-        if logged:
-            self._recorders.append(asyncio.create_task(process.record()))
+        self._recorders.append(asyncio.create_task(process.record()))
         return process
 
     async def stop(self):

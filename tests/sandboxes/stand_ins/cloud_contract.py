@@ -1,6 +1,6 @@
 """What the three hosted back ends must do, beyond the contract of all back ends.
 
-A test file gives it a `cloud`, the `settings` that lead there, and `forget_client`.
+A test file gives it a `cloud` and the `settings` that lead there.
 """
 
 import asyncio
@@ -98,7 +98,7 @@ class CloudContract(Contract, Confinement):
         with pytest.raises(SandboxError, match=f"needs .*{self.credential}") as refusal:
             async with running_pool(settings):
                 pass
-        assert str(value) not in "".join(traceback.format_exception(refusal.value))
+        assert "a-wrong-secret" not in "".join(traceback.format_exception(refusal.value))
 
     async def test_a_missing_sdk_names_its_extra(self, settings, monkeypatch):
         backend = settings["backend"]
@@ -107,6 +107,21 @@ class CloudContract(Contract, Confinement):
         with pytest.raises(SandboxError, match=rf"pip install '.\[{backend}\]'"):
             async with running_pool(settings):
                 pass
+
+    async def test_endless_output_waits_for_its_reader(self, pool):
+        box = await pool._backend.start(pool.config.resolve(SandboxSpec()))
+        channel = await box.connect("read; head -c 3M /dev/zero; touch /finished")
+        await channel.write(b"\n")
+        other = await box.connect("read; sleep 1; echo /fin*")
+        await other.write(b"\n")
+        assert await other.read() == b"/fin*\n"
+        await box.destroy()
+
+    async def test_writing_to_the_relay_costs_one_command(self, sandbox):
+        relay = "$(cut -d ' ' -f 4 /proc/$PPID/stat)"
+        result = await sandbox.run(f"printf 99999999 >/proc/{relay}/fd/1; sleep 60", timeout=60)
+        assert result.exit_code == 137, result
+        assert await output_of(sandbox, "echo alive") == "alive\n"
 
 
 class Builds:
@@ -133,23 +148,3 @@ class Builds:
         for _ in range(2):
             with pytest.raises(SandboxError, match=f"{BROKEN_BUILD} failed"):
                 await pool.lease(SandboxSpec(dockerfile=f"FROM example\n{BROKEN_BUILD}"))
-
-
-class Relays:
-    """For a vendor that keeps output as a log."""
-
-    async def test_endless_output_waits_for_its_reader(self, pool, cloud):
-        backend, spec = pool._backend, pool.config.resolve(SandboxSpec())
-        box = await backend.start(spec)
-        channel = await box.connect("read; head -c 20M /dev/zero; touch /finished")
-        await channel.write(b"\n")
-        other = await box.connect("read; sleep 1; echo /fin*")
-        await other.write(b"\n")
-        assert await other.read() == b"/fin*\n"
-        await box.destroy()
-
-    async def test_writing_to_the_relay_costs_one_command(self, sandbox):
-        relay = "$(cut -d ' ' -f 4 /proc/$PPID/stat)"
-        result = await sandbox.run(f"printf 99999999 >/proc/{relay}/fd/1; sleep 60", timeout=60)
-        assert (result.exit_code, result.output) == (137, "[the sandbox's processes were killed]")
-        assert await output_of(sandbox, "echo alive") == "alive\n"

@@ -14,7 +14,6 @@ from daytona.v2._gen.toolbox.models.create_process_request import CreateProcessR
 from tests.sandboxes.stand_ins.cloud import BROKEN_BUILD, KEY, Cloud, Order
 
 NOW = "2026-01-01T00:00:00Z"
-RETAINED = 2 << 20
 
 
 class Refusal(Exception):
@@ -29,6 +28,8 @@ async def checked(request, model):
 
 
 class Daytona(Cloud):
+    retained = 2 << 20
+    """Unread output past this many bytes is dropped."""
     frames_per_connection = None
     """Cuts every log stream short after this many frames."""
 
@@ -168,7 +169,7 @@ class Daytona(Cloud):
             await response.write(f"event: {event}\ndata: {data}\n\n".encode())
 
         async for data in process.follow():
-            if process.backlog > RETAINED:
+            if process.backlog > self.retained:
                 await emit("warning", message="frames were evicted", firstAvailableCursor="0")
             process.frames += 1
             await emit("log", channel="stdout", data=base64.b64encode(data).decode(), timestamp=1)

@@ -52,6 +52,9 @@ class Modal(Cloud):
         settings = {"image_builder_version": "2025.06"}
         return {"environment_id": "en-1", "metadata": {"name": "main", "settings": settings}}
 
+    async def MountBatchedCheckExistence(self, request):
+        return {"missing_sha256_hex_hashes": set(request.sha256_hex_hashes) - set(self.blobs)}
+
     async def MountPutFile(self, request):
         if request.WhichOneof("data_oneof"):
             self.blobs[request.sha256_hex] = request.data
@@ -121,11 +124,11 @@ class Modal(Cloud):
 
     async def TaskExecStart(self, request):
         machine = self._machine(request.task_id)
-        self.execs[request.exec_id] = await machine.execute(request.command_args, logged=False)
+        self.execs[request.exec_id] = await machine.execute(request.command_args)
 
     async def TaskExecStdioRead(self, request):
         assert request.file_descriptor == router.TASK_EXEC_STDIO_FILE_DESCRIPTOR_STDOUT
-        while data := await self.execs[request.exec_id].read():
+        async for data in self.execs[request.exec_id].follow():
             yield {"data": data}
 
     async def TaskExecStdinWrite(self, request):
