@@ -10,18 +10,19 @@ from pydantic import (
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
+    SecretStr,
 )
 
 
 class EngineConfig(BaseModel):
-    model_config = ConfigDict(extra="forbid")
+    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
 
-    backend: Literal["vllm", "transformers"] = "vllm"
+    backend: Literal["vllm", "transformers", "openai", "remote", "tinker"] = "vllm"
     replicas: PositiveInt = 1
     context_length: PositiveInt | None = None
     """Tokens that one sequence may hold. None takes the model's own limit."""
     max_batch: PositiveInt = 256
-    """Sequences that one engine decodes at once."""
+    """Sequences that one engine decodes at once, or requests that one actor has at a server."""
     dtype: Literal["float32", "bfloat16", "float16"] | None = None
     """None is bfloat16 on a GPU and float32 on a CPU."""
     gpus: NonNegativeFloat | None = None
@@ -31,6 +32,35 @@ class EngineConfig(BaseModel):
     cpu_cache_gb: PositiveInt = 1
     vllm: dict[str, Any] = Field(default_factory=dict)
     """Further arguments for vLLM's AsyncEngineArgs."""
+
+    base_url: str | None = None
+    """This and the next four are for a server outside the cluster. None takes the environment's."""
+    model: str | None = None
+    """The server's name for the model. None takes `model.name`, or else the environment's."""
+    api_key: SecretStr | None = None
+    """None takes OPENROUTER_API_KEY for OpenRouter, and otherwise OPENAI_API_KEY."""
+    api: Literal["vllm", "sglang"] = "vllm"
+    """What a `remote` server speaks."""
+    retries: NonNegativeInt = 6
+
+    @property
+    def is_outside(self) -> bool:
+        return self.backend in ("openai", "remote")
+
+
+class RunApiConfig(BaseModel):
+    """Trains on what other processes send to an Atropos run-api, and serves them the model."""
+
+    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
+
+    url: str | None = None
+    """None has the run play its own episodes."""
+    host: str = "127.0.0.1"
+    port: int = Field(default=8001, ge=1, le=65535)
+    """Where /generate listens, on the driver's node."""
+    api_key: SecretStr | None = None
+    max_staleness: NonNegativeInt = 8
+    """Older groups are dropped. The senders' `max_batches_offpolicy` should keep below it."""
 
 
 class ClusterConfig(BaseModel):

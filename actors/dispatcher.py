@@ -6,12 +6,16 @@ A group stays on one engine, for its prefix cache, and on one sandbox pool, for 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import replace
+from typing import Any
 
 import cloudpickle
 
 from actors.calls import ClusterError, Peer
+from actors.environment_host import Collected
 from environments.outcome import Lost, Outcome
 from environments.task import Task
+
+OWN_EVALUATION_SECONDS = 48 * 3600
 
 
 class _LeastBusy:
@@ -30,9 +34,15 @@ class _LeastBusy:
 
 class Dispatcher:
     def __init__(
-        self, workers: Sequence[Peer], pools: Sequence[Peer], engines: int, episode_timeout: float
+        self,
+        workers: Sequence[Peer],
+        pools: Sequence[Peer],
+        hosts: Sequence[Peer],
+        engines: int,
+        episode_timeout: float,
     ) -> None:
-        self._workers, self._pools = workers, pools
+        self._workers, self._pools, self._hosts = workers, pools, hosts
+        self._host_loads = _LeastBusy(len(hosts))
         self._worker_loads = _LeastBusy(len(workers))
         self._pool_loads = _LeastBusy(len(pools))
         self._engine_loads = _LeastBusy(engines)
@@ -58,3 +68,18 @@ class Dispatcher:
             yield play
         # Not awaited: the snapshot expires by itself if this never arrives.
         self._pools[pool].handle.end_group.remote(group_id)
+
+    async def collect(self, task: Task, size: int) -> Collected:
+        """Has the task's environment build the group itself."""
+        item, seconds = cloudpickle.dumps(task.item), self._episode_timeout
+        with self._host_loads.take() as index:
+            host = self._hosts[index]
+            try:
+                return await host.call(
+                    "collect", task.env, item, seconds, timeout=seconds + host.timeout
+                )
+            except ClusterError as error:
+                return Collected(lost=[Lost("worker", str(error), error.details)] * size)
+
+    async def own_evaluation(self, env: int) -> tuple[dict[str, float], list[Any]]:
+        return await self._hosts[0].call("evaluate", env, timeout=OWN_EVALUATION_SECONDS)

@@ -12,16 +12,13 @@ from pathlib import Path
 from typing import Any
 
 from actors.calls import Peer, loses_episode
-from actors.engines.client import EngineClient
-from actors.model_files import load_tokenizer
 from actors.node import scratch_folder
-from actors.parser_worker import ParserClient
 from actors.plan import Plan, set_up_env
+from actors.policy import Policy
 from actors.sandbox_host import RemoteWorkspace
 from environments.agent_loop import AgentResult
 from environments.agents import play_agent_loop, play_own_agent
 from environments.endpoint import EndpointServer
-from environments.managed_server import AppendOnlyServer, inline_reader
 from environments.outcome import EpisodeLost, Lost, Outcome, Scored
 from environments.task import Task
 from sandboxes.interface import SandboxError
@@ -41,15 +38,13 @@ class EpisodeWorker:
         rewards: Sequence[Peer],
     ) -> None:
         self._plan, self._pools, self._rewards = plan, pools, itertools.cycle(rewards)
-        self._engines = [EngineClient(engine) for engine in engines]
-        self._read_reply = (
-            ParserClient(parsers).read if parsers else inline_reader(plan.load_parser())
-        )
-        model_folder = plan.model.unpack(Path(self._folder.name))
-        self._tokenizer = load_tokenizer(model_folder)
-        self._bridge = plan.model.bridge(self._tokenizer, plan.template_kwargs)
-        if plan.env_has_own_agent:
-            self._env = await set_up_env(plan.env, model_folder, plan.seed)
+        self._policy = policy = Policy(plan, Path(self._folder.name), engines, parsers)
+        self._envs_with_agents = {
+            index: await set_up_env(env.source, policy.model_folder, plan.seed)
+            for index, env in enumerate(plan.envs)
+            if env.has_own_agent
+        }
+        if self._envs_with_agents:
             self._endpoints = EndpointServer()
             await self._endpoints.start()
 
@@ -57,7 +52,7 @@ class EpisodeWorker:
         """The task's item is still pickled, so that its class need not be importable here."""
         workspace = RemoteWorkspace(self._pools[pool], uuid.uuid4().hex)
         try:
-            async with workspace.leased(task.sandbox, group_id, self._plan.sandbox.lease_seconds):
+            async with workspace.leased(task, group_id, self._plan.sandbox.lease_seconds):
                 with workspace.attached():
                     result = await self._run_turns(task, engine, workspace.task_id)
                 reward = await self._score(task, result, workspace)
@@ -73,20 +68,18 @@ class EpisodeWorker:
             await self._endpoints.close()
 
     async def _run_turns(self, task: Task, engine: int, task_id: str) -> AgentResult:
-        server = AppendOnlyServer(
-            self._engines[engine],
-            self._tokenizer,
-            bridge=self._bridge,
-            read_reply=self._read_reply,
-            context_length=self._plan.engine.context_length,
-        )
-        if self._endpoints is None:
+        server = self._policy.open_episode(engine)
+        if (env := self._envs_with_agents.get(task.env)) is None:
             return await play_agent_loop(task, server, task_id)
+        assert self._endpoints
         task = replace(task, item=pickle.loads(task.item))
-        return await play_own_agent(self._env, task, server, task_id, self._endpoints)
+        return await play_own_agent(env, task, server, task_id, self._endpoints)
 
     async def _score(self, task: Task, result: AgentResult, workspace: RemoteWorkspace) -> Any:
         actor = next(self._rewards)
-        timeout = self._plan.reward_timeout + actor.timeout
+        timeout = self._plan.envs[task.env].reward_timeout + actor.timeout
         with loses_episode("worker"):
-            return await actor.call("score", task.item, result, workspace, timeout=timeout)
+            reward, result.info = await actor.call(
+                "score", task.env, task.item, result, workspace, timeout=timeout
+            )
+        return reward

@@ -9,14 +9,19 @@ from itertools import chain
 from typing import Any
 
 import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from actors.calls import Peer
+from actors.config import RunApiConfig
 from actors.dispatcher import Dispatcher
 from actors.engines.engine import Engine
+from actors.environment_host import EnvironmentHost
 from actors.episode_worker import EpisodeWorker
+from actors.generate_server import GenerateServer
 from actors.parser_worker import ParserWorker
 from actors.placement import demands, place
 from actors.plan import Plan
+from actors.replicas import Report
 from actors.reward_actor import RewardActor
 from actors.sandbox_host import SandboxHost
 from actors.trainer import Trainer
@@ -35,15 +40,24 @@ class Fleet:
         self.plan = plan
         self._peers: list[Peer] = []
         cluster = plan.cluster
-        self._engines = self._spawn(Engine, "engine", plan.engine.replicas, on="engine")
-        (trainer,) = self._spawn(Trainer, "trainer", 1, on="trainer")
-        self._pools = self._spawn(SandboxHost, "sandbox pool", plan.sandbox.pools)
-        self._parsers = self._spawn(ParserWorker, "parser worker", cluster.parser_workers)
-        self._rewards = self._spawn(RewardActor, "reward actor", cluster.reward_actors)
-        self._workers = self._spawn(EpisodeWorker, "episode worker", cluster.episode_workers)
-        self.trainer = TrainerClient(trainer, self._engines)
+        self._engines: list[Peer] = []
+        self.trainer: Any = None
+        if not plan.engine.is_outside:
+            self._engines = self._spawn(Engine, "engine", plan.engine.replicas, on="engine")
+            (trainer,) = self._spawn(Trainer, "trainer", 1, on="trainer")
+            self.trainer = TrainerClient(trainer, self._engines)
+        plays = not all(env.collects and env.evaluates for env in plan.envs)
+        hosts = any(env.collects or env.evaluates for env in plan.envs)
+        parses = plays and plan.model is not None
+        self._pools = self._spawn(SandboxHost, "sandbox pool", plays * plan.sandbox.pools)
+        self._parsers = self._spawn(ParserWorker, "parser worker", parses * cluster.parser_workers)
+        self._rewards = self._spawn(RewardActor, "reward actor", plays * cluster.reward_actors)
+        self._workers = self._spawn(
+            EpisodeWorker, "episode worker", plays * cluster.episode_workers
+        )
+        self._hosts = self._spawn(EnvironmentHost, "environment", hosts * cluster.episode_workers)
         self.dispatcher = Dispatcher(
-            self._workers, self._pools, len(self._engines), episode_timeout
+            self._workers, self._pools, self._hosts, len(self._engines) or 1, episode_timeout
         )
 
     async def start_rollout_actors(self) -> None:
@@ -56,9 +70,23 @@ class Fleet:
                 self._start(engine, plan.engine, plan.model, plan.seed + index)
                 for index, engine in enumerate(self._engines)
             ),
-            *(self._start(peer, plan) for peer in self._parsers + self._rewards),
+            *(self._start(parser, plan) for parser in self._parsers),
+            *(self._start(peer, plan, self._engines) for peer in self._rewards + self._hosts),
             *(self._start(worker, plan, *others) for worker in self._workers),
         )
+
+    async def serve_generate(self, config: RunApiConfig) -> None:
+        """On the driver's node, whose address the user knows."""
+        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
+        (server,) = self._spawn(
+            GenerateServer, "generate server", 1, resources={}, scheduling_strategy=here
+        )
+        await self._start(server, self.plan, self._engines, config)
+
+    async def reports(self) -> list[Report]:
+        """What each replica's `wandb_log` says of its work since the last call."""
+        answers = await asyncio.gather(*(p.call("report") for p in self._rewards + self._hosts))
+        return list(chain.from_iterable(answers))
 
     async def nodes(self) -> dict[str, str]:
         """The address of each actor's node, by the actor's name."""
@@ -66,21 +94,30 @@ class Fleet:
         node_ids = await asyncio.gather(*map(self._node_id, self._peers))
         return {p.name: addresses[node] for p, node in zip(self._peers, node_ids, strict=True)}
 
+    async def end_trainer(self) -> None:
+        """Frees its memory, in a job that only needed the weights."""
+        await self._end([peer for peer in self._peers if peer.name.startswith("trainer")])
+
     async def close(self) -> None:
+        # Workers first, so that nothing leases a sandbox while the pools empty.
+        await self._end(self._workers)
+        await self._end(self._peers)
+
+    async def _end(self, peers: list[Peer]) -> None:
         async def end(peer: Peer) -> None:
-            seconds = SANDBOX_CLOSE_SECONDS if peer in self._pools else CLOSE_SECONDS
+            seconds = SANDBOX_CLOSE_SECONDS if peer in self._pools + self._hosts else CLOSE_SECONDS
             try:
                 await peer.call("close", timeout=seconds)
             finally:
                 ray.kill(peer.handle)
 
-        # Workers first, so that nothing leases a sandbox while the pools empty.
-        others = [peer for peer in self._peers if peer not in self._workers]
-        for peers in (self._workers, others):
-            await asyncio.gather(*map(end, peers), return_exceptions=True)
+        self._peers = [peer for peer in self._peers if peer not in peers]
+        await asyncio.gather(*map(end, peers), return_exceptions=True)
 
-    def _spawn(self, actor: type, name: str, count: int, on: str = "sandbox") -> list[Peer]:
-        options = demands(self.plan)[on].actor_options()
+    def _spawn(
+        self, actor: type, name: str, count: int, on: str = "sandbox", **options: Any
+    ) -> list[Peer]:
+        options = demands(self.plan)[on].actor_options() | options
         if asyncio.iscoroutinefunction(actor.close):
             options["max_concurrency"] = MAX_CALLS_IN_FLIGHT
         remote = ray.remote(actor).options(**options)

@@ -18,6 +18,19 @@ from train.config import AlgorithmConfig, TrainConfig
 
 
 @dataclass(frozen=True)
+class EnvPlan:
+    name: str
+    source: EnvSource
+    terminal_timeout: float = 120
+    reward_timeout: float = 1800
+    has_own_agent: bool = False
+    collects: bool = False
+    """It builds its groups itself, in `collect_trajectories` or `collect_trajectory`."""
+    evaluates: bool = False
+    """It has no `eval_items`, but an `evaluate` of its own."""
+
+
+@dataclass(frozen=True)
 class Plan:
     run_id: str
     seed: int
@@ -26,32 +39,38 @@ class Plan:
     sandbox: SandboxConfig
     train: TrainConfig
     algorithm: AlgorithmConfig
-    model: ModelFiles
+    model: ModelFiles | None
+    """None where a server outside the cluster takes text."""
     template_kwargs: dict[str, Any]
     parser: str
-    env: EnvSource
-    terminal_timeout: float
-    reward_timeout: float
-    env_has_own_agent: bool = False
+    envs: tuple[EnvPlan, ...]
     env_has_own_parser: bool = False
     user_tools: bytes | None = None
     """Still pickled, since they may refer to the environment's module."""
 
     def load_parser(self) -> ToolCallParser:
         if self.env_has_own_parser:
-            self.env.env_class()  # Importing the environment registers it.
+            self._import_envs()
         return get_parser(self.parser)
 
     def install_user_tools(self) -> None:
         if self.user_tools:
-            self.env.env_class()
+            self._import_envs()
             install_tools(pickle.loads(self.user_tools))
 
+    def _import_envs(self) -> None:
+        """Importing an environment registers its parsers and tools."""
+        for env in self.envs:
+            env.source.env_class()
 
-async def set_up_env(source: EnvSource, model_folder: Path, seed: int) -> Any:
+
+async def set_up_env(
+    source: EnvSource, model_folder: Path | None, seed: int, server: Any = None
+) -> Any:
     """Seeded alike in every process, so that all replicas shuffle and split their data alike."""
     random.seed(seed)
     np.random.seed(seed)
     env = source.build(model_folder)
+    env.server = server or env.server
     await env.setup()
     return env

@@ -12,6 +12,7 @@ from typing import Any
 from actors.calls import ClusterError, Peer
 from actors.plan import Plan
 from environments import workspaces
+from environments.task import Task
 from environments.tools import SandboxWorkspace, close_shared
 from environments.workspace import ResultBudget, ToolOutcome, ToolRequest
 from sandboxes.interface import SandboxError, SandboxSpec
@@ -27,11 +28,11 @@ class SandboxHost:
     async def start(self, plan: Plan, capacity: int) -> list[str]:
         """Returns the pool's notices."""
         plan.install_user_tools()
-        self._terminal_timeout = plan.terminal_timeout
+        self._envs = plan.envs
         self._pool = SandboxPool(plan.sandbox, plan.run_id, capacity)
         return await self._pool.start()
 
-    async def lease(self, task_id: str, spec: SandboxSpec, group_id: str) -> None:
+    async def lease(self, task_id: str, spec: SandboxSpec, group_id: str, env: int) -> None:
         def on_expiry() -> None:
             release = asyncio.create_task(self.release(task_id))
             self._expiring.add(release)
@@ -40,7 +41,7 @@ class SandboxHost:
         assert self._pool
         lease = await self._pool.lease(spec, group=group_id, on_expiry=on_expiry)
         workspace = SandboxWorkspace(
-            lease, terminal_timeout=self._terminal_timeout, task_id=task_id
+            lease, terminal_timeout=self._envs[env].terminal_timeout, task_id=task_id
         )
         self._episodes[task_id] = lease, workspace
 
@@ -104,7 +105,7 @@ class RemoteWorkspace:
             workspaces.detach(self.task_id)
 
     @asynccontextmanager
-    async def leased(self, spec: SandboxSpec, group_id: str, seconds: float) -> AsyncIterator[None]:
+    async def leased(self, task: Task, group_id: str, seconds: float) -> AsyncIterator[None]:
         """Holds the sandbox for as long as the block runs, and this process lives."""
 
         async def keep_renewing() -> None:
@@ -113,7 +114,7 @@ class RemoteWorkspace:
                 with suppress(SandboxError):
                     await self._call("renew")
 
-        await self._call("lease", spec, group_id)
+        await self._call("lease", task.sandbox, group_id, task.env)
         renewer = asyncio.create_task(keep_renewing())
         try:
             yield

@@ -22,4 +22,4 @@ hydra:
     dir: ${oc.env:HOME}/rollout-runs
     subdir: .
   help:
-    app_name: rollout train
+    app_name: rollout

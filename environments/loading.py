@@ -25,19 +25,21 @@ class EnvSource:
     """Where the driver runs. Under a Ray job, each node has its own copy of that folder instead."""
 
     def env_class(self) -> Any:
-        from environments.hermes_base_env import HermesAgentBaseEnv
+        from atroposlib.envs.base import BaseEnv
 
         location, _, class_name = self.name.partition(":")
         module = load_module(location, self.base)
         found = {
             name: value
             for name, value in vars(module).items()
-            if inspect.isclass(value) and issubclass(value, HermesAgentBaseEnv)
+            if inspect.isclass(value) and issubclass(value, BaseEnv)
             if name == class_name or (not class_name and value.__module__ == module.__name__)
         }
         if not found:
             wanted = f"named {class_name} " if class_name else ""
-            raise LoadError(f"{location} has no subclass of HermesAgentBaseEnv {wanted}".strip())
+            raise LoadError(
+                f"{location} has no subclass of HermesAgentBaseEnv or BaseEnv {wanted}".strip()
+            )
         complete = {name: c for name, c in found.items() if not inspect.isabstract(c)}
         if not complete:
             name, abstract = found.popitem()
@@ -52,11 +54,13 @@ class EnvSource:
         defaults, _ = self.env_class().config_init()
         return type(defaults).model_validate(dict(defaults) | self.settings)
 
-    def build(self, tokenizer_folder: Path) -> Any:
-        config = self.env_config().model_copy(update={"tokenizer_name": str(tokenizer_folder)})
-        env_class = self.env_class()
-        _, servers = env_class.config_init()
-        return env_class(config, servers)
+    def build(self, tokenizer_folder: Path | None) -> Any:
+        from environments.hosted import hosted
+
+        config, env_class = self.env_config(), self.env_class()
+        if tokenizer_folder:
+            config.tokenizer_name = str(tokenizer_folder)
+        return hosted(env_class, config, env_class.config_init()[1])
 
 
 def load_module(location: str, base: Path) -> ModuleType:

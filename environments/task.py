@@ -13,14 +13,14 @@ class Task:
     """All that an episode needs to know of its environment."""
 
     item: Any
-    messages: list[Message]
-    tools: Tools
-    sandbox: SandboxSpec
-    max_turns: int
-    max_tokens: int
-    temperature: float
-    extra_body: dict[str, Any] | None
-    budget: ResultBudget
+    messages: list[Message] = field(default_factory=list)
+    tools: Tools = field(default_factory=list)
+    sandbox: SandboxSpec = field(default_factory=SandboxSpec)
+    max_turns: int = 30
+    max_tokens: int = 2048
+    temperature: float = 1.0
+    extra_body: dict[str, Any] | None = None
+    budget: ResultBudget = field(default_factory=ResultBudget)
     time_limit: float | None = None
     """Seconds after which the agent gets no further turn. The episode is still scored."""
     success_reward: float = 1.0

@@ -1,19 +1,30 @@
 """The `rollout` command."""
 
 import logging
+import pkgutil
 import signal
 import sys
 
 from environments.text_files import InputError
 from rollout.errors import ConfigError, RunError
 
+JOBS = {
+    "train": "rollout.training:Training",
+    "process": "rollout.processing:Processing",
+    "evaluate": "rollout.evaluating:Evaluating",
+    "serve": "rollout.serving:Serving",
+}
 USAGE = """\
-usage: rollout train [OVERRIDE ...]
+usage: rollout JOB [OVERRIDE ...]
 
-Trains a model with GRPO. With no override, it runs the quickstart.
+  train      Train a model with GRPO. With no override, it runs the quickstart.
+  process    Write scored groups, and the good conversations as SFT data.
+  evaluate   Play the held-out tasks, and report success and pass@k.
+  serve      Send scored groups to an Atropos run-api.
 
   rollout train train.steps=10 run.dir=runs/first
   rollout train model=Qwen/Qwen3-4B env=my_env.py cluster=split
+  rollout evaluate env=my_env.py engine=openai engine.base_url=URL engine.model=NAME
   rollout train --cfg job      print the config and run nothing
   rollout train --help         list the config groups
 """
@@ -28,9 +39,9 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        if job != "train":
+        if job not in JOBS:
             raise ConfigError(f"unknown command {job!r}\n\n{USAGE}")
-        _train(arguments)
+        _run(job, arguments)
     except (ConfigError, InputError, RunError) as error:
         print(f"rollout: error: {error}", file=sys.stderr)
         sys.exit(1 if isinstance(error, RunError) else 2)
@@ -39,7 +50,7 @@ def main() -> None:
         sys.exit(130)
 
 
-def _train(arguments: list[str]) -> None:
+def _run(job: str, arguments: list[str]) -> None:
     # Imported late, so that help and config errors need not wait for Ray and torch.
     from actors.cluster import prepare_process
     from rollout.compose import for_each_config
@@ -48,9 +59,7 @@ def _train(arguments: list[str]) -> None:
 
     def run(config: Config) -> None:
         prepare_process(config.cluster)
-        from rollout.training import run_training
-
-        run_training(config)
+        pkgutil.resolve_name(JOBS[job]).run(config)
 
     log_to_console(logging.INFO)
     for_each_config(arguments, run)

@@ -50,7 +50,7 @@ def for_each_config(arguments: Sequence[str], run: Callable[[Config], None]) -> 
     def collect(composed: DictConfig) -> None:
         configs.append(_typed(composed))
 
-    command_line, sys.argv = sys.argv, ["rollout train", *_expand(arguments)]
+    command_line, sys.argv = sys.argv, ["rollout", *_expand(arguments)]
     try:
         with _hydra_session():
             collect()

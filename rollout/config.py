@@ -12,11 +12,10 @@ from pydantic import (
     PositiveFloat,
     PositiveInt,
     ValidationError,
-    field_validator,
     model_validator,
 )
 
-from actors.config import ClusterConfig, EngineConfig
+from actors.config import ClusterConfig, EngineConfig, RunApiConfig
 from rollout.errors import ConfigError
 from sandboxes.config import SandboxConfig
 from train.config import AlgorithmConfig, TrainConfig, WarmStartConfig
@@ -33,7 +32,7 @@ class RunConfig(_Section):
 
 
 class RolloutConfig(_Section):
-    group_size: int = 8
+    group_size: PositiveInt = 8
     groups_per_step: PositiveInt = 16
     max_episodes: PositiveInt = 256
     """Episodes in flight at once."""
@@ -45,12 +44,14 @@ class RolloutConfig(_Section):
     keep_groups: NonNegativeInt | None = None
     """How many of a step's groups the run folder keeps. None keeps all."""
 
-    @field_validator("group_size")
-    @classmethod
-    def _has_a_baseline(cls, size: int) -> int:
-        if size < 2:
-            raise ValueError("GRPO compares the episodes of a group, so it needs at least 2")
-        return size
+
+class ProcessConfig(_Section):
+    groups: PositiveInt | None = None
+    """How many to write. None takes the environment's `total_steps`."""
+    min_reward: float | None = None
+    """This and the rest choose what goes into sft.jsonl. None takes `env.success_reward`."""
+    keep_truncated: bool = False
+    best_per_group: PositiveInt | None = None
 
 
 class ScratchConfig(_Section):
@@ -84,13 +85,28 @@ class ModelConfig(_Section):
         return self
 
 
+class MixedEnvConfig(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
+    source: str
+    weight: float = Field(default=1.0, gt=0, allow_inf_nan=False)
+
+
 class EnvConfig(BaseModel):
     """Its further keys are fields of the environment's own config class, which checks them."""
 
     model_config = ConfigDict(extra="allow")
 
-    source: str
+    source: str | None = None
     """`path/to/file.py` or `package.module`, with `:Class` if it defines several environments."""
+    mix: dict[str, MixedEnvConfig] | None = None
+    """Several environments by name, in place of `source`."""
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if bool(self.source) == bool(self.mix):
+            raise ValueError("give either env.source, or env=mix and env.mix.NAME.source for each")
+        return self
 
 
 class TrackingConfig(_Section):
@@ -113,6 +129,8 @@ class Config(_Section):
     sandbox: SandboxConfig = Field(default_factory=SandboxConfig)
     cluster: ClusterConfig = ClusterConfig()
     tracking: TrackingConfig = TrackingConfig()
+    process: ProcessConfig = ProcessConfig()
+    run_api: RunApiConfig = RunApiConfig()
 
 
 def default_values() -> dict[str, Any]:
@@ -138,7 +156,8 @@ def explain(error: ValidationError, schema: type[BaseModel], prefix: str = "") -
         if fault["type"] == "extra_forbidden":
             lines.append(unknown_key(key, _keys(schema, prefix)))
         else:
-            given = "" if isinstance(fault["input"], dict) else f"={fault['input']!r}"
+            hidden = isinstance(fault["input"], dict) or key.endswith("api_key")
+            given = "" if hidden else f"={fault['input']!r}"
             lines.append(f"{key}{given}: {fault['msg'].removeprefix('Value error, ')}")
     return "\n".join(lines)
 

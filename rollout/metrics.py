@@ -1,44 +1,63 @@
-"""Sums up a step's episodes as flat metrics."""
+"""Sums up episodes as flat metrics."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean
 
-from rollout.scheduler import Batch, PlayedGroup
+from rollout.scheduler import Batch
 
 Metrics = dict[str, float]
 
 
-def batch_metrics(batch: Batch, version: int) -> Metrics:
-    """`version` is that of the weights that train on the batch."""
-    episodes = [episode for group in batch.groups for episode in group.scored]
-    played = batch.groups + batch.dropped
+def batch_metrics(batch: Batch, env_names: Sequence[str] = ()) -> Metrics:
+    played = batch.groups + batch.dropped + batch.resampled
     stages = Counter(lost.stage for group in played for lost in group.lost)
-    oldest = (episode.oldest_version for episode in episodes)
-    return {
-        "reward/mean": fmean(episode.reward for episode in episodes),
+    episodes = [episode for group in batch.groups for episode in group.scored]
+    metrics: Metrics = {
         "episodes/scored": len(episodes),
         "episodes/lost": stages.total(),
         **{f"episodes/lost_{stage}": count for stage, count in stages.items()},
         "episodes/retried": sum(group.retries for group in played),
         "episodes/truncated": sum(episode.truncated for episode in episodes),
-        "episodes/turns_mean": fmean(episode.turns for episode in episodes),
-        "episodes/tokens_mean": fmean(sum(len(s.tokens) for s in e.sequences) for e in episodes),
         "groups/dropped": len(batch.dropped),
-        "groups/uniform": sum(len({e.reward for e in g.scored}) == 1 for g in batch.groups),
+        "groups/resampled": len(batch.resampled),
+        "groups/uniform": sum(group.is_uniform for group in batch.groups),
         "tools/errors": sum(episode.tool_errors for episode in episodes),
         "tools/malformed_calls": sum(episode.malformed_calls for episode in episodes),
-        "staleness/max": version - min((v for v in oldest if v is not None), default=version),
+    }
+    if not episodes:
+        return metrics
+    # Resampling picks groups by their rewards, so leaving those out would hide all progress.
+    rewards = defaultdict(list)
+    for group in batch.groups + batch.resampled:
+        rewards[group.task.env] += [episode.reward for episode in group.scored]
+    if len(env_names) > 1:
+        metrics |= {f"{env_names[env]}/reward/mean": fmean(own) for env, own in rewards.items()}
+    return metrics | {
+        "reward/mean": fmean(reward for own in rewards.values() for reward in own),
+        "episodes/turns_mean": fmean(episode.turns for episode in episodes),
+        "episodes/tokens_mean": fmean(sum(len(s.tokens) for s in e.sequences) for e in episodes),
     }
 
 
-def eval_metrics(groups: Sequence[PlayedGroup], success_reward: float) -> Metrics:
-    rewards = [episode.reward for group in groups for episode in group.scored]
-    if not rewards:
-        return {}
-    return {
-        "eval/success": fmean(reward >= success_reward for reward in rewards),
-        "eval/reward_mean": fmean(rewards),
-        "eval/episodes": len(rewards),
-        "eval/lost": sum(len(group.lost) for group in groups),
-    }
+def staleness_metrics(batch: Batch, version: int) -> Metrics:
+    """`version` is that of the weights that train on the batch. Outside groups may have none."""
+    known = [e.oldest_version for group in batch.groups for e in group.scored]
+    oldest = min((v for v in known if v is not None), default=None)
+    return {} if oldest is None else {"staleness/max": version - oldest}
+
+
+def named_for(env: int, env_names: Sequence[str], metrics: Mapping[str, float]) -> Metrics:
+    """In a mix, an environment's own metrics go under its name."""
+    prefix = f"{env_names[env]}/" if len(env_names) > 1 else ""
+    return {prefix + key: value for key, value in metrics.items()}
+
+
+def merge_reports(reports: Iterable[tuple[int, int, Metrics]], env_names: Sequence[str]) -> Metrics:
+    """Averages what the replicas of each environment report, weighted by their work."""
+    values, weights = defaultdict(list), defaultdict(list)
+    for env, work, metrics in reports:
+        for key, value in named_for(env, env_names, metrics).items():
+            values[key].append(value)
+            weights[key].append(work)
+    return {key: fmean(values[key], weights[key]) for key in values}

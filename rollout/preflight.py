@@ -2,116 +2,129 @@
 
 import importlib.util
 import logging
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import cloudpickle
-from pydantic import ValidationError
 
-from actors.plan import Plan, set_up_env
+from actors.plan import EnvPlan, Plan, set_up_env
+from environments.hosted import is_agent_env, overrides
 from environments.loading import EnvSource, LoadError, load_function
 from environments.messages import Tools
 from environments.tools import user_tools
 from parsers import detect_parser, get_parser
 from parsers.bridge import TemplateError
-from rollout.config import Config, explain, unknown_key
+from rollout.config import Config
+from rollout.env_checks import env_sources
 from rollout.errors import ConfigError
 from rollout.model import Model, find_model, unusable_template
-from rollout.tasks import TaskFeed
+from rollout.outside_server import with_server
+from rollout.run_folder import RunFolder
+from rollout.tasks import Source, TaskFeed
 
 log = logging.getLogger(__name__)
+
+
+_EXTRAS = {
+    "vllm": "`make install`, or use engine=transformers",
+    "tinker": "`pip install '.[tinker]'`",
+}
 
 
 @dataclass(frozen=True)
 class Prepared:
     plan: Plan
-    model: Model
+    model: Model | None
     feed: TaskFeed
-    success_reward: float
 
 
-async def prepare(config: Config, run_id: str, checkpoint: Path | None, scratch: Path) -> Prepared:
-    if config.engine.backend == "vllm" and importlib.util.find_spec("vllm") is None:
-        raise ConfigError("vLLM is not installed. Run `make install`, or use engine=transformers")
+async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool) -> Prepared:
+    engine = config.engine
+    if engine.backend in _EXTRAS and importlib.util.find_spec(engine.backend) is None:
+        raise ConfigError(f"{engine.backend} is not installed. Run {_EXTRAS[engine.backend]}")
     try:
-        source = _env_source(config)
+        sources = env_sources(config, trains)
         if config.model.warm_start:
             load_function(config.model.warm_start.teacher)
     except LoadError as error:
         raise ConfigError(str(error)) from error
-    model = find_model(config.model, checkpoint, scratch)
-    context_length = _context_length(config.engine.context_length, model.context_length)
-    env = await set_up_env(source, model.folder, config.run.seed)
-    feed = TaskFeed(env)
-    try:
-        tools = await feed.start()
-    except ValueError as error:
-        raise ConfigError(f"env: {error}") from error
-    _check_opening(model, env.config.system_prompt, tools, context_length)
-    parser = env.config.tool_call_parser
-    if parser == "auto" and not (tools or env.has_own_agent()):
-        parser = "hermes"  # Nothing is parsed but reasoning, so the template need know no calls.
-    parser = _parser(parser, model.tokenizer.get_chat_template(None, tools))
+    if engine.is_outside:
+        engine = with_server(engine, config.model.name, next(iter(sources.values()))[0])
+    model = None
+    if engine.backend != "openai":
+        if engine.backend in ("remote", "tinker") and config.model.name is None:
+            raise ConfigError(f"engine={engine.backend} needs model=NAME, for its tokenizer")
+        model = find_model(config.model, folder.checkpoint, scratch)
+        length = _context_length(engine.context_length, model.context_length)
+        engine = engine.model_copy(update={"context_length": length})
 
+    feed, envs, parser = await _set_up_envs(sources, model, engine.context_length, config.run.seed)
     plan = Plan(
-        run_id=run_id,
+        run_id=folder.id,
         seed=config.run.seed,
         cluster=config.cluster,
-        engine=config.engine.model_copy(update={"context_length": context_length}),
+        engine=engine,
         sandbox=config.sandbox,
         train=config.train,
         algorithm=config.algorithm,
-        model=model.files,
+        model=model.files if model else None,
         template_kwargs=config.model.template_kwargs,
         parser=parser,
-        env=source,
-        terminal_timeout=env.config.terminal_timeout,
-        reward_timeout=env.config.reward_timeout,
-        env_has_own_agent=env.has_own_agent(),
+        envs=envs,
         env_has_own_parser=not type(get_parser(parser)).__module__.startswith("parsers."),
         user_tools=cloudpickle.dumps(user_tools()) if user_tools() else None,
     )
-    return Prepared(plan, model, feed, env.config.success_reward)
+    return Prepared(_with_roles_needed(plan, trains), model, feed)
 
 
-def _env_source(config: Config) -> EnvSource:
-    settings = dict(config.env.model_extra or {})
-    for key, owner in (("group_size", "rollout.group_size"), ("terminal_backend", "sandbox")):
-        if key in settings:
-            raise ConfigError(f"env.{key} has no effect on the cluster. Set {owner} instead")
-    # The run, not the environment, owns the batch shape, wandb and the files that are written.
-    owned = {
-        "group_size": config.rollout.group_size,
-        "use_wandb": False,
-        "data_path_to_save_groups": None,
-    }
-    source = EnvSource(config.env.source, settings | owned)
-    schema = type(source.env_class().config_init()[0])
-    known = [f"env.{name}" for name in schema.model_fields]
-    if unknown := [f"env.{key}" for key in settings if key not in schema.model_fields]:
-        raise ConfigError("\n".join(unknown_key(key, known) for key in unknown))
-    try:
-        _check_env_config(source.env_config(), config)
-    except ValidationError as error:
-        raise ConfigError(explain(error, schema, "env.")) from None
-    return source
-
-
-def _check_env_config(env_config: Any, config: Config) -> None:
-    if env_config.agent_temperature == 0:
-        raise ConfigError("env.agent_temperature=0 makes a group's episodes all alike. Raise it")
-    if env_config.extra_body:
+async def _set_up_envs(
+    sources: Mapping[str, tuple[EnvSource, float]], model: Model | None, room: int | None, seed: int
+) -> tuple[TaskFeed, tuple[EnvPlan, ...], str]:
+    """Also returns the parser that they share."""
+    members: list[Source] = []
+    feed, plans, parsers = TaskFeed(members), [], set()
+    for index, (name, (source, weight)) in enumerate(sources.items()):
+        env = await set_up_env(source, model.folder if model else None, seed)
+        collects = overrides(env, "collect_trajectories", "collect_trajectory")
+        members.append(Source(name, env, weight, collects))
+        if not is_agent_env(env):
+            plans.append(EnvPlan(name, source, collects=True, evaluates=True))
+            continue
+        try:
+            tools = await feed.add_eval_tasks(index)
+        except ValueError as error:
+            raise ConfigError(f"env: {error}") from error
+        settings, own_agent = env.config, env.has_own_agent()
+        has_items = any(task.env == index for task in feed.eval_tasks)
+        evaluates = overrides(env, "evaluate") and not has_items
+        timeouts = settings.terminal_timeout, settings.reward_timeout
+        plans.append(EnvPlan(name, source, *timeouts, own_agent, collects, evaluates))
+        if model and room:
+            _check_opening(model, settings.system_prompt, tools, room)
+            if tools or own_agent:
+                template = model.tokenizer.get_chat_template(None, tools)
+                parsers.add(_parser(settings.tool_call_parser, template))
+    if len({type(get_parser(name)) for name in parsers}) > 1:
         raise ConfigError(
-            f"env.extra_body sets {', '.join(env_config.extra_body)}, but training samples from "
-            "the model's whole distribution. Set env.extra_body=null; options of the chat "
-            "template go in model.template_kwargs"
+            f"the environments ask for different parsers ({', '.join(sorted(parsers))}), but they "
+            "share one model. Set env.tool_call_parser for all of them"
         )
-    if env_config.terminal_backend not in ("local", config.sandbox.backend):
-        log.warning(
-            f"The environment asks for {env_config.terminal_backend} sandboxes, "
-            f"and this run uses sandbox={config.sandbox.backend}."
-        )
+    # Without tools only reasoning is parsed, which every parser does.
+    return feed, tuple(plans), min(parsers, default="hermes")
+
+
+def _with_roles_needed(plan: Plan, trains: bool) -> Plan:
+    """A job asks for no node and no GPU that it would not use."""
+    cluster, engine, train = plan.cluster, plan.engine, plan.train
+    if engine.backend not in ("vllm", "transformers"):
+        cluster = cluster.model_copy(update={"engine_resource": None, "trainer_resource": None})
+        engine, train = engine.model_copy(update={"gpus": 0}), train.model_copy(update={"gpus": 0})
+    elif not trains:
+        # The trainer only reads the weights and hands them to the engines.
+        cluster = cluster.model_copy(update={"trainer_resource": cluster.engine_resource})
+        train = train.model_copy(update={"gpus": 0, "ranks": 1, "lora_rank": None})
+    return replace(plan, cluster=cluster, engine=engine, train=train)
 
 
 def _context_length(asked: int | None, limit: int | None) -> int:

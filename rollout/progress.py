@@ -2,10 +2,8 @@
 
 import logging
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
@@ -14,6 +12,7 @@ _console = Console(
     highlight=False, markup=False, soft_wrap=True, force_terminal=sys.stdout.isatty()
 )
 
+MAX_LINES = 20
 _COLUMNS = {
     "reward/mean": "reward {:.3f}",
     "logprob/mismatch_mean": "logprob gap {:.1e}",
@@ -37,24 +36,25 @@ def log_to_console(level: int) -> None:
 
 
 @contextmanager
-def progress_bar(title: str, total: int | None, done: int = 0) -> Iterator[Callable[[], None]]:
-    """Gives a function that moves the bar on by one."""
+def progress_bar(
+    title: str, total: int | None, done: int = 0, lines: bool = False
+) -> Iterator[Callable[[], None]]:
+    """Gives a function that moves the bar on by one. `lines` stand in for it off a terminal."""
     columns = (SpinnerColumn(), *Progress.get_default_columns()[:2], MofNCompleteColumn())
     hidden = not _console.is_terminal
     bar = Progress(*columns, TimeElapsedColumn(), console=_console, transient=True, disable=hidden)
+    task = bar.add_task(title, total=total, completed=done)
+
+    def advance() -> None:
+        bar.advance(task)
+        count = int(bar.tasks[0].completed)
+        if lines and hidden and total and count % max(1, total // MAX_LINES) == 0:
+            _console.print(f"{title} {count}/{total}")
+
     with bar:
-        task = bar.add_task(title, total=total, completed=done)
-        yield lambda: bar.advance(task)
+        yield advance
 
 
-def step_line(metrics: Mapping[str, float], steps: int) -> str:
+def step_line(metrics: Mapping[str, float], steps: int, unit: str = "step") -> str:
     parts = [form.format(metrics[key]) for key, form in _COLUMNS.items() if key in metrics]
-    return "  ".join([f"step {metrics['step']:>{len(str(steps))}}/{steps}", *parts])
-
-
-def summary(history: Sequence[Mapping[str, Any]], folder: Path) -> str:
-    scores = [metrics["eval/success"] for metrics in history if "eval/success" in metrics]
-    result = "The environment has no held-out items, so nothing was evaluated."
-    if scores:
-        result = f"Held-out success: {scores[0]:.3f} before, {scores[-1]:.3f} after."
-    return f"{result}\nRun folder: {folder}"
+    return "  ".join([f"{unit} {metrics['step']:>{len(str(steps))}}/{steps}", *parts])

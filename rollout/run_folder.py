@@ -19,37 +19,45 @@ from typing import Any
 
 import yaml
 
+from environments.result_log import ResultLog
 from rollout.errors import ConfigError
 
 FORMAT = 1
 UNFINISHED = ".unfinished"
-FIXED_FOR_A_RUN = ("run.seed", "env.source", "model.name", "model.scratch", "model.chat_template")
+FIXED_FOR_A_RUN = (
+    *("run.seed", "env.source", "env.mix", "engine.model"),
+    *("model.name", "model.scratch", "model.chat_template"),
+)
+RESULT_FILES = ("groups.jsonl", "samples.jsonl", "sft.jsonl", "metrics.json")
 _SECRET_KEY = re.compile(r"(^|[_-])(api[_-]?key|secret|password|token|authorization)$", re.I)
 
 
 class RunFolder:
     """Opening one changes nothing on disk."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, job: str = "train") -> None:
+        self.path, self.job = path, job
+        self._metrics = ResultLog(path / "metrics.jsonl")
         self.id = uuid.uuid4().hex[:12]
         if (path / "run.json").exists():
             identity = json.loads((path / "run.json").read_text())
             if identity["format"] > FORMAT:
                 raise ConfigError(f"{path} was written by a newer release of rollout-cluster")
+            if (earlier := identity.get("job", "train")) != job:
+                raise ConfigError(f"{path} holds a `{earlier}` run. Give `{job}` another run.dir")
             self.id = identity["id"]
         elif path.exists() and not path.is_dir():
             raise ConfigError(f"run.dir: {path} is a file, not a folder")
         else:
-            for name in ("config.yaml", "metrics.jsonl", "groups", "checkpoints"):
+            for name in ("config.yaml", "metrics.jsonl", "groups", "checkpoints", *RESULT_FILES):
                 if (path / name).exists():
                     raise ConfigError(f"run.dir: {path} has a {name} that is not from a run")
 
     @classmethod
-    def at(cls, setting: str | None) -> "RunFolder":
+    def at(cls, setting: str | None, job: str = "train") -> "RunFolder":
         if setting is None:
             name = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
-            return cls(Path.home() / "rollout-runs" / name)
+            return cls(Path.home() / "rollout-runs" / name, job)
         if "://" in setting:
             raise ConfigError(f"run.dir must be a folder on this machine, not {setting}")
         path = Path(setting).expanduser().resolve()
@@ -58,7 +66,7 @@ class RunFolder:
                 f"run.dir={setting} lies in the Ray job's working directory, "
                 "which Ray deletes. Give an absolute path"
             )
-        return cls(path)
+        return cls(path, job)
 
     @property
     def checkpoint(self) -> Path | None:
@@ -74,12 +82,13 @@ class RunFolder:
         return state["step"], state["position"]
 
     def check_resumable(self, config: Mapping[str, Any]) -> None:
-        if self.checkpoint is None:
+        results = (self.path / name for name in RESULT_FILES)
+        if not self.checkpoint and not any(p.exists() and p.stat().st_size for p in results):
             return
         before, now = yaml.safe_load((self.path / "config.yaml").read_text()), redact(config)
         for key in FIXED_FOR_A_RUN:
             section, name = key.split(".")
-            if before[section][name] != now[section][name]:
+            if before[section].get(name) != now[section].get(name):
                 raise ConfigError(
                     f"{key} differs from the run in {self.path}, so that run cannot go on. "
                     "Restore it, or choose another run.dir"
@@ -98,25 +107,26 @@ class RunFolder:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 raise ConfigError(f"another run is using {self.path}") from None
-            _write(self.path / "run.json", json.dumps({"format": FORMAT, "id": self.id}) + "\n")
-            _write(self.path / "config.yaml", yaml.safe_dump(redact(config), sort_keys=False))
-            self._roll_back(self.progress()[0] if self.checkpoint else -1)
+            identity = {"format": FORMAT, "id": self.id, "job": self.job}
+            self.write("run.json", json.dumps(identity) + "\n")
+            self.write("config.yaml", yaml.safe_dump(redact(config), sort_keys=False))
+            self._metrics.mend()
+            if self.job == "train":
+                self._roll_back(self.progress()[0] if self.checkpoint else -1)
             yield
 
+    def write(self, name: str, text: str) -> None:
+        _write(self.path / name, text)
+
     def metrics(self) -> list[dict[str, Any]]:
-        path = self.path / "metrics.jsonl"
-        lines = path.read_text().splitlines(keepends=True) if path.exists() else []
-        return [json.loads(line) for line in lines if line.endswith("\n") and line.strip()]
+        return self._metrics.read()
 
     def add_metrics(self, metrics: Mapping[str, float]) -> None:
         finite = {key: value if math.isfinite(value) else None for key, value in metrics.items()}
-        with (self.path / "metrics.jsonl").open("a") as file:
-            file.write(_lines([finite]))
-            file.flush()
-            os.fsync(file.fileno())
+        self._metrics.append(finite)
 
     def add_groups(self, step: int, groups: Iterable[Mapping[str, Any]]) -> None:
-        _write(self.path / "groups" / f"step-{step}.jsonl", _lines(groups))
+        ResultLog(self.path / "groups" / f"step-{step}.jsonl").replace(groups)
 
     @asynccontextmanager
     async def new_checkpoint(
@@ -142,7 +152,7 @@ class RunFolder:
 
     def _roll_back(self, step: int) -> None:
         shutil.rmtree(self.path / UNFINISHED, ignore_errors=True)
-        _write(self.path / "metrics.jsonl", _lines(m for m in self.metrics() if m["step"] <= step))
+        self._metrics.replace(metrics for metrics in self._metrics if metrics["step"] <= step)
         for later, path in self._steps_in("groups").items():
             if later > step:
                 path.unlink()
@@ -161,10 +171,6 @@ def redact(value: Any) -> Any:
             for key, inner in value.items()
         }
     return [redact(inner) for inner in value] if isinstance(value, list) else value
-
-
-def _lines(objects: Iterable[Mapping[str, Any]]) -> str:
-    return "".join(json.dumps(value, default=str) + "\n" for value in objects)
 
 
 def _write(path: Path, text: str) -> None:

@@ -1,4 +1,4 @@
-"""Admits groups, plays their episodes, and hands them out as batches.
+"""Admits groups, and hands them to a job: as batches for training, or one by one as they end.
 
 Groups are trained in the order of their admission, and no more are admitted than
 `max_staleness + 1` steps can train. So no group is ever too stale, a slow one is waited for rather
@@ -8,89 +8,78 @@ synchronous training.
 
 import asyncio
 from collections import deque
-from collections.abc import Awaitable, Callable
-from contextlib import AbstractAsyncContextManager
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Container
+from dataclasses import dataclass, field
 
-from environments.outcome import Lost, Outcome, Scored
+from environments.outcome import Lost, Outcome
 from environments.task import Task
 from rollout.config import RolloutConfig
+from rollout.groups import Dispatcher, GroupPlayer, PlayedGroup
 from rollout.losses import LossWatch
 from rollout.tasks import DrawnTask, TaskFeed
-
-Play = Callable[[], Awaitable[Outcome]]
-
-RETRIED_STAGES = {"engine", "sandbox", "parser", "worker"}
-"""A reward or an agent that failed would most likely fail again."""
-
-
-class Player(Protocol):
-    def group(self, task: Task, group_id: str) -> AbstractAsyncContextManager[Play]: ...
-
-
-@dataclass(frozen=True)
-class PlayedGroup:
-    id: str
-    task: Task
-    scored: list[Scored]
-    lost: list[Lost]
-    retries: int
 
 
 @dataclass(frozen=True)
 class Batch:
-    groups: list[PlayedGroup]
-    dropped: list[PlayedGroup]
-    """Groups with fewer than two scored episodes, which have no baseline."""
+    groups: list[PlayedGroup] = field(default_factory=list)
+    dropped: list[PlayedGroup] = field(default_factory=list)
+    """Groups without a baseline, and those that the environment or the job turned down."""
+    resampled: list[PlayedGroup] = field(default_factory=list)
+    """Groups that were replaced because all their scores were alike."""
 
 
 class OutOfTasks(Exception):
-    """The environment has too few items left for a batch."""
+    """The environments have no more items for now."""
 
 
 class Scheduler:
-    def __init__(
-        self, player: Player, feed: TaskFeed, config: RolloutConfig, max_staleness: int
-    ) -> None:
-        self._player, self._feed, self._config = player, feed, config
-        self._max_staleness = max_staleness
+    def __init__(self, dispatcher: Dispatcher, feed: TaskFeed, config: RolloutConfig) -> None:
+        self._feed, self._config = feed, config
+        self._player = GroupPlayer(dispatcher, feed, config)
         self._admitted: deque[tuple[DrawnTask, asyncio.Task[PlayedGroup]]] = deque()
-        self._room = asyncio.Semaphore(config.max_episodes)
-        self._group_room = asyncio.Semaphore(config.max_episodes)
-        self._watch = LossWatch(config.max_lost_share, config.group_size * config.groups_per_step)
-        self._evaluations = 0
+        self.losses = LossWatch(config.max_lost_share, config.group_size * config.groups_per_step)
         self.position = feed.position
-        """How many tasks the batches so far have used up."""
+        """How many items the batches so far have used up."""
 
-    async def next_batch(self, steps_left: int) -> Batch:
-        """Call it once the engines have the weights that will train on this batch."""
+    async def next_batch(self, steps_ahead: int, resamples: int = 0) -> Batch:
+        """Call it once the engines have the weights that will train on this batch.
+
+        `steps_ahead` later batches are started too. `resamples` batches' worth of groups may be
+        replaced for having no spread in their scores.
+        """
         size = self._config.groups_per_step
-        window = size * min(self._max_staleness + 1, steps_left)
-        batch, position = Batch([], []), self.position
+        batch, position = Batch(), self.position
         while len(batch.groups) < size:
-            await self._admit(window - len(batch.groups))
-            if not self._admitted:
-                raise OutOfTasks
+            await self._admit(size * (1 + steps_ahead) - len(batch.groups))
             group = await self._admitted[0][1]
-            position = self._admitted.popleft()[0].position + 1
-            dropped = len(group.scored) < 2
-            self._watch.record(group.lost, len(group.scored), dropped)
-            (batch.dropped if dropped else batch.groups).append(group)
+            position = self._admitted.popleft()[0].position
+            dropped = len(group.scored) < 2 or not group.data
+            self.losses.record(group.lost, len(group.scored), dropped)
+            if dropped:
+                batch.dropped.append(group)
+            elif group.is_uniform and len(batch.resampled) < resamples * size:
+                batch.resampled.append(group)
+            else:
+                batch.groups.append(group)
         self.position = position
         return batch
 
-    async def evaluate(self) -> list[PlayedGroup]:
-        """Plays each held-out task once."""
-        self._evaluations += 1
-        groups = await asyncio.gather(
-            *(
-                self._play_group(task, f"eval-{self._evaluations}-{index}", 1)
-                for index, task in enumerate(self._feed.eval_tasks)
-            )
-        )
-        self._watch.check([lost for group in groups for lost in group.lost], len(groups))
-        return groups
+    async def next_to_end(self, wanted: int, skip: Container[str] = ()) -> PlayedGroup:
+        """Keeps up to `wanted` groups playing, but none whose id is in `skip`."""
+        most = -(-self._config.max_episodes // self._config.group_size)
+        await self._admit(min(wanted, most), skip)
+        await asyncio.wait([g for _, g in self._admitted], return_when=asyncio.FIRST_COMPLETED)
+        ended = next(entry for entry in self._admitted if entry[1].done())
+        self._admitted.remove(ended)
+        group = ended[1].result()
+        self.losses.record(group.lost, len(group.scored), dropped=not group.data)
+        return group
+
+    async def play_once(self, task: Task) -> Outcome:
+        outcome = await self._player.play_once(task)
+        lost = [outcome] if isinstance(outcome, Lost) else []
+        self.losses.record(lost, scored=1 - len(lost))
+        return outcome
 
     async def aclose(self) -> None:
         playing = [group for _, group in self._admitted]
@@ -98,31 +87,9 @@ class Scheduler:
             group.cancel()
         await asyncio.gather(*playing, return_exceptions=True)
 
-    async def _admit(self, limit: int) -> None:
+    async def _admit(self, limit: int, skip: Container[str] = ()) -> None:
         while len(self._admitted) < limit and (drawn := await self._feed.next()):
-            group_id, size = f"group-{drawn.position}", self._config.group_size
-            playing = asyncio.create_task(self._play_group(drawn.task, group_id, size))
-            self._admitted.append((drawn, playing))
-
-    async def _play_group(self, task: Task, group_id: str, size: int) -> PlayedGroup:
-        async with self._group_room, self._player.group(task, group_id) as play:
-            tries = await asyncio.gather(*(self._play_episode(play) for _ in range(size)))
-        outcomes = [outcome for outcome, _ in tries]
-        return PlayedGroup(
-            group_id,
-            task,
-            scored=[outcome for outcome in outcomes if isinstance(outcome, Scored)],
-            lost=[outcome for outcome in outcomes if isinstance(outcome, Lost)],
-            retries=sum(retries for _, retries in tries),
-        )
-
-    async def _play_episode(self, play: Play) -> tuple[Outcome, int]:
-        async with self._room:
-            outcome, retries = await play(), 0
-            while _worth_retrying(outcome) and retries < self._config.retries:
-                outcome, retries = await play(), retries + 1
-        return outcome, retries
-
-
-def _worth_retrying(outcome: Outcome) -> bool:
-    return isinstance(outcome, Lost) and outcome.stage in RETRIED_STAGES
+            if drawn.id not in skip:
+                self._admitted.append((drawn, asyncio.create_task(self._player.play_group(drawn))))
+        if not self._admitted:
+            raise OutOfTasks

@@ -3,12 +3,12 @@
 import asyncio
 import logging
 from collections import defaultdict
-from pathlib import Path
 
 from actors.fleet import Fleet
 from rollout.demonstrations import ask_teacher, encode_demonstrations
 from rollout.model import Model
 from rollout.progress import progress_bar
+from rollout.run_folder import RunFolder
 from train.config import WarmStartConfig
 
 log = logging.getLogger(__name__)
@@ -17,22 +17,28 @@ WARM_START_LINES = 5
 
 
 async def start_actors(
-    fleet: Fleet, model: Model, warm_start: WarmStartConfig | None, checkpoint: Path | None
+    fleet: Fleet, model: Model | None, warm_start: WarmStartConfig | None, folder: RunFolder
 ) -> None:
     async def ready_trainer() -> None:
+        assert model
         await fleet.trainer.start(fleet.plan)
-        if checkpoint:
-            log.info(f"Resuming from {checkpoint}")
-            await fleet.trainer.load_checkpoint(checkpoint)
+        if folder.checkpoint:
+            log.info(f"Resuming from {folder.checkpoint}")
+            await fleet.trainer.load_checkpoint(folder.checkpoint)
             return
         await fleet.trainer.load_model(model.weights)
         if warm_start and warm_start.steps:
             await _warm_start(fleet, model, warm_start)
 
-    log.info(f"Starting the actors, with {fleet.plan.engine.backend} engines.")
+    log.info(f"Starting the actors, with engine={fleet.plan.engine.backend}.")
     with progress_bar("Starting", total=None):
-        await asyncio.gather(fleet.start_rollout_actors(), ready_trainer())
-        await fleet.trainer.publish_weights()
+        if fleet.plan.engine.is_outside:
+            await fleet.start_rollout_actors()
+        else:
+            await asyncio.gather(fleet.start_rollout_actors(), ready_trainer())
+            await fleet.trainer.publish_weights()
+            if folder.job != "train":
+                await fleet.end_trainer()
     actors_on = defaultdict(list)
     for name, address in (await fleet.nodes()).items():
         actors_on[address].append(name)

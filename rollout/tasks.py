@@ -1,40 +1,85 @@
-"""Draws tasks from the environment in an order that the run's seed fixes."""
+"""Draws tasks from a run's environments, in an order that its seed fixes.
 
-from dataclasses import dataclass
+Environments take turns in proportion to their weights, rather than by chance, so that even one
+batch has the mix that was asked for.
+"""
+
+import pickle
+import uuid
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+from environments.collected import as_groups
+from environments.group_shapes import Group
 from environments.messages import Tools
 from environments.task import Task
+
+
+@dataclass
+class Source:
+    """The driver's replica of one environment."""
+
+    name: str
+    env: Any
+    weight: float = 1.0
+    collects: bool = False
+    credit: float = 0.0
 
 
 @dataclass(frozen=True)
 class DrawnTask:
     task: Task
+    id: str
     position: int
-    """How many tasks were drawn before it."""
+    """How many items had been drawn once it was."""
 
 
 class TaskFeed:
-    def __init__(self, env: Any) -> None:
-        self._env = env
+    def __init__(self, sources: Sequence[Source]) -> None:
+        self.sources = sources
         self.position = 0
         self.eval_tasks: list[Task] = []
+        self._backlog: deque[Task] = deque()
 
-    async def start(self) -> Tools:
-        """Returns the tools of evaluation, drawn once so that all evaluations are comparable."""
-        tools, _ = self._env._resolve_tools_for_group()
-        self.eval_tasks = [self._env.make_task(i, tools) for i in await self._env.eval_items()]
+    async def add_eval_tasks(self, index: int) -> Tools:
+        """Returns their tools, which are drawn once so that all evaluations are comparable."""
+        env = self.sources[index].env
+        tools, _ = env._resolve_tools_for_group()
+        items = await env.eval_items()
+        self.eval_tasks += [replace(env.make_task(item, tools), env=index) for item in items]
         return tools
 
     async def next(self) -> DrawnTask | None:
-        """None once the environment has no more items."""
-        item = await self._env.get_next_item()
-        if item is None:
-            return None
-        self.position += 1
-        return DrawnTask(self._env.make_task(item), self.position - 1)
+        """None while no environment has an item."""
+        if self._backlog:
+            name = f"backlog-{uuid.uuid4().hex[:12]}"
+            return DrawnTask(self._backlog.popleft(), name, self.position)
+        offering = dict(enumerate(self.sources))
+        while offering:
+            index = max(offering, key=lambda i: offering[i].credit + offering[i].weight)
+            if (item := await offering[index].env.get_next_item()) is None:
+                del offering[index]
+                continue
+            for source in offering.values():
+                source.credit += source.weight
+                offering[index].credit -= source.weight
+            self.position += 1
+            return DrawnTask(self._task(index, item), f"group-{self.position - 1}", self.position)
+        return None
 
     async def skip_to(self, position: int) -> None:
         """Replays the draws of a run's earlier steps."""
         while self.position < position and await self.next():
             pass
+
+    def add_backlog(self, index: int, pickled_items: Sequence[bytes]) -> None:
+        self._backlog += (self._task(index, pickle.loads(item)) for item in pickled_items)
+
+    async def postprocess(self, index: int, group: Group) -> list[Group]:
+        return as_groups(await self.sources[index].env.postprocess_histories(group))
+
+    def _task(self, index: int, item: Any) -> Task:
+        source = self.sources[index]
+        return replace(Task(item) if source.collects else source.env.make_task(item), env=index)

@@ -59,6 +59,9 @@ class Run:
     def groups(self, step):
         return self._lines(self.folder / "groups" / f"step-{step}.jsonl")
 
+    def lines(self, name):
+        return self._lines(self.folder / name)
+
     def model(self, step):
         return self.folder / "checkpoints" / f"step-{step}" / "model"
 
@@ -110,10 +113,10 @@ class Cluster:
         for log in logs:
             self._await_start(log)
 
-    def submit(self, folder, *overrides, working_dir=PROJECT):
+    def submit(self, folder, *overrides, working_dir=PROJECT, job="train"):
         address = f"--address=http://127.0.0.1:{self._dashboard_port}"
-        job = ["python", "-m", "rollout", "train", *overrides]
-        command = ["ray", "job", "submit", address, "--working-dir", ".", "--", *job]
+        entry = ["python", "-m", "rollout", job, *overrides]
+        command = ["ray", "job", "submit", address, "--working-dir", ".", "--", *entry]
         return run_command(command, folder, self._environment, working_dir)
 
     def stop(self):

@@ -33,6 +33,7 @@ class _Span:
     ids: list[int]
     logprobs: list[float]
     ending: str | None
+    versions: Sequence[int] = ()
 
     def __post_init__(self) -> None:
         if self.ending not in ("stop", "length", None):
@@ -76,7 +77,7 @@ class RemoteTokens:
     ) -> tuple[list[int], list[list[int]], list[list[float]], list[dict[str, Any]]]:
         """Takes no top_p or the like: they would sample from a policy that is not being trained.
 
-        These servers do not say which weights they hold, so `policy_versions` is empty.
+        Only a training run's own /generate says which weights sampled, in `policy_versions`.
         """
         stops = list(stop_token_ids)
         spans = await asyncio.gather(
@@ -91,7 +92,7 @@ class RemoteTokens:
                     self._transport.address,
                     temperature,
                 )
-        endings = [{"type": span.ending, "policy_versions": []} for span in spans]
+        endings = [{"type": span.ending, "policy_versions": list(span.versions)} for span in spans]
         return input_ids, [s.ids for s in spans], [s.logprobs for s in spans], endings
 
     async def logprobs_follow_temperature(self) -> bool:
@@ -121,7 +122,8 @@ class RemoteTokens:
         # Tinker's server samples past stop ids, and calls every ending a stop.
         end = next((i for i, token in enumerate(span.ids, 1) if token in stops), None)
         cut_short = end is None and (span.ending == "length" or len(span.ids) >= max_tokens)
-        return _Span(span.ids[:end], span.logprobs[:end], "length" if cut_short else "stop")
+        ending = "length" if cut_short else "stop"
+        return _Span(span.ids[:end], span.logprobs[:end], ending, span.versions[:end])
 
     async def _ask_vllm(
         self, prompt: list[int], max_tokens: int, temperature: float, stops: list[int]
@@ -169,4 +171,5 @@ def _read_sglang(answer: Any) -> _Span:
         [triple[1] for triple in triples],
         [triple[0] for triple in triples],
         ending["type"] if isinstance(ending, dict) else ending,
+        details.get("policy_versions", ()),
     )

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-import rollout.training
+import rollout.job
 from rollout.cli import main
 from rollout.compose import compose
 
@@ -20,13 +20,13 @@ class Half(HermesAgentBaseEnv):
 @pytest.fixture
 def refusal(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(rollout.training, "connect", lambda _: pytest.fail("Ray was started"))
+    monkeypatch.setattr(rollout.job, "connect", lambda _: pytest.fail("Ray was started"))
     monkeypatch.setattr("actors.cluster.prepare_process", lambda _: None)
     monkeypatch.setattr("signal.signal", lambda *_: None)
     monkeypatch.setattr("rollout.progress.log_to_console", lambda _: None)
 
-    def refusal(*overrides):
-        monkeypatch.setattr(sys, "argv", ["rollout", "train", "run.dir=run", *overrides])
+    def refusal(*overrides, job="train"):
+        monkeypatch.setattr(sys, "argv", ["rollout", job, "run.dir=run", *overrides])
         with pytest.raises(SystemExit) as exit:
             main()
         message = capsys.readouterr().err
@@ -62,10 +62,28 @@ def refusal(tmp_path, monkeypatch, capsys):
         ("env.agent_temperature=0", "makes a group's episodes all alike"),
         ("model.chat_template=none.jinja", "cannot read none.jinja"),
         ("train.lr", "train.lr"),
+        ("engine=openai", "placeholder tokens, which cannot be trained on"),
+        ("engine=remote", "rollout serve engine=remote"),
+        ("env=mix", "env.mix.NAME.source"),
+        ("env=mix env.mix.a.source=a.py env.mix.a.weight=0", "env.mix.a.weight=0"),
     ],
 )
 def test_a_mistake_is_named(refusal, overrides, message):
     assert message in refusal(*overrides.split())
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("engine=openai", "needs engine.base_url"),
+        ("engine=openai engine.base_url=localhost:8000", "is not an http:// or https:// address"),
+        ("engine=openai engine.base_url=http://localhost/v1", "needs engine.model"),
+        ("engine=remote engine.base_url=http://localhost engine.model=m", "for its tokenizer"),
+        ("env.eval_size=0", "there is nothing to evaluate"),
+    ],
+)
+def test_a_mistake_in_an_evaluation_is_named(refusal, overrides, message):
+    assert message in refusal(*overrides.split(), job="evaluate")
 
 
 def test_an_unfinished_environment_is_told_what_it_lacks(refusal, tmp_path):

@@ -6,12 +6,13 @@ from types import SimpleNamespace
 
 import pytest
 
-from environments.outcome import Lost, Scored, TokenSequence, scored_data_group
+from environments.outcome import Lost, Scored, TokenSequence
+from environments.task import Task
 from rollout.config import RolloutConfig
 from rollout.errors import RunError
-from rollout.metrics import batch_metrics, eval_metrics
+from rollout.metrics import batch_metrics, merge_reports, staleness_metrics
 from rollout.scheduler import OutOfTasks, Scheduler
-from rollout.tasks import TaskFeed
+from rollout.tasks import Source, TaskFeed
 from train.config import AlgorithmConfig
 from train.samples import read_samples
 
@@ -21,21 +22,31 @@ def scored(reward=1.0, version=0):
     return Scored(reward, [sequence], 1, False, 0, 0)
 
 
-def scheduler_of(play, items=None, staleness=0, eval_items=(), **settings):
-    """`play` takes an item, which also serves as its task."""
-    items = itertools.count() if items is None else iter(items)
+def source_of(items, weight=1):
+    items = iter(items)
 
     async def get_next_item():
         return next(items, None)
 
+    async def postprocess_histories(group):
+        return group
+
+    env = SimpleNamespace(
+        get_next_item=get_next_item, make_task=Task, postprocess_histories=postprocess_histories
+    )
+    return Source("toy", env, weight)
+
+
+def scheduler_of(play, items=None, **settings):
+    """`play` takes an item."""
+
     @asynccontextmanager
     async def group(task, group_id):
-        yield lambda: play(task)
+        yield lambda: play(task.item)
 
-    feed = TaskFeed(SimpleNamespace(get_next_item=get_next_item, make_task=lambda item: item))
-    feed.eval_tasks = list(eval_items)
+    feed = TaskFeed([source_of(itertools.count() if items is None else items)])
     config = RolloutConfig(**{"group_size": 2, "groups_per_step": 2} | settings)
-    return Scheduler(SimpleNamespace(group=group), feed, config, staleness)
+    return Scheduler(SimpleNamespace(group=group), feed, config)
 
 
 def in_turn(*outcomes):
@@ -50,28 +61,28 @@ def in_turn(*outcomes):
 async def test_a_lost_episode_is_counted_and_left_out_of_the_baseline():
     outcomes = [scored(1), Lost("reward", "boom"), scored(0), scored(0), scored(0)]
     scheduler = scheduler_of(in_turn(*outcomes), group_size=5, groups_per_step=1)
-    batch = await scheduler.next_batch(1)
-    group = scored_data_group(batch.groups[0].scored, "group-0", 1.0)
+    batch = await scheduler.next_batch(0)
+    (group,) = batch.groups[0].data
     advantages = [sample.advantage for sample in read_samples(group, AlgorithmConfig())]
     assert advantages == pytest.approx([1.5, -0.5, -0.5, -0.5], abs=1e-5)
-    metrics = batch_metrics(batch, 0)
+    metrics = batch_metrics(batch)
     assert (metrics["reward/mean"], metrics["episodes/lost"]) == (0.25, 1)
     assert (metrics["episodes/lost_reward"], metrics["episodes/retried"]) == (1, 0)
 
 
 async def test_the_infrastructure_gets_another_try():
     outcomes = [Lost("engine", "died"), scored(1), scored(0)]
-    batch = await scheduler_of(in_turn(*outcomes), groups_per_step=1).next_batch(1)
-    metrics = batch_metrics(batch, 0)
+    batch = await scheduler_of(in_turn(*outcomes), groups_per_step=1).next_batch(0)
+    metrics = batch_metrics(batch)
     assert [metrics[f"episodes/{key}"] for key in ("scored", "lost", "retried")] == [2, 0, 1]
 
 
 async def test_a_group_without_a_baseline_is_replaced():
     outcomes = [scored(), Lost("reward", "boom"), *[scored()] * 4]
     scheduler = scheduler_of(in_turn(*outcomes))
-    batch = await scheduler.next_batch(1)
-    assert [group.task for group in batch.groups] == [1, 2]
-    assert [group.task for group in batch.dropped] == [0]
+    batch = await scheduler.next_batch(0)
+    assert [group.task.item for group in batch.groups] == [1, 2]
+    assert [group.task.item for group in batch.dropped] == [0]
     assert scheduler.position == 3
 
 
@@ -83,9 +94,7 @@ async def test_too_many_losses_stop_the_run_with_the_commonest_cause():
         return next(remaining)
 
     with pytest.raises(RunError, match="reward stage: KeyError: 'x'\nthe traceback"):
-        await scheduler_of(play).next_batch(1)
-    with pytest.raises(RunError, match="4 of the latest 4"):
-        await scheduler_of(play, eval_items=range(4)).evaluate()
+        await scheduler_of(play).next_batch(0)
 
 
 async def test_groups_that_never_have_a_baseline_stop_the_run():
@@ -95,7 +104,7 @@ async def test_groups_that_never_have_a_baseline_stop_the_run():
         return next(remaining)
 
     with pytest.raises(RunError, match="in a row"):
-        await scheduler_of(play).next_batch(1)
+        await scheduler_of(play).next_batch(0)
 
 
 @pytest.mark.parametrize("staleness", [0, 1, 3])
@@ -113,12 +122,12 @@ async def test_staleness_reaches_its_bound_and_no_task_is_skipped_or_wasted(stal
         playing -= 1
         return scored(version=started)
 
-    scheduler = scheduler_of(play, staleness=staleness, max_episodes=3)
+    scheduler = scheduler_of(play, max_episodes=3)
     trained, stalest = [], []
     for version in range(steps):
-        batch = await scheduler.next_batch(steps - version)
-        trained += [group.task for group in batch.groups]
-        stalest.append(batch_metrics(batch, version)["staleness/max"])
+        batch = await scheduler.next_batch(min(staleness, steps - version - 1))
+        trained += [group.task.item for group in batch.groups]
+        stalest.append(staleness_metrics(batch, version)["staleness/max"])
         for _ in range(100):  # The optimiser step, during which rollouts go on.
             await asyncio.sleep(0)
     assert max(stalest) == staleness
@@ -128,18 +137,46 @@ async def test_staleness_reaches_its_bound_and_no_task_is_skipped_or_wasted(stal
 
 async def test_running_out_of_items_leaves_the_position_at_the_last_whole_batch():
     scheduler = scheduler_of(in_turn(*[scored()] * 6), items=range(3))
-    await scheduler.next_batch(2)
+    await scheduler.next_batch(0)
     with pytest.raises(OutOfTasks):
-        await scheduler.next_batch(1)
+        await scheduler.next_batch(0)
     assert scheduler.position == 2
 
 
-async def test_evaluation_counts_losses_apart_from_failures():
-    play = in_turn(scored(1), scored(0.5), Lost("reward", "boom"))
-    groups = await scheduler_of(play, eval_items="abc").evaluate()
-    assert eval_metrics(groups, success_reward=1) == {
-        "eval/success": 0.5,
-        "eval/reward_mean": 0.75,
-        "eval/episodes": 2,
-        "eval/lost": 1,
-    }
+async def test_groups_without_spread_are_replaced_up_to_a_cap():
+    turns = itertools.count()
+
+    async def play(item):
+        return scored(next(turns) % 2 if item == 1 else 1)
+
+    batch = await scheduler_of(play).next_batch(0, resamples=2)
+    assert [group.task.item for group in batch.resampled] == [0, 2, 3, 4]
+    assert [group.task.item for group in batch.groups] == [1, 5]
+    assert batch_metrics(batch)["reward/mean"] == 11 / 12
+
+
+async def test_groups_can_be_taken_as_they_end_without_those_done_before():
+    slow = asyncio.Event()
+
+    async def play(item):
+        if item == 0:
+            await slow.wait()
+        return scored()
+
+    scheduler = scheduler_of(play)
+    assert (await scheduler.next_to_end(2, skip={"group-1"})).id == "group-2"
+    slow.set()
+    assert (await scheduler.next_to_end(1)).id == "group-0"
+
+
+async def test_a_mix_keeps_its_weights_in_every_batch_and_outlasts_an_empty_member():
+    feed = TaskFeed([source_of(range(6), weight=0.75), source_of(range(4), weight=0.25)])
+    drawn = [(await feed.next()).task.env for _ in range(10)]
+    assert (sum(drawn[:4]), sum(drawn[4:8]), drawn[8:]) == (1, 1, [1, 1])
+    assert await feed.next() is None
+
+
+def test_replicas_reports_are_averaged_by_their_work():
+    reports = [(0, 3, {"accuracy": 1.0}), (0, 1, {"accuracy": 0.0, "rare": 2.0})]
+    assert merge_reports(reports, ["a"]) == {"accuracy": 0.75, "rare": 2.0}
+    assert merge_reports(reports, ["a", "b"])["a/accuracy"] == 0.75

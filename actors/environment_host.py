@@ -1,0 +1,76 @@
+"""Runs the hooks of environments that play their own episodes, with the cluster as their model."""
+
+import asyncio
+import pickle
+from collections.abc import Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+import cloudpickle
+
+from actors.calls import Peer
+from actors.plan import Plan
+from actors.replicas import Replicas
+from environments import workspaces
+from environments.collected import as_groups, episodes_of, made_exact
+from environments.group_shapes import Group
+from environments.outcome import EpisodeLost, Lost
+
+_servers: ContextVar[list[Any]] = ContextVar("servers")
+
+
+@dataclass(frozen=True)
+class Collected:
+    groups: list[Group] = field(default_factory=list)
+    lost: list[Lost] = field(default_factory=list)
+    backlog: list[bytes] = field(default_factory=list)
+    """Pickled items that the environment wants played next."""
+
+
+class EnvironmentHost(Replicas):
+    async def start(self, plan: Plan, engines: Sequence[Peer]) -> None:
+        await super().start(plan, engines)
+        timeout = max(env.terminal_timeout for env in plan.envs)
+        workspaces.configure(plan.sandbox, timeout)
+
+    async def collect(self, index: int, pickled_item: bytes, timeout: float) -> Collected:
+        from environments.hosted import is_agent_env
+
+        env, servers = self._envs[index], list[Any]()
+        _servers.set(servers)
+        try:
+            async with asyncio.timeout(timeout):
+                returned, backlog = await env.collect_trajectories(pickle.loads(pickled_item))
+                groups = as_groups(await env.postprocess_histories(returned) if returned else None)
+                await env.cleanup()
+            states = [server.get_state() for server in servers if hasattr(server, "get_state")]
+            nodes = [node for state in states for node in state["nodes"]]
+            tokenizer = env.tokenizer if nodes else None
+            groups = [made_exact(group, nodes, tokenizer) for group in groups]
+        except Exception as error:
+            lost = error.lost if isinstance(error, EpisodeLost) else Lost.to(error, "agent")
+            return Collected(lost=[lost] * env.config.group_size)
+        finally:
+            self._work[index] += 1
+        # The agent base class leaves out the episodes that it loses, and logs why.
+        short = env.config.group_size - len(episodes_of(groups[0])) if len(groups) == 1 else 0
+        left_out = Lost("agent", "collect_trajectories left the episode out of its group")
+        missing = [left_out] * short if is_agent_env(env) else []
+        return Collected(groups, missing, list(map(cloudpickle.dumps, backlog or ())))
+
+    async def evaluate(self, index: int) -> tuple[dict[str, float], list[Any]]:
+        """The metrics and samples that the environment's own `evaluate` logs."""
+        from environments.hosted import take_report
+
+        env = self._envs[index]
+        await env.evaluate()
+        samples, env.reported_samples = env.reported_samples, []
+        return await take_report(env), samples
+
+    async def close(self) -> None:
+        await asyncio.to_thread(workspaces.close_all)
+        await super().close()
+
+    def _opened(self, server: Any) -> None:
+        _servers.get([]).append(server)

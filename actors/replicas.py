@@ -1,0 +1,42 @@
+"""What the actors that run an environment's own code have in common."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from actors.calls import Peer
+from actors.node import scratch_folder
+from actors.plan import Plan, set_up_env
+from actors.policy import Policy
+from environments.models.manager import Models
+
+Report = tuple[int, int, dict[str, float]]
+"""An environment's index, how much work its replica did since the last report, and its metrics."""
+
+
+class Replicas:
+    def __init__(self) -> None:
+        self._folder = scratch_folder("environments")
+        self._work: Counter[int] = Counter()
+
+    async def start(self, plan: Plan, engines: Sequence[Peer]) -> None:
+        policy = Policy(plan, Path(self._folder.name), engines)
+        models = Models(policy.open_episode, on_open=self._opened)
+        self._envs = [
+            await set_up_env(env.source, policy.model_folder, plan.seed, models)
+            for env in plan.envs
+        ]
+
+    async def report(self) -> list[Report]:
+        """Idle replicas are not asked, since they would report averages of nothing."""
+        from environments.hosted import take_report
+
+        work, self._work = self._work, Counter()
+        return [(env, count, await take_report(self._envs[env])) for env, count in work.items()]
+
+    async def close(self) -> None:
+        self._folder.cleanup()
+
+    def _opened(self, server: Any) -> None:
+        """Called with the server of each conversation that an environment starts."""

@@ -1,0 +1,2 @@
+# Any OpenAI-compatible server. It gives text, so this serves `process` and `evaluate`.
+backend: openai

@@ -1,0 +1,62 @@
+"""Evaluates a run's environments: on their `eval_items`, or by their own `evaluate`."""
+
+import asyncio
+from collections.abc import Callable
+
+from environments.evaluation import Sample, play_samples, summarise
+from environments.outcome import Outcome
+from environments.result_log import ResultLog
+from environments.task import Task
+from rollout.job import Running
+from rollout.metrics import Metrics, named_for
+from rollout.tasks import TaskFeed
+
+
+def attempts(feed: TaskFeed) -> int:
+    return max(getattr(source.env.config, "eval_attempts", 1) for source in feed.sources)
+
+
+async def play_held_out(
+    running: Running,
+    feed: TaskFeed,
+    at_once: int,
+    log: ResultLog | None = None,
+    on_played: Callable[[], None] = lambda: None,
+) -> Metrics:
+    if not feed.eval_tasks:
+        return {}
+    room = asyncio.Semaphore(at_once)
+
+    async def play(task: Task) -> Outcome:
+        async with room:
+            outcome = await running.scheduler.play_once(task)
+        on_played()
+        return outcome
+
+    samples = await play_samples(feed.eval_tasks, attempts(feed), play, log)
+    if all(sample["lost"] for sample in samples):
+        raise running.scheduler.losses.stop("every episode of the evaluation was lost")
+    metrics: Metrics = {}
+    for index, source in enumerate(feed.sources):
+        if own := [sample for sample in samples if feed.eval_tasks[sample["task"]].env == index]:
+            scored = [sample for sample in own if not sample["lost"]]
+            extra = source.env.eval_metrics(scored) if scored else {}
+            metrics |= named_for(index, running.env_names, extra | summarise(own))
+    return metrics | summarise(samples)
+
+
+async def run_own_evaluations(running: Running) -> tuple[Metrics, list[Sample]]:
+    metrics: Metrics = {}
+    samples = []
+    for index, env in enumerate(running.fleet.plan.envs):
+        if env.evaluates:
+            own_metrics, own_samples = await running.fleet.dispatcher.own_evaluation(index)
+            metrics |= named_for(index, running.env_names, own_metrics)
+            samples += own_samples
+    return metrics, samples
+
+
+async def evaluate(running: Running, feed: TaskFeed, at_once: int) -> Metrics:
+    own_metrics, _ = await run_own_evaluations(running)
+    metrics = await play_held_out(running, feed, at_once)
+    return own_metrics | await running.env_metrics() | metrics

@@ -1,0 +1,107 @@
+"""What the four jobs share: checks, a run folder, a cluster, and a scheduler to take groups from."""
+
+import asyncio
+import logging
+import tempfile
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from contextlib import aclosing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from actors.calls import ClusterError
+from actors.cluster import connect
+from actors.fleet import Fleet, launch
+from environments.run_api import RunApiError
+from rollout.config import Config
+from rollout.errors import RunError
+from rollout.metrics import Metrics, merge_reports
+from rollout.preflight import Prepared, prepare
+from rollout.run_folder import RunFolder
+from rollout.scheduler import Scheduler
+from rollout.startup import start_actors
+from rollout.tracking import Track, tracker
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Running:
+    fleet: Fleet
+    scheduler: Scheduler
+    track: Track
+
+    @property
+    def env_names(self) -> list[str]:
+        return [env.name for env in self.fleet.plan.envs]
+
+    async def env_metrics(self) -> Metrics:
+        """What the environments report in `wandb_log`."""
+        return merge_reports(await self.fleet.reports(), self.env_names)
+
+
+class Job(ABC):
+    name: str
+
+    def __init__(self, config: Config, folder: RunFolder, prepared: Prepared) -> None:
+        """Refuses what the job cannot do. No actor has started, and nothing is written."""
+        self.config, self.folder, self.feed = config, folder, prepared.feed
+
+    @classmethod  # noqa: B027 (optional)
+    def check(cls, config: Config) -> None:
+        """Refuses a config before its model and environments are loaded."""
+
+    @abstractmethod
+    def has_work(self) -> bool:
+        """False when an earlier run in this folder has done it all."""
+
+    @abstractmethod
+    async def work(self, running: Running) -> None: ...
+
+    @abstractmethod
+    def conclude(self) -> str:
+        """The closing words."""
+
+    @classmethod
+    def run(cls, config: Config) -> RunFolder:
+        cls.check(config)
+        folder = RunFolder.at(config.run.dir, cls.name)
+        values = config.model_dump(mode="json")
+        values["run"]["dir"] = str(folder.path)
+        folder.check_resumable(values)
+        with tempfile.TemporaryDirectory(prefix="rollout-model-") as temp, asyncio.Runner() as io:
+            prepared = io.run(prepare(config, folder, Path(temp), trains=cls.name == "train"))
+            job = cls(config, folder, prepared)
+            if job.has_work():
+                job._work_on_cluster(prepared, values, io)
+            else:
+                log.info("This run has no work left.")
+        log.info(f"{job.conclude()}\nRun folder: {folder.path}")
+        return folder
+
+    def _work_on_cluster(
+        self, prepared: Prepared, values: Mapping[str, Any], io: asyncio.Runner
+    ) -> None:
+        config, folder = self.config, self.folder
+
+        async def start_and_work(track: Track) -> None:
+            await self.feed.skip_to(folder.progress()[1])
+            async with launch(prepared.plan, config.rollout.episode_timeout) as fleet:
+                await start_actors(fleet, prepared.model, config.model.warm_start, folder)
+                scheduler = Scheduler(fleet.dispatcher, self.feed, config.rollout)
+                async with aclosing(scheduler):
+                    await self.work(Running(fleet, scheduler, track))
+
+        with folder.writing(values), tracker(config.tracking, folder, values) as track:
+            log.info(f"Writing to {folder.path}")
+            try:
+                with connect(config.cluster):
+                    io.run(start_and_work(track))
+            except RunApiError as error:
+                raise RunError(str(error)) from error
+            except ClusterError as error:
+                if not error.details:
+                    raise RunError(str(error)) from error
+                (path := folder.path / "error.log").write_text(error.details)
+                raise RunError(f"{error}\nThe details are in {path}") from error

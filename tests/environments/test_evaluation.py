@@ -1,0 +1,61 @@
+import asyncio
+
+import pytest
+
+from environments.evaluation import OtherTasks, pass_at, play_samples, summarise, wilson_interval
+from environments.outcome import Lost, Scored
+from environments.result_log import ResultLog
+from environments.task import Task
+
+
+def tasks(*prompts):
+    return [Task(prompt, [{"role": "user", "content": prompt}]) for prompt in prompts]
+
+
+def scored(reward):
+    return Scored(reward, [], 1, False, 0, 0)
+
+
+def test_estimates_match_cases_worked_by_hand():
+    assert pass_at(2, attempts=4, passed=1) == pytest.approx(1 - (3 / 4) * (2 / 3))
+    assert (pass_at(3, attempts=4, passed=2), pass_at(4, attempts=4, passed=0)) == (1, 0)
+    assert wilson_interval(0.8, 10) == pytest.approx((0.4902, 0.9433), abs=1e-4)
+    assert wilson_interval(0, 10) == pytest.approx((0, 0.2775), abs=1e-4)
+
+
+async def test_a_loss_is_no_failure_and_every_task_weighs_the_same():
+    lost = Lost("sandbox", "gone")
+    outcomes = {"a": [scored(1), lost], "b": [scored(0), scored(0.5)], "c": [lost, lost]}
+
+    async def play(task):
+        return outcomes[task.item].pop()
+
+    metrics = summarise(await play_samples(tasks(*"abc"), 2, play))
+    assert (metrics["eval/success"], metrics["eval/reward_mean"]) == (0.5, 0.625)
+    assert [metrics[f"eval/{key}"] for key in ("tasks", "failed", "lost")] == [2, 2, 3]
+
+
+async def test_an_interrupted_evaluation_goes_on_without_repeating_a_result(tmp_path):
+    log, played = ResultLog(tmp_path / "samples.jsonl"), []
+
+    async def stalling(task):
+        await asyncio.sleep(1000 if task.item == "b" else 0)
+        return scored(1)
+
+    async def play(task):
+        played.append(task.item)
+        return scored(0)
+
+    first = asyncio.create_task(play_samples(tasks(*"abc"), 1, stalling, log))
+    while len(log.read()) < 2:
+        await asyncio.sleep(0)
+    first.cancel()
+    with log.path.open("a") as file:
+        file.write('{"task": 1, "rew')
+
+    samples = await play_samples(tasks(*"abc"), 1, play, log)
+    assert (played, [sample["reward"] for sample in samples]) == (["b"], [1, 0, 1])
+    assert len(log.read()) == 3
+    with pytest.raises(OtherTasks):
+        await play_samples(tasks(*"bc"), 1, play, log)
+    assert len(log.read()) == 3
