@@ -1,7 +1,7 @@
 """Calls between actors. Every wait has a deadline, and every failure names who failed."""
 
 import asyncio
-from collections.abc import Awaitable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +9,8 @@ from typing import Any
 from ray.exceptions import RayError, RayTaskError
 
 from environments.outcome import EpisodeLost, Lost, Stage
+
+BIRTH_RETRIES = 2
 
 
 class ClusterError(Exception):
@@ -19,13 +21,28 @@ class ClusterError(Exception):
         self.details = details
 
 
-@dataclass(frozen=True)
+class ActorDied(ClusterError):
+    pass
+
+
+@dataclass(eq=False)
 class Peer:
     """An actor, as its callers see it. It pickles, so actors can be handed each other."""
 
     name: str
     handle: Any
     timeout: float
+
+    async def await_birth(self, create: Callable[[], Any], timeout: float) -> None:
+        """Now and then a new Ray worker crashes in getenv, before it runs any code of ours."""
+        for retries_left in reversed(range(BIRTH_RETRIES + 1)):
+            try:
+                await self.wait(self.handle.__ray_ready__.remote(), "start", timeout)
+                return
+            except ActorDied:
+                if not retries_left:
+                    raise
+                self.handle = create()
 
     async def call(self, method: str, *args: Any, timeout: float | None = None) -> Any:
         """What the method raised is the `__cause__` of the ClusterError."""
@@ -41,7 +58,7 @@ class Peer:
             message = f"{self.name} failed in {method}: {type(cause).__name__}: {cause}"
             raise ClusterError(message, error.traceback_str) from cause
         except RayError as error:
-            raise ClusterError(f"{self.name} died during {method}", str(error)) from None
+            raise ActorDied(f"{self.name} died during {method}", str(error)) from None
         except TimeoutError:
             raise ClusterError(f"{self.name} did not answer {method} in {seconds:g} s") from None
 

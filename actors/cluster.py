@@ -22,6 +22,8 @@ LOOPBACK_VARIABLES = {
     # Without it Ray swaps 127.0.0.1 for the machine's own address.
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     "RAY_USAGE_STATS_ENABLED": "0",
+    # Nothing reads them without a dashboard, and their exporter's thread can crash a new worker.
+    "RAY_enable_metrics_collection": "0",
     # Loopback is open to every user of the machine, and to sandboxes that have the network.
     "RAY_AUTH_MODE": "token",
 }

@@ -39,6 +39,7 @@ class Fleet:
     def __init__(self, plan: Plan, episode_timeout: float) -> None:
         self.plan = plan
         self._peers: list[Peer] = []
+        self._unborn: list[tuple[Peer, Any]] = []
         cluster = plan.cluster
         self._engines: list[Peer] = []
         self.trainer: Any = None
@@ -59,6 +60,11 @@ class Fleet:
         self.dispatcher = Dispatcher(
             self._workers, self._pools, self._hosts, len(self._engines) or 1, episode_timeout
         )
+
+    async def await_births(self) -> None:
+        unborn, self._unborn = self._unborn, []
+        timeout = self.plan.cluster.start_timeout
+        await asyncio.gather(*(peer.await_birth(create, timeout) for peer, create in unborn))
 
     async def start_rollout_actors(self) -> None:
         """All but the trainer. The engines then wait for their first weights."""
@@ -81,6 +87,7 @@ class Fleet:
         (server,) = self._spawn(
             GenerateServer, "generate server", 1, resources={}, scheduling_strategy=here
         )
+        await self.await_births()
         await self._start(server, self.plan, self._engines, config)
 
     async def reports(self) -> list[Report]:
@@ -124,6 +131,7 @@ class Fleet:
         timeout = self.plan.cluster.call_timeout
         peers = [Peer(f"{name} {index}", remote.remote(), timeout) for index in range(count)]
         self._peers += peers
+        self._unborn += [(peer, remote.remote) for peer in peers]
         return peers
 
     async def _start(self, peer: Peer, *args: Any) -> Any:
@@ -146,6 +154,7 @@ class Fleet:
 async def launch(plan: Plan, episode_timeout: float) -> AsyncIterator[Fleet]:
     fleet = Fleet(await place(plan), episode_timeout)
     try:
+        await fleet.await_births()
         yield fleet
     finally:
         await fleet.close()

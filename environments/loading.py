@@ -37,9 +37,7 @@ class EnvSource:
         }
         if not found:
             wanted = f"named {class_name} " if class_name else ""
-            raise LoadError(
-                f"{location} has no subclass of HermesAgentBaseEnv or BaseEnv {wanted}".strip()
-            )
+            raise LoadError(f"{location} has no environment {wanted}(a subclass of BaseEnv)")
         complete = {name: c for name, c in found.items() if not inspect.isabstract(c)}
         if not complete:
             name, abstract = found.popitem()

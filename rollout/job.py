@@ -1,4 +1,4 @@
-"""What the four jobs share: checks, a run folder, a cluster, and a scheduler to take groups from."""
+"""What the four jobs share: checks, a run folder, a cluster and a scheduler."""
 
 import asyncio
 import logging

@@ -1,4 +1,4 @@
-"""process, evaluate and serve, and the environments that users of hermes-agent and Atropos bring."""
+"""process, evaluate and serve, and environments from hermes-agent and Atropos."""
 
 import asyncio
 import json

@@ -1,4 +1,5 @@
 import json
+import random
 
 import pytest
 from transformers import AutoConfig, AutoModelForCausalLM
@@ -27,7 +28,8 @@ def episode(reward, name="terminal", arguments=None, truncated=False, call_id="a
 
 def exported(episodes, **settings):
     group = scored_data_group(episodes, "group-0", 1.0)
-    group["group_overrides"] |= {"env": "toy", "tools": resolve_tools(["terminal", "file"])[0]}
+    tools, _ = resolve_tools(["terminal", "file"], None, None, random.Random(0))
+    group["group_overrides"] |= {"env": "toy", "tools": tools}
     export = SftExport(ProcessConfig(**settings), {"toy": 1.0})
     return list(export.rows([group])), export.summary()
 
