@@ -44,6 +44,7 @@ class Plan:
     template_kwargs: dict[str, Any]
     parser: str
     envs: tuple[EnvPlan, ...]
+    trains: bool = True
     env_has_own_parser: bool = False
     user_tools: bytes | None = None
     """Still pickled, since they may refer to the environment's module."""

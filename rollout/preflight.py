@@ -22,6 +22,7 @@ from rollout.model import Model, find_model, unusable_template
 from rollout.outside_server import with_server
 from rollout.run_folder import RunFolder
 from rollout.tasks import Source, TaskFeed
+from rollout.tinker_checks import with_tinker
 
 log = logging.getLogger(__name__)
 
@@ -51,11 +52,14 @@ async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool
         raise ConfigError(str(error)) from error
     if engine.is_outside:
         engine = with_server(engine, config.model.name, next(iter(sources.values()))[0])
+    elif engine.backend == "tinker":
+        engine = with_tinker(config)
     model = None
     if engine.backend != "openai":
-        if engine.backend in ("remote", "tinker") and config.model.name is None:
+        holds_weights = engine.backend not in ("remote", "tinker")
+        if not holds_weights and config.model.name is None:
             raise ConfigError(f"engine={engine.backend} needs model=NAME, for its tokenizer")
-        model = find_model(config.model, folder.checkpoint, scratch)
+        model = find_model(config.model, folder.checkpoint if holds_weights else None, scratch)
         length = _context_length(engine.context_length, model.context_length)
         engine = engine.model_copy(update={"context_length": length})
 
@@ -72,10 +76,11 @@ async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool
         template_kwargs=config.model.template_kwargs,
         parser=parser,
         envs=envs,
+        trains=trains,
         env_has_own_parser=not type(get_parser(parser)).__module__.startswith("parsers."),
         user_tools=cloudpickle.dumps(user_tools()) if user_tools() else None,
     )
-    return Prepared(_with_roles_needed(plan, trains), model, feed)
+    return Prepared(_with_roles_needed(plan), model, feed)
 
 
 async def _set_up_envs(
@@ -114,13 +119,13 @@ async def _set_up_envs(
     return feed, tuple(plans), min(parsers, default="hermes")
 
 
-def _with_roles_needed(plan: Plan, trains: bool) -> Plan:
+def _with_roles_needed(plan: Plan) -> Plan:
     """A job asks for no node and no GPU that it would not use."""
     cluster, engine, train = plan.cluster, plan.engine, plan.train
     if engine.backend not in ("vllm", "transformers"):
         cluster = cluster.model_copy(update={"engine_resource": None, "trainer_resource": None})
         engine, train = engine.model_copy(update={"gpus": 0}), train.model_copy(update={"gpus": 0})
-    elif not trains:
+    elif not plan.trains:
         # The trainer only reads the weights and hands them to the engines.
         cluster = cluster.model_copy(update={"trainer_resource": cluster.engine_resource})
         train = train.model_copy(update={"gpus": 0, "ranks": 1, "lora_rank": None})

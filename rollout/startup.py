@@ -37,7 +37,7 @@ async def start_actors(
         else:
             await asyncio.gather(fleet.start_rollout_actors(), ready_trainer())
             await fleet.trainer.publish_weights()
-            if folder.job != "train":
+            if not fleet.plan.trains:
                 await fleet.end_trainer()
     actors_on = defaultdict(list)
     for name, address in (await fleet.nodes()).items():
