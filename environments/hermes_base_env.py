@@ -1,26 +1,53 @@
 """The base class of environments: tasks for an agent with tools, and a reward for its work."""
 
 import random
+import sys
 from abc import abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
+from contextvars import ContextVar
+from functools import cached_property
 from typing import Any
 
 from atroposlib.envs.base import BaseEnv, BaseEnvConfig
-from atroposlib.envs.server_handling.server_manager import APIServerConfig, ServerBaseline
-from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
+from atroposlib.envs.server_handling.server_manager import (
+    APIServerConfig,
+    ServerBaseline,
+    ServerManager,
+)
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt, ValidationError, field_validator
 
-from environments.agent_loop import AgentResult
+from environments import workspaces
+from environments.agent_loop import AgentResult, resize_tool_pool
 from environments.endpoint import Endpoint
 from environments.evaluation import Sample
 from environments.messages import Message, Tools
+from environments.outcome import Lost, Outcome
+from environments.redaction import blank, secrets_in
+from environments.result_log import ResultLog
+from environments.script import cli, episodes, evaluate, groups
+from environments.script.serve import Serving
+from environments.script.servers import ConfiguredServers, load_tokenizer
+from environments.script.settings import explained
+from environments.script.tracking import start_wandb
 from environments.task import Task
+from environments.text_files import InputError
 from environments.tool_context import ToolContext
 from environments.tools import resolve_tools
+from environments.transcript_page import as_text
 from environments.workspace import ResultBudget
+from sandboxes.config import BACKENDS, SandboxConfig
 from sandboxes.interface import SandboxSpec
+
+Toolset = tuple[Tools, set[str]]
+# Groups are played side by side, each with its own draw.
+_group_tools: ContextVar[Toolset | None] = ContextVar("group_tools", default=None)
 
 
 class HermesAgentEnvConfig(BaseEnvConfig):
+    group_size: PositiveInt = 4
+    max_eval_workers: PositiveInt = 16
+    max_num_workers_per_node: PositiveInt = 8
     enabled_toolsets: list[str] | None = None
     """None enables all of them."""
     disabled_toolsets: list[str] | None = None
@@ -46,6 +73,17 @@ class HermesAgentEnvConfig(BaseEnvConfig):
     """Seconds that `compute_reward` may take before its episode is lost."""
     success_reward: float = 1.0
     """The least reward that evaluation counts as a success."""
+    eval_attempts: PositiveInt = 1
+    """How often the default `evaluate` plays each item, which is the largest k of pass@k."""
+    sandbox_settings: dict[str, Any] | None = None
+    """In a script, fields of SandboxConfig, such as `image` and `network`."""
+
+    @field_validator("terminal_backend")
+    @classmethod
+    def _check_backend(cls, name: str) -> str:
+        if name not in BACKENDS:
+            raise ValueError(f"not one of {', '.join(BACKENDS)}")
+        return name
 
     def build_budget_config(self) -> ResultBudget:
         return ResultBudget(
@@ -72,16 +110,38 @@ class HermesAgentBaseEnv(BaseEnv):
         slurm: bool = False,
         testing: bool = False,
     ) -> None:
-        if isinstance(server_configs, list):
-            # OpenAI's client refuses an empty key, even for a server that is never called.
-            server_configs = [
-                server.model_copy(update={"api_key": server.api_key or "unset"})
-                for server in server_configs
-            ]
-        super().__init__(config, server_configs, slurm, testing)
+        # BaseEnv's constructor would download a tokenizer and create the output file.
+        self._set_atropos_attributes()
+        self.config = config
+        self.server: Any = (
+            ServerManager(server_configs, testing=True)
+            if testing
+            else ConfiguredServers(self, server_configs, slurm)
+        )
+        self.max_num_workers = groups.worker_limit(self)
+        self.episode_tally = episodes.EpisodeTally()
+        self.group_sink: groups.Sink | None = None
+        self.resumes_evaluation = False
+        self.last_evaluation: dict[str, float] | None = None
+        """What the default `evaluate` last measured."""
+        self._unlogged_metrics: dict[str, Any] = {}
+        resize_tool_pool(config.tool_pool_size)
+        with suppress(InputError):  # A script reports it later, and the cluster has its own.
+            self.configure_sandboxes()
         self.rng = random.Random(random.getrandbits(64))
         """Follows the run's seed. Draw items with it, and a resumed run draws the same ones."""
         self._toolset_rng = random.Random(random.getrandbits(64))
+
+    @classmethod
+    def cli(cls, arguments: Sequence[str] | None = None) -> None:
+        """Runs `serve`, `process` or `evaluate`, and exits if that fails."""
+        if status := cli.main(cls, sys.argv[1:] if arguments is None else arguments):
+            sys.exit(status)
+
+    @cached_property
+    def tokenizer(self) -> Any:
+        """Loaded on first use, which Phase 1 never makes."""
+        return load_tokenizer(self.config.tokenizer_name)
 
     async def setup(self) -> None:
         """Runs once, before anything else."""
@@ -99,11 +159,13 @@ class HermesAgentBaseEnv(BaseEnv):
         """Scores an episode. `ctx` reaches its sandbox, which is still alive."""
 
     async def eval_items(self) -> Sequence[Any]:
-        """The held-out items that a training run measures `eval/success` on."""
+        """The held-out items that `eval/success` is measured on."""
         return []
 
     async def evaluate(self, *args: Any, **kwargs: Any) -> None:
-        """Atropos's evaluation hook. A cluster run plays `eval_items` instead."""
+        """Plays `eval_items`, writes each sample as it ends, and calls `evaluate_log`."""
+        resume, self.resumes_evaluation = self.resumes_evaluation, False
+        self.last_evaluation = await evaluate.evaluate_items(self, resume)
 
     def item_labels(self, item: Any) -> dict[str, Any]:
         """JSON values, such as `task_name` and `category`, for an item's evaluation samples."""
@@ -125,8 +187,9 @@ class HermesAgentBaseEnv(BaseEnv):
         """`tools` defaults to a fresh draw."""
         config = self.config
         messages: list[Message] = [{"role": "user", "content": self.format_prompt(item)}]
-        if config.system_prompt:
-            messages.insert(0, {"role": "system", "content": config.system_prompt})
+        thinking = config.custom_thinking_prompt if config.thinking_mode else None
+        if system := "\n\n".join(filter(None, (thinking, config.system_prompt))):
+            messages.insert(0, {"role": "system", "content": system})
         return Task(
             item=item,
             messages=messages,
@@ -141,11 +204,127 @@ class HermesAgentBaseEnv(BaseEnv):
             labels=self.item_labels(item),
         )
 
+    async def play_episode(self, task: Task) -> Outcome:
+        """Plays and scores one episode in a sandbox of its own."""
+        return await episodes.play_episode(self, task)
+
+    async def collect_trajectory(self, item: Any) -> tuple[Any, list[Any]]:
+        """One episode as a ScoredDataItem, or None if it was lost."""
+        tools, _ = self._current_group_tools or self._resolve_tools_for_group()
+        task = self.make_task(item, tools)
+        outcome = await self.play_episode(task)
+        if isinstance(outcome, Lost):
+            return None, []
+        return episodes.scored_data_item(outcome, task.temperature), []
+
+    async def collect_trajectories(self, item: Any) -> tuple[Any, list[Any]]:
+        """A group of the episodes that were not lost, or None if all were."""
+        outside = _group_tools.set(self._resolve_tools_for_group())
+        try:
+            return await episodes.collect_group(self, item)
+        finally:
+            _group_tools.reset(outside)
+
+    async def handle_send_to_api(
+        self,
+        scored_data: Any,
+        item: Any = None,
+        do_send_to_api: bool = True,
+        abort_on_any_max_length_exceeded: bool = True,
+    ) -> None:
+        """Hands groups to the running command, which alone decides where they go."""
+        accepted = await groups.accept(self, scored_data, item)
+        if accepted and self.group_sink:
+            await self.group_sink(accepted)
+
+    async def add_rollouts_for_wandb(self, scored_data: Any, item: Any = None) -> None:
+        kept = self.config.num_rollouts_per_group_for_logging
+        conversations = scored_data.get("messages")
+        rollouts = [
+            (as_text(conversations[row]) if conversations else f"{len(tokens)} tokens", score)
+            for row, (tokens, score) in enumerate(
+                zip(scored_data["tokens"], scored_data["scores"], strict=True)
+            )
+            if kept < 0 or row < kept
+        ]
+        self.rollouts_for_wandb.append(rollouts)
+        del self.rollouts_for_wandb[: -self.config.num_rollouts_to_keep or None]
+
+    async def wandb_log(self, wandb_metrics: dict[str, Any] | None = None) -> None:
+        metrics = {} if wandb_metrics is None else wandb_metrics
+        own, self._unlogged_metrics = self._unlogged_metrics, {}
+        metrics.update(self.episode_tally.take_metrics() | own | metrics)
+        await super().wandb_log(metrics)
+
+    async def setup_wandb(self) -> None:
+        start_wandb(self)
+
+    async def evaluate_log(
+        self,
+        metrics: dict[str, Any],
+        task_name: str | None = None,
+        model_name: str | None = None,
+        start_time: float | None = None,
+        end_time: float | None = None,
+        generation_parameters: dict[str, Any] | None = None,
+        samples: list[Sample] | None = None,
+        verbose: bool = True,
+    ) -> None:
+        """Writes metrics.json and samples.jsonl. The metrics also go into the next `wandb_log`."""
+        self._unlogged_metrics |= metrics
+        if verbose:
+            print(evaluate.metrics_table(metrics), flush=True)
+        if samples and (path := evaluate.samples_path(self.config)):
+            # Environments put the text of exceptions into their samples.
+            keys = [getattr(server.config, "api_key", None) or "" for server in self.server.servers]
+            ResultLog(path).replace(blank(samples, [*keys, *secrets_in(dict(self.config))]))
+        details = (task_name, model_name, start_time, end_time, generation_parameters)
+        await super().evaluate_log(metrics, *details, verbose=False)
+
+    async def env_manager(self) -> None:
+        """The `serve` command."""
+        await self.set_up_script(server_must_listen=False)  # Trainers often start it later.
+        await Serving(self).run()
+
+    async def set_up_script(self, server_must_listen: bool) -> None:
+        """Runs `setup`, then raises InputError for any setting that would lose every episode."""
+        await self.setup()
+        self.configure_sandboxes()
+        try:
+            self._resolve_tools_for_group()
+        except ValueError as error:
+            raise InputError(f"env: {error}") from None
+        if isinstance(self.server, ConfiguredServers):
+            self.server.check(server_must_listen)
+
+    def configure_sandboxes(self) -> None:
+        """Applies the config to the sandboxes that this process leases from now on."""
+        config = self.config
+        own = {"backend": config.terminal_backend, "lease_seconds": config.terminal_lifetime}
+        try:
+            sandboxes = SandboxConfig.model_validate(own | (config.sandbox_settings or {}))
+        except ValidationError as error:
+            faults = (explained(fault, "env.sandbox_settings.") for fault in error.errors())
+            raise InputError("\n".join(faults)) from None
+        workspaces.configure(sandboxes, config.terminal_timeout)
+
     @classmethod
     def has_own_agent(cls) -> bool:
         return cls.run_agent is not HermesAgentBaseEnv.run_agent
 
-    def _resolve_tools_for_group(self) -> tuple[Tools, set[str]]:
+    @property
+    def _current_group_tools(self) -> Toolset | None:
+        return _group_tools.get()
+
+    @_current_group_tools.setter
+    def _current_group_tools(self, tools: Toolset | None) -> None:
+        _group_tools.set(tools)
+
+    def _use_managed_server(self) -> bool:
+        """True in Phase 2."""
+        return getattr(self.server, "exact_tokens", False)
+
+    def _resolve_tools_for_group(self) -> Toolset:
         config = self.config
         return resolve_tools(
             config.enabled_toolsets,
@@ -153,3 +332,24 @@ class HermesAgentBaseEnv(BaseEnv):
             config.distribution,
             self._toolset_rng,
         )
+
+    def _set_atropos_attributes(self) -> None:
+        """What BaseEnv's methods, and subclasses written for it, expect to find."""
+        self.curr_step = self.items_sent_this_step = 0
+        self.max_token_len = self.checkpoint_interval = -1
+        self.checkpoint_dir = ""
+        self.wandb_project = self.wandb_group = self.wandb_prepend = None
+        self.eval_runner = self.last_loop_time = self.last_completed_item = None
+        self.jsonl_writer = None
+        self.workers: set[Any] = set()
+        self.eval_workers: set[Any] = set()
+        self.running_items: dict[str, Any] = {}
+        self.backlog: list[Any] = []
+        self.rollouts_for_wandb: list[Any] = []
+        self.completion_lengths: list[int] = []
+        self.task_successful: list[int] = []
+        self.workers_added_list: list[int] = []
+        self.mainloop_timings: list[float] = []
+        self.task_duration: list[float] = []
+        self.succeeded_task_duration: list[float] = []
+        self.failed_task_duration: list[float] = []

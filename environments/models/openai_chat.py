@@ -53,6 +53,8 @@ class OpenAIChat:
         if request.get("stream"):
             raise ValueError("self.server does not stream. Leave out stream=True")
         given = {k: v for k, v in request.items() if v is not None and k not in _NOT_FOR_THE_SERVER}
+        if not given.get("tools"):  # OpenAI refuses an empty list, and a choice among none.
+            given = {k: v for k, v in given.items() if k not in ("tools", "tool_choice")}
         return {"model": self.config.model_name, **given, **(request.get("extra_body") or {})}
 
     async def _ask(self, path: str, body: dict[str, Any], read: Callable[[Any], Any]) -> Any:

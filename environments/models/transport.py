@@ -37,6 +37,7 @@ SHORTEST_SECRET = 4
 SHORTEST_SECRET_IN_REPLIES = 12
 """Shorter keys are stand-ins such as EMPTY, which a model may write as an ordinary word."""
 
+_jitter = random.Random()  # The global generator draws the run's items.
 _PASSING_STATUSES = (408, 409, 425, 429)
 _CONTEXT_FULL = re.compile(
     r"context[ _](length|window|size)|maximum model length|prompt is too long"
@@ -100,7 +101,7 @@ class Transport:
                 if failure.context_full:
                     raise ContextFull(text)
                 backoff = min(FIRST_BACKOFF * 2 ** (attempt - 1), LONGEST_BACKOFF)
-                wait = max(failure.retry_after or 0, backoff * random.uniform(0.5, 1))
+                wait = max(failure.retry_after or 0, backoff * _jitter.uniform(0.5, 1))
                 if (failure.retry_after or 0) > self._timeout:
                     text += f" (it asks to wait {wait:.0f} s, which is longer than the timeout)"
                     break
