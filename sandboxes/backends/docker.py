@@ -91,7 +91,8 @@ class Container(Box):
         if (await self._backend.call(api.inspect_container, self._name))["Mounts"]:
             return None  # A commit leaves volumes out.
         # The image inherits the container's labels.
-        return str((await self._backend.call(api.commit, self._name))["Id"])
+        image = await self._backend.call(api.commit, self._name)
+        return _SNAPSHOT + image["Id"].removeprefix(_SNAPSHOT)  # Podman leaves the prefix out.
 
     def _exec(self, script: str) -> socket.socket:
         api, command = self._backend.api, ["bash", "--norc", "-c", script]

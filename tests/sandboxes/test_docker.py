@@ -138,3 +138,9 @@ async def test_podman_is_found_and_works(tmp_path, monkeypatch):
             suite = TestDocker()
             await suite.test_a_group_shares_its_set_up(pool)
             await suite.test_any_name_is_exact((await pool.lease()).sandbox)
+            lease = await pool.lease(SandboxSpec(setup="true"), group="ended")
+            with docker.APIClient(settings["docker"]["host"], version="auto") as engine:
+                before = len(labelled(engine))
+                await lease.release()
+                await pool.end_group("ended")
+                assert len(labelled(engine)) == before - 2
