@@ -131,15 +131,6 @@ class Cloud:
     async def discard(self, name):
         await self._host.remove(self.snapshots.pop(name))
 
-    async def serve_http(self, routes, middleware):
-        app = web.Application(middlewares=[middleware], client_max_size=1 << 20)
-        app.add_routes(routes)
-        runner = web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=1)
-        await runner.setup()
-        await web.TCPSite(runner, "127.0.0.1", 0).start()
-        self.url = f"http://127.0.0.1:{runner.addresses[0][1]}"
-        self.stop_serving = runner.cleanup
-
     async def _open(self):
         self._host = LocalBackend(SandboxConfig(backend="local", **LIMITS), "cloud", new_owner())
         await self._host.open()
@@ -150,3 +141,28 @@ class Cloud:
             await machine.stop()
         await self.stop_serving()
         await self._host.close()
+
+
+class Refusal(Exception):
+    """A status and a code."""
+
+
+class HttpCloud(Cloud):
+    missing: tuple[int, str]
+    stopped: tuple[int, str]
+
+    async def serve_http(self, routes, middleware):
+        app = web.Application(middlewares=[middleware], client_max_size=1 << 20)
+        app.add_routes(routes)
+        runner = web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=1)
+        await runner.setup()
+        await web.TCPSite(runner, "127.0.0.1", 0).start()
+        self.url = f"http://127.0.0.1:{runner.addresses[0][1]}"
+        self.stop_serving = runner.cleanup
+
+    def _machine(self, request, running=True):
+        if not (machine := self.machines.get(request.match_info["name"])):
+            raise Refusal(*self.missing)
+        if running and not machine.running:
+            raise Refusal(*self.stopped)
+        return machine

@@ -11,13 +11,9 @@ from daytona.v2._gen.api.models.create_image_request import CreateImageRequest
 from daytona.v2._gen.api.models.create_sandbox_request import CreateSandboxRequest
 from daytona.v2._gen.toolbox.models.create_process_request import CreateProcessRequest
 
-from tests.sandboxes.stand_ins.cloud import BROKEN_BUILD, KEY, Cloud, Order
+from tests.sandboxes.stand_ins.cloud import BROKEN_BUILD, KEY, HttpCloud, Order, Refusal
 
 NOW = "2026-01-01T00:00:00Z"
-
-
-class Refusal(Exception):
-    """A status and a code."""
 
 
 async def checked(request, model):
@@ -27,7 +23,8 @@ async def checked(request, model):
     return body
 
 
-class Daytona(Cloud):
+class Daytona(HttpCloud):
+    missing, stopped = (404, "NOT_FOUND"), (409, "SANDBOX_NOT_RUNNING")
     retained = 2 << 20
     """Unread output past this many bytes is dropped."""
     frames_per_connection = None
@@ -177,13 +174,6 @@ class Daytona(Cloud):
                 return response
         await emit("eof")
         return response
-
-    def _machine(self, request, running=True):
-        if not (machine := self.machines.get(request.match_info["name"])):
-            raise Refusal(404, "NOT_FOUND")
-        if running and not machine.running:
-            raise Refusal(409, "SANDBOX_NOT_RUNNING")
-        return machine
 
     def _describe(self, name):
         order = self.machines[name].order

@@ -5,14 +5,12 @@ import json
 
 from aiohttp import web
 
-from tests.sandboxes.stand_ins.cloud import KEY, Cloud, Order
+from tests.sandboxes.stand_ins.cloud import KEY, HttpCloud, Order, Refusal
 
 
-class Refusal(Exception):
-    """A status and a code."""
+class Vercel(HttpCloud):
+    missing, stopped = (404, "not_found"), (410, "sandbox_stopped")
 
-
-class Vercel(Cloud):
     async def serve(self):
         @web.middleware
         async def guard(request, handler):
@@ -109,13 +107,6 @@ class Vercel(Cloud):
             record = {"stream": "stdout", "data": data.decode(errors="replace")}
             await response.write(json.dumps(record).encode() + b"\n")
         return response
-
-    def _machine(self, request, running=True):
-        if not (machine := self.machines.get(request.match_info["name"])):
-            raise Refusal(404, "not_found")
-        if running and not machine.running:
-            raise Refusal(410, "sandbox_stopped")
-        return machine
 
     def _describe(self, name):
         machine = self.machines[name]
