@@ -19,6 +19,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn
 
+import psutil
 import pytest
 
 IMAGE = "rollout-cluster-test:latest"
@@ -106,7 +107,10 @@ def dockerd() -> Iterator[Settings]:
 def podman() -> Iterator[Settings]:
     program = require("podman")
     with tempfile.TemporaryDirectory(prefix="podman-") as name:
-        command = [program, f"--root={name}/data", f"--runroot={name}/run", f"--tmpdir={name}/tmp"]
+        # By default, each exec leaves monitor processes behind for five minutes.
+        Path(name, "conf").write_text("[engine]\nexit_command_delay = 0\n")
+        command = ["env", f"CONTAINERS_CONF={name}/conf", program]
+        command += [f"--root={name}/data", f"--runroot={name}/run", f"--tmpdir={name}/tmp"]
         command += [f"--network-config-dir={name}/networks", "--events-backend=none"]
         # Unlike crun, runc also works where cgroups v1 and v2 are both mounted.
         command += ["--cgroup-manager=cgroupfs", f"--runtime={require('runc')}"]
@@ -114,6 +118,9 @@ def podman() -> Iterator[Settings]:
         command += ["system", "service", "--time=0", f"unix://{name}/socket"]
         with _engine(command, name) as settings:
             yield settings
+        # Its last clean-ups outlast it, and would make the folder anew.
+        processes = psutil.process_iter(["cmdline"])
+        psutil.wait_procs([p for p in processes if f"{name}/data" in (p.info["cmdline"] or ())], 30)
 
 
 @contextmanager
