@@ -7,6 +7,7 @@ SandboxError, and the context remembers it even if the caller does not.
 import errno
 import json
 import os
+import shlex
 import uuid
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -37,6 +38,26 @@ class ToolContext:
         """Runs a command in the episode's shell. Gives `output`, `exit_code` and `error`."""
         result = self._call("terminal", command=command, timeout=timeout)
         return {"output": "", "exit_code": -1, **result}
+
+    def check(
+        self, command: str, timeout: float = 180, files: Mapping[str, str | bytes] | None = None
+    ) -> dict[str, Any]:
+        """Like `terminal`, but in a new shell, in the directory where the episode began.
+
+        The policy's functions, aliases and variables do not reach it. `files` first replace
+        whatever is at their paths.
+        """
+        if files:
+            workdir = self.check(f"rm -rf -- {shlex.join(files)} 2>/dev/null; pwd")["output"]
+        for path, content in (files or {}).items():
+            data = content.encode() if isinstance(content, str) else content
+            try:
+                for start in range(0, len(data) or 1, CHUNK_BYTES):
+                    chunk = data[start : start + CHUNK_BYTES]
+                    self._write(os.path.join(workdir, path), chunk, append=start > 0)
+            except OSError as error:
+                return {"output": f"Cannot write {path}: {error.strerror}", "exit_code": -1}
+        return self._call("run_check", command=command, timeout=timeout)
 
     def read_file(self, path: str) -> dict[str, Any]:
         """The first 500 lines, numbered. To compare content, use `read_text`."""

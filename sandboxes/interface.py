@@ -78,6 +78,9 @@ class Job(Protocol):
 class Sandbox(Protocol):
     """One episode's files and processes. Relative paths start at the shell's current directory."""
 
+    workdir: str
+    """Where the shell started."""
+
     async def run(
         self, command: str, *, timeout: float, workdir: str | None = None, output_limit: int = ...
     ) -> CommandResult:

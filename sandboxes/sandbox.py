@@ -80,6 +80,7 @@ class BoxSandbox:
 
     def __init__(self, box: Box) -> None:
         self.snapshot = box.snapshot
+        self.workdir = box.workdir
         self._box = _TrackedBox(box)
         self._control = Control(self._box)
         self._shell = Shell(self._box, self._control)
