@@ -1,0 +1,2 @@
+source: environments.dataset_env.dataset_env
+dataset_name: ???

@@ -1,0 +1,1 @@
+source: environments.hermes_swe_env.hermes_swe_env

@@ -1,0 +1,5 @@
+# Each task has an image, which local sandboxes cannot run.
+defaults:
+  - override /sandbox: docker
+
+source: environments.benchmarks.tblite.tblite_env

@@ -1,0 +1,1 @@
+source: environments.terminal_test_env.terminal_test_env

@@ -1,0 +1,5 @@
+# Each task has an image, which local sandboxes cannot run.
+defaults:
+  - override /sandbox: docker
+
+source: environments.benchmarks.terminalbench_2.terminalbench2_env

@@ -1,0 +1,1 @@
+source: environments.benchmarks.yc_bench.yc_bench_env

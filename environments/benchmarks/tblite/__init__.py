@@ -1,0 +1,1 @@
+"""OpenThoughts-TBLite, a quicker stand-in for Terminal-Bench 2."""

@@ -1,0 +1,1 @@
+"""Terminal-Bench 2, and any other tasks in its forms."""

@@ -1,0 +1,22 @@
+# python environments/benchmarks/terminalbench_2/terminalbench2_env.py evaluate \
+#     --config environments/benchmarks/terminalbench_2/default.yaml
+env:
+  dataset_name: NousResearch/terminal-bench-2
+  enabled_toolsets: [terminal, file]
+  terminal_backend: modal
+  terminal_timeout: 300
+  max_agent_turns: 60
+  max_token_length: 32000
+  agent_temperature: 0.8
+  task_timeout: 1800
+  test_timeout: 600
+  max_concurrent_tasks: 8
+  use_wandb: false
+  data_dir_to_save_evals: evals/terminal-bench-2
+
+# The key comes from OPENROUTER_API_KEY. Any OpenAI-compatible server will do.
+openai:
+  base_url: https://openrouter.ai/api/v1
+  model_name: anthropic/claude-sonnet-4.6
+  server_type: openai
+  health_check: false

@@ -1,0 +1,1 @@
+"""YC-Bench: a simulated year or more of running a start-up."""

@@ -1,0 +1,1 @@
+"""An environment that is only a data set: prompts and the commands that check them."""

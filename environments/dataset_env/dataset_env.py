@@ -1,0 +1,94 @@
+"""Each row of a data set is a task: a prompt, a sandbox to start from, and a command to pass."""
+
+import json
+from dataclasses import dataclass
+
+from atroposlib.envs.server_handling.server_manager import APIServerConfig
+from pydantic import PositiveFloat
+
+from environments.agent_loop import AgentResult
+from environments.rows import Row
+from environments.task_lists import TaskListConfig, TaskListEnv
+from environments.tool_context import ToolContext
+from sandboxes.interface import SandboxSpec
+
+# Linux passes no argument above 128 KiB to a program.
+MAX_CHECK_BYTES = 100_000
+
+
+@dataclass(frozen=True)
+class CheckedTask:
+    name: str
+    category: str | None
+    prompt: str
+    sandbox: SandboxSpec
+    check: str
+    check_files: dict[str, str | bytes]
+    check_timeout: float
+
+
+class DatasetEnvConfig(TaskListConfig):
+    check_timeout: PositiveFloat = 60
+    """Seconds for the check of a row that states no time of its own."""
+
+
+class DatasetEnv(TaskListEnv):
+    name = "dataset"
+    env_config_cls = DatasetEnvConfig
+
+    @classmethod
+    def config_init(cls) -> tuple[DatasetEnvConfig, list[APIServerConfig]]:
+        return DatasetEnvConfig(enabled_toolsets=["terminal", "file"]), [APIServerConfig()]
+
+    def read_item(self, name: str, row: Row) -> CheckedTask:
+        prompt = row.required(self.config.prompt_field)
+        check = row.required("check", "check_command")
+        if len(check.encode()) > MAX_CHECK_BYTES:
+            row.refuse(f"check is over {MAX_CHECK_BYTES:,} bytes. Put its script in check_files")
+        sandbox = SandboxSpec(
+            image=row.word("image"),
+            files=_files(row, "files"),
+            setup=row.text("setup", "setup_command", "set_up"),
+        )
+        timeout = self.within_reward_timeout(
+            row, row.positive("check_timeout") or self.config.check_timeout
+        )
+        check_files = _files(row, "check_files")
+        return CheckedTask(name, row.word("category"), prompt, sandbox, check, check_files, timeout)
+
+    def format_prompt(self, item: CheckedTask) -> str:
+        return item.prompt
+
+    def sandbox_spec(self, item: CheckedTask) -> SandboxSpec:
+        return item.sandbox
+
+    async def compute_reward(
+        self, item: CheckedTask, result: AgentResult, ctx: ToolContext
+    ) -> float:
+        checked = ctx.check(item.check, item.check_timeout, item.check_files)
+        result.info.update(check_exit_code=checked["exit_code"], check_output=checked["output"])
+        return float(checked["exit_code"] == 0)
+
+
+def _files(row: Row, column: str) -> dict[str, str | bytes]:
+    shape = f'{column} must map paths to contents, as in {{"notes.txt": "hello"}}'
+    files = row.get(column) or {}
+    if isinstance(files, str):
+        try:
+            files = json.loads(files)
+        except ValueError as error:
+            row.refuse(f"{shape}. It is not valid JSON: {error}")
+    if not isinstance(files, dict):
+        row.refuse(shape)
+    # In a table, each row has the paths of all the others too, with nothing under them.
+    files = {path: content for path, content in files.items() if content is not None}
+    for path, content in files.items():
+        if not isinstance(content, str | bytes):
+            row.refuse(f"{shape}. The content of {path} is not text")
+        if path.strip().rpartition("/")[2] in ("", ".", "..") or "\0" in path or path[0] == "~":
+            row.refuse(f"{column}: {path!r} is not a file's relative or absolute path")
+    return files
+
+
+if __name__ == "__main__":
+    DatasetEnv.cli()

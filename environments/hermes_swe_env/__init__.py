@@ -1,0 +1,1 @@
+"""Python problems, rewarded by their tests."""
