@@ -96,8 +96,6 @@ class TaskListEnv(HermesAgentBaseEnv):
         return {"task_name": item.name, "category": item.category or NO_CATEGORY}
 
     def eval_metrics(self, samples: Sequence[Sample]) -> dict[str, float]:
-        if not samples:
-            return {}
         rates = task_means(samples, "passed")
         metrics = {
             "eval/pass_rate": fmean(rates),

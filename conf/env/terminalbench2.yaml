@@ -3,3 +3,6 @@ defaults:
   - override /sandbox: docker
 
 source: environments.benchmarks.terminalbench_2.terminalbench2_env
+# Three tasks cannot run on Modal, so the environment must know.
+sandbox_settings:
+  backend: ${sandbox.backend}

@@ -55,6 +55,7 @@ class TerminalBench2EvalEnv(TaskListEnv):
             max_agent_turns=60,
             max_token_length=16_000,
             agent_temperature=0.6,
+            worker_timeout=7200,
             eval_handling=EvalHandlingEnum.STOP_TRAIN,
             steps_per_eval=1,
             total_steps=1,
@@ -71,7 +72,8 @@ class TerminalBench2EvalEnv(TaskListEnv):
         folder = Path(config.dataset_name or "").expanduser()
         folders = harbor.task_folders(folder) if config.dataset_name else []
         rows = [harbor.name_row(folder) for folder in folders] or super().load_rows()
-        if config.terminal_backend != "modal" or config.task_filter:
+        backend = (config.sandbox_settings or {}).get("backend", config.terminal_backend)
+        if backend != "modal" or config.task_filter:
             return rows
         kept = [row for row in rows if row.word("task_name") not in NOT_ON_MODAL]
         if len(kept) < len(rows):

@@ -74,6 +74,7 @@ class YCBenchEvalEnv(HermesAgentBaseEnv):
             max_agent_turns=200,
             max_token_length=32_000,
             agent_temperature=0.0,
+            worker_timeout=7200,
             eval_handling=EvalHandlingEnum.STOP_TRAIN,
             steps_per_eval=1,
             total_steps=1,
@@ -133,10 +134,13 @@ class YCBenchEvalEnv(HermesAgentBaseEnv):
 
     def make_task(self, item: Run, tools: Tools | None = None) -> Task:
         task, config = super().make_task(item, tools), self.config
-        rules = config.system_prompt or self.installed["system_prompt"]
+        *system, user = task.messages
+        texts = [message["content"] for message in system]
+        if not config.system_prompt:
+            texts.append(self.installed["system_prompt"])
         return replace(
             task,
-            messages=[{"role": "system", "content": rules}, task.messages[-1]],
+            messages=[{"role": "system", "content": "\n\n".join(texts)}, user],
             time_limit=config.run_timeout,
             # To pass is to survive, since a bankrupt company scores 0.
             success_reward=max(config.survival_weight, sys.float_info.min),
@@ -163,8 +167,6 @@ class YCBenchEvalEnv(HermesAgentBaseEnv):
         return self.config.survival_weight + self.config.funds_weight * funds
 
     def eval_metrics(self, samples: Sequence[Sample]) -> dict[str, float]:
-        if not samples:
-            return {}
         metrics = {
             "eval/total_runs": len(samples),
             "eval/survival_rate": fmean(task_means(samples, "survived")),

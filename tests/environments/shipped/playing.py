@@ -2,49 +2,35 @@
 
 import asyncio
 import pickle
-import uuid
+from dataclasses import replace
 
-from environments import workspaces
-from environments.agents import play_agent_loop
+from atroposlib.envs.server_handling.server_manager import APIServerConfig
+
 from environments.evaluation import play_samples
-from environments.models.openai_chat import OpenAIChat
-from environments.outcome import Lost, Scored
-from environments.scoring import score
-from environments.tool_context import cleanup_vm
-from sandboxes.config import SandboxConfig
-from sandboxes.interface import SandboxError
+from environments.script.servers import ConfiguredServers
 from tests.model_server import ModelServer, calls, terminal
 
 
 async def build(env_class, **settings):
     defaults, servers = env_class.config_init()
-    quiet = {"tokenizer_name": "distilbert/distilgpt2", "use_wandb": False}
-    env = env_class(type(defaults)(**dict(defaults) | quiet | settings), servers)
+    env = env_class(type(defaults)(**dict(defaults) | settings), servers)
     await env.setup()
     return env
 
 
 async def evaluate(env, policy, sandbox=None):
     """The samples, by task name."""
-    workspaces.configure(SandboxConfig(**sandbox or {}, warm=0))
+    env.config.sandbox_settings = (sandbox or {"backend": "local"}) | {"warm": 0}
+    env.configure_sandboxes()
     tasks = [env.make_task(item) for item in await env.eval_items()]
-    turns = asyncio.Semaphore(4)
+    slots = asyncio.Semaphore(6)
 
     async def play(task):
-        async with turns:
-            task_id = uuid.uuid4().hex
-            workspaces.set_spec(task_id, task.sandbox)
-            try:
-                result = await play_agent_loop(task, model, task_id)
-                reward = await score(env, pickle.loads(pickle.dumps(task.item)), result, task_id)
-            except SandboxError as error:
-                return Lost.to(error, "sandbox")
-            finally:
-                await asyncio.to_thread(cleanup_vm, task_id)
-            return reward if isinstance(reward, Lost) else Scored.of(result, reward, 1.0)
+        async with slots:
+            return await env.play_episode(replace(task, item=pickle.loads(pickle.dumps(task.item))))
 
     with ModelServer(policy) as server:
-        model = OpenAIChat(server.url, "key", "scripted")
+        env.server = ConfiguredServers(env, [APIServerConfig(base_url=server.url)], False)
         samples = await play_samples(tasks, 1, play)
     return {sample["task_name"]: sample for sample in samples}
 
@@ -54,13 +40,8 @@ def rewards(samples):
 
 
 def one_call(call_for):
-    """A policy that makes the call which `call_for(prompt)` gives, if any, and then stops."""
-
-    def policy(request):
-        call = None if request.turn else call_for(request.prompt)
-        return calls(call) if call else "Done."
-
-    return policy
+    """A policy that makes the call which `call_for(prompt)` gives, and then stops."""
+    return lambda request: "Done." if request.turn else calls(call_for(request.prompt))
 
 
 def running(command):
