@@ -3,9 +3,8 @@
 import logging
 from contextlib import suppress
 
-from environments.transcript_page import write_page
-
 from environments.result_log import ResultLog
+from environments.transcript_page import write_page
 from rollout.config import Config
 from rollout.errors import ConfigError
 from rollout.job import Job, Running

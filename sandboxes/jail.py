@@ -175,7 +175,7 @@ class Jail:
             {{ echo 1000 >/proc/self/oom_score_adj; }} 2>/dev/null
             ulimit -c 0 -d {spec.memory_mb << 10} -u {spec.processes + _SPARE_PROCESSES} || exit
         """
-        script = prologue + _spawner(_PIPES, f"ulimit -Su {spec.processes}")
+        script = prologue + spawner_script(_PIPES, f"ulimit -Su {spec.processes}")
         return [*command, "/bin/bash", "--norc", "-c", script]
 
     def _unisolated(self, spec: SandboxSpec, folder: str) -> list[str]:
@@ -184,11 +184,11 @@ class Jail:
         variables += ["TERM=dumb", f"SANDBOX_FOLDER={folder}"]
         folders = " ".join(map(quote, (home, temporary, self.workdir(spec, folder))))
         prologue = f'mkdir -m 700 "$SANDBOX_FOLDER/files" && mkdir -p {folders} || exit'
-        script = prologue + _spawner(folder, ":") + _CLEAN_UP
+        script = prologue + spawner_script(folder, ":") + _CLEAN_UP
         return ["/usr/bin/env", *variables, "bash", "--norc", "-c", script]
 
 
-def _spawner(pipes: str, limit: str) -> str:
+def spawner_script(pipes: str, limit: str) -> str:
     return f"""
         echo ready
         exec 2>/dev/null

@@ -6,7 +6,6 @@ and no thread.
 
 import asyncio
 import os
-import resource
 import secrets
 import shutil
 import signal
@@ -202,9 +201,7 @@ class LocalBackend(Backend):
             )
         except OSError as error:
             raise SandboxError(f"local sandboxes cannot start: {error}") from error
-        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        with suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        raise_open_file_limit()
         self._jail = await Jail.choose(
             survey.stdout.decode(), self.config.isolate, "this machine", self._attempt
         )

@@ -62,7 +62,7 @@ class Container(jail.Jail):
         if "memory_mb" not in self.cgroup_limits:
             ulimit += f" -d {spec.memory_mb << 10}"
         script = f"mkdir -p /tmp {quote(str(spec.workdir))} && {ulimit} || exit"
-        run += [spec.image, "bash", "--norc", "-c", script + jail._spawner(_PIPES, ":")]
+        run += [spec.image, "bash", "--norc", "-c", script + jail.spawner_script(_PIPES, ":")]
         program = shlex.quote(self.program)
         steps = f"{program} {shlex.join(create)} </dev/null && exec {program} {shlex.join(run)}"
         variables = [f"{name}={os.environ[name]}" for name in _PASSED if name in os.environ]
