@@ -63,6 +63,9 @@ def _check_agent_settings(env_config: Any, prefix: str, config: Config, trains: 
             f"takes it: the others sample from the model's whole distribution. Set {prefix}"
             "extra_body=null; options of the chat template go in model.template_kwargs"
         )
+    for key, value in (env_config.sandbox_settings or {}).items():
+        if config.sandbox.model_dump().get(key) != value:
+            log.warning(f"{prefix}sandbox_settings.{key} is for scripts. Here, set sandbox.{key}.")
     if env_config.terminal_backend not in ("local", config.sandbox.backend):
         log.warning(
             f"The environment asks for {env_config.terminal_backend} sandboxes, "

@@ -38,6 +38,8 @@ def processes_marked(mark):
 
 def user_environment(**variables):
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
+    # Without it, a process that renames itself overwrites the environment that marks it.
+    inherited["SPT_NOENV"] = "1"
     return inherited | {"PATH": f"{BIN}:{os.environ['PATH']}", **variables}
 
 

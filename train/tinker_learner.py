@@ -1,4 +1,4 @@
-"""Takes steps on Tinker, which holds the weights. Advantages and token weights are computed here."""
+"""Takes steps on Tinker, which holds the weights. Advantages are computed here."""
 
 import asyncio
 import json

@@ -20,6 +20,7 @@ from pathlib import Path
 from sandboxes import jail, wire
 from sandboxes.archive import Archives
 from sandboxes.backend import Backend, Box, BoxBroken, Channel
+from sandboxes.backends.open_files import raise_open_file_limit
 from sandboxes.interface import SandboxError, SandboxSpec
 from sandboxes.jail import Jail
 
