@@ -1,6 +1,8 @@
 """Each row of a data set is a task: a prompt, a sandbox to start from, and a command to pass."""
 
+import difflib
 import json
+import logging
 from dataclasses import dataclass
 
 from atroposlib.envs.server_handling.server_manager import APIServerConfig
@@ -12,6 +14,9 @@ from environments.task_lists import TaskListConfig, TaskListEnv
 from environments.tool_context import ToolContext
 from sandboxes.interface import SandboxSpec
 
+logger = logging.getLogger(__name__)
+
+OPTIONAL_COLUMNS = ("files", "setup", "check_files", "check_timeout", "image", "category")
 # Linux passes no argument above 128 KiB to a program.
 MAX_CHECK_BYTES = 100_000
 
@@ -39,6 +44,14 @@ class DatasetEnv(TaskListEnv):
     @classmethod
     def config_init(cls) -> tuple[DatasetEnvConfig, list[APIServerConfig]]:
         return DatasetEnvConfig(enabled_toolsets=["terminal", "file"]), [APIServerConfig()]
+
+    def load_rows(self) -> list[Row]:
+        rows = super().load_rows()
+        columns = {column for row in rows for column in row.values}
+        for column in sorted(columns - {*OPTIONAL_COLUMNS, "setup_command", "set_up"}):
+            for meant in difflib.get_close_matches(column, OPTIONAL_COLUMNS, 1, 0.8):
+                logger.warning("The column %s is not used. Did you mean %s?", column, meant)
+        return rows
 
     def read_item(self, name: str, row: Row) -> CheckedTask:
         prompt = row.required(self.config.prompt_field)

@@ -15,16 +15,17 @@ from sandboxes.interface import TIMED_OUT
 
 LOGS = "/logs/verifier"
 _KEPT = f"{LOGS}/kept"
+_PLANTED = 90
 
 # The tests need the agent's servers, so its processes live on. To catch one that writes rewards,
 # the files are moved aside as soon as the tests end, and must not come back.
 _RUN = f"""
 rm -rf {LOGS}/*; mkdir -p {LOGS}
-[[ -e {LOGS}/reward.txt || -e {LOGS}/reward.json ]] && exit 1
+[[ -e {LOGS}/reward.txt || -e {LOGS}/reward.json ]] && exit {_PLANTED}
 bash /tests/test.sh
 rm -rf {_KEPT}; mkdir {_KEPT} && mv {LOGS}/reward.txt {LOGS}/reward.json {_KEPT} 2>/dev/null
 sleep 0.5
-[[ ! -e {LOGS}/reward.txt && ! -e {LOGS}/reward.json ]]
+[[ ! -e {LOGS}/reward.txt && ! -e {LOGS}/reward.json ]] || exit {_PLANTED}
 """
 
 
@@ -47,7 +48,7 @@ def verify(task: TerminalTask, ctx: ToolContext) -> Verdict:
     output = ran["output"]
     if ran["exit_code"] == TIMED_OUT:
         return Verdict(0.0, output, f"the tests did not end in {task.test_timeout:g} s")
-    if ran["exit_code"] == 1:
+    if ran["exit_code"] == _PLANTED:
         return Verdict(0.0, output, "something other than the tests writes reward files")
     if ran["exit_code"] != 0:
         return Verdict(0.0, output, "the tests could not be run")

@@ -89,6 +89,11 @@ async def test_files_in_tables(tmp_path):
         assert [item.sandbox.files for item in env.items] == [{"a": "x"}, {"b": "x"}]
 
 
+async def test_a_misspelled_column_is_pointed_out(env_of, caplog):
+    await (await env_of([numbered(1)[0] | {"file": {}, "notes": ""}])).eval_items()
+    assert caplog.messages == ["The column file is not used. Did you mean files?"]
+
+
 async def test_a_replica_scores_without_the_file(tmp_path):
     path = shutil.copy(EXAMPLE, tmp_path)
     items = await (await build(DatasetEnv, dataset_name=path)).eval_items()

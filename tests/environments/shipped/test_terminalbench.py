@@ -87,7 +87,7 @@ async def test_what_the_policy_broke_is_a_failure(greet, docker_settings, comman
     assert error in sample["error"] if error else sample["error"] is None
 
 
-async def test_a_missing_image_is_lost(greet, docker_settings):
+async def test_a_failed_build_is_lost(greet, docker_settings):
     env = await greet({"environment/Dockerfile": f"FROM {IMAGE}\nRUN exit 7"}, force_build=True)
     sample = (await evaluate(env, idle, docker_settings))["greet"]
     assert sample["lost"] == "sandbox"
