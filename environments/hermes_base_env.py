@@ -289,15 +289,17 @@ class HermesAgentBaseEnv(BaseEnv):
     async def set_up_script(self, server_must_listen: bool) -> None:
         """Runs `setup`, then raises InputError for any setting that would lose every episode."""
         await self.setup()
-        self.configure_sandboxes()
+        sandboxes = self.configure_sandboxes()
         try:
-            self._resolve_tools_for_group()
+            tools, _ = self._resolve_tools_for_group()
         except ValueError as error:
             raise InputError(f"env: {error}") from None
         if isinstance(self.server, ConfiguredServers):
             self.server.check(server_must_listen)
+        if tools:
+            await episodes.check_back_end(sandboxes)
 
-    def configure_sandboxes(self) -> None:
+    def configure_sandboxes(self) -> SandboxConfig:
         """Applies the config to the sandboxes that this process leases from now on."""
         config = self.config
         own = {"backend": config.terminal_backend, "lease_seconds": config.terminal_lifetime}
@@ -307,6 +309,7 @@ class HermesAgentBaseEnv(BaseEnv):
             faults = (explained(fault, "env.sandbox_settings.") for fault in error.errors())
             raise InputError("\n".join(faults)) from None
         workspaces.configure(sandboxes, config.terminal_timeout)
+        return sandboxes
 
     @classmethod
     def has_own_agent(cls) -> bool:

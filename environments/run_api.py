@@ -114,7 +114,7 @@ class RunApiFeeder:
             "weight": max(weight, LEAST_WEIGHT),
             "min_batch_allocation": min_batch_allocation,
         }
-        self._posted: set[str] = set()
+        self._posted: set[int] = set()
         self._registering = False
 
     async def register(self) -> Registration:
@@ -187,9 +187,11 @@ class RunApiFeeder:
         if reason := self._reason_against(group):
             return reason
         if group_id := (group.get("group_overrides") or {}).get("group_id"):
-            if group_id in self._posted:
+            # Not the id alone: groups that a hook derives from one another share it.
+            identity = hash((group_id, *group["scores"], *map(tuple, group["tokens"])))
+            if identity in self._posted:
                 return "it was posted before"
-            self._posted.add(group_id)
+            self._posted.add(identity)
         # Data that reaches a fresh server before its trainer does keeps that trainer out for good.
         await self.status()
         parts = fitted(group, self._group_size)

@@ -20,7 +20,9 @@ from environments.outcome import EpisodeLost, Lost, Outcome, Scored, scored_data
 from environments.scoring import score
 from environments.task import Task
 from environments.text_files import InputError
+from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxError
+from sandboxes.pool import SandboxPool
 
 logger = logging.getLogger(__name__)
 
@@ -69,6 +71,17 @@ def loss_of(error: Exception) -> Lost:
     if isinstance(error, EpisodeLost):
         return error.lost
     return Lost.to(error, "sandbox" if isinstance(error, SandboxError) else "agent")
+
+
+async def check_back_end(config: SandboxConfig) -> None:
+    """Sandboxes start on first use, so a broken back end would show only after paid requests."""
+    pool = SandboxPool(config, uuid.uuid4().hex[:12])
+    try:
+        await pool.start()
+    except SandboxError as error:
+        raise InputError(f"env.terminal_backend={config.backend}: {error}") from None
+    finally:
+        await pool.close()
 
 
 async def play_episode(env: Any, task: Task) -> Outcome:

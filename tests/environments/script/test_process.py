@@ -90,6 +90,19 @@ def test_a_killed_script_resumes_without_repeating_a_group(run, model):
     assert sorted(os.listdir("data")) == ["notes.html", "notes.jsonl"]
 
 
+def test_sigterm_ends_a_run_cleanly_and_leaves_it_unfinished(run, model):
+    class Stopped(NotesEnv):
+        async def get_next_item(self):
+            if self.curr_step == 1:
+                signal.raise_signal(signal.SIGTERM)
+            return await super().get_next_item()
+
+    assert run(Stopped, "process", "--env.max_num_workers", 1).status == 130
+    assert len(lines_of(OUTPUT)) == 1
+    assert run(NotesEnv, "process").status == 0
+    assert words_in(OUTPUT) == ["ash", "birch", "cedar"]
+
+
 @pytest.mark.parametrize("fault", ["first turn", "later turn", "reward"])
 def test_a_lost_episode_is_left_out_and_never_scored(run, model, fault):
     chances = itertools.count()
