@@ -59,7 +59,7 @@ class Package:
                 f"`python3.12 -m venv {self._folder} && {self._folder}/bin/pip install "
                 "yc-bench==0.1.0`. YC_BENCH_VENV names another place"
             )
-        command = [self._folder / "bin" / "python", "-I", Path(__file__).with_name("worker.py")]
+        command = [f"{self._folder}/bin/python", "-I", str(Path(__file__).with_name("worker.py"))]
         pipe, no_boxes = subprocess.PIPE, {"TYPER_USE_RICH": "0"}
         try:
             # Its own session, so that Ctrl-C reaches only the process that owns it.
