@@ -10,11 +10,7 @@ from functools import cached_property
 from typing import Any
 
 from atroposlib.envs.base import BaseEnv, BaseEnvConfig
-from atroposlib.envs.server_handling.server_manager import (
-    APIServerConfig,
-    ServerBaseline,
-    ServerManager,
-)
+from atroposlib.envs.server_handling.server_manager import APIServerConfig, ServerBaseline
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt, ValidationError, field_validator
 
 from environments import workspaces
@@ -113,11 +109,7 @@ class HermesAgentBaseEnv(BaseEnv):
         # BaseEnv's constructor would download a tokenizer and create the output file.
         self._set_atropos_attributes()
         self.config = config
-        self.server: Any = (
-            ServerManager(server_configs, testing=True)
-            if testing
-            else ConfiguredServers(self, server_configs, slurm)
-        )
+        self.server: Any = ConfiguredServers(self, server_configs, slurm)
         self.max_num_workers = groups.worker_limit(self)
         self.episode_tally = episodes.EpisodeTally()
         self.group_sink: groups.Sink | None = None

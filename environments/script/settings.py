@@ -67,6 +67,8 @@ def read_settings(env_class: Any, command: str, arguments: Sequence[str]) -> Set
     env = _build(type(defaults), "env.", base, file.get("env") or {}, flags.get("env", {}))
     in_file, in_flags = ({k: v for k, v in s.items() if k not in _SECTIONS} for s in (file, flags))
     switches = _build(_Switches, "", {}, in_file, in_flags)
+    if switches.testing:
+        raise InputError("testing: there is no mock server. Point openai.base_url at your own")
     servers = _servers(servers, file.get("openai") or [], flags.get("openai", {}))
     return Settings(env, servers, switches.slurm, switches.testing)
 
@@ -212,7 +214,9 @@ def _read_yaml(path: Path) -> Values:
         problem = getattr(error, "problem", None) or "it holds a control character"
         where = f", line {mark.line + 1}" if mark else ""
         raise InputError(f"--config: {path}{where}: {problem}") from None
-    if not isinstance(values, dict | None):
+    if values is None:
+        raise InputError(f"--config: {path} is empty")
+    if not isinstance(values, dict):
         raise InputError(f"--config: {path} must be a mapping with `env:` and `openai:` sections")
-    _refuse_unknown(values or {}, _TOP_LEVEL, "")
-    return values or {}
+    _refuse_unknown(values, _TOP_LEVEL, "")
+    return values

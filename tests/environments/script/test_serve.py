@@ -122,6 +122,17 @@ async def test_exact_tokens_reach_the_trainer(api, model, tmp_path):
     assert lines_of("sent/groups.jsonl")[0]["tokens"] == group["tokens"]
 
 
+async def test_the_command_warns_that_placeholders_teach_nothing(api, run):
+    trainer = RunApiBatches(api.url, 2, 100)
+    await trainer.register(0, 1)
+    flags = ("--env.rollout_server_url", api.url, "--env.ensure_scores_are_not_same", "false")
+    ended = await asyncio.to_thread(run, NotesEnv, "serve", *flags, "--env.total_steps", 1)
+    assert (ended.status, "no trainer can learn" in ended.err) == (0, True)
+    (group,) = await trainer.next_batch()
+    assert (group["scores"], group["masks"]) == ([1, 1], [[-100], [-100]])
+    assert group["group_overrides"]["placeholder_tokens"] is True
+
+
 async def test_it_idles_on_a_full_queue_and_ends_with_the_last_step(api, model):
     flags = "--env.total_steps 4 --env.max_batches_offpolicy 2"
     async with serving(Counting, api, model, flags) as (env, trainer, job):
