@@ -8,6 +8,7 @@ from typing import Any
 
 from ray.exceptions import RayError, RayTaskError
 
+from actors.node import collect_garbage_less_often
 from environments.outcome import EpisodeLost, Lost, Stage
 
 BIRTH_RETRIES = 2
@@ -37,7 +38,8 @@ class Peer:
         """Now and then a new Ray worker crashes in getenv, before it runs any code of ours."""
         for retries_left in reversed(range(BIRTH_RETRIES + 1)):
             try:
-                await self.wait(self.handle.__ray_ready__.remote(), "start", timeout)
+                first_call = self.handle.__ray_call__.remote(lambda _: collect_garbage_less_often())
+                await self.wait(first_call, "start", timeout)
                 return
             except ActorDied:
                 if not retries_left:

@@ -36,7 +36,8 @@ class ModelFiles:
         )
 
 
-def load_tokenizer(source: str | Path) -> Any:
-    from transformers import AutoTokenizer
+def load_tokenizer(folder: Path) -> Any:
+    """Exactly what the driver saved. AutoTokenizer would import torch, which takes seconds."""
+    from transformers import PreTrainedTokenizerFast
 
-    return AutoTokenizer.from_pretrained(source, trust_remote_code=False)
+    return PreTrainedTokenizerFast.from_pretrained(folder)

@@ -1,7 +1,13 @@
 """What one actor takes of its node."""
 
+import gc
 import os
 import tempfile
+
+
+def collect_garbage_less_often() -> None:
+    """At Python's default, collections take a quarter of the time that importing torch does."""
+    gc.set_threshold(50_000)
 
 
 def cpu_threads(asked: int | None) -> int:

@@ -53,6 +53,7 @@ def main() -> None:
 def _run(job: str, arguments: list[str]) -> None:
     # Imported late, so that help and config errors need not wait for Ray and torch.
     from actors.cluster import prepare_process
+    from actors.node import collect_garbage_less_often
     from rollout.compose import for_each_config
     from rollout.config import Config
     from rollout.progress import log_to_console
@@ -61,5 +62,6 @@ def _run(job: str, arguments: list[str]) -> None:
         prepare_process(config.cluster)
         pkgutil.resolve_name(JOBS[job]).run(config)
 
+    collect_garbage_less_often()
     log_to_console(logging.INFO)
     for_each_config(arguments, run)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from transformers import AutoConfig, GenerationConfig
+from transformers import AutoConfig, AutoTokenizer, GenerationConfig
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
-from actors.model_files import ModelFiles, load_tokenizer
+from actors.model_files import ModelFiles
 from environments.text_files import read_text
 from parsers.bridge import TemplateError, TokenBridge
 from rollout.config import ModelConfig
@@ -48,7 +48,7 @@ def find_model(config: ModelConfig, checkpoint: Path | None, folder: Path) -> Mo
     else:
         _copy_config_and_tokenizer(weights, folder)
 
-    tokenizer = load_tokenizer(folder)
+    tokenizer = AutoTokenizer.from_pretrained(folder)
     if config.chat_template:
         tokenizer.chat_template = _template_text(config.chat_template)
         tokenizer.save_pretrained(folder)
@@ -72,7 +72,7 @@ def unusable_template(error: TemplateError) -> ConfigError:
 def _copy_config_and_tokenizer(source: str | Path, folder: Path) -> None:
     try:
         architecture = AutoConfig.from_pretrained(source, trust_remote_code=False)
-        tokenizer = load_tokenizer(source)
+        tokenizer = AutoTokenizer.from_pretrained(source, trust_remote_code=False)
     except (OSError, ValueError) as error:
         kind = "a model's folder" if isinstance(source, Path) else "a folder, nor found on the hub"
         raise ConfigError(f"unknown model '{source}': not {kind} ({_first_line(error)})") from error
