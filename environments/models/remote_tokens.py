@@ -15,7 +15,7 @@ from environments.text_files import InputError
 logger = logging.getLogger(__name__)
 
 APIS = ("vllm", "sglang")
-_WINDOW = re.compile(r"maximum context length (?:is|of) (\d+)")
+_WINDOW = re.compile(r"(?:maximum context length (?:is|of) |max_model_len=)(\d+)")
 _IMPOSSIBLE = -9999  # How vLLM writes a logprob of minus infinity.
 # Both servers fill whatever is left out from the model's generation config.
 _WHOLE_DISTRIBUTION = {
@@ -63,6 +63,8 @@ class RemoteTokens:
         self.config = ServerInfo(model, f"{self._transport.address}/v1", api, api_key or "")
         self._generate = self._ask_vllm if api == "vllm" else self._ask_sglang
         self._check_logprobs = api == "vllm"
+        self._window = 0
+        """The longest sequence that the server takes, once a refusal has named it."""
 
     async def tokens_and_logprobs_completion(
         self,
@@ -109,16 +111,17 @@ class RemoteTokens:
     async def _sample(
         self, prompt: list[int], max_tokens: int, temperature: float, stops: list[int]
     ) -> _Span:
+        if 0 < (room := self._window - len(prompt)) < max_tokens:
+            max_tokens = room
         try:
             span = await self._generate(prompt, max_tokens, temperature, stops)
         except ContextFull as error:
             # The prompt may fit, and only the longest reply not. SGLang keeps one place free.
-            window = _WINDOW.search(str(error))
-            room = int(window[1]) - len(prompt) - 1 if window else 0
-            if not 0 < room < max_tokens:
+            if named := _WINDOW.search(str(error)):
+                self._window = int(named[1]) - (self.config.server_type == "sglang")
+            if not 0 < self._window - len(prompt) < max_tokens:
                 raise
-            max_tokens = room
-            span = await self._generate(prompt, max_tokens, temperature, stops)
+            return await self._sample(prompt, max_tokens, temperature, stops)
         # Tinker's server samples past stop ids, and calls every ending a stop.
         end = next((i for i, token in enumerate(span.ids, 1) if token in stops), None)
         cut_short = end is None and (span.ending == "length" or len(span.ids) >= max_tokens)

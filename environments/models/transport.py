@@ -41,7 +41,9 @@ _jitter = random.Random()  # The global generator draws the run's items.
 _PASSING_STATUSES = (408, 409, 425, 429)
 _CONTEXT_FULL = re.compile(
     r"context[ _](length|window|size)|maximum model length|prompt is too long"
-    r"|input (is too long|token count.*exceeds|length.*exceeds)",
+    r"|input (is too long|token count.*exceeds|length.*exceeds)"
+    # vLLM, for a reply limit above the window, and for a prompt that fills it exactly.
+    r"|greater than max_model_len|max_tokens must be at least 1, got 0",
     re.IGNORECASE,
 )
 
