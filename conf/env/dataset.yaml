@@ -1,2 +1,1 @@
 source: environments.dataset_env.dataset_env
-dataset_name: ???

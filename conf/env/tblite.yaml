@@ -1,5 +1,5 @@
 # Each task has an image, which local sandboxes cannot run.
 defaults:
-  - override /sandbox: docker
+  - override /sandbox@_global_.sandbox: docker
 
 source: environments.benchmarks.tblite.tblite_env

@@ -1,6 +1,6 @@
 # Each task has an image, which local sandboxes cannot run.
 defaults:
-  - override /sandbox: docker
+  - override /sandbox@_global_.sandbox: docker
 
 source: environments.benchmarks.terminalbench_2.terminalbench2_env
 # Three tasks cannot run on Modal, so the environment must know.

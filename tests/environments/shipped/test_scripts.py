@@ -6,12 +6,13 @@ import sys
 from pathlib import Path
 
 import pytest
-import yaml
 
+from environments.benchmarks.terminalbench_2.terminalbench2_env import TerminalBench2EvalEnv
 from environments.loading import EnvSource
+from rollout.compose import compose
 from tests.environments.shipped import terminal_tasks, test_dataset_env, test_hermes_swe_env
 from tests.environments.shipped.manager import manager
-from tests.environments.shipped.playing import running
+from tests.environments.shipped.playing import build, running
 from tests.model_server import ModelServer
 
 ROOT = Path(__file__).parents[3]
@@ -88,6 +89,17 @@ def test_yc_bench(run):
 
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_the_clusters_name(name):
-    source = yaml.safe_load((ROOT / f"conf/env/{name}.yaml").read_text())["source"]
-    module = sys.modules[EnvSource(source).env_class().__module__]
+    config = compose([f"env={name}"])
+    module = sys.modules[EnvSource(config.env.source).env_class().__module__]
     assert module.__file__.endswith(SCRIPTS[name])
+    needs_images = name in ("terminalbench2", "tblite")
+    assert config.sandbox.backend == ("docker" if needs_images else "local")
+
+
+@pytest.mark.parametrize(("sandbox", "skipped"), [("docker", False), ("modal", True)])
+async def test_the_clusters_sandbox_decides_what_is_skipped(tmp_path, sandbox, skipped):
+    tasks = dict.fromkeys(("a", "qemu-startup"), terminal_tasks.TASKS["greet"])
+    settings = compose(["env=terminalbench2", f"sandbox={sandbox}"]).env.model_extra
+    name = terminal_tasks.write_folders(tmp_path, tasks)
+    env = await build(TerminalBench2EvalEnv, dataset_name=name, **settings)
+    assert len(env.items) == 2 - skipped
