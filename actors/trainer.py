@@ -10,9 +10,11 @@ import torch
 from actors.file_transfer import FileEndpoint
 from actors.node import cpu_threads, scratch_folder
 from actors.plan import Plan
+from environments.loading import load_function
 from train.checkpoint import load_checkpoint, save_checkpoint
 from train.config import WarmStartConfig
 from train.learner import Learner
+from train.loss import Objective
 from train.policy import load_policy, new_policy
 from train.samples import Group
 from train.warm_start import warm_start
@@ -27,6 +29,7 @@ class Trainer(FileEndpoint):
     def start(self, plan: Plan) -> tuple[str, Path]:
         """Returns this node's id, and a folder there for files in transit."""
         self._plan = plan
+        self._objective = Objective(plan.algorithm, load_function)
         self._device = torch.device("cuda" if plan.train.gpus else "cpu")
         torch.set_num_threads(cpu_threads(plan.train.threads))
         torch.manual_seed(plan.seed)
@@ -39,11 +42,11 @@ class Trainer(FileEndpoint):
             model = new_policy(folder, self._device)
         else:
             model = load_policy(source, self._device)
-        self._learner = Learner(model, self._plan.train, self._plan.algorithm)
+        self._learner = Learner(model, self._plan.train, self._objective)
 
     def load_checkpoint(self, folder: Path) -> None:
         plan = self._plan
-        self._learner = load_checkpoint(folder, plan.train, plan.algorithm, self._device)
+        self._learner = load_checkpoint(folder, plan.train, self._objective, self._device)
 
     def warm_start(self, demonstrations: Group, config: WarmStartConfig) -> Iterator[float]:
         yield from warm_start(self._learner.model, demonstrations, config)

@@ -16,8 +16,9 @@ from torch.distributed.checkpoint.state_dict import (
     set_optimizer_state_dict,
 )
 
-from train.config import AlgorithmConfig, TrainConfig
+from train.config import TrainConfig
 from train.learner import Learner
+from train.loss import Objective
 from train.policy import load_policy
 
 
@@ -32,9 +33,9 @@ def save_checkpoint(learner: Learner, folder: Path) -> None:
 
 
 def load_checkpoint(
-    folder: Path, config: TrainConfig, algorithm: AlgorithmConfig, device: torch.device
+    folder: Path, config: TrainConfig, objective: Objective, device: torch.device
 ) -> Learner:
-    learner = Learner(load_policy(folder / "model", device), config, algorithm)
+    learner = Learner(load_policy(folder / "model", device), config, objective)
     learner.version = json.loads((folder / "learner.json").read_text())["version"]
     if (folder / "optimizer").exists():
         state = get_optimizer_state_dict(learner.model, learner.optimizer)

@@ -1,6 +1,6 @@
 """The learner's settings. Free of torch, so that the driver can check them first."""
 
-from typing import Literal
+from typing import Literal, Self
 
 from pydantic import (
     BaseModel,
@@ -10,7 +10,12 @@ from pydantic import (
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
+    ValidationInfo,
+    field_validator,
+    model_validator,
 )
+
+BUILT_IN = {"advantage": ("standardised", "centred", "leave_one_out"), "loss": ("clipped", "cispo")}
 
 
 class TrainConfig(BaseModel):
@@ -19,11 +24,17 @@ class TrainConfig(BaseModel):
     steps: NonNegativeInt = 100
     lr: NonNegativeFloat = 1e-6
     warmup_steps: NonNegativeInt = 5
+    schedule: Literal["constant", "linear", "cosine"] = "constant"
+    """How the rate falls after the warm-up, towards `final_lr_share` of it at `steps`."""
+    final_lr_share: float = Field(default=0.0, ge=0, le=1)
+    minibatches: PositiveInt = 1
+    """Optimiser updates in one pass over a step's groups."""
+    epochs: PositiveInt = 1
     betas: tuple[NonNegativeFloat, NonNegativeFloat] = (0.9, 0.95)
     weight_decay: NonNegativeFloat = 0.0
     max_grad_norm: PositiveFloat = 1.0
     max_staleness: NonNegativeInt = 0
-    """How many optimiser steps a sampled token may be behind the weights that train on it."""
+    """How many steps a sampled token may be behind the weights that train on it."""
     ranks: Literal[1] = 1
     lora_rank: None = None
     micro_batch_tokens: PositiveInt = 8192
@@ -41,9 +52,45 @@ class TrainConfig(BaseModel):
 class AlgorithmConfig(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
+    advantage: str = "standardised"
+    """A built-in name, or `module:function` from a group's rewards to its advantages."""
+    loss: str = "clipped"
+    """A built-in name, or `module:function` from Tokens and this config to each token's loss."""
+    ratio: Literal["token", "sequence"] = "token"
+    average: Literal["tokens", "episodes", "constant"] = "tokens"
+    constant_length: PositiveInt = 1024
+    """With `average=constant`, what each episode's summed loss is divided by."""
     clip_low: float = Field(default=0.2, ge=0, le=1)
     clip_high: NonNegativeFloat = 0.2
     advantage_eps: PositiveFloat = 1e-6
+    importance_cap: PositiveFloat | None = None
+    """Truncated importance sampling. None takes ratios to the sampler's logprobs instead."""
+    kl_coef: NonNegativeFloat = 0.0
+    overlong_limit: PositiveInt | None = None
+    """Sampled tokens at which an episode's reward has fallen by 1. None shapes nothing."""
+    overlong_buffer: PositiveInt = 4096
+    """How many tokens before the limit the fall begins."""
+    dynamic_sampling: bool = False
+    """Replaces groups whose rewards are all equal."""
+    max_resamples: NonNegativeInt = 10
+    """The cap on those replacements for one step, in batches' worth of groups."""
+
+    @field_validator("advantage", "loss")
+    @classmethod
+    def _names_a_function(cls, name: str, field: ValidationInfo) -> str:
+        known = BUILT_IN[str(field.field_name)]
+        if name not in known and ":" not in name:
+            raise ValueError(f"choose from {', '.join(known)}, or write module:function")
+        return name
+
+    @model_validator(mode="after")
+    def _buffer_fits(self) -> Self:
+        if self.overlong_limit and self.overlong_buffer > self.overlong_limit:
+            raise ValueError(
+                f"overlong_buffer={self.overlong_buffer} is longer than "
+                f"overlong_limit={self.overlong_limit}"
+            )
+        return self
 
 
 class WarmStartConfig(BaseModel):

@@ -1,75 +1,117 @@
-"""Takes GRPO steps.
+"""Takes steps. A step is `epochs` passes over its groups, each of `minibatches` updates."""
 
-The loss is a mean over all sampled tokens of a step, so the gradient does not depend on how the
-step is cut into micro-batches.
-"""
-
+import copy
+import math
+from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import fmean
 
 import torch
 
-from train.config import AlgorithmConfig, TrainConfig
-from train.loss import clipped_losses
-from train.packing import micro_batches
+from train.config import TrainConfig
+from train.loss import Objective
+from train.packing import MicroBatch, micro_batches
 from train.policy import Model, sampled_logprobs
-from train.samples import Group, Sample, read_samples
+from train.samples import Group, Sample
+from train.schedule import learning_rate
+
+
+@dataclass
+class _Pass:
+    """A micro-batch, with the logprobs that stay fixed throughout its step."""
+
+    batch: MicroBatch
+    learns: bool
+    old_logprobs: torch.Tensor | None = None
+    reference_logprobs: torch.Tensor | None = None
 
 
 class Learner:
-    def __init__(self, model: Model, config: TrainConfig, algorithm: AlgorithmConfig) -> None:
+    def __init__(self, model: Model, config: TrainConfig, objective: Objective) -> None:
         self.model = model
         self.config = config
-        self.algorithm = algorithm
+        self.objective = objective
         self.version = 0
         """The policy version: how many steps these weights have taken."""
+        self.reference = copy.deepcopy(model) if objective.algorithm.kl_coef else None
         self.optimizer = torch.optim.AdamW(model.parameters(), fused=True)
 
     def step(self, groups: Sequence[Group]) -> dict[str, float]:
-        samples = [sample for group in groups for sample in read_samples(group, self.algorithm)]
-        metrics = self.accumulate_gradients(samples)
-        grad_norm = torch.nn.utils.clip_grad_norm_(
-            self.model.parameters(), self.config.max_grad_norm
-        )
-        lr = self.config.lr * min(1.0, (self.version + 1) / max(1, self.config.warmup_steps))
+        config = self.config
+        parts = (groups[start :: config.minibatches] for start in range(config.minibatches))
+        minibatches = [samples for part in parts if (samples := self.objective.samples(part))]
+        if not minibatches:
+            raise ValueError("the batch has no sampled tokens")
+        updates = [
+            self._passes(samples, first=samples is minibatches[0]) for samples in minibatches
+        ]
+
+        lr = learning_rate(config, self.version)
         for settings in self.optimizer.param_groups:
             # Set at each step, so that the config wins over what a checkpoint restored.
-            settings.update(lr=lr, betas=self.config.betas, weight_decay=self.config.weight_decay)
-        finite = bool(grad_norm.isfinite())
-        if finite:
+            settings.update(lr=lr, betas=config.betas, weight_decay=config.weight_decay)
+        tally = _Tally()
+        norms = [self._update(passes, tally) for passes in updates * config.epochs]
+        self.version += 1
+
+        sums = tally.sums
+        metrics = {
+            "train/loss": sums["loss"] / len(norms),
+            "train/clip_fraction": sums["clipped"] / sums["tokens"],
+            "train/sampled_tokens": int(sums["tokens"]) // config.epochs,
+            "train/grad_norm": fmean(norms),
+            "train/lr": lr,
+            "train/skipped": sum(not math.isfinite(norm) for norm in norms),
+            "logprob/mismatch_mean": sums["gap"] / sums["tokens"],
+            "logprob/mismatch_max": tally.max_gap,
+        }
+        return metrics | ({"train/kl": sums["kl"] / sums["tokens"]} if "kl" in sums else {})
+
+    @torch.no_grad()
+    def _passes(self, samples: Sequence[Sample], first: bool) -> list[_Pass]:
+        passes = []
+        # Samples without a gradient still run forward, since their logprob gap counts.
+        for learns in (True, False):
+            chosen = [s for s in samples if self.objective.has_gradient(s) == learns]
+            batches = micro_batches(chosen, self.config.micro_batch_tokens, self.model.device)
+            passes += [_Pass(batch, learns) for batch in batches]
+        for each in passes:
+            if not first:  # The first update finds its own, since no weight has moved by then.
+                each.old_logprobs = sampled_logprobs(self.model, each.batch)
+            if self.objective.algorithm.kl_coef:
+                each.reference_logprobs = sampled_logprobs(self.reference, each.batch)
+        return passes
+
+    def _update(self, passes: Sequence[_Pass], tally: "_Tally") -> float:
+        """Returns the gradient's norm. If that is not finite, the weights stay as they were."""
+        for each in passes:
+            with torch.set_grad_enabled(each.learns):
+                logprobs = sampled_logprobs(self.model, each.batch)
+            if each.old_logprobs is None:
+                each.old_logprobs = logprobs.detach()
+            loss, measures = self.objective.loss(
+                each.batch.samples, logprobs, each.old_logprobs, each.reference_logprobs
+            )
+            tally.add(loss, measures)
+            if each.learns:
+                loss.backward()
+        norm = torch.nn.utils.clip_grad_norm_(
+            self.model.parameters(), self.config.max_grad_norm
+        ).item()
+        if math.isfinite(norm):
             self.optimizer.step()
         self.optimizer.zero_grad()
-        self.version += 1
-        return metrics | {
-            "train/grad_norm": grad_norm.item(),
-            "train/lr": lr,
-            "train/skipped": int(not finite),
-        }
+        return norm
 
-    def accumulate_gradients(self, samples: Sequence[Sample]) -> dict[str, float]:
-        token_count = sum(len(sample.sampler_logprobs) for sample in samples)
-        if token_count == 0:
-            raise ValueError("the batch has no sampled tokens")
-        loss, clipped, gaps = 0.0, 0, []
-        # Samples without an advantage add no gradient, but their logprob gap still counts.
-        for learns in (True, False):
-            chosen = [sample for sample in samples if bool(sample.advantage) == learns]
-            for batch in micro_batches(chosen, self.config.micro_batch_tokens, self.model.device):
-                with torch.set_grad_enabled(learns):
-                    logprobs = sampled_logprobs(self.model, batch)
-                losses, was_clipped = clipped_losses(
-                    logprobs, batch.sampler_logprobs, batch.advantages, self.algorithm
-                )
-                share = losses.sum() / token_count
-                if learns:
-                    share.backward()
-                loss += share.item()
-                clipped += int(was_clipped.sum())
-                gaps.append((logprobs.detach() - batch.sampler_logprobs).abs())
-        gap = torch.cat(gaps)
-        return {
-            "train/loss": loss,
-            "train/clip_fraction": clipped / token_count,
-            "train/sampled_tokens": token_count,
-            "logprob/mismatch_mean": gap.mean().item(),
-            "logprob/mismatch_max": gap.max().item(),
-        }
+
+class _Tally:
+    def __init__(self) -> None:
+        self.sums: defaultdict[str, float] = defaultdict(float)
+        self.max_gap = 0.0
+
+    def add(self, loss: torch.Tensor, measures: dict[str, torch.Tensor]) -> None:
+        for name, values in (measures | {"loss": loss}).items():
+            self.sums[name] += values.sum().item()
+        self.sums["tokens"] += len(measures["gap"])
+        self.max_gap = max(self.max_gap, measures["gap"].max().item())

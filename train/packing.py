@@ -11,13 +11,12 @@ from train.samples import Sample
 
 @dataclass(frozen=True)
 class MicroBatch:
+    samples: Sequence[Sample]
     input_ids: torch.Tensor
     """[rows, width], padded on the right, where causal attention never looks."""
     predictors: torch.Tensor
     """For each sampled token, the flat index of the position before it."""
     targets: torch.Tensor
-    sampler_logprobs: torch.Tensor
-    advantages: torch.Tensor
     temperatures: torch.Tensor
 
 
@@ -47,10 +46,9 @@ def pad(samples: Sequence[Sample], device: torch.device) -> MicroBatch:
         return tensor(np.repeat(np.asarray(values, dtype=np.float32), sampled.sum(axis=1)))
 
     return MicroBatch(
+        samples=samples,
         input_ids=tensor(input_ids),
         predictors=tensor(np.flatnonzero(sampled) - 1),
         targets=tensor(input_ids[sampled]),
-        sampler_logprobs=tensor(np.concatenate([s.sampler_logprobs for s in samples])),
-        advantages=for_each_token([s.advantage for s in samples]),
         temperatures=for_each_token([s.temperature for s in samples]),
     )

@@ -5,13 +5,14 @@ same `overrides[i]["episode"]` are one episode.
 """
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from train.advantages import grpo_advantages
+from train.advantages import Advantage, group_advantages, overlong_penalty
 from train.config import AlgorithmConfig
 
 NOT_SAMPLED = -100
@@ -26,36 +27,46 @@ class Sample:
     tokens: np.ndarray
     sampled: np.ndarray
     sampler_logprobs: np.ndarray
-    """One for each sampled token."""
-    advantage: float = 0.0
+    advantages: np.ndarray
+    """Like the logprobs, one for each sampled token."""
     temperature: float = 1.0
+    episode_share: float = 1.0
+    """The share of its episode's sampled tokens that this sequence holds."""
+    weight: float = 1.0
+    """What each token's loss counts for in its update."""
 
 
-def read_samples(group: Group, algorithm: AlgorithmConfig) -> list[Sample]:
-    count = len(group["tokens"])
-    for key in ("masks", "scores", "inference_logprobs"):
-        if len(group.get(key) or ()) != count:
-            raise ValueError(f"a group with {count} sequences needs as many `{key}`")
-    if not all(map(math.isfinite, group["scores"])):
-        raise ValueError(f"a group's scores must be finite, not {group['scores']}")
-
-    overrides = [override or {} for override in group.get("overrides") or [None] * count]
+def read_samples(
+    group: Group, algorithm: AlgorithmConfig, advantage: Advantage | None = None
+) -> list[Sample]:
+    """`advantage` is the user's function, where the algorithm names one."""
+    _check_group(group)
+    rows = [read_tokens(group, row) for row in range(len(group["tokens"]))]
+    overrides = [override or {} for override in group.get("overrides") or [None] * len(rows)]
     episodes = [override.get("episode", ("row", row)) for row, override in enumerate(overrides)]
-    rewards = dict(zip(episodes, group["scores"], strict=True))
-    advantages = grpo_advantages(list(rewards.values()), algorithm.advantage_eps)
-    advantage_of = dict(zip(rewards, advantages, strict=True))
+    lengths: Counter[Any] = Counter()
+    for episode, (_, sampled) in zip(episodes, rows, strict=True):
+        lengths[episode] += int(sampled.sum())
+    scores = dict(zip(episodes, group["scores"], strict=True))
+    rewards = [score - overlong_penalty(lengths[e], algorithm) for e, score in scores.items()]
+    advantage_of = dict(zip(scores, group_advantages(rewards, algorithm, advantage), strict=True))
 
     samples = []
-    for row, override in enumerate(overrides):
-        tokens, sampled = read_tokens(group, row)
-        logprobs = np.asarray(group["inference_logprobs"][row], dtype=np.float32)
-        if len(logprobs) != len(tokens):
-            raise ValueError(f"sequence {row}: {len(tokens)} tokens but {len(logprobs)} logprobs")
-        if not (logprobs[sampled] < 1.0).all():
+    for row, (tokens, sampled) in enumerate(rows):
+        logprobs = _at_sampled(group, "inference_logprobs", row, sampled)
+        if not (logprobs < 1.0).all():
             raise ValueError(f"sequence {row}: a sampled token has no sampler logprob")
-        advantage = 0.0 if override.get("set_advantage_to_zero") else advantage_of[episodes[row]]
-        temperature = _temperature(group, override)
-        samples.append(Sample(tokens, sampled, logprobs[sampled], advantage, temperature))
+        if overrides[row].get("set_advantage_to_zero"):
+            advantages = np.zeros_like(logprobs)
+        elif group.get("advantages"):
+            advantages = _at_sampled(group, "advantages", row, sampled)
+        else:
+            advantages = np.full_like(logprobs, advantage_of[episodes[row]])
+        if not np.isfinite(advantages).all():
+            raise ValueError(f"sequence {row}: its advantages must be finite")
+        temperature = _temperature(group, overrides[row])
+        share = len(logprobs) / max(1, lengths[episodes[row]])
+        samples.append(Sample(tokens, sampled, logprobs, advantages, temperature, share))
     return samples
 
 
@@ -71,6 +82,29 @@ def read_tokens(group: Group, row: int) -> tuple[np.ndarray, np.ndarray]:
     if sampled[:1].any():
         raise ValueError(f"sequence {row}: the first token has no context to be sampled from")
     return tokens, sampled
+
+
+def _check_group(group: Group) -> None:
+    if (group.get("group_overrides") or {}).get("placeholder_tokens"):
+        raise ValueError(
+            "this group cannot be trained on: it is marked `placeholder_tokens`, as its server "
+            "gave text without token ids, so its tokens and logprobs are not those that the model "
+            "sampled. Roll it out on an engine that returns both, such as engine=vllm"
+        )
+    count = len(group["tokens"])
+    optional = [key for key in ("advantages", "overrides") if group.get(key)]
+    for key in ("masks", "scores", "inference_logprobs", *optional):
+        if len(group.get(key) or ()) != count:
+            raise ValueError(f"a group with {count} sequences needs as many `{key}`")
+    if not all(map(math.isfinite, group["scores"])):
+        raise ValueError(f"a group's scores must be finite, not {group['scores']}")
+
+
+def _at_sampled(group: Group, key: str, row: int, sampled: np.ndarray) -> np.ndarray:
+    values = np.asarray(group[key][row], dtype=np.float32)
+    if values.shape != sampled.shape:
+        raise ValueError(f"sequence {row}: {len(sampled)} tokens but {values.size} `{key}`")
+    return values[sampled]
 
 
 def _temperature(group: Group, override: Mapping[str, Any]) -> float:

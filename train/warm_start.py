@@ -18,7 +18,8 @@ def warm_start(model: Model, demonstrations: Group, config: WarmStartConfig) -> 
     samples = []
     for row in range(len(demonstrations["tokens"])):
         tokens, sampled = read_tokens(demonstrations, row)
-        samples.append(Sample(tokens, sampled, np.zeros(sampled.sum(), dtype=np.float32)))
+        unused = np.zeros(sampled.sum(), dtype=np.float32)
+        samples.append(Sample(tokens, sampled, unused, unused))
 
     optimizer = torch.optim.AdamW(model.parameters(), betas=(0.9, 0.95), fused=True)
     for start in range(0, len(samples), config.batch_size):

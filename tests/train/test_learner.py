@@ -1,6 +1,5 @@
 import copy
 import math
-import random
 
 import pytest
 import torch
@@ -8,68 +7,19 @@ from safetensors.torch import load
 from transformers import AutoModelForCausalLM
 
 from tests.models import random_model, reference_logprobs
-from train.advantages import grpo_advantages
+from tests.train.groups import sampled_group, step_gradients
 from train.checkpoint import load_checkpoint, save_checkpoint
 from train.config import AlgorithmConfig, TrainConfig, WarmStartConfig
 from train.learner import Learner
-from train.loss import clipped_losses
-from train.samples import read_samples
+from train.loss import Objective
 from train.warm_start import warm_start
 from train.weights import weight_buckets
 
-GRPO = AlgorithmConfig()
-
-
-def sampled_group(model, scores, seed=0, temperature=0.7):
-    """Two-turn sequences of unequal lengths, with the model's own logprobs."""
-    rng = random.Random(seed)
-    group = {"tokens": [], "masks": [], "inference_logprobs": [], "scores": scores}
-    for _ in scores:
-        sampled = [flag for flag in (False, True, False, True) for _ in range(rng.randint(1, 6))]
-        tokens = [rng.randrange(100) for _ in sampled]
-        logprobs = reference_logprobs(model, tokens, temperature)
-        group["tokens"].append(tokens)
-        group["masks"].append([t if s else -100 for t, s in zip(tokens, sampled, strict=True)])
-        group["inference_logprobs"].append(
-            [p if s else 1.0 for p, s in zip(logprobs, sampled, strict=True)]
-        )
-    return group | {"generation_params": {"temperature": temperature}}
+GRPO = Objective(AlgorithmConfig())
 
 
 def gradients(model):
     return torch.cat([parameter.grad.flatten() for parameter in model.parameters()])
-
-
-def test_advantages_worked_by_hand():
-    # Mean 0.25, sample deviation 0.5.
-    assert grpo_advantages([1, 0, 0, 0]) == pytest.approx([1.5, -0.5, -0.5, -0.5], abs=1e-5)
-    # Mean 2, sample deviation 3.
-    assert grpo_advantages([-1, 2, 5]) == pytest.approx([-1, 0, 1], abs=1e-5)
-
-
-@pytest.mark.parametrize("rewards", [[0.1] * 3, [1.0]])
-def test_equal_rewards_give_no_advantage(rewards):
-    assert grpo_advantages(rewards) == [0.0] * len(rewards)
-
-
-@pytest.mark.parametrize(
-    ("ratio", "advantage", "loss", "gradient"),
-    [
-        (1.1, 2.0, -2.2, -2.2),
-        (1.5, 2.0, -2.4, 0.0),
-        (0.5, 2.0, -1.0, -1.0),
-        (0.9, -2.0, 1.8, 1.8),
-        (0.5, -2.0, 1.6, 0.0),
-        (1.5, -2.0, 3.0, 3.0),
-    ],
-)
-def test_loss_worked_by_hand(ratio, advantage, loss, gradient):
-    logprob = torch.tensor([-2 + math.log(ratio)], requires_grad=True)
-    losses, clipped = clipped_losses(logprob, torch.tensor([-2.0]), torch.tensor([advantage]), GRPO)
-    losses.sum().backward()
-    assert losses.item() == pytest.approx(loss)
-    assert logprob.grad.item() == pytest.approx(gradient)
-    assert clipped.item() == (gradient == 0)
 
 
 def test_the_step_loss_is_a_mean_over_all_sampled_tokens():
@@ -108,38 +58,13 @@ def test_only_sampled_tokens_carry_loss_however_the_batch_is_cut(architecture, m
         terms += [-advantage * logprobs[i - 1, t] for i, t in enumerate(masks) if t != -100]
     torch.stack(terms).mean().backward()
 
-    learner = Learner(model, TrainConfig(micro_batch_tokens=micro_batch_tokens), GRPO)
-    metrics = learner.accumulate_gradients([s for g in groups for s in read_samples(g, GRPO)])
+    learner = Learner(
+        model, TrainConfig(micro_batch_tokens=micro_batch_tokens, max_grad_norm=1e9), GRPO
+    )
+    metrics, found = step_gradients(learner, groups)
     assert metrics["train/sampled_tokens"] == len(terms)
     assert gradients(plain).abs().max() > 1e-2
-    torch.testing.assert_close(gradients(model), gradients(plain), atol=1e-5, rtol=1e-4)
-
-
-def test_an_episode_of_several_sequences_counts_once_in_the_baseline():
-    group = sampled_group(random_model(), [1, 1, 1, 0, 0, 0])
-    group["overrides"] = [{"episode": episode} for episode in (0, 0, 0, 1, 2, 3)]
-    advantages = [sample.advantage for sample in read_samples(group, GRPO)]
-    assert advantages == pytest.approx([1.5, 1.5, 1.5, -0.5, -0.5, -0.5], abs=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"masks": [[2, 3, -100]]}, "own id"),
-        ({"masks": [[1, 2, 3]]}, "first token"),
-        ({"masks": [[-100, 2]]}, "3 tokens but 2 mask"),
-        ({"inference_logprobs": None}, "inference_logprobs"),
-        ({"inference_logprobs": [[1.0, 1.0, -1.0]]}, "no sampler logprob"),
-        ({"scores": [math.nan]}, "finite"),
-        ({"generation_params": {"temperature": 0}}, "temperature 0"),
-    ],
-)
-def test_a_group_whose_arrays_disagree_is_refused(change, message):
-    group = {"tokens": [[1, 2, 3]], "masks": [[-100, 2, 3]], "scores": [1.0]}
-    group["inference_logprobs"] = [[1.0, -1.0, -1.0]]
-    assert len(read_samples(group, GRPO)) == 1
-    with pytest.raises(ValueError, match=message):
-        read_samples(group | change, GRPO)
+    torch.testing.assert_close(found, gradients(plain), atol=1e-5, rtol=1e-4)
 
 
 @pytest.mark.parametrize(("lr", "moves"), [(1e-3, True), (0, False)])
@@ -194,3 +119,30 @@ def test_a_warm_start_learns_the_replies():
     logprobs = reference_logprobs(model, [1, 2, 3, 4], 1.0)
     assert min(logprobs[2:]) > -0.1
     assert logprobs[1] < -1
+
+
+def test_minibatches_and_epochs_are_updates_against_the_steps_first_logprobs():
+    model = random_model()
+    groups = [sampled_group(model, [1, 0], seed) for seed in range(2)]
+    settings = {"lr": 1e-3, "warmup_steps": 0}
+    one_by_one = Learner(copy.deepcopy(model), TrainConfig(**settings), GRPO)
+    for group in groups * 2:
+        one_by_one.step([group])
+
+    config = TrainConfig(minibatches=2, epochs=2, **settings)
+    learner = Learner(model, config, Objective(AlgorithmConfig(importance_cap=2)))
+    metrics = learner.step(groups)
+    assert learner.version == 1
+    assert metrics["train/clip_fraction"] > 0
+    assert metrics["logprob/mismatch_max"] < 1e-5
+    torch.testing.assert_close(model.state_dict(), one_by_one.model.state_dict(), atol=1e-4, rtol=0)
+
+
+def test_kl_pulls_back_to_the_first_weights():
+    model = random_model()
+    won, tied = sampled_group(model, [1, 0]), sampled_group(model, [1, 1])
+    config = TrainConfig(lr=2e-4, warmup_steps=0, betas=(0, 0.95))
+    learner = Learner(model, config, Objective(AlgorithmConfig(kl_coef=1)))
+    first, second, third = (learner.step([group])["train/kl"] for group in (won, tied, tied))
+    assert first == pytest.approx(0, abs=1e-9)
+    assert second > third > 0

@@ -1,0 +1,35 @@
+"""ScoredDataGroups that a model could have sampled."""
+
+import random
+
+import torch
+
+from tests.models import reference_logprobs
+
+
+def sampled_group(model, scores, seed=0, temperature=0.7):
+    """Two-turn sequences of unequal lengths, with the model's own logprobs."""
+    rng = random.Random(seed)
+    group = {"tokens": [], "masks": [], "inference_logprobs": [], "scores": scores}
+    for _ in scores:
+        sampled = [flag for flag in (False, True, False, True) for _ in range(rng.randint(1, 6))]
+        tokens = [rng.randrange(100) for _ in sampled]
+        logprobs = reference_logprobs(model, tokens, temperature)
+        group["tokens"].append(tokens)
+        group["masks"].append([t if s else -100 for t, s in zip(tokens, sampled, strict=True)])
+        group["inference_logprobs"].append(
+            [p if s else 1.0 for p, s in zip(logprobs, sampled, strict=True)]
+        )
+    return group | {"generation_params": {"temperature": temperature}}
+
+
+def step_gradients(learner, groups):
+    """A step's metrics, and the gradient that its last update gave the optimiser."""
+    found = []
+
+    def keep(optimizer, *_):
+        parameters = optimizer.param_groups[0]["params"]
+        found.append(torch.cat([parameter.grad.flatten() for parameter in parameters]))
+
+    with learner.optimizer.register_step_pre_hook(keep):
+        return learner.step(groups), found[-1]

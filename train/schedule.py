@@ -1,0 +1,18 @@
+"""The learning rate of each step."""
+
+import math
+
+from train.config import TrainConfig
+
+
+def learning_rate(config: TrainConfig, steps_taken: int) -> float:
+    if steps_taken < config.warmup_steps:
+        return config.lr * (steps_taken + 1) / config.warmup_steps
+    progress = (steps_taken - config.warmup_steps) / max(1, config.steps - config.warmup_steps)
+    progress = min(1.0, progress)
+    height = {
+        "constant": 1.0,
+        "linear": 1 - progress,
+        "cosine": (1 + math.cos(math.pi * progress)) / 2,
+    }[config.schedule]
+    return config.lr * (config.final_lr_share + (1 - config.final_lr_share) * height)
