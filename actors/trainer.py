@@ -15,7 +15,7 @@ from train.checkpoint import load_checkpoint, save_checkpoint
 from train.config import WarmStartConfig
 from train.learner import Learner
 from train.loss import Objective
-from train.policy import load_policy, new_policy
+from train.models import load_model, new_model
 from train.samples import Group
 from train.warm_start import warm_start
 from train.weights import weight_buckets
@@ -39,17 +39,17 @@ class Trainer(FileEndpoint):
         """From a hub name or a folder on this node. None starts from random weights."""
         if source is None:
             folder = self._plan.model.unpack(Path(self._folder.name) / "config")
-            model = new_policy(folder, self._device)
+            model = new_model(folder)
         else:
-            model = load_policy(source, self._device)
-        self._learner = Learner(model, self._plan.train, self._objective)
+            model = load_model(source)
+        self._learner = Learner(model.to(self._device), self._plan.train, self._objective)
 
     def load_checkpoint(self, folder: Path) -> None:
         plan = self._plan
         self._learner = load_checkpoint(folder, plan.train, self._objective, self._device)
 
     def warm_start(self, demonstrations: Group, config: WarmStartConfig) -> Iterator[float]:
-        yield from warm_start(self._learner.model, demonstrations, config)
+        yield from warm_start(self._learner.policy, demonstrations, config)
 
     def step(self, groups: Sequence[Group]) -> dict[str, float]:
         return self._learner.step(groups)

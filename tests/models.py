@@ -5,15 +5,16 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 SHAPES = {
     "qwen3": {"intermediate_size": 64, "num_key_value_heads": 2, "head_dim": 32},
+    "llama": {"intermediate_size": 64, "num_key_value_heads": 1},
     "gpt2": {},
 }
 
 
-def random_model(architecture="qwen3", tied=False, seed=0):
+def random_model(architecture="qwen3", tied=False, seed=0, vocab_size=128, **settings):
     torch.manual_seed(seed)
     config = AutoConfig.for_model(
         architecture,
-        vocab_size=128,
+        vocab_size=vocab_size,
         hidden_size=64,
         num_hidden_layers=2,
         num_attention_heads=2,
@@ -22,7 +23,7 @@ def random_model(architecture="qwen3", tied=False, seed=0):
         initializer_range=0.1,
         bos_token_id=None,
         eos_token_id=None,
-        **SHAPES[architecture],
+        **SHAPES.get(architecture, SHAPES["llama"]) | settings,
     )
     return AutoModelForCausalLM.from_config(config).eval()
 

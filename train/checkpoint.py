@@ -19,7 +19,7 @@ from torch.distributed.checkpoint.state_dict import (
 from train.config import TrainConfig
 from train.learner import Learner
 from train.loss import Objective
-from train.policy import load_policy
+from train.models import load_model
 
 
 def save_checkpoint(learner: Learner, folder: Path) -> None:
@@ -35,7 +35,7 @@ def save_checkpoint(learner: Learner, folder: Path) -> None:
 def load_checkpoint(
     folder: Path, config: TrainConfig, objective: Objective, device: torch.device
 ) -> Learner:
-    learner = Learner(load_policy(folder / "model", device), config, objective)
+    learner = Learner(load_model(folder / "model").to(device), config, objective)
     learner.version = json.loads((folder / "learner.json").read_text())["version"]
     if (folder / "optimizer").exists():
         state = get_optimizer_state_dict(learner.model, learner.optimizer)

@@ -15,6 +15,8 @@ from pydantic import (
     model_validator,
 )
 
+Layout = Literal["tree", "packed", "padded"]
+
 BUILT_IN = {"advantage": ("standardised", "centred", "leave_one_out"), "loss": ("clipped", "cispo")}
 
 
@@ -37,6 +39,9 @@ class TrainConfig(BaseModel):
     """How many steps a sampled token may be behind the weights that train on it."""
     ranks: Literal[1] = 1
     lora_rank: None = None
+    layout: Layout = "tree"
+    logit_chunk_tokens: PositiveInt = 1024
+    """Sampled tokens whose logits are held at once."""
     micro_batch_tokens: PositiveInt = 8192
     """Tokens in one forward pass, padding included. The gradient does not depend on it."""
     max_logprob_gap: PositiveFloat = 0.2

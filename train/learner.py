@@ -11,8 +11,9 @@ import torch
 
 from train.config import TrainConfig
 from train.loss import Objective
-from train.packing import MicroBatch, micro_batches
-from train.policy import Model, sampled_logprobs
+from train.models import Model
+from train.packing import MicroBatch
+from train.policy import Policy
 from train.samples import Group, Sample
 from train.schedule import learning_rate
 
@@ -34,7 +35,10 @@ class Learner:
         self.objective = objective
         self.version = 0
         """The policy version: how many steps these weights have taken."""
-        self.reference = copy.deepcopy(model) if objective.algorithm.kl_coef else None
+        self.policy = Policy(model, config)
+        self.reference = (
+            Policy(copy.deepcopy(model), config) if objective.algorithm.kl_coef else None
+        )
         self.optimizer = torch.optim.AdamW(model.parameters(), fused=True)
 
     def step(self, groups: Sequence[Group]) -> dict[str, float]:
@@ -74,20 +78,20 @@ class Learner:
         # Samples without a gradient still run forward, since their logprob gap counts.
         for learns in (True, False):
             chosen = [s for s in samples if self.objective.has_gradient(s) == learns]
-            batches = micro_batches(chosen, self.config.micro_batch_tokens, self.model.device)
+            batches = self.policy.micro_batches(chosen)
             passes += [_Pass(batch, learns) for batch in batches]
         for each in passes:
             if not first:  # The first update finds its own, since no weight has moved by then.
-                each.old_logprobs = sampled_logprobs(self.model, each.batch)
-            if self.objective.algorithm.kl_coef:
-                each.reference_logprobs = sampled_logprobs(self.reference, each.batch)
+                each.old_logprobs = self.policy(each.batch)
+            if self.reference:
+                each.reference_logprobs = self.reference(each.batch)
         return passes
 
     def _update(self, passes: Sequence[_Pass], tally: "_Tally") -> float:
         """Returns the gradient's norm. If that is not finite, the weights stay as they were."""
         for each in passes:
             with torch.set_grad_enabled(each.learns):
-                logprobs = sampled_logprobs(self.model, each.batch)
+                logprobs = self.policy(each.batch)
             if each.old_logprobs is None:
                 each.old_logprobs = logprobs.detach()
             loss, measures = self.objective.loss(

@@ -1,54 +1,85 @@
-"""Lays samples out as micro-batches. Every sampled token lands in exactly one."""
+"""Lays samples out as micro-batches. Every sampled token lands in exactly one.
 
-from collections.abc import Iterator, Sequence
+`tree` is one row that holds each distinct prefix once, in depth-first order. `packed` is the same
+row with nothing shared. `padded` has a row for each sequence, and suits any architecture.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
+from train.config import Layout
 from train.samples import Sample
 
 
 @dataclass(frozen=True)
 class MicroBatch:
     samples: Sequence[Sample]
-    input_ids: torch.Tensor
-    """[rows, width], padded on the right, where causal attention never looks."""
-    predictors: torch.Tensor
-    """For each sampled token, the flat index of the position before it."""
-    targets: torch.Tensor
-    temperatures: torch.Tensor
+    input_ids: np.ndarray
+    """[rows, width]. Padding is on the right, where causal attention never looks."""
+    predictors: np.ndarray
+    """For each sampled token, in the order of `samples`, the flat index of the one before it."""
+    positions: np.ndarray | None = None
+    subtree_ends: np.ndarray | None = None
+    """Token `k` is seen by the tokens from `k` up to `subtree_ends[k]`. None when padded."""
 
 
-def micro_batches(
-    samples: Sequence[Sample], token_budget: int, device: torch.device
-) -> Iterator[MicroBatch]:
-    """Longest first, so that rows of one micro-batch need little padding."""
-    ordered = sorted((s for s in samples if s.sampled.any()), key=lambda s: -len(s.tokens))
-    start = 0
-    while start < len(ordered):
-        rows = max(1, token_budget // len(ordered[start].tokens))
-        yield pad(ordered[start : start + rows], device)
-        start += rows
+def micro_batches(samples: Sequence[Sample], layout: Layout, token_budget: int) -> list[MicroBatch]:
+    """A sequence longer than the budget gets a micro-batch of its own."""
+    if layout == "tree":
+        # Big-endian bytes sort as the ids do, which makes neighbours of those that share most.
+        ordered = sorted(samples, key=lambda sample: _inputs(sample).astype(">u4").tobytes())
+    else:
+        ordered = sorted(samples, key=lambda sample: -len(_inputs(sample)))
+    inputs = [_inputs(sample) for sample in ordered]
+    lengths, shared = [len(ids) for ids in inputs], _shared(inputs, layout)
+
+    def cut(budget: int) -> list[list[Sample]]:
+        parts: list[list[Sample]] = []
+        used = width = 0
+        for sample, length, reused in zip(ordered, lengths, shared, strict=True):
+            used += width if layout == "padded" else length - reused
+            if not parts or used > budget:
+                parts.append([])
+                used = width = length
+            parts[-1].append(sample)
+        return parts
+
+    return [lay_out(part, layout) for part in cut(token_budget)]
 
 
-def pad(samples: Sequence[Sample], device: torch.device) -> MicroBatch:
-    input_ids = np.zeros((len(samples), max(len(s.tokens) for s in samples)), dtype=np.int64)
-    sampled = np.zeros(input_ids.shape, dtype=bool)
-    for row, sample in enumerate(samples):
-        input_ids[row, : len(sample.tokens)] = sample.tokens
-        sampled[row, : len(sample.tokens)] = sample.sampled
+def lay_out(samples: Sequence[Sample], layout: Layout) -> MicroBatch:
+    inputs = [_inputs(sample) for sample in samples]
+    before_sampled = [np.flatnonzero(sample.sampled) - 1 for sample in samples]
+    if layout == "padded":
+        width = max(map(len, inputs))
+        rows = np.stack([np.pad(ids, (0, width - len(ids))) for ids in inputs])
+        predictors = [row * width + columns for row, columns in enumerate(before_sampled)]
+        return MicroBatch(samples, rows, np.concatenate(predictors))
 
-    def tensor(array: np.ndarray) -> torch.Tensor:
-        return torch.from_numpy(array).to(device)
+    shared = _shared(inputs, layout)
+    row, positions, ends = np.empty((3, sum(map(len, inputs)) - sum(shared)), dtype=np.int64)
+    path, used, predictors = np.arange(0), 0, []
+    for ids, reused, wanted in zip(inputs, shared, before_sampled, strict=True):
+        # `path` is where each token of this sequence lies in the row.
+        path = np.concatenate([path[:reused], used + np.arange(len(ids) - reused)])
+        used += len(ids) - reused
+        row[path], positions[path], ends[path] = ids, np.arange(len(ids)), used
+        predictors.append(path[wanted])
+    return MicroBatch(samples, row[None], np.concatenate(predictors), positions[None], ends)
 
-    def for_each_token(values: list[float]) -> torch.Tensor:
-        return tensor(np.repeat(np.asarray(values, dtype=np.float32), sampled.sum(axis=1)))
 
-    return MicroBatch(
-        samples=samples,
-        input_ids=tensor(input_ids),
-        predictors=tensor(np.flatnonzero(sampled) - 1),
-        targets=tensor(input_ids[sampled]),
-        temperatures=for_each_token([s.temperature for s in samples]),
-    )
+def _inputs(sample: Sample) -> np.ndarray:
+    """The last sampled token, and whatever follows it, predict nothing that is trained."""
+    return sample.tokens[: np.flatnonzero(sample.sampled)[-1]]
+
+
+def _shared(inputs: Sequence[np.ndarray], layout: Layout) -> list[int]:
+    """How many leading tokens each sequence takes over from the one before it."""
+    shared = [0] * len(inputs)
+    for index in range(1, len(inputs)) if layout == "tree" else ():
+        before, ids = inputs[index - 1], inputs[index]
+        same = before[: len(ids)] == ids[: len(before)]
+        shared[index] = len(same) if same.all() else int(same.argmin())
+    return shared

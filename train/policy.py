@@ -1,44 +1,29 @@
-"""The model being trained: loading it, and its logprobs for sampled tokens."""
+"""A model as the learner runs it: micro-batches in, logprobs of their sampled tokens out."""
 
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
 
 import torch
-from transformers import AutoConfig, AutoModelForCausalLM
 
-from train.packing import MicroBatch
-
-Model = Any
-
-
-def load_policy(source: str | Path, device: torch.device) -> Model:
-    """From a hub name or a folder, with float32 master weights."""
-    return _ready(AutoModelForCausalLM.from_pretrained(source, dtype=torch.float32), device)
+from train.config import TrainConfig
+from train.logprobs import sampled_logprobs
+from train.models import Model
+from train.packing import MicroBatch, micro_batches
+from train.samples import Sample
+from train.shortcuts import find_shortcuts
+from train.tree_attention import TREE_ATTENTION
 
 
-def new_policy(folder: Path, device: torch.device, dtype: torch.dtype = torch.float32) -> Model:
-    """With random weights, from the config in a folder."""
-    config = AutoConfig.from_pretrained(folder)
-    return _ready(AutoModelForCausalLM.from_config(config, dtype=dtype), device)
+class Policy(torch.nn.Module):
+    def __init__(self, model: Model, config: TrainConfig) -> None:
+        super().__init__()
+        self.model, self._config = model, config
+        self.shortcuts = find_shortcuts(model, config)
+        if self.shortcuts.layout != "padded":
+            model.config._attn_implementation = TREE_ATTENTION
 
+    def micro_batches(self, samples: Sequence[Sample]) -> list[MicroBatch]:
+        return micro_batches(samples, self.shortcuts.layout, self._config.micro_batch_tokens)
 
-def _ready(model: Model, device: torch.device) -> Model:
-    # Dropout stays off in training too: the sampler has none, and the two must agree.
-    return model.to(device).eval()
-
-
-def sampled_logprobs(model: Model, batch: MicroBatch) -> torch.Tensor:
-    """The logprob of each sampled token, at the temperature that it was sampled at."""
-
-    def keep_predictors(_: torch.nn.Module, inputs: tuple[torch.Tensor]) -> torch.Tensor:
-        return inputs[0].flatten(0, 1)[batch.predictors].unsqueeze(0)
-
-    # A hook rather than a call of the head, so that a model's own scaling of its logits applies.
-    on_gpu = batch.input_ids.is_cuda
-    with (
-        model.get_output_embeddings().register_forward_pre_hook(keep_predictors),
-        torch.autocast("cuda", dtype=torch.bfloat16, enabled=on_gpu),
-    ):
-        logits = model(input_ids=batch.input_ids, use_cache=False).logits[0]
-    logits = logits.float() / batch.temperatures.unsqueeze(1)
-    return -torch.nn.functional.cross_entropy(logits, batch.targets, reduction="none")
+    def forward(self, batch: MicroBatch) -> torch.Tensor:
+        with torch.autocast("cuda", torch.bfloat16, enabled=self.model.device.type == "cuda"):
+            return sampled_logprobs(self.model, batch, self.shortcuts.logit_chunk_tokens)

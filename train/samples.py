@@ -35,6 +35,12 @@ class Sample:
     weight: float = 1.0
     """What each token's loss counts for in its update."""
 
+    @classmethod
+    def shown(cls, tokens: np.ndarray, sampled: np.ndarray) -> "Sample":
+        """A sequence that no engine sampled, such as a demonstration."""
+        zeros = np.zeros(sampled.sum(), dtype=np.float32)
+        return cls(tokens, sampled, zeros, zeros)
+
 
 def read_samples(
     group: Group, algorithm: AlgorithmConfig, advantage: Advantage | None = None

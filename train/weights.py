@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import safetensors.torch
 import torch
 
-from train.policy import Model
+from train.models import Model
 
 BUCKET_BYTES = 256 * 2**20
 

@@ -11,7 +11,7 @@ from safetensors.torch import load_file
 from actors.config import EngineConfig
 from actors.engines.backend import Piece, Sampling
 from actors.node import cpu_threads
-from train.policy import new_policy
+from train.models import new_model
 
 
 @dataclass
@@ -27,7 +27,7 @@ class TransformersBackend:
     def __init__(self, config: EngineConfig, folder: Path, seed: int) -> None:
         torch.set_num_threads(cpu_threads(config.threads))
         device = torch.device("cuda" if config.gpus else "cpu")
-        self._model = new_policy(folder, device, getattr(torch, config.dtype or "float32"))
+        self._model = new_model(folder, getattr(torch, config.dtype or "float32")).to(device)
         self._generator = torch.Generator(device).manual_seed(seed)
         self._max_batch = config.max_batch
         self._waiting: asyncio.Queue[_Request] = asyncio.Queue()

@@ -33,3 +33,31 @@ def step_gradients(learner, groups):
 
     with learner.optimizer.register_step_pre_hook(keep):
         return learner.step(groups), found[-1]
+
+
+def branching_groups(seed):
+    """Sequences that fork from one another anywhere, repeat, or stop inside one another."""
+    rng = random.Random(seed)
+    system = [rng.randrange(128) for _ in range(rng.randint(1, 9))]
+    groups = []
+    for _ in range(rng.randint(2, 3)):
+        rows = [system + [rng.randrange(128) for _ in range(rng.randint(2, 20))]]
+        for _ in range(rng.randint(2, 5)):
+            parent = rng.choice(rows)
+            kept = parent[: rng.choice([len(parent), rng.randint(2, len(parent))])]
+            rows.append(kept + [rng.randrange(4) for _ in range(rng.choice([0, 1, 7, 30]))])
+        masks = [[-100] + [rng.choice([token, -100]) for token in row[1:]] for row in rows]
+        masks[0][-1] = rows[0][-1]
+        groups.append(
+            {
+                "tokens": rows,
+                "masks": masks,
+                "inference_logprobs": [[rng.uniform(-5.5, -4.5) for _ in row] for row in rows],
+                "scores": [2.0] + [rng.choice([0.0, 1.0]) for _ in rows[1:]],
+                "overrides": [
+                    {"temperature": rng.choice([0.7, 1.0]), "set_advantage_to_zero": index == 2}
+                    for index in range(len(rows))
+                ],
+            }
+        )
+    return groups

@@ -12,6 +12,7 @@ from train.checkpoint import load_checkpoint, save_checkpoint
 from train.config import AlgorithmConfig, TrainConfig, WarmStartConfig
 from train.learner import Learner
 from train.loss import Objective
+from train.policy import Policy
 from train.warm_start import warm_start
 from train.weights import weight_buckets
 
@@ -115,7 +116,7 @@ def test_a_warm_start_learns_the_replies():
     model = random_model()
     shown = {"tokens": [[1, 2, 3, 4]] * 60, "masks": [[-100, -100, 3, 4]] * 60}
     config = WarmStartConfig(teacher="unused:unused", batch_size=2, lr=1e-2)
-    assert len(list(warm_start(model, shown, config))) == 30
+    assert len(list(warm_start(Policy(model, TrainConfig()), shown, config))) == 30
     logprobs = reference_logprobs(model, [1, 2, 3, 4], 1.0)
     assert min(logprobs[2:]) > -0.1
     assert logprobs[1] < -1
