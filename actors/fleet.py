@@ -21,10 +21,10 @@ from actors.generate_server import GenerateServer
 from actors.parser_worker import ParserWorker
 from actors.placement import demands, place
 from actors.plan import Plan
+from actors.rank_group import RankGroup
 from actors.replicas import Report
 from actors.reward_actor import RewardActor
 from actors.sandbox_host import SandboxHost
-from actors.trainer import Trainer
 from actors.trainer_client import TrainerClient
 
 log = logging.getLogger(__name__)
@@ -42,11 +42,14 @@ class Fleet:
         self._unborn: list[tuple[Peer, Any]] = []
         cluster = plan.cluster
         self._engines: list[Peer] = []
+        self._ranks: RankGroup | None = None
         self.trainer: Any = None
         if not plan.engine.is_outside:
             self._engines = self._spawn(Engine, "engine", plan.engine.replicas, on="engine")
-            (trainer,) = self._spawn(Trainer, "trainer", 1, on="trainer")
-            self.trainer = TrainerClient(trainer, self._engines)
+            self._ranks = RankGroup(plan)
+            self._peers += self._ranks.peers
+            self._unborn += zip(self._ranks.peers, self._ranks.creators, strict=True)
+            self.trainer = TrainerClient(self._ranks.peers, self._engines)
         plays = not all(env.collects and env.evaluates for env in plan.envs)
         hosts = any(env.collects or env.evaluates for env in plan.envs)
         parses = plays and plan.model is not None
@@ -103,12 +106,17 @@ class Fleet:
 
     async def end_trainer(self) -> None:
         """Frees its memory, in a job that only needed the weights."""
-        await self._end([peer for peer in self._peers if peer.name.startswith("trainer")])
+        ranks, self._ranks = self._ranks, None
+        if ranks:
+            await self._end(ranks.peers)
+            ranks.release()
 
     async def close(self) -> None:
         # Workers first, so that nothing leases a sandbox while the pools empty.
         await self._end(self._workers)
         await self._end(self._peers)
+        if self._ranks:
+            self._ranks.release()
 
     async def _end(self, peers: list[Peer]) -> None:
         async def end(peer: Peer) -> None:

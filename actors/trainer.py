@@ -1,12 +1,15 @@
-"""The learner as an actor."""
+"""One rank of the learner, as an actor. The driver makes each call on all ranks at once."""
 
 import shutil
+import socket
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import ray
 import torch
 
+from actors import rendezvous
 from actors.file_transfer import FileEndpoint
 from actors.node import cpu_threads, scratch_folder
 from actors.plan import Plan
@@ -15,58 +18,80 @@ from train.checkpoint import load_checkpoint, save_checkpoint
 from train.config import WarmStartConfig
 from train.learner import Learner
 from train.loss import Objective
-from train.models import load_model, new_model
+from train.models import blank_on_others, load_on_first, new_model
+from train.policy import Policy
+from train.ranks import Ranks
 from train.samples import Group
 from train.warm_start import warm_start
-from train.weights import weight_buckets
+from train.weights import as_safetensors, plain_model, weight_buckets
 
 
 class Trainer(FileEndpoint):
     def __init__(self) -> None:
         self._folder = scratch_folder("trainer")
-        self._buckets: Iterator[bytes] = iter(())
+        self._listener: socket.socket | None = None
+        self._buckets: Iterator[dict[str, torch.Tensor]] = iter(())
 
-    def start(self, plan: Plan) -> tuple[str, Path]:
+    def listen(self) -> rendezvous.Address:
+        """Called on the first rank alone, before several ranks start."""
+        self._listener = rendezvous.listen()
+        return self._listener.getsockname()[:2]
+
+    def start(self, plan: Plan, index: int, first: rendezvous.Address | None) -> tuple[str, Path]:
         """Returns this node's id, and a folder there for files in transit."""
         self._plan = plan
         self._objective = Objective(plan.algorithm, load_function)
-        self._device = torch.device("cuda" if plan.train.gpus else "cpu")
-        torch.set_num_threads(cpu_threads(plan.train.threads))
+        self._served_dtype = getattr(torch, plan.engine.dtype or "float32")
+        # Ray shows each actor its own GPU alone.
+        device = torch.device("cuda:0" if plan.train.gpus else "cpu")
+        self._ranks = Ranks(device, index, plan.train.ranks)
+        torch.set_num_threads(plan.train.threads or max(1, cpu_threads(None) // plan.train.ranks))
         torch.manual_seed(plan.seed)
+        if first:
+            rendezvous.meet(self._ranks, first, self._listener, plan.cluster.call_timeout)
         return ray.get_runtime_context().get_node_id(), Path(self._folder.name) / "transit"
 
     def load_model(self, source: str | Path | None) -> None:
-        """From a hub name or a folder on this node. None starts from random weights."""
+        """From a hub name or a folder on the first rank's node. None starts from random weights."""
         if source is None:
             folder = self._plan.model.unpack(Path(self._folder.name) / "config")
-            model = new_model(folder)
+            self._model = blank_on_others(lambda: new_model(folder), self._ranks)
         else:
-            model = load_model(source)
-        self._learner = Learner(model.to(self._device), self._plan.train, self._objective)
+            self._model = load_on_first(source, self._ranks)
 
     def load_checkpoint(self, folder: Path) -> None:
-        plan = self._plan
-        self._learner = load_checkpoint(folder, plan.train, self._objective, self._device)
+        self._learner = load_checkpoint(folder, self._plan.train, self._objective, self._ranks)
 
     def warm_start(self, demonstrations: Group, config: WarmStartConfig) -> Iterator[float]:
-        yield from warm_start(self._learner.policy, demonstrations, config)
+        policy = Policy(self._model, self._plan.train, self._ranks)
+        yield from warm_start(policy, demonstrations, config)
+        self._model = plain_model(policy.model, self._ranks)
+
+    @cached_property
+    def _learner(self) -> Learner:
+        """Made at its first use, so that it begins from what a warm start left."""
+        return Learner(self._model, self._plan.train, self._objective, self._ranks)
+
+    def take_notices(self) -> list[str]:
+        notices, self._learner.notices = self._learner.notices, []
+        return notices
 
     def step(self, groups: Sequence[Group]) -> dict[str, float]:
         return self._learner.step(groups)
 
     def begin_weights(self) -> int:
         """Returns the version of the weights that `next_bucket` will hand out."""
-        dtype = getattr(torch, self._plan.engine.dtype or "float32")
-        self._buckets = weight_buckets(self._learner.model, dtype)
+        self._buckets = weight_buckets(self._learner.model, self._served_dtype)
         return self._learner.version
 
     def next_bucket(self) -> ray.ObjectRef | None:
         """A reference, so that the weights reach the engines without passing the driver."""
         bucket = next(self._buckets, None)
-        return None if bucket is None else ray.put(bucket)
+        return ray.put(as_safetensors(bucket)) if bucket and self._ranks.first else None
 
     def save_checkpoint(self, folder: Path) -> None:
-        self._plan.model.unpack(folder / "model")
+        if self._ranks.first:
+            self._plan.model.unpack(folder / "model")
         save_checkpoint(self._learner, folder)
 
     def clear_transit(self) -> None:

@@ -1,8 +1,10 @@
 """The driver's side of the trainer: its files, its steps, and its weights for the engines."""
 
 import asyncio
+import logging
 from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import ray
 
@@ -12,57 +14,77 @@ from actors.plan import Plan
 from train.config import WarmStartConfig
 from train.samples import Group
 
+log = logging.getLogger(__name__)
+
 
 class TrainerClient:
-    def __init__(self, trainer: Peer, engines: Sequence[Peer]) -> None:
-        self._trainer = trainer
+    def __init__(self, ranks: Sequence[Peer], engines: Sequence[Peer]) -> None:
+        self._ranks = ranks
         self._engines = engines
 
     async def start(self, plan: Plan) -> None:
-        timeout = plan.cluster.start_timeout
-        node, self._transit = await self._trainer.call("start", plan, timeout=timeout)
-        self._shares_disk = node == ray.get_runtime_context().get_node_id()
+        ranks, timeout = self._ranks, plan.cluster.start_timeout
+        first = await ranks[0].call("listen", timeout=timeout) if len(ranks) > 1 else None
+        places = await asyncio.gather(
+            *(rank.call("start", plan, i, first, timeout=timeout) for i, rank in enumerate(ranks))
+        )
+        own_node = ray.get_runtime_context().get_node_id()
+        # None for a rank that shares the driver's disk.
+        self._transits = [None if node == own_node else transit for node, transit in places]
 
     async def load_model(self, source: str | Path | None) -> None:
         """A hub name, a folder of the driver's, or None for random weights."""
         if isinstance(source, Path):
             await self._call_with_folder("load_model", source)
         else:
-            await self._trainer.call("load_model", source)
+            await self._call("load_model", source)
 
     async def load_checkpoint(self, folder: Path) -> None:
         await self._call_with_folder("load_checkpoint", folder)
 
     async def warm_start(self, examples: Group, config: WarmStartConfig) -> AsyncIterator[float]:
         """Yields each step's loss."""
-        losses = self._trainer.handle.warm_start.remote(examples, config)
-        while loss := await self._trainer.wait(anext(losses, None), "warm_start"):
-            yield await self._trainer.wait(loss, "warm_start")
+
+        async def next_loss(rank: Peer, losses: Any) -> float | None:
+            loss = await rank.wait(anext(losses, None), "warm_start")
+            return loss and await rank.wait(loss, "warm_start")
+
+        shared = ray.put(examples)
+        streams = [rank.handle.warm_start.remote(shared, config) for rank in self._ranks]
+        while None not in (losses := await asyncio.gather(*map(next_loss, self._ranks, streams))):
+            yield sum(filter(None, losses))
 
     async def step(self, groups: Sequence[Group]) -> dict[str, float]:
-        return await self._trainer.call("step", groups)
+        return await self._call("step", ray.put(groups))
 
     async def publish_weights(self) -> None:
         """Returns once every engine samples with the trainer's weights."""
-        version = await self._trainer.call("begin_weights")
+        for notice in await self._call("take_notices"):
+            log.warning(notice)
+        version = await self._call("begin_weights")
         index = 0
-        while bucket := await self._trainer.call("next_bucket"):
+        while bucket := await self._call("next_bucket"):
             await asyncio.gather(*(e.call("stage_weights", index, bucket) for e in self._engines))
             index += 1
         await asyncio.gather(*(engine.call("load_weights", version) for engine in self._engines))
 
     async def save_checkpoint(self, folder: Path) -> None:
-        if self._shares_disk:
-            await self._trainer.call("save_checkpoint", folder)
-        else:
-            await self._trainer.call("save_checkpoint", self._transit)
-            await copy_folder(self._trainer.call, self._transit, here, folder)
-            await self._trainer.call("clear_transit")
+        async def save(rank: Peer, transit: Path | None) -> None:
+            await rank.call("save_checkpoint", transit or folder)
+            if transit:
+                await copy_folder(rank.call, transit, here, folder)
+                await rank.call("clear_transit")
+
+        await asyncio.gather(*map(save, self._ranks, self._transits))
+
+    async def _call(self, method: str, *args: Any) -> Any:
+        """On every rank. Returns the first rank's answer."""
+        return (await asyncio.gather(*(rank.call(method, *args) for rank in self._ranks)))[0]
 
     async def _call_with_folder(self, method: str, folder: Path) -> None:
-        if self._shares_disk:
-            await self._trainer.call(method, folder)
-        else:
-            await copy_folder(here, folder, self._trainer.call, self._transit)
-            await self._trainer.call(method, self._transit)
-            await self._trainer.call("clear_transit")
+        """Only the first rank reads the folder."""
+        first, transit = self._ranks[0], self._transits[0]
+        if transit:
+            await copy_folder(here, folder, first.call, transit)
+        await self._call(method, transit or folder)
+        await first.call("clear_transit")

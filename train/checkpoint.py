@@ -1,6 +1,10 @@
-"""Saves and restores a learner.
+"""Saves and restores a learner, under any number of ranks.
 
-`model/` opens with `from_pretrained`. `optimizer/` is a torch distributed checkpoint.
+`model/` opens with `from_pretrained`. `optimizer/` is a torch distributed checkpoint. `base/` holds
+the weights that training began from, where the learner still needs them.
+
+Each rank may save to a folder of its own, and their files together are the checkpoint. Only the
+first rank reads one.
 """
 
 import json
@@ -8,45 +12,89 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 import torch.distributed.checkpoint as dcp
-from torch.distributed.checkpoint.state_dict import (
-    get_optimizer_state_dict,
-    set_optimizer_state_dict,
-)
+from torch.distributed.tensor import DTensor, distribute_tensor
 
 from train.config import TrainConfig
 from train.learner import Learner
 from train.loss import Objective
-from train.models import load_model
+from train.models import Model, load_on_first
+from train.ranks import ALONE, Ranks
+from train.weights import plain_model
 
 
 def save_checkpoint(learner: Learner, folder: Path) -> None:
-    learner.model.save_pretrained(folder / "model")
-    stepped = bool(learner.optimizer.state)
-    if stepped:  # Asking a fresh optimiser for its state would make it take a dummy step.
-        state = get_optimizer_state_dict(learner.model, learner.optimizer)
-        with _single_process():
-            dcp.save(state, checkpoint_id=folder / "optimizer")
-    (folder / "learner.json").write_text(json.dumps({"version": learner.version}))
+    ranks, optimizer = learner.ranks, learner.optimizer
+
+    def save(name: str, model: Model) -> None:
+        if ranks.first:
+            model.save_pretrained(folder / name)
+
+    save("model", plain_model(learner.model, ranks))
+    if learner.reference:
+        save("base", plain_model(learner.reference.model, ranks))
+    parameters = learner.model.named_parameters()
+    if state := {name: optimizer.state[p] for name, p in parameters if p in optimizer.state}:
+        with _quietly():
+            dcp.save({"state": state}, checkpoint_id=folder / "optimizer", no_dist=ranks.count == 1)
+    if ranks.first:
+        (folder / "learner.json").write_text(json.dumps({"version": learner.version}))
 
 
 def load_checkpoint(
-    folder: Path, config: TrainConfig, objective: Objective, device: torch.device
+    folder: Path, config: TrainConfig, objective: Objective, ranks: Ranks = ALONE
 ) -> Learner:
-    learner = Learner(load_model(folder / "model").to(device), config, objective)
-    learner.version = json.loads((folder / "learner.json").read_text())["version"]
-    if (folder / "optimizer").exists():
-        state = get_optimizer_state_dict(learner.model, learner.optimizer)
-        with _single_process():
-            dcp.load(state, checkpoint_id=folder / "optimizer")
-        set_optimizer_state_dict(learner.model, learner.optimizer, state)
+    saved, parts = ranks.from_first(_contents(folder) if ranks.first else None)
+    model, reference = load_on_first(folder / "model", ranks), None
+    if objective.algorithm.kl_coef and "base" in parts:
+        reference = load_on_first(folder / "base", ranks)
+    learner = Learner(model, config, objective, ranks, reference)
+    learner.version = saved["version"]
+    if learner.reference and "base" not in parts and learner.version:
+        learner.notices.append("The run had no KL term so far, so the checkpoint is its reference.")
+    if "optimizer" in parts:
+        _load_optimizer(learner, dcp.FileSystemReader(folder / "optimizer"))
     return learner
 
 
+def _contents(folder: Path) -> tuple[dict[str, Any], set[str]]:
+    return json.loads((folder / "learner.json").read_text()), {p.name for p in folder.iterdir()}
+
+
+def _load_optimizer(learner: Learner, reader: dcp.FileSystemReader) -> None:
+    """A parameter at a time, so that no rank ever holds the whole state."""
+    ranks = learner.ranks
+    saved = ranks.from_first(
+        set(reader.read_metadata().state_dict_metadata) if ranks.first else None
+    )
+    for name, parameter in learner.model.named_parameters():
+        if f"state.{name}.step" not in saved:
+            continue
+        moments = {key: torch.empty(parameter.shape) for key in ("exp_avg", "exp_avg_sq")}
+        step = torch.zeros(())
+        if ranks.first:
+            with _quietly():
+                wanted = {"state": {name: moments | {"step": step}}}
+                dcp.load(wanted, storage_reader=reader, no_dist=True)
+        state = {key: _laid_out_as(parameter, m.to(ranks.device)) for key, m in moments.items()}
+        learner.optimizer.state[parameter] = state | {
+            "step": ranks.from_first(step).to(ranks.device)
+        }
+
+
+def _laid_out_as(parameter: torch.Tensor, tensor: torch.Tensor) -> torch.Tensor:
+    if isinstance(parameter, DTensor):
+        return distribute_tensor(
+            tensor, parameter.device_mesh, parameter.placements, src_data_rank=0
+        )
+    return tensor
+
+
 @contextmanager
-def _single_process() -> Iterator[None]:
+def _quietly() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="torch.distributed is disabled")
         yield

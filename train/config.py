@@ -37,7 +37,12 @@ class TrainConfig(BaseModel):
     max_grad_norm: PositiveFloat = 1.0
     max_staleness: NonNegativeInt = 0
     """How many steps a sampled token may be behind the weights that train on it."""
-    ranks: Literal[1] = 1
+    ranks: PositiveInt = 1
+    """Processes that each hold a shard of the weights, the gradient and the optimiser's state."""
+    dtype: Literal["float32", "bfloat16"] | None = None
+    """What passes compute in, over float32 weights. None is bfloat16 on a GPU."""
+    activation_checkpointing: bool | None = None
+    """Computes each layer again in the backward pass, to save memory. None does so on a GPU."""
     lora_rank: None = None
     layout: Layout = "tree"
     logit_chunk_tokens: PositiveInt = 1024
@@ -49,9 +54,9 @@ class TrainConfig(BaseModel):
     checkpoint_every: PositiveInt = 10
     keep_checkpoints: PositiveInt | None = 2
     gpus: NonNegativeFloat | None = None
-    """None takes a GPU where the cluster has any."""
+    """For each rank. None takes a GPU where the cluster has any."""
     threads: PositiveInt | None = None
-    """CPU threads. None takes half of the node's cores."""
+    """CPU threads for each rank. None shares out half of the node's cores."""
 
 
 class AlgorithmConfig(BaseModel):

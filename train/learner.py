@@ -11,9 +11,10 @@ import torch
 
 from train.config import TrainConfig
 from train.loss import Objective
-from train.models import Model
-from train.packing import MicroBatch
+from train.models import Model, blank_on_others
+from train.packing import FILLER, MicroBatch
 from train.policy import Policy
+from train.ranks import ALONE, Ranks
 from train.samples import Group, Sample
 from train.schedule import learning_rate
 
@@ -29,19 +30,28 @@ class _Pass:
 
 
 class Learner:
-    def __init__(self, model: Model, config: TrainConfig, objective: Objective) -> None:
-        self.model = model
-        self.config = config
-        self.objective = objective
+    def __init__(
+        self,
+        model: Model,
+        config: TrainConfig,
+        objective: Objective,
+        ranks: Ranks = ALONE,
+        reference: Model | None = None,
+    ) -> None:
+        """A KL term is measured from `reference`, or else from the model as it is now."""
+        self.model, self.config, self.objective, self.ranks = model, config, objective, ranks
         self.version = 0
         """The policy version: how many steps these weights have taken."""
-        self.policy = Policy(model, config)
-        self.reference = (
-            Policy(copy.deepcopy(model), config) if objective.algorithm.kl_coef else None
-        )
+        self.reference: Policy | None = None
+        if objective.algorithm.kl_coef:
+            reference = reference or blank_on_others(lambda: copy.deepcopy(model), ranks)
+            self.reference = Policy(reference.requires_grad_(False), config, ranks)
+        self.policy = Policy(model, config, ranks)
+        self.notices = list(self.policy.shortcuts.notices)
         self.optimizer = torch.optim.AdamW(model.parameters(), fused=True)
 
     def step(self, groups: Sequence[Group]) -> dict[str, float]:
+        """Every rank is given all the groups, and picks its own share of them."""
         config = self.config
         parts = (groups[start :: config.minibatches] for start in range(config.minibatches))
         minibatches = [samples for part in parts if (samples := self.objective.samples(part))]
@@ -59,6 +69,7 @@ class Learner:
         norms = [self._update(passes, tally) for passes in updates * config.epochs]
         self.version += 1
 
+        tally.join(self.ranks)
         sums = tally.sums
         metrics = {
             "train/loss": sums["loss"] / len(norms),
@@ -88,25 +99,22 @@ class Learner:
         return passes
 
     def _update(self, passes: Sequence[_Pass], tally: "_Tally") -> float:
-        """Returns the gradient's norm. If that is not finite, the weights stay as they were."""
+        """Returns the gradient's norm."""
         for each in passes:
             with torch.set_grad_enabled(each.learns):
                 logprobs = self.policy(each.batch)
             if each.old_logprobs is None:
                 each.old_logprobs = logprobs.detach()
-            loss, measures = self.objective.loss(
-                each.batch.samples, logprobs, each.old_logprobs, each.reference_logprobs
-            )
-            tally.add(loss, measures)
+            if each.batch is FILLER:
+                loss = logprobs.sum() * 0
+            else:
+                loss, measures = self.objective.loss(
+                    each.batch.samples, logprobs, each.old_logprobs, each.reference_logprobs
+                )
+                tally.add(loss, measures)
             if each.learns:
-                loss.backward()
-        norm = torch.nn.utils.clip_grad_norm_(
-            self.model.parameters(), self.config.max_grad_norm
-        ).item()
-        if math.isfinite(norm):
-            self.optimizer.step()
-        self.optimizer.zero_grad()
-        return norm
+                self.policy.backward(loss)
+        return self.policy.update(self.optimizer, self.config.max_grad_norm)
 
 
 class _Tally:
@@ -119,3 +127,10 @@ class _Tally:
             self.sums[name] += values.sum().item()
         self.sums["tokens"] += len(measures["gap"])
         self.max_gap = max(self.max_gap, measures["gap"].max().item())
+
+    def join(self, ranks: Ranks) -> None:
+        """Makes this the tally of all ranks."""
+        tallies = ranks.gather(self)
+        self.max_gap = max(tally.max_gap for tally in tallies)
+        names = {name for tally in tallies for name in tally.sums}
+        self.sums.update({name: sum(tally.sums[name] for tally in tallies) for name in names})

@@ -4,6 +4,8 @@
 row with nothing shared. `padded` has a row for each sequence, and suits any architecture.
 """
 
+import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -25,7 +27,9 @@ class MicroBatch:
     """Token `k` is seen by the tokens from `k` up to `subtree_ends[k]`. None when padded."""
 
 
-def micro_batches(samples: Sequence[Sample], layout: Layout, token_budget: int) -> list[MicroBatch]:
+def micro_batches(
+    samples: Sequence[Sample], layout: Layout, token_budget: int, ranks: int = 1
+) -> list[MicroBatch]:
     """A sequence longer than the budget gets a micro-batch of its own."""
     if layout == "tree":
         # Big-endian bytes sort as the ids do, which makes neighbours of those that share most.
@@ -46,7 +50,18 @@ def micro_batches(samples: Sequence[Sample], layout: Layout, token_budget: int) 
             parts[-1].append(sample)
         return parts
 
+    if ranks > 1:
+        # The smallest budget that takes no more rounds spreads the tokens most evenly.
+        allowed = math.ceil(len(cut(token_budget)) / ranks) * ranks
+        token_budget = bisect_left(range(token_budget), True, key=lambda b: len(cut(b)) <= allowed)
     return [lay_out(part, layout) for part in cut(token_budget)]
+
+
+def deal(batches: Sequence[MicroBatch], ranks: int) -> list[list[MicroBatch]]:
+    """Equally many for each rank. Ranks wait for each other, so each round has like sizes."""
+    ordered = sorted(batches, key=lambda batch: -batch.input_ids.size)
+    ordered += [FILLER] * (-len(ordered) % ranks)
+    return [ordered[rank::ranks] for rank in range(ranks)]
 
 
 def lay_out(samples: Sequence[Sample], layout: Layout) -> MicroBatch:
@@ -83,3 +98,7 @@ def _shared(inputs: Sequence[np.ndarray], layout: Layout) -> list[int]:
         same = before[: len(ids)] == ids[: len(before)]
         shared[index] = len(same) if same.all() else int(same.argmin())
     return shared
+
+
+FILLER = lay_out([Sample.shown(np.array([0, 0]), np.array([False, True]))], "padded")
+"""What a rank runs while the others have real work. Its loss must count for nothing."""

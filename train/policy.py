@@ -1,29 +1,62 @@
 """A model as the learner runs it: micro-batches in, logprobs of their sampled tokens out."""
 
+import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
+from torch.utils.checkpoint import checkpoint
+from transformers.modeling_layers import GradientCheckpointingLayer
 
 from train.config import TrainConfig
 from train.logprobs import sampled_logprobs
 from train.models import Model
-from train.packing import MicroBatch, micro_batches
+from train.packing import MicroBatch, deal, micro_batches
+from train.ranks import ALONE, Ranks, whole
 from train.samples import Sample
-from train.shortcuts import find_shortcuts
+from train.shortcuts import Shortcuts, find_shortcuts
 from train.tree_attention import TREE_ATTENTION
 
 
 class Policy(torch.nn.Module):
-    def __init__(self, model: Model, config: TrainConfig) -> None:
+    def __init__(self, model: Model, config: TrainConfig, ranks: Ranks = ALONE) -> None:
+        """Takes the model over. Its weights matter on the first rank alone."""
         super().__init__()
-        self.model, self._config = model, config
-        self.shortcuts = find_shortcuts(model, config)
+        self.model, self._config, self._ranks = model, config, ranks
+        found = find_shortcuts(model, config) if ranks.first else None
+        self.shortcuts: Shortcuts = ranks.from_first(found)
         if self.shortcuts.layout != "padded":
             model.config._attn_implementation = TREE_ATTENTION
 
+        on_gpu = ranks.device.type == "cuda"
+        self._dtype = getattr(torch, config.dtype or ("bfloat16" if on_gpu else "float32"))
+        layers = [m for m in model.modules() if isinstance(m, GradientCheckpointingLayer)]
+        recomputes = config.activation_checkpointing
+        if on_gpu if recomputes is None else recomputes:
+            # Transformers' own switch works only in training mode, which turns dropout on.
+            for layer in layers:
+                layer.forward = partial(checkpoint, layer.forward, use_reentrant=False)
+        ranks.shard(self, layers, self._dtype)
+
     def micro_batches(self, samples: Sequence[Sample]) -> list[MicroBatch]:
-        return micro_batches(samples, self.shortcuts.layout, self._config.micro_batch_tokens)
+        """This rank's share. Every rank gets equally many, since they gather weights together."""
+        ranks, budget = self._ranks, self._config.micro_batch_tokens
+        batches = micro_batches(samples, self.shortcuts.layout, budget, ranks.count)
+        return deal(batches, ranks.count)[ranks.index]
 
     def forward(self, batch: MicroBatch) -> torch.Tensor:
-        with torch.autocast("cuda", torch.bfloat16, enabled=self.model.device.type == "cuda"):
+        mixed = self._dtype != torch.float32
+        with torch.autocast(self._ranks.device.type, self._dtype, enabled=mixed):
             return sampled_logprobs(self.model, batch, self.shortcuts.logit_chunk_tokens)
+
+    def backward(self, loss: torch.Tensor) -> None:
+        """Adds to the gradient of the sum of all ranks' losses. FSDP would take their mean."""
+        (loss * self._ranks.count).backward()
+
+    def update(self, optimizer: torch.optim.Optimizer, max_grad_norm: float) -> float:
+        """Returns the gradient's norm. If that is not finite, the weights stay as they were."""
+        norm = whole(torch.nn.utils.clip_grad_norm_(self.parameters(), max_grad_norm)).item()
+        if math.isfinite(norm):
+            optimizer.step()
+        optimizer.zero_grad()
+        return norm

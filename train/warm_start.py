@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import torch
 
 from train.config import WarmStartConfig
+from train.packing import FILLER
 from train.policy import Policy
 from train.samples import Group, Sample, read_tokens
 
@@ -12,7 +13,7 @@ WARMUP_SHARE = 0.1
 
 
 def warm_start(policy: Policy, demonstrations: Group, config: WarmStartConfig) -> Iterator[float]:
-    """Takes one step for each `batch_size` sequences, in order, and yields its loss."""
+    """Takes one step for each `batch_size` sequences, in order, and yields this rank's loss."""
     rows = range(len(demonstrations["tokens"]))
     samples = [Sample.shown(*read_tokens(demonstrations, row)) for row in rows]
     optimizer = torch.optim.AdamW(policy.parameters(), betas=(0.9, 0.95), fused=True)
@@ -23,10 +24,8 @@ def warm_start(policy: Policy, demonstrations: Group, config: WarmStartConfig) -
         shown = [s for s in samples[start : start + config.batch_size] if s.sampled.any()]
         tokens, loss = sum(len(sample.advantages) for sample in shown), 0.0
         for batch in policy.micro_batches(shown):
-            share = -policy(batch).sum() / tokens
-            share.backward()
+            share = policy(batch).sum() * (0 if batch is FILLER else -1 / tokens)
+            policy.backward(share)
             loss += share.item()
-        torch.nn.utils.clip_grad_norm_(policy.parameters(), 1.0)
-        optimizer.step()
-        optimizer.zero_grad()
+        policy.update(optimizer, max_grad_norm=1.0)
         yield loss

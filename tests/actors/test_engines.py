@@ -13,7 +13,7 @@ from actors.engines.backend import Sampling
 from actors.engines.engine import Engine
 from actors.model_files import ModelFiles
 from tests.models import random_model, reference_logprobs
-from train.weights import weight_buckets
+from train.weights import as_safetensors, weight_buckets
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
@@ -29,7 +29,7 @@ class Served:
     async def stage(self):
         self.models.append(random_model(tied=self.tied, seed=len(self.models)))
         for index, bucket in enumerate(weight_buckets(self.models[-1], torch.float32, 100_000)):
-            await self.engine.stage_weights(index, bucket)
+            await self.engine.stage_weights(index, as_safetensors(bucket))
 
     async def update(self):
         await self.stage()

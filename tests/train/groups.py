@@ -5,6 +5,7 @@ import random
 import torch
 
 from tests.models import reference_logprobs
+from train.ranks import whole
 
 
 def sampled_group(model, scores, seed=0, temperature=0.7):
@@ -29,7 +30,7 @@ def step_gradients(learner, groups):
 
     def keep(optimizer, *_):
         parameters = optimizer.param_groups[0]["params"]
-        found.append(torch.cat([parameter.grad.flatten() for parameter in parameters]))
+        found.append(torch.cat([whole(parameter.grad).flatten() for parameter in parameters]))
 
     with learner.optimizer.register_step_pre_hook(keep):
         return learner.step(groups), found[-1]

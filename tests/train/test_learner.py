@@ -14,7 +14,7 @@ from train.learner import Learner
 from train.loss import Objective
 from train.policy import Policy
 from train.warm_start import warm_start
-from train.weights import weight_buckets
+from train.weights import as_safetensors, weight_buckets
 
 GRPO = Objective(AlgorithmConfig())
 
@@ -95,7 +95,7 @@ def test_a_restored_learner_takes_the_same_next_step(tmp_path, steps_before, tie
     for seed in range(steps_before):
         learner.step([sampled_group(learner.model, [1, 0, 0], seed)])
     save_checkpoint(learner, tmp_path)
-    restored = load_checkpoint(tmp_path, config, GRPO, torch.device("cpu"))
+    restored = load_checkpoint(tmp_path, config, GRPO)
     opened = AutoModelForCausalLM.from_pretrained(tmp_path / "model")
     torch.testing.assert_close(opened.state_dict(), learner.model.state_dict(), atol=0, rtol=0)
 
@@ -106,7 +106,9 @@ def test_a_restored_learner_takes_the_same_next_step(tmp_path, steps_before, tie
 
 def test_buckets_hold_every_weight_once_and_a_tied_head_too():
     model = random_model(tied=True)
-    buckets = [load(bucket) for bucket in weight_buckets(model, torch.float32, 50_000)]
+    buckets = [
+        load(as_safetensors(bucket)) for bucket in weight_buckets(model, torch.float32, 50_000)
+    ]
     assert len(buckets) > 2
     assert sorted(name for bucket in buckets for name in bucket) == sorted(model.state_dict())
     assert any("lm_head.weight" in bucket for bucket in buckets)

@@ -1,0 +1,173 @@
+"""Two real ranks over gloo, against one rank on its own."""
+
+import multiprocessing
+import os
+import shutil
+from concurrent.futures import ProcessPoolExecutor
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
+from transformers import AutoModelForCausalLM
+
+from tests.models import random_model
+from tests.train.groups import branching_groups, step_gradients
+from train.checkpoint import load_checkpoint, save_checkpoint
+from train.config import AlgorithmConfig, TrainConfig, WarmStartConfig
+from train.learner import Learner
+from train.loss import Objective
+from train.models import blank_on_others
+from train.packing import FILLER, deal, micro_batches
+from train.policy import Policy
+from train.ranks import ALONE, Ranks
+from train.warm_start import warm_start
+from train.weights import plain_model
+
+GRPO, WITH_KL = AlgorithmConfig(), AlgorithmConfig(kl_coef=0.1, importance_cap=2)
+
+
+def connect(ranks, path):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    torch.set_num_threads(1)
+    ranks.connect(dist.FileStore(str(path), ranks.count), timeout=200)
+
+
+@pytest.fixture(scope="module")
+def on_two_ranks(tmp_path_factory):
+    """Calls a function on both ranks, and returns the first one's answer."""
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn) as first, ProcessPoolExecutor(1, spawn) as second:
+
+        def call(function, *args):
+            calls = [
+                process.submit(function, Ranks(torch.device("cpu"), index, 2), *args)
+                for index, process in enumerate((first, second))
+            ]
+            answer, _ = (call.result() for call in calls)
+            return answer
+
+        call(connect, tmp_path_factory.mktemp("ranks") / "store")
+        yield call
+
+
+def new_learner(ranks, settings, algorithm=GRPO, architecture="qwen3"):
+    # The vocabulary is odd, so that shards are unequal.
+    model = blank_on_others(lambda: random_model(architecture, tied=True, vocab_size=129), ranks)
+    return Learner(model, TrainConfig(**settings), Objective(algorithm), ranks)
+
+
+def one_step(ranks, groups, settings, *args):
+    return step_gradients(new_learner(ranks, {"max_grad_norm": 1e9} | settings, *args), groups)
+
+
+@pytest.mark.parametrize("architecture", ["qwen3", "llama", "gpt2"])
+@pytest.mark.parametrize(
+    ("seed", "settings"),
+    [
+        (0, {}),
+        (1, {"micro_batch_tokens": 60, "activation_checkpointing": True, "logit_chunk_tokens": 7}),
+        (2, {"micro_batch_tokens": 1, "layout": "padded"}),
+    ],
+)
+def test_gradients_agree_across_rank_counts(on_two_ranks, architecture, seed, settings):
+    groups = branching_groups(seed)
+    expected_metrics, expected = one_step(ALONE, groups, {}, GRPO, architecture)
+    metrics, found = on_two_ranks(one_step, groups, settings, GRPO, architecture)
+    assert expected.abs().max() > 1e-2
+    torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
+    assert metrics == pytest.approx(expected_metrics, abs=1e-4)
+
+
+def test_a_rank_without_work_adds_nothing(on_two_ranks):
+    lone = {"tokens": [[1, 2, 3]], "masks": [[-100, 2, 3]], "scores": [0.0]}
+    lone |= {"inference_logprobs": [[1.0, -4.0, -4.0]], "advantages": [[0.0, 1.0, 1.0]]}
+    torch.testing.assert_close(on_two_ranks(one_step, [lone], {}), one_step(ALONE, [lone], {}))
+
+
+def test_mixed_precision_is_near_float32(on_two_ranks):
+    groups, smooth = branching_groups(0), AlgorithmConfig(importance_cap=2)
+    mixed = {"dtype": "bfloat16", "activation_checkpointing": True}
+    _, exact = one_step(ALONE, groups, {}, smooth)
+    for _, found in (
+        one_step(ALONE, groups, mixed, smooth),
+        on_two_ranks(one_step, groups, mixed, smooth),
+    ):
+        assert found.dtype == torch.float32
+        assert 1e-4 < (found - exact).norm() / exact.norm() < 0.1
+
+
+def test_ranks_get_equally_many_micro_batches_of_like_size():
+    samples = Objective(GRPO).samples([g for seed in range(20) for g in branching_groups(seed)])
+    hands = deal(micro_batches(samples, "tree", 1000, ranks=3), 3)
+    assert len({len(hand) for hand in hands}) == 1
+    loads = [sum(batch.input_ids.size for batch in hand) for hand in hands]
+    assert max(loads) < 1.2 * min(loads)
+    dealt = [s for hand in hands for batch in hand if batch is not FILLER for s in batch.samples]
+    assert sorted(map(id, dealt)) == sorted(map(id, samples))
+
+
+def weights_after_a_step(learner):
+    metrics = learner.step(branching_groups(5))
+    return metrics, plain_model(learner.model, learner.ranks).state_dict()
+
+
+def train_and_save(ranks, folder, settings):
+    learner = new_learner(ranks, settings, WITH_KL)
+    learner.step(branching_groups(4))
+    save_checkpoint(learner, folder / f"node-{ranks.index}")
+    return weights_after_a_step(learner)
+
+
+def resume(ranks, folder, settings):
+    folder = folder if ranks.first else folder / "not-on-this-node"
+    learner = load_checkpoint(folder, TrainConfig(**settings), Objective(WITH_KL), ranks)
+    return weights_after_a_step(learner)
+
+
+@pytest.mark.parametrize("saved_by", [1, 2])
+def test_a_checkpoint_reopens_under_another_rank_count(on_two_ranks, tmp_path, saved_by):
+    def alone(function, *args):
+        return function(ALONE, *args)
+
+    settings = {"lr": 1e-3, "minibatches": 2}
+    saver, loader = (alone, on_two_ranks) if saved_by == 1 else (on_two_ranks, alone)
+    expected_metrics, expected = saver(train_and_save, tmp_path, settings)
+    for node in list(tmp_path.iterdir()):
+        shutil.copytree(node, tmp_path / "joined", dirs_exist_ok=True)
+    metrics, found = loader(resume, tmp_path / "joined", settings)
+    assert metrics["train/kl"] > 1e-4
+    assert metrics == pytest.approx(expected_metrics, abs=1e-4)
+    torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
+    opened = AutoModelForCausalLM.from_pretrained(tmp_path / "joined" / "model")
+    assert opened.lm_head.weight is opened.model.embed_tokens.weight
+
+
+def resume_without_kl(ranks, folder):
+    return weights_after_a_step(
+        load_checkpoint(folder, TrainConfig(lr=1e-3), Objective(GRPO), ranks)
+    )
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_a_checkpoint_in_the_first_format_still_opens(on_two_ranks, tmp_path):
+    learner = new_learner(ALONE, {"lr": 1e-3})
+    learner.step(branching_groups(4))
+    learner.model.save_pretrained(tmp_path / "model")
+    state = get_optimizer_state_dict(learner.model, learner.optimizer)
+    dcp.save(state, checkpoint_id=tmp_path / "optimizer")
+    (tmp_path / "learner.json").write_text('{"version": 1}')
+    found = on_two_ranks(resume_without_kl, tmp_path)
+    torch.testing.assert_close(found, weights_after_a_step(learner), atol=1e-5, rtol=1e-5)
+
+
+def warmed(ranks):
+    policy = Policy(blank_on_others(random_model, ranks), TrainConfig(), ranks)
+    config = WarmStartConfig(teacher="unused:unused", batch_size=3, lr=1e-4)
+    losses = list(warm_start(policy, branching_groups(0)[0], config))
+    return torch.tensor(ranks.gather(losses)).sum(0), plain_model(policy.model, ranks).state_dict()
+
+
+def test_a_warm_start_is_the_same_on_two_ranks(on_two_ranks):
+    torch.testing.assert_close(on_two_ranks(warmed), warmed(ALONE), atol=1e-5, rtol=1e-5)
