@@ -63,6 +63,7 @@ class Trainer(FileEndpoint):
         self._learner = load_checkpoint(folder, self._plan.train, self._objective, self._ranks)
 
     def warm_start(self, demonstrations: Group, config: WarmStartConfig) -> Iterator[float]:
+        """Trains every weight. An adapter comes afterwards."""
         policy = Policy(self._model, self._plan.train, self._ranks)
         yield from warm_start(policy, demonstrations, config)
         self._model = plain_model(policy.model, self._ranks)

@@ -1,7 +1,8 @@
 """Saves and restores a learner, under any number of ranks.
 
-`model/` opens with `from_pretrained`. `optimizer/` is a torch distributed checkpoint. `base/` holds
-the weights that training began from, where the learner still needs them.
+`model/` opens with `from_pretrained`, and has any adapter merged in. `optimizer/` is a torch
+distributed checkpoint. `base/` holds the weights that training began from, where `adapter/` or a KL
+term needs them.
 
 Each rank may save to a folder of its own, and their files together are the checkpoint. Only the
 first rank reads one.
@@ -20,6 +21,7 @@ from torch.distributed.tensor import DTensor, distribute_tensor
 
 from train.config import TrainConfig
 from train.learner import Learner
+from train.lora import add_adapter, load_adapter, save_adapter
 from train.loss import Objective
 from train.models import Model, load_on_first
 from train.ranks import ALONE, Ranks
@@ -34,22 +36,36 @@ def save_checkpoint(learner: Learner, folder: Path) -> None:
             model.save_pretrained(folder / name)
 
     save("model", plain_model(learner.model, ranks))
-    if learner.reference:
+    if learner.config.lora_rank:
+        save("base", plain_model(learner.model, ranks, merged=False))
+        save_adapter(learner.model, folder / "adapter", ranks)
+    elif learner.reference:
         save("base", plain_model(learner.reference.model, ranks))
     parameters = learner.model.named_parameters()
     if state := {name: optimizer.state[p] for name, p in parameters if p in optimizer.state}:
         with _quietly():
             dcp.save({"state": state}, checkpoint_id=folder / "optimizer", no_dist=ranks.count == 1)
     if ranks.first:
-        (folder / "learner.json").write_text(json.dumps({"version": learner.version}))
+        facts = {"version": learner.version, "adapter": _adapter_settings(learner.config)}
+        (folder / "learner.json").write_text(json.dumps(facts))
 
 
 def load_checkpoint(
     folder: Path, config: TrainConfig, objective: Objective, ranks: Ranks = ALONE
 ) -> Learner:
     saved, parts = ranks.from_first(_contents(folder) if ranks.first else None)
-    model, reference = load_on_first(folder / "model", ranks), None
-    if objective.algorithm.kl_coef and "base" in parts:
+    if saved.get("adapter") != _adapter_settings(config):
+        raise ValueError(
+            f"the checkpoint was trained with {saved.get('adapter') or 'train.lora_rank=null'}. "
+            "Restore that, or start a new run from the checkpoint's model folder"
+        )
+    model = load_on_first(folder / ("base" if config.lora_rank else "model"), ranks)
+    reference = None
+    if config.lora_rank:
+        add_adapter(model, config)
+        if ranks.first:
+            load_adapter(model, folder / "adapter")
+    elif objective.algorithm.kl_coef and "base" in parts:
         reference = load_on_first(folder / "base", ranks)
     learner = Learner(model, config, objective, ranks, reference)
     learner.version = saved["version"]
@@ -58,6 +74,11 @@ def load_checkpoint(
     if "optimizer" in parts:
         _load_optimizer(learner, dcp.FileSystemReader(folder / "optimizer"))
     return learner
+
+
+def _adapter_settings(config: TrainConfig) -> str | None:
+    rank, alpha = config.lora_rank, config.lora_alpha
+    return f"train.lora_rank={rank} train.lora_alpha={alpha}" if rank else None
 
 
 def _contents(folder: Path) -> tuple[dict[str, Any], set[str]]:

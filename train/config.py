@@ -43,7 +43,11 @@ class TrainConfig(BaseModel):
     """What passes compute in, over float32 weights. None is bfloat16 on a GPU."""
     activation_checkpointing: bool | None = None
     """Computes each layer again in the backward pass, to save memory. None does so on a GPU."""
-    lora_rank: None = None
+    lora_rank: PositiveInt | None = None
+    """None trains every weight."""
+    lora_alpha: PositiveInt = 32
+    lora_lr_factor: PositiveFloat = 10.0
+    """An adapter learns at this multiple of `lr`, so that one `lr` suits both ways of training."""
     layout: Layout = "tree"
     logit_chunk_tokens: PositiveInt = 1024
     """Sampled tokens whose logits are held at once."""

@@ -10,6 +10,7 @@ from statistics import fmean
 import torch
 
 from train.config import TrainConfig
+from train.lora import adapted_layers, adapter_off, add_adapter
 from train.loss import Objective
 from train.models import Model, blank_on_others
 from train.packing import FILLER, MicroBatch
@@ -43,12 +44,17 @@ class Learner:
         self.version = 0
         """The policy version: how many steps these weights have taken."""
         self.reference: Policy | None = None
-        if objective.algorithm.kl_coef:
+        """With an adapter there is none: the model without it serves."""
+        if config.lora_rank:
+            if not adapted_layers(model):
+                add_adapter(model, config)
+        elif objective.algorithm.kl_coef:
             reference = reference or blank_on_others(lambda: copy.deepcopy(model), ranks)
             self.reference = Policy(reference.requires_grad_(False), config, ranks)
         self.policy = Policy(model, config, ranks)
         self.notices = list(self.policy.shortcuts.notices)
-        self.optimizer = torch.optim.AdamW(model.parameters(), fused=True)
+        trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+        self.optimizer = torch.optim.AdamW(trained, fused=True)
 
     def step(self, groups: Sequence[Group]) -> dict[str, float]:
         """Every rank is given all the groups, and picks its own share of them."""
@@ -94,8 +100,9 @@ class Learner:
         for each in passes:
             if not first:  # The first update finds its own, since no weight has moved by then.
                 each.old_logprobs = self.policy(each.batch)
-            if self.reference:
-                each.reference_logprobs = self.reference(each.batch)
+            if self.objective.algorithm.kl_coef:
+                with adapter_off(self.model):
+                    each.reference_logprobs = (self.reference or self.policy)(each.batch)
         return passes
 
     def _update(self, passes: Sequence[_Pass], tally: "_Tally") -> float:

@@ -6,8 +6,9 @@ from train.config import TrainConfig
 
 
 def learning_rate(config: TrainConfig, steps_taken: int) -> float:
+    peak = config.lr * (config.lora_lr_factor if config.lora_rank else 1)
     if steps_taken < config.warmup_steps:
-        return config.lr * (steps_taken + 1) / config.warmup_steps
+        return peak * (steps_taken + 1) / config.warmup_steps
     progress = (steps_taken - config.warmup_steps) / max(1, config.steps - config.warmup_steps)
     progress = min(1.0, progress)
     height = {
@@ -15,4 +16,4 @@ def learning_rate(config: TrainConfig, steps_taken: int) -> float:
         "linear": 1 - progress,
         "cosine": (1 + math.cos(math.pi * progress)) / 2,
     }[config.schedule]
-    return config.lr * (config.final_lr_share + (1 - config.final_lr_share) * height)
+    return peak * (config.final_lr_share + (1 - config.final_lr_share) * height)

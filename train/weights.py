@@ -8,15 +8,24 @@ from collections.abc import Iterator
 import safetensors.torch
 import torch
 
+from train.lora import adapted_layers, adapter_change
 from train.models import Model, blank_model
 from train.ranks import Ranks, whole
 
 BUCKET_BYTES = 256 * 2**20
 
 
-def named_weights(model: Model, dtype: torch.dtype) -> Iterator[tuple[str, torch.Tensor]]:
-    """One at a time. A tied output head is a weight of its own, as engines serve it untied."""
-    for name, weight in model.state_dict().items():
+def named_weights(
+    model: Model, dtype: torch.dtype, merged: bool = True
+) -> Iterator[tuple[str, torch.Tensor]]:
+    """One at a time, with any adapter merged in or else left out.
+
+    A tied output head is a weight of its own, because engines serve the model untied.
+    """
+    adapted = {f"{name}.weight": layer for name, layer in adapted_layers(model).items()}
+    for name, weight in _own_weights(model).items():
+        if merged and name in adapted:
+            weight = whole(weight) + adapter_change(adapted[name])
         yield name, whole(weight.to(_sent_as(weight, dtype)))
 
 
@@ -42,15 +51,22 @@ def as_safetensors(bucket: dict[str, torch.Tensor]) -> bytes:
     )
 
 
-def plain_model(model: Model, ranks: Ranks) -> Model:
+def plain_model(model: Model, ranks: Ranks, merged: bool = True) -> Model:
     """An ordinary model in the first rank's main memory. The other ranks get a blank one."""
-    weights = {name: w.cpu() for name, w in named_weights(model, torch.float32) if ranks.first}
+    weights = {
+        name: w.cpu() for name, w in named_weights(model, torch.float32, merged) if ranks.first
+    }
     plain = blank_model(model.config)
     plain.generation_config = model.generation_config
     if ranks.first:
         plain.load_state_dict(weights, assign=True)
         plain.tie_weights()
     return plain
+
+
+def _own_weights(model: Model) -> dict[str, torch.Tensor]:
+    weights = model.state_dict().items()
+    return {name.replace(".base_layer.", "."): w for name, w in weights if ".lora_" not in name}
 
 
 def _sent_as(weight: torch.Tensor, dtype: torch.dtype) -> torch.dtype:

@@ -1,6 +1,7 @@
 """One contract for both engines, each with tied and untied embeddings."""
 
 import asyncio
+import copy
 import os
 from unittest import mock
 
@@ -13,6 +14,10 @@ from actors.engines.backend import Sampling
 from actors.engines.engine import Engine
 from actors.model_files import ModelFiles
 from tests.models import random_model, reference_logprobs
+from tests.train.groups import sampled_group
+from train.config import AlgorithmConfig, TrainConfig
+from train.learner import Learner
+from train.loss import Objective
 from train.weights import as_safetensors, weight_buckets
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
@@ -26,13 +31,13 @@ class Served:
         self.engine, self.tied = engine, tied
         self.models = []
 
-    async def stage(self):
-        self.models.append(random_model(tied=self.tied, seed=len(self.models)))
+    async def stage(self, model=None):
+        self.models.append(model or random_model(tied=self.tied, seed=len(self.models)))
         for index, bucket in enumerate(weight_buckets(self.models[-1], torch.float32, 100_000)):
             await self.engine.stage_weights(index, as_safetensors(bucket))
 
-    async def update(self):
-        await self.stage()
+    async def update(self, model=None):
+        await self.stage(model)
         await self.engine.load_weights(len(self.models) - 1)
 
     def gap(self, prompt, span, temperature):
@@ -79,6 +84,19 @@ async def test_logprobs_match_the_trainers_before_and_after_an_update(served):
             assert served.gap(prompt, span, 0.7) < 1e-3
         assert spans[0].token_ids != spans[1].token_ids
         await served.update()
+
+
+async def test_an_adapters_step_reaches_the_engine(served):
+    config = TrainConfig(lora_rank=4, lr=1e-3)
+    learner = Learner(random_model(tied=served.tied), config, Objective(AlgorithmConfig()))
+    before = copy.deepcopy(learner.model)
+    learner.step([sampled_group(learner.model, [1, 0])])
+    await served.update(learner.model)
+    span = await served.engine.generate(PROMPT, Sampling(12, 0.7))
+    assert served.gap(PROMPT, span, 0.7) < 1e-3
+    served.models[-1] = before
+    assert served.gap(PROMPT, span, 0.7) > 0.05
+    await served.update()
 
 
 async def test_a_reply_ends_with_its_stop_id(served):

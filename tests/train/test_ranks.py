@@ -68,12 +68,13 @@ def one_step(ranks, groups, settings, *args):
     [
         (0, {}),
         (1, {"micro_batch_tokens": 60, "activation_checkpointing": True, "logit_chunk_tokens": 7}),
+        (3, {"micro_batch_tokens": 60, "activation_checkpointing": True, "lora_rank": 3}),
         (2, {"micro_batch_tokens": 1, "layout": "padded"}),
     ],
 )
 def test_gradients_agree_across_rank_counts(on_two_ranks, architecture, seed, settings):
-    groups = branching_groups(seed)
-    expected_metrics, expected = one_step(ALONE, groups, {}, GRPO, architecture)
+    groups, adapter = branching_groups(seed), {"lora_rank": settings.get("lora_rank")}
+    expected_metrics, expected = one_step(ALONE, groups, adapter, GRPO, architecture)
     metrics, found = on_two_ranks(one_step, groups, settings, GRPO, architecture)
     assert expected.abs().max() > 1e-2
     torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
@@ -126,12 +127,13 @@ def resume(ranks, folder, settings):
     return weights_after_a_step(learner)
 
 
+@pytest.mark.parametrize("lora_rank", [None, 3])
 @pytest.mark.parametrize("saved_by", [1, 2])
-def test_a_checkpoint_reopens_under_another_rank_count(on_two_ranks, tmp_path, saved_by):
+def test_a_checkpoint_reopens_under_another_rank_count(on_two_ranks, tmp_path, saved_by, lora_rank):
     def alone(function, *args):
         return function(ALONE, *args)
 
-    settings = {"lr": 1e-3, "minibatches": 2}
+    settings = {"lr": 1e-3, "minibatches": 2, "lora_rank": lora_rank, "lora_lr_factor": 1}
     saver, loader = (alone, on_two_ranks) if saved_by == 1 else (on_two_ranks, alone)
     expected_metrics, expected = saver(train_and_save, tmp_path, settings)
     for node in list(tmp_path.iterdir()):

@@ -1,0 +1,90 @@
+"""A LoRA adapter on every linear layer but the output head, through peft."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors.torch import load_file, save_file
+from transformers.pytorch_utils import Conv1D
+
+from train.config import TrainConfig
+from train.models import Model
+from train.ranks import Ranks, whole
+
+ADAPTER = "default"
+WEIGHTS_FILE = "adapter_model.safetensors"
+
+
+def add_adapter(model: Model, config: TrainConfig) -> None:
+    """In place, and freezes the rest. A new adapter changes no output."""
+    import peft  # Slow to import, and most runs do without.
+
+    head = model.get_output_embeddings()
+    linear = {
+        name.rpartition(".")[2]: module
+        for name, module in model.named_modules()
+        if type(module) in (torch.nn.Linear, Conv1D) and module is not head
+    }
+    assert config.lora_rank
+    settings = peft.LoraConfig(
+        task_type="CAUSAL_LM",
+        r=config.lora_rank,
+        lora_alpha=config.lora_alpha,
+        target_modules=sorted(linear),
+        fan_in_fan_out=any(isinstance(module, Conv1D) for module in linear.values()),
+    )
+    peft.inject_adapter_in_model(settings, model, ADAPTER).eval()
+    if not all(type(layer) is peft.tuners.lora.Linear for layer in adapted_layers(model).values()):
+        raise ValueError(
+            f"peft adapts more than linear layers in {model.config.model_type}, and those cannot "
+            "be merged for the engines. Train it with train.lora_rank=null"
+        )
+
+
+def adapted_layers(model: Model) -> dict[str, Any]:
+    return {name: module for name, module in model.named_modules() if hasattr(module, "lora_A")}
+
+
+def adapter_change(layer: Any) -> torch.Tensor:
+    """What the adapter adds to its layer's weight. peft's own merge cannot gather shards."""
+    down, up = (whole(part[ADAPTER].weight.detach()) for part in (layer.lora_A, layer.lora_B))
+    change = up @ down * layer.scaling[ADAPTER]
+    return change.T if layer.fan_in_fan_out else change
+
+
+@contextmanager
+def adapter_off(model: Model) -> Iterator[None]:
+    """By its scale. peft's own switch also freezes the adapter, which FSDP would remember."""
+    layers = adapted_layers(model).values()
+    for layer in layers:
+        layer.set_scale(ADAPTER, 0)
+    try:
+        yield
+    finally:
+        for layer in layers:
+            layer.set_scale(ADAPTER, 1)
+
+
+def save_adapter(model: Model, folder: Path, ranks: Ranks) -> None:
+    """As `PeftModel.from_pretrained` reads it."""
+    weights = {name: whole(p.detach()).cpu() for name, p in _adapter_parameters(model).items()}
+    if ranks.first:
+        model.peft_config[ADAPTER].save_pretrained(folder)
+        save_file(weights, folder / WEIGHTS_FILE)
+
+
+def load_adapter(model: Model, folder: Path) -> None:
+    """Into a model that has an adapter and is not yet sharded."""
+    weights = load_file(folder / WEIGHTS_FILE)
+    for name, parameter in _adapter_parameters(model).items():
+        parameter.data.copy_(weights[name])
+
+
+def _adapter_parameters(model: Model) -> dict[str, torch.Tensor]:
+    return {
+        f"base_model.model.{name}.{part}.weight": getattr(layer, part)[ADAPTER].weight
+        for name, layer in adapted_layers(model).items()
+        for part in ("lora_A", "lora_B")
+    }
