@@ -1,6 +1,6 @@
 """Settings of the cluster and its engines. Free of Ray, so that the driver can check them first."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from pydantic import (
     BaseModel,
@@ -11,6 +11,7 @@ from pydantic import (
     PositiveFloat,
     PositiveInt,
     SecretStr,
+    model_validator,
 )
 
 
@@ -19,6 +20,8 @@ class EngineConfig(BaseModel):
 
     backend: Literal["vllm", "transformers", "openai", "remote", "tinker"] = "vllm"
     replicas: PositiveInt = 1
+    tensor_parallel: PositiveInt = 1
+    """GPUs of one node that each vLLM replica spreads its model over."""
     context_length: PositiveInt | None = None
     """Tokens that one sequence may hold. None takes the model's own limit."""
     max_batch: PositiveInt = 256
@@ -42,6 +45,14 @@ class EngineConfig(BaseModel):
     api: Literal["vllm", "sglang"] = "vllm"
     """What a `remote` server speaks."""
     retries: NonNegativeInt = 6
+
+    @model_validator(mode="after")
+    def _has_a_gpu_for_each_shard(self) -> Self:
+        if self.tensor_parallel > 1:
+            if self.backend != "vllm" or self.gpus not in (None, 0, self.tensor_parallel):
+                raise ValueError("tensor_parallel needs engine=vllm, and as many engine.gpus")
+            self.gpus = self.tensor_parallel if self.gpus is None else self.gpus
+        return self
 
     @property
     def is_outside(self) -> bool:

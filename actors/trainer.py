@@ -1,16 +1,18 @@
-"""One rank of the learner, as an actor. The driver makes each call on all ranks at once."""
+"""One rank of the learner, as an actor. Calls that touch the weights go to all ranks at once."""
 
 import shutil
 import socket
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import ray
 import torch
 
 from actors import rendezvous
 from actors.file_transfer import FileEndpoint
+from actors.nccl_sender import NcclSender, announcement
 from actors.node import cpu_threads, scratch_folder
 from actors.plan import Plan
 from environments.loading import load_function
@@ -23,7 +25,7 @@ from train.policy import Policy
 from train.ranks import Ranks
 from train.samples import Group
 from train.warm_start import warm_start
-from train.weights import as_safetensors, plain_model, weight_buckets
+from train.weights import as_safetensors, named_weights, plain_model, weight_buckets, weight_shapes
 
 
 class Trainer(FileEndpoint):
@@ -89,6 +91,23 @@ class Trainer(FileEndpoint):
         """A reference, so that the weights reach the engines without passing the driver."""
         bucket = next(self._buckets, None)
         return ray.put(as_safetensors(bucket)) if bucket and self._ranks.first else None
+
+    def free_address(self) -> rendezvous.Address:
+        with rendezvous.listen() as listener:
+            return listener.getsockname()[:2]
+
+    def open_broadcast(self, address: rendezvous.Address, receivers: int) -> None:
+        self._sender = NcclSender(address, receivers)
+
+    def announce_weights(self) -> tuple[int, dict[str, Any]]:
+        shapes = weight_shapes(self._learner.model, self._served_dtype)
+        return self._learner.version, announcement(shapes)
+
+    def broadcast_weights(self) -> None:
+        """The first rank sends what all of them gather."""
+        for _, weight in named_weights(self._learner.model, self._served_dtype):
+            if self._ranks.first:
+                self._sender.send(weight)
 
     def save_checkpoint(self, folder: Path) -> None:
         if self._ranks.first:

@@ -11,6 +11,7 @@ import ray
 from actors.calls import Peer
 from actors.file_transfer import copy_folder, here
 from actors.plan import Plan
+from actors.weight_transfer import WeightTransfer
 from train.config import WarmStartConfig
 from train.samples import Group
 
@@ -23,6 +24,7 @@ class TrainerClient:
         self._engines = engines
 
     async def start(self, plan: Plan) -> None:
+        self._transfer = WeightTransfer(self._ranks, self._engines, plan.train, plan.engine)
         ranks, timeout = self._ranks, plan.cluster.start_timeout
         first = await ranks[0].call("listen", timeout=timeout) if len(ranks) > 1 else None
         places = await asyncio.gather(
@@ -61,12 +63,7 @@ class TrainerClient:
         """Returns once every engine samples with the trainer's weights."""
         for notice in await self._call("take_notices"):
             log.warning(notice)
-        version = await self._call("begin_weights")
-        index = 0
-        while bucket := await self._call("next_bucket"):
-            await asyncio.gather(*(e.call("stage_weights", index, bucket) for e in self._engines))
-            index += 1
-        await asyncio.gather(*(engine.call("load_weights", version) for engine in self._engines))
+        await self._transfer.publish()
 
     async def save_checkpoint(self, folder: Path) -> None:
         async def save(rank: Peer, transit: Path | None) -> None:

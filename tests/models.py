@@ -1,5 +1,6 @@
 """Small real models, and logprobs computed the plain way to check ours against."""
 
+import pytest
 import torch
 from transformers import AutoConfig, AutoModelForCausalLM
 
@@ -8,6 +9,11 @@ SHAPES = {
     "llama": {"intermediate_size": 64, "num_key_value_heads": 1},
     "gpt2": {},
 }
+
+
+def needs_gpus(count):
+    lacking = pytest.mark.skipif(torch.cuda.device_count() < count, reason=f"needs {count} GPUs")
+    return lambda test: pytest.mark.gpu(lacking(test))
 
 
 def random_model(architecture="qwen3", tied=False, seed=0, vocab_size=128, **settings):

@@ -55,6 +55,9 @@ class TrainConfig(BaseModel):
     """Tokens in one forward pass, padding included. The gradient does not depend on it."""
     max_logprob_gap: PositiveFloat = 0.2
     """The mean gap between sampler and trainer logprobs that stops the run."""
+    weight_transfer: Literal["nccl", "objects"] | None = None
+    """None is NCCL where vLLM engines and the ranks have whole GPUs, and else Ray objects."""
+    transfer_timeout: PositiveFloat = 600
     checkpoint_every: PositiveInt = 10
     keep_checkpoints: PositiveInt | None = 2
     gpus: NonNegativeFloat | None = None

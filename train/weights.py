@@ -29,6 +29,11 @@ def named_weights(
         yield name, whole(weight.to(_sent_as(weight, dtype)))
 
 
+def weight_shapes(model: Model, dtype: torch.dtype) -> dict[str, tuple[torch.dtype, torch.Size]]:
+    """What `named_weights` will yield. One rank may call this alone."""
+    return {name: (_sent_as(w, dtype), w.shape) for name, w in _own_weights(model).items()}
+
+
 def weight_buckets(
     model: Model, dtype: torch.dtype, bucket_bytes: int = BUCKET_BYTES
 ) -> Iterator[dict[str, torch.Tensor]]:

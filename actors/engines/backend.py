@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol, runtime_checkable
 
 
 @dataclass(frozen=True)
@@ -36,3 +36,13 @@ class Backend(Protocol):
         """Replaces every weight and forgets all cached prefixes. Nothing is in flight."""
 
     def close(self) -> None: ...
+
+
+@runtime_checkable
+class Receiver(Protocol):
+    """A back end that can also take weights straight from the trainer's GPU."""
+
+    async def join_broadcast(self, settings: dict[str, Any]) -> None: ...
+
+    async def receive(self, announcement: dict[str, Any]) -> None:
+        """As `load`, with the weights that are announced."""

@@ -6,12 +6,14 @@ requests in flight and continues them under the new weights, from an empty prefi
 
 import asyncio
 import os
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from actors.config import EngineConfig
-from actors.engines.backend import Backend, Sampling
+from actors.engines.backend import Backend, Receiver, Sampling
 from actors.model_files import ModelFiles
 from actors.node import cpu_threads, scratch_folder
 
@@ -81,7 +83,30 @@ class Engine:
         self._buckets[index:] = [path]
 
     async def load_weights(self, version: int) -> None:
-        """Switches to the staged weights. If that fails, the engine serves nothing more."""
+        """Switches to the staged weights."""
+        async with self._switching_to(version) as backend:
+            await backend.load(self._buckets)
+        while self._buckets:
+            self._buckets.pop().unlink()
+
+    async def join_broadcast(self, settings: dict[str, Any]) -> None:
+        assert isinstance(self._backend, Receiver)
+        await self._backend.join_broadcast(settings)
+
+    async def receive_weights(self, version: int, announcement: dict[str, Any]) -> None:
+        """Switches to the weights that the trainer is broadcasting."""
+        async with self._switching_to(version) as backend:
+            assert isinstance(backend, Receiver)
+            await backend.receive(announcement)
+
+    async def close(self) -> None:
+        self._folder.cleanup()
+        if self._backend:
+            self._backend.close()
+
+    @asynccontextmanager
+    async def _switching_to(self, version: int) -> AsyncIterator[Backend]:
+        """Nothing is in flight inside the block. If it fails, the engine serves nothing more."""
         assert self._backend
         self._serving.clear()
         # Repeated, because a request may reach the back end just after an interrupt.
@@ -89,13 +114,6 @@ class Engine:
             await self._backend.interrupt()
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._idle.wait(), 0.1)
-        await self._backend.load(self._buckets)
-        while self._buckets:
-            self._buckets.pop().unlink()
+        yield self._backend
         self._version = version
         self._serving.set()
-
-    async def close(self) -> None:
-        self._folder.cleanup()
-        if self._backend:
-            self._backend.close()

@@ -59,11 +59,27 @@ class VllmBackend:
 
     async def load(self, buckets: Sequence[Path]) -> None:
         await self._llm.collective_rpc("load_buckets", args=([str(path) for path in buckets],))
-        if not await self._llm.reset_prefix_cache(reset_running_requests=True):
-            raise RuntimeError("vLLM kept a prefix cache that the old weights computed")
+        await self._forget_prefixes()
+
+    async def join_broadcast(self, settings: dict[str, Any]) -> None:
+        from vllm.distributed.weight_transfer.base import WeightTransferInitRequest
+
+        await self._llm.init_weight_transfer_engine(WeightTransferInitRequest(settings))
+
+    async def receive(self, announcement: dict[str, Any]) -> None:
+        from vllm.distributed.weight_transfer.base import WeightTransferUpdateRequest
+
+        await self._llm.start_weight_update()
+        await self._llm.update_weights(WeightTransferUpdateRequest(announcement))
+        await self._llm.finish_weight_update()
+        await self._forget_prefixes()
 
     def close(self) -> None:
         self._llm.shutdown()
+
+    async def _forget_prefixes(self) -> None:
+        if not await self._llm.reset_prefix_cache(reset_running_requests=True):
+            raise RuntimeError("vLLM kept a prefix cache that the old weights computed")
 
 
 class WorkerExtension:
@@ -107,7 +123,8 @@ def _arguments(config: EngineConfig, folder: Path, seed: int) -> dict[str, Any]:
         "generation_config": "vllm",
         "logprobs_mode": "processed_logprobs",
         "enable_prefix_caching": True,
-        "distributed_executor_backend": "uni",
+        "distributed_executor_backend": "mp" if config.tensor_parallel > 1 else "uni",
+        "tensor_parallel_size": config.tensor_parallel,
         "disable_log_stats": True,
         "dtype": config.dtype,
         "max_model_len": config.context_length,
@@ -115,5 +132,8 @@ def _arguments(config: EngineConfig, folder: Path, seed: int) -> dict[str, Any]:
         "seed": seed,
     }
     if config.gpus:
-        return arguments | {"gpu_memory_utilization": GPU_MEMORY_SHARE * min(config.gpus, 1)}
+        return arguments | {
+            "gpu_memory_utilization": GPU_MEMORY_SHARE * min(config.gpus, 1),
+            "weight_transfer_config": {"backend": "nccl"},
+        }
     return arguments | {"enforce_eager": True}

@@ -10,13 +10,14 @@ from torch.nn.attention.flex_attention import create_block_mask
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from tests.models import random_model, reference_logprobs
+from tests.models import needs_gpus, random_model, reference_logprobs
 from tests.train.groups import branching_groups, sampled_group, step_gradients
 from train.config import AlgorithmConfig, TrainConfig
 from train.learner import Learner
 from train.loss import Objective
 from train.packing import lay_out, micro_batches
 from train.policy import Policy
+from train.ranks import ALONE, Ranks
 from train.samples import Sample
 from train.tree_attention import TokenTree, attend_by_blocks, attend_by_branches
 
@@ -142,3 +143,19 @@ def test_flex_attention_gets_the_same_tree():
     inputs = [torch.randn(1, heads, len(ends), 16) for heads in (4, 2, 2)]
     expected = attend_by_branches(*inputs, tree, 0.3)
     torch.testing.assert_close(attend_by_blocks(*inputs, tree, 0.3), expected)
+
+
+@needs_gpus(1)
+@pytest.mark.parametrize("architecture", ["qwen3", "llama", "gpt2"])
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-3), ("bfloat16", 0.1)])
+def test_flex_attention_on_a_gpu_gives_the_cpus_gradient(architecture, dtype, tolerance):
+    groups = [group for seed in range(8) for group in branching_groups(seed)]
+
+    def gradient(ranks, **settings):
+        config, objective = TrainConfig(**settings), Objective(AlgorithmConfig(importance_cap=2))
+        learner = Learner(random_model(architecture), config, objective, ranks)
+        return step_gradients(learner, groups)[1].cpu()
+
+    expected = gradient(ALONE, layout="padded")
+    found = gradient(Ranks(torch.device("cuda:0")), dtype=dtype, micro_batch_tokens=500)
+    assert (found - expected).norm() < tolerance * expected.norm()

@@ -1,0 +1,149 @@
+"""The transfer's protocol, between the real trainer and vLLM's own receiver.
+
+NCCL needs GPUs, so queues stand in for its communicator, and threads for the actors.
+"""
+
+import asyncio
+import queue
+from types import SimpleNamespace
+from unittest import mock
+
+import pytest
+import torch
+
+from actors.calls import ClusterError, Peer
+from actors.config import EngineConfig
+from actors.trainer import Trainer
+from actors.weight_transfer import WeightTransfer
+from tests.models import random_model
+from tests.train.groups import sampled_group
+from train.config import AlgorithmConfig, TrainConfig
+
+ON_GPUS = TrainConfig(gpus=1), EngineConfig(tensor_parallel=2)
+
+
+def peer(name, actor):
+    class Handle:
+        def __getattr__(self, method):
+            call = getattr(actor, method)
+            if asyncio.iscoroutinefunction(call):
+                return SimpleNamespace(remote=call)
+            return SimpleNamespace(remote=lambda *args: asyncio.to_thread(call, *args))
+
+    return Peer(name, Handle(), timeout=60)
+
+
+class QueueGroup:
+    """Hands out communicators as vLLM's `stateless_init_process_group` does."""
+
+    def __init__(self):
+        self.inboxes, self.joined = {}, set()
+
+    def join(self, address, port, rank, world_size, device):
+        assert rank not in self.inboxes and rank < world_size
+        self.inboxes[rank] = queue.Queue()
+        self.joined.add((address, port, world_size))
+
+        def broadcast(tensor, src, stream):
+            if rank == src:
+                for receiver in range(1, world_size):
+                    self.inboxes[receiver].put(tensor.clone())
+            else:
+                sent = self.inboxes[rank].get(timeout=60)
+                assert (sent.dtype, sent.shape) == (tensor.dtype, tensor.shape)
+                tensor.copy_(sent)
+
+        return SimpleNamespace(broadcast=broadcast, disabled=False)
+
+
+class TwoWorkers:
+    def __init__(self):
+        from vllm.distributed.weight_transfer.nccl_engine import NCCLWeightTransferEngine
+
+        self.weights, self.workers = [{}, {}], []
+        for rank, weights in enumerate(self.weights):
+            parallel = SimpleNamespace(data_parallel_index=0, world_size=2, rank=rank)
+            config = SimpleNamespace(parallel_config=parallel, model_config=None)
+            model = SimpleNamespace(load_weights=weights.update)
+            self.workers.append(NCCLWeightTransferEngine(None, config, torch.device("cpu"), model))
+
+    def join_broadcast(self, settings):
+        for worker in self.workers:
+            worker.init_transfer_engine(worker.parse_init_info(settings))
+
+    def receive_weights(self, version, announcement):
+        for worker in self.workers:
+            worker.receive_weights(worker.parse_update_info(announcement))
+        self.version = version
+
+
+@pytest.fixture
+def trainer(tmp_path):
+    random_model(tied=True).save_pretrained(tmp_path)
+    plan = SimpleNamespace(
+        seed=0,
+        train=TrainConfig(lr=1e-3, lora_rank=2, threads=1),
+        algorithm=AlgorithmConfig(),
+        engine=EngineConfig(dtype="bfloat16"),
+    )
+    trainer = Trainer()
+    with (
+        mock.patch("ray.get_runtime_context"),
+        mock.patch("ray.util.get_node_ip_address", return_value="127.0.0.1"),
+    ):
+        trainer.start(plan, 0, None)
+        trainer.load_model(tmp_path)
+        yield trainer
+    trainer.close()
+
+
+async def test_a_broadcast_gives_every_worker_of_every_engine_the_merged_weights(trainer):
+    engines, group = [TwoWorkers(), TwoWorkers()], QueueGroup()
+    peers = [peer(f"engine {index}", engine) for index, engine in enumerate(engines)]
+    transfer = WeightTransfer([peer("trainer 0", trainer)], peers, *ON_GPUS)
+    first = random_model(tied=True)
+    with (
+        mock.patch(
+            "vllm.distributed.weight_transfer.nccl_common.stateless_init_process_group", group.join
+        ),
+        mock.patch("torch.accelerator.current_device_index"),
+        mock.patch("torch.cuda.current_stream"),
+    ):
+        await transfer.publish()
+        trainer.step([sampled_group(first, [1, 0])])
+        await transfer.publish()
+
+    assert (sorted(group.inboxes), len(group.joined)) == ([0, 1, 2, 3, 4], 1)
+    name = "model.layers.0.mlp.up_proj"
+    layer = trainer._learner.model.get_submodule(name)
+    merged = (layer.weight + layer.get_delta_weight("default")).bfloat16()
+    assert not torch.equal(merged, layer.weight.bfloat16())
+    for engine in engines:
+        assert engine.version == 1
+        for weights in engine.weights:
+            assert list(weights) == list(first.state_dict())
+            torch.testing.assert_close(weights[f"{name}.weight"], merged)
+
+
+async def test_a_transfer_that_hangs_names_whom_it_waited_for():
+    async def answers(*_):
+        return None
+
+    async def hangs(*_):
+        await asyncio.Event().wait()
+
+    rank = peer("trainer 0", SimpleNamespace(begin_weights=answers, next_bucket=answers))
+    engines = [
+        peer(f"engine {index}", SimpleNamespace(load_weights=load))
+        for index, load in enumerate([answers, hangs])
+    ]
+    transfer = WeightTransfer([rank], engines, TrainConfig(transfer_timeout=2), EngineConfig())
+    with pytest.raises(ClusterError, match=r"transfer_timeout=2 s.*for: engine 1 in load_weights$"):
+        await transfer.publish()
+
+
+def test_nccl_is_refused_on_a_shared_gpu():
+    with pytest.raises(ClusterError, match="whole GPUs"):
+        WeightTransfer(
+            [], [], TrainConfig(weight_transfer="nccl", gpus=0.5), EngineConfig(gpus=0.5)
+        )
