@@ -70,7 +70,8 @@ def attend_by_blocks(
 
 @cache
 def _compiled_flex_attention() -> Any:
-    return torch.compile(flex_attention)
+    # Whole or not at all: uncompiled, it would score every pair of tokens.
+    return torch.compile(flex_attention, fullgraph=True, recompile_limit=32)
 
 
 def attend_by_branches(
