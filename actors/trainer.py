@@ -41,7 +41,8 @@ class Trainer(FileEndpoint):
 
     def start(self, plan: Plan, index: int, first: rendezvous.Address | None) -> tuple[str, Path]:
         """Returns this node's id, and a folder there for files in transit."""
-        self._plan = plan
+        assert plan.model
+        self._plan, self._files = plan, plan.model
         self._objective = Objective(plan.algorithm, load_function)
         self._served_dtype = getattr(torch, plan.engine.dtype or "float32")
         # Ray shows each actor its own GPU alone.
@@ -56,7 +57,7 @@ class Trainer(FileEndpoint):
     def load_model(self, source: str | Path | None) -> None:
         """From a hub name or a folder on the first rank's node. None starts from random weights."""
         if source is None:
-            folder = self._plan.model.unpack(Path(self._folder.name) / "config")
+            folder = self._files.unpack(Path(self._folder.name) / "config")
             self._model = blank_on_others(lambda: new_model(folder), self._ranks)
         else:
             self._model = load_on_first(source, self._ranks)
@@ -111,7 +112,7 @@ class Trainer(FileEndpoint):
 
     def save_checkpoint(self, folder: Path) -> None:
         if self._ranks.first:
-            self._plan.model.unpack(folder / "model")
+            self._files.unpack(folder / "model")
         save_checkpoint(self._learner, folder)
 
     def clear_transit(self) -> None:

@@ -1,12 +1,14 @@
 # @package _global_
 # Qwen3-4B with LoRA on one node of 8 GPUs with 80 GB each: 2 train and 6 sample.
 defaults:
+  - override /env: hermes_swe
   - override /model: pretrained
 
 model:
   name: Qwen/Qwen3-4B
 env:
   tool_call_parser: auto
+  disabled_toolsets: [web]
   max_token_length: 4096
 rollout:
   groups_per_step: 32

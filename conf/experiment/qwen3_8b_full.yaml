@@ -2,6 +2,7 @@
 # Qwen3-8B in full on 4 nodes of 8 GPUs with 80 GB each: one offers the Ray resource `trainer`, and
 # three offer `engine`. Sandboxes run on further nodes that have Docker and offer `sandbox`.
 defaults:
+  - override /env: hermes_swe
   - override /model: pretrained
   - override /cluster: split
   - override /sandbox: docker
@@ -10,6 +11,7 @@ model:
   name: Qwen/Qwen3-8B
 env:
   tool_call_parser: auto
+  disabled_toolsets: [web]
   max_token_length: 8192
 rollout:
   groups_per_step: 64

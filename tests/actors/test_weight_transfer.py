@@ -13,6 +13,7 @@ import torch
 
 from actors.calls import ClusterError, Peer
 from actors.config import EngineConfig
+from actors.model_files import ModelFiles
 from actors.trainer import Trainer
 from actors.weight_transfer import WeightTransfer
 from tests.models import random_model
@@ -82,6 +83,7 @@ def trainer(tmp_path):
     random_model(tied=True).save_pretrained(tmp_path)
     plan = SimpleNamespace(
         seed=0,
+        model=ModelFiles({}),
         train=TrainConfig(lr=1e-3, lora_rank=2, threads=1),
         algorithm=AlgorithmConfig(),
         engine=EngineConfig(dtype="bfloat16"),
