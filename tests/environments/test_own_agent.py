@@ -136,7 +136,7 @@ async def test_a_rewritten_history_is_several_sequences_that_count_once(play):
         "three",
         "five",
     ]
-    advantages = [sample.advantage for sample in read_samples(group, AlgorithmConfig())]
+    advantages = [sample.advantages[0] for sample in read_samples(group, AlgorithmConfig())]
     assert advantages == pytest.approx([1.5] * 3 + [-0.5] * 3, abs=1e-5)
 
 

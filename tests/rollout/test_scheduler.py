@@ -63,7 +63,7 @@ async def test_a_lost_episode_is_counted_and_left_out_of_the_baseline():
     scheduler = scheduler_of(in_turn(*outcomes), group_size=5, groups_per_step=1)
     batch = await scheduler.next_batch(0)
     (group,) = batch.groups[0].data
-    advantages = [sample.advantage for sample in read_samples(group, AlgorithmConfig())]
+    advantages = [sample.advantages[0] for sample in read_samples(group, AlgorithmConfig())]
     assert advantages == pytest.approx([1.5, -0.5, -0.5, -0.5], abs=1e-5)
     metrics = batch_metrics(batch)
     assert (metrics["reward/mean"], metrics["episodes/lost"]) == (0.25, 1)

@@ -99,11 +99,23 @@ def test_memory_holds_neither_the_rows_square_nor_all_logits():
     assert kept.count((100, vocabulary)) <= 2
 
 
+def test_activation_checkpointing_keeps_far_less():
+    def kept(recomputes):
+        policy = Policy(random_model(), TrainConfig(activation_checkpointing=recomputes))
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.numel()), id):
+            policy(*policy.micro_batches(completions(200, 4, 10)))
+        return sum(sizes)
+
+    assert kept(True) < kept(False) / 4
+
+
 @pytest.mark.parametrize(
     ("architecture", "settings", "layout", "notice"),
     [
         ("mistral", {"sliding_window": 8}, "padded", "not all of its layers use full attention"),
         ("bloom", {}, "padded", "cannot take train.layout=tree"),
+        ("mamba", {}, "padded", "cannot take train.layout=tree"),
         ("granite", {"logits_scaling": 4.0}, "tree", None),
         ("cohere", {"logit_scale": 0.25, "pad_token_id": 0}, "tree", None),
         ("gemma2", {"final_logit_softcapping": 2.0, "head_dim": 32}, "padded", "full attention"),
