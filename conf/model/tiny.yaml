@@ -34,7 +34,7 @@ model:
 rollout:
   groups_per_step: 8
 train:
-  lr: 2.5e-4
+  lr: 1.5e-4
   threads: 1
 engine:
   threads: 1
