@@ -1,5 +1,7 @@
 """Places the trainer's ranks: all of them or none, on as few nodes as hold them."""
 
+from typing import Any
+
 import ray
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
@@ -20,7 +22,7 @@ class RankGroup:
                 f"train.ranks={count} needs one whole GPU for each rank, and each would get "
                 f"{demand.gpus:g}. Lower train.ranks or engine.replicas, or set train.gpus=1"
             )
-        options = demand.actor_options() | {"memory": TOKEN_BYTES}
+        options: dict[str, Any] = demand.actor_options() | {"memory": TOKEN_BYTES}
         bundle = {"memory": TOKEN_BYTES, **options["resources"]}
         if demand.gpus:
             bundle["GPU"] = demand.gpus

@@ -4,6 +4,7 @@ import ipaddress
 import os
 import socket
 from datetime import timedelta
+from pathlib import Path
 
 import psutil
 import ray
@@ -12,6 +13,8 @@ import torch.distributed as dist
 from train.ranks import Ranks
 
 Address = tuple[str, int]
+Place = Path | Address
+"""A file where all ranks are on one node, since torch asks a name server about any address."""
 
 
 def listen() -> socket.socket:
@@ -22,12 +25,15 @@ def listen() -> socket.socket:
     )
 
 
-def meet(ranks: Ranks, address: Address, listener: socket.socket | None, timeout: float) -> None:
-    """The first rank brings the listener, which has that address."""
+def meet(ranks: Ranks, place: Place, listener: socket.socket | None, timeout: float) -> None:
+    """For an address, the first rank brings the listener that has it."""
     if interface := _interface_of(ray.util.get_node_ip_address()):
         os.environ.setdefault("GLOO_SOCKET_IFNAME", interface)  # Gloo would go by the host name.
+    if isinstance(place, Path):
+        ranks.connect(dist.FileStore(str(place), ranks.count), timeout)
+        return
     store = dist.TCPStore(
-        *address,
+        *place,
         world_size=ranks.count,
         is_master=ranks.first,
         timeout=timedelta(seconds=timeout),

@@ -34,13 +34,18 @@ class Trainer(FileEndpoint):
         self._listener: socket.socket | None = None
         self._buckets: Iterator[dict[str, torch.Tensor]] = iter(())
 
-    def listen(self) -> rendezvous.Address:
-        """Called on the first rank alone, before several ranks start."""
+    def whereabouts(self) -> tuple[str, Path]:
+        """This node's id, and a folder there for files in transit."""
+        return ray.get_runtime_context().get_node_id(), Path(self._folder.name) / "transit"
+
+    def meeting_place(self, one_node: bool) -> rendezvous.Place:
+        """Called on the first rank alone."""
+        if one_node:
+            return Path(self._folder.name) / "rendezvous"
         self._listener = rendezvous.listen()
         return self._listener.getsockname()[:2]
 
-    def start(self, plan: Plan, index: int, first: rendezvous.Address | None) -> tuple[str, Path]:
-        """Returns this node's id, and a folder there for files in transit."""
+    def start(self, plan: Plan, index: int, place: rendezvous.Place) -> None:
         assert plan.model
         self._plan, self._files = plan, plan.model
         self._objective = Objective(plan.algorithm, load_function)
@@ -50,9 +55,8 @@ class Trainer(FileEndpoint):
         self._ranks = Ranks(device, index, plan.train.ranks)
         torch.set_num_threads(plan.train.threads or max(1, cpu_threads(None) // plan.train.ranks))
         torch.manual_seed(plan.seed)
-        if first:
-            rendezvous.meet(self._ranks, first, self._listener, plan.cluster.call_timeout)
-        return ray.get_runtime_context().get_node_id(), Path(self._folder.name) / "transit"
+        if plan.train.ranks > 1:
+            rendezvous.meet(self._ranks, place, self._listener, plan.cluster.call_timeout)
 
     def load_model(self, source: str | Path | None) -> None:
         """From a hub name or a folder on the first rank's node. None starts from random weights."""

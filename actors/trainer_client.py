@@ -26,13 +26,14 @@ class TrainerClient:
     async def start(self, plan: Plan) -> None:
         self._transfer = WeightTransfer(self._ranks, self._engines, plan.train, plan.engine)
         ranks, timeout = self._ranks, plan.cluster.start_timeout
-        first = await ranks[0].call("listen", timeout=timeout) if len(ranks) > 1 else None
-        places = await asyncio.gather(
-            *(rank.call("start", plan, i, first, timeout=timeout) for i, rank in enumerate(ranks))
+        homes = await asyncio.gather(*(rank.call("whereabouts", timeout=timeout) for rank in ranks))
+        place = await ranks[0].call("meeting_place", len({node for node, _ in homes}) == 1)
+        await asyncio.gather(
+            *(rank.call("start", plan, i, place, timeout=timeout) for i, rank in enumerate(ranks))
         )
         own_node = ray.get_runtime_context().get_node_id()
         # None for a rank that shares the driver's disk.
-        self._transits = [None if node == own_node else transit for node, transit in places]
+        self._transits = [None if node == own_node else transit for node, transit in homes]
 
     async def load_model(self, source: str | Path | None) -> None:
         """A hub name, a folder of the driver's, or None for random weights."""

@@ -64,14 +64,14 @@ def attend_by_blocks(
     """For GPUs. Tensors are [1, heads, tokens, head size]."""
     length = query.shape[2]
     padded = (torch.nn.functional.pad(x, (0, 0, 0, -length % BLOCK)) for x in (query, key, value))
-    attend = _compiled_flex_attention() if query.is_cuda else flex_attention
+    attend: Any = _compiled_flex_attention() if query.is_cuda else flex_attention
     return attend(*padded, block_mask=tree.block_mask, scale=scale, enable_gqa=True)[:, :, :length]
 
 
 @cache
 def _compiled_flex_attention() -> Any:
     # Whole or not at all: uncompiled, it would score every pair of tokens.
-    return torch.compile(flex_attention, fullgraph=True, recompile_limit=32)
+    return torch.compile(flex_attention, fullgraph=True, recompile_limit=32)  # type: ignore[call-overload]
 
 
 def attend_by_branches(

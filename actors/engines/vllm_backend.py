@@ -51,7 +51,7 @@ class VllmBackend:
         logprobs = [alternatives[token].logprob for token, alternatives in choices]
         if reply.finish_reason not in ("stop", "length", "abort"):
             raise RuntimeError(f"vLLM ended a request with {reply.finish_reason!r}")
-        ending = "interrupted" if reply.finish_reason == "abort" else reply.finish_reason
+        ending: Any = "interrupted" if reply.finish_reason == "abort" else reply.finish_reason
         return Piece(token_ids, logprobs, ending)
 
     async def interrupt(self) -> None:

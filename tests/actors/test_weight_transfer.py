@@ -89,11 +89,8 @@ def trainer(tmp_path):
         engine=EngineConfig(dtype="bfloat16"),
     )
     trainer = Trainer()
-    with (
-        mock.patch("ray.get_runtime_context"),
-        mock.patch("ray.util.get_node_ip_address", return_value="127.0.0.1"),
-    ):
-        trainer.start(plan, 0, None)
+    with mock.patch("ray.util.get_node_ip_address", return_value="127.0.0.1"):
+        trainer.start(plan, 0, trainer.meeting_place(one_node=True))
         trainer.load_model(tmp_path)
         yield trainer
     trainer.close()

@@ -51,7 +51,7 @@ def test_two_ranks_warm_start_in_full_and_then_train_an_adapter(cluster, tmp_pat
     run = cluster.submit(tmp_path / "run", *settings, working_dir=project).succeeded()
 
     assert f"On {NODES['trainer']}: trainer 0, trainer 1" in run.output
-    assert "Warning" not in run.output
+    assert "(Trainer pid=" not in run.output  # Nothing that torch or peft warns of.
     steps = run.metrics()[1:]
     assert max(step["staleness/max"] for step in steps) == 2
     assert steps[0]["logprob/mismatch_max"] < 1e-3

@@ -1,17 +1,18 @@
 """Two real ranks over gloo, against one rank on its own."""
 
 import multiprocessing
-import os
 import shutil
+import socket
 from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
 
 import pytest
 import torch
-import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
 from transformers import AutoModelForCausalLM
 
+from actors.rendezvous import meet
 from tests.models import random_model
 from tests.train.groups import branching_groups, step_gradients
 from train.checkpoint import load_checkpoint, save_checkpoint
@@ -28,14 +29,15 @@ from train.weights import plain_model
 GRPO, WITH_KL = AlgorithmConfig(), AlgorithmConfig(kl_coef=0.1, importance_cap=2)
 
 
-def connect(ranks, path):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+def connect(ranks, listener):
+    """As ranks on different nodes do."""
     torch.set_num_threads(1)
-    ranks.connect(dist.FileStore(str(path), ranks.count), timeout=200)
+    with mock.patch("ray.util.get_node_ip_address", return_value="127.0.0.1"):
+        meet(ranks, listener.getsockname(), listener if ranks.first else None, timeout=200)
 
 
 @pytest.fixture(scope="module")
-def on_two_ranks(tmp_path_factory):
+def on_two_ranks():
     """Calls a function on both ranks, and returns the first one's answer."""
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn) as first, ProcessPoolExecutor(1, spawn) as second:
@@ -48,7 +50,8 @@ def on_two_ranks(tmp_path_factory):
             answer, _ = (call.result() for call in calls)
             return answer
 
-        call(connect, tmp_path_factory.mktemp("ranks") / "store")
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            call(connect, listener)
         yield call
 
 
