@@ -16,7 +16,7 @@ test-setup: install
 	@scripts/test-setup
 
 test: test-setup
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup --durations 10 $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -46,6 +46,11 @@ class Fleet:
         self.trainer: Any = None
         if not plan.engine.is_outside:
             self._engines = self._spawn(Engine, "engine", plan.engine.replicas, on="engine")
+        if plan.engine.backend == "tinker":
+            from actors.tinker_trainer import TinkerTrainer
+
+            self.trainer = TinkerTrainer(self._engines, plan.trains)
+        elif self._engines:
             self._ranks = RankGroup(plan)
             self._peers += self._ranks.peers
             self._unborn += zip(self._ranks.peers, self._ranks.creators, strict=True)
@@ -130,7 +135,7 @@ class Fleet:
         await asyncio.gather(*map(end, peers), return_exceptions=True)
 
     def _spawn(
-        self, actor: type, name: str, count: int, on: str = "sandbox", **options: Any
+        self, actor: Any, name: str, count: int, on: str = "sandbox", **options: Any
     ) -> list[Peer]:
         options = demands(self.plan)[on].actor_options() | options
         if asyncio.iscoroutinefunction(actor.close):

@@ -23,9 +23,10 @@ class Policy:
         self._plan = plan
         self._servers = list(map(EngineClient, engines)) or [_outside_server(plan)]
         self._in_turn = itertools.cycle(self._servers)
-        self.model_folder = plan.model and plan.model.unpack(folder)
-        if plan.model and self.model_folder:
-            self._tokenizer = load_tokenizer(self.model_folder)
+        self.model_folder: Path | None = None
+        if plan.model:
+            self.model_folder = plan.model.unpack(folder)
+            self._tokenizer = load_tokenizer(folder)
             self._bridge = plan.model.bridge(self._tokenizer, plan.template_kwargs)
             self._read_reply = (
                 ParserClient(parsers).read if parsers else inline_reader(plan.load_parser())

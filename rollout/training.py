@@ -90,8 +90,10 @@ class Training(Job):
         if self._run_api:
             return await self._run_api.next_batch(version=step - 1)
         steps_ahead = min(self.config.train.max_staleness, self.config.train.steps - step)
+        algorithm = self.config.algorithm
+        resamples = algorithm.max_resamples if algorithm.dynamic_sampling else 0
         try:
-            return await self._running.scheduler.next_batch(steps_ahead)
+            return await self._running.scheduler.next_batch(steps_ahead, resamples)
         except OutOfTasks:
             await self._checkpoint(step - 1)
             raise RunError(f"the environment ran out of items in step {step}") from None

@@ -47,6 +47,10 @@ class Engine:
             from actors.engines.vllm_backend import VllmBackend
 
             self._backend = VllmBackend(config, folder, seed)
+        elif config.backend == "tinker":
+            from actors.engines.tinker_backend import TinkerBackend
+
+            self._backend = TinkerBackend(config)
         else:
             from actors.engines.transformers_backend import TransformersBackend
 

@@ -107,6 +107,7 @@ def _environment(config: EngineConfig) -> dict[str, str]:
         variables |= {
             "VLLM_CPU_KVCACHE_SPACE": str(config.cpu_cache_gb),
             "VLLM_CPU_OMP_THREADS_BIND": "nobind",
+            "TORCH_LOGS": "-torch._library.triton",  # It warns that there is no Triton.
             "TORCHDYNAMO_DISABLE": "1",  # Compiling the sampler holds up the first batch for 30 s.
         }
     return variables

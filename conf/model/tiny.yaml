@@ -33,6 +33,7 @@ model:
     lr: 2e-3
 rollout:
   groups_per_step: 8
+  eval_every: 25
 train:
   lr: 1.5e-4
   threads: 1

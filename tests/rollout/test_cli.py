@@ -97,7 +97,7 @@ def test_a_template_that_cannot_be_bridged_is_refused(refusal, tmp_path):
 
 
 def test_overrides_beat_the_experiment_which_beats_the_model():
-    assert (compose().train.steps, compose().train.lr) == (40, 1.5e-4)
+    assert (compose().train.steps, compose().train.lr) == (50, 1.5e-4)
     config = compose(["model=distilgpt2", "train.steps=3", "cluster=split"])
     assert (config.train.steps, config.model.scratch) == (3, None)
     assert config.cluster.sandbox_resource == "sandbox"
