@@ -45,6 +45,8 @@ class Plan:
     parser: str
     envs: tuple[EnvPlan, ...]
     trains: bool = True
+    reasoning: Any = None
+    """Atropos's ReasoningConfig, for a server that takes text."""
     env_has_own_parser: bool = False
     user_tools: bytes | None = None
     """Still pickled, since they may refer to the environment's module."""

@@ -55,5 +55,5 @@ def _outside_server(plan: Plan) -> Any:
         "retries": engine.retries,
     }
     if engine.backend == "openai":
-        return OpenAIChat(engine.base_url, key, engine.model, **limits)
+        return OpenAIChat(engine.base_url, key, engine.model, reasoning=plan.reasoning, **limits)
     return RemoteTokens(engine.api, engine.base_url, key, engine.model, **limits)

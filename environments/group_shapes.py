@@ -40,7 +40,7 @@ def fault_in(group: Group) -> str | None:
 def episode_rows(group: Group) -> list[list[int]]:
     """The rows of each episode. Unless `overrides` says otherwise, each row is one."""
     episodes: dict[Any, list[int]] = {}
-    for row, overrides in enumerate(group.get("overrides") or [{}] * len(group["tokens"])):
+    for row, overrides in enumerate(group.get("overrides") or [None] * len(group["tokens"])):
         episodes.setdefault((overrides or {}).get("episode", ("row", row)), []).append(row)
     return list(episodes.values())
 

@@ -163,7 +163,7 @@ class HermesAgentBaseEnv(BaseEnv):
         """JSON values, such as `task_name` and `category`, for an item's evaluation samples."""
         return {}
 
-    def eval_metrics(self, samples: Sequence[Sample]) -> dict[str, float]:
+    def eval_summary(self, samples: Sequence[Sample]) -> dict[str, float]:
         """Metrics of your own, beside the built-in ones. Lost episodes are left out."""
         return {}
 

@@ -29,7 +29,7 @@ class EnvSource:
 
         location, _, class_name = self.name.partition(":")
         module = load_module(location, self.base)
-        found = {
+        found: dict[str, Any] = {
             name: value
             for name, value in vars(module).items()
             if inspect.isclass(value) and issubclass(value, BaseEnv)

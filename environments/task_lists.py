@@ -95,7 +95,7 @@ class TaskListEnv(HermesAgentBaseEnv):
     def item_labels(self, item: Any) -> dict[str, Any]:
         return {"task_name": item.name, "category": item.category or NO_CATEGORY}
 
-    def eval_metrics(self, samples: Sequence[Sample]) -> dict[str, float]:
+    def eval_summary(self, samples: Sequence[Sample]) -> dict[str, float]:
         rates = task_means(samples, "passed")
         metrics = {
             "eval/pass_rate": fmean(rates),

@@ -72,6 +72,8 @@ def _expand(arguments: Sequence[str]) -> list[str]:
         key, _, value = argument.partition("=")
         if key == "env" and re.search(r"[./]", value):
             expanded += ["env=custom", f"++env.source='{value}'"]
+        elif key == "model" and "engine=openai" in arguments:
+            expanded.append(f"++engine.model='{value}'")
         elif key == "model" and "/" in value:
             expanded += ["model=pretrained", f"++model.name='{value}'"]
         elif re.match(r"\w[\w.]*=", argument) and key not in _GROUPS:

@@ -40,7 +40,7 @@ async def play_held_out(
     for index, source in enumerate(feed.sources):
         if own := [sample for sample in samples if feed.eval_tasks[sample["task"]].env == index]:
             scored = [sample for sample in own if not sample["lost"]]
-            extra = source.env.eval_metrics(scored) if scored else {}
+            extra = source.env.eval_summary(scored) if scored else {}
             metrics |= named_for(index, running.env_names, extra | summarise(own))
     return metrics | summarise(samples)
 

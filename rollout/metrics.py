@@ -28,7 +28,7 @@ def batch_metrics(batch: Batch, env_names: Sequence[str] = ()) -> Metrics:
     if not episodes:
         return metrics
     # Resampling picks groups by their rewards, so leaving those out would hide all progress.
-    rewards = defaultdict(list)
+    rewards: dict[int, list[float]] = defaultdict(list)
     for group in batch.groups + batch.resampled:
         rewards[group.task.env] += [episode.reward for episode in group.scored]
     if len(env_names) > 1:

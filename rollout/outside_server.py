@@ -1,12 +1,12 @@
 """Settles the address, model name and key of a server outside the cluster."""
 
-import os
 from urllib.parse import urlsplit
 
 from pydantic import SecretStr
 
 from actors.config import EngineConfig
 from environments.loading import EnvSource
+from environments.models.transport import key_from_environment
 from rollout.errors import ConfigError
 
 
@@ -29,6 +29,5 @@ def with_server(engine: EngineConfig, model_name: str | None, env: EnvSource) ->
         raise ConfigError(f"engine.base_url={url} is not an http:// or https:// address")
     if not model:
         raise ConfigError(f"engine={engine.backend} needs engine.model, the server's name for it")
-    variable = "OPENROUTER_API_KEY" if address.hostname == "openrouter.ai" else "OPENAI_API_KEY"
-    api_key = engine.api_key or SecretStr(key or os.getenv(variable, ""))
+    api_key = engine.api_key or SecretStr(key or key_from_environment(url))
     return engine.model_copy(update={"base_url": url, "model": model, "api_key": api_key})

@@ -5,8 +5,10 @@ import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import cloudpickle
+from atroposlib.envs.server_handling.server_baseline import ReasoningConfig
 
 from actors.plan import EnvPlan, Plan, set_up_env
 from environments.hosted import is_agent_env, overrides
@@ -77,6 +79,7 @@ async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool
         parser=parser,
         envs=envs,
         trains=trains,
+        reasoning=None if model else _reasoning(feed.sources[0].env.config),
         env_has_own_parser=not type(get_parser(parser)).__module__.startswith("parsers."),
         user_tools=cloudpickle.dumps(user_tools()) if user_tools() else None,
     )
@@ -130,6 +133,13 @@ def _with_roles_needed(plan: Plan) -> Plan:
         cluster = cluster.model_copy(update={"trainer_resource": cluster.engine_resource})
         train = train.model_copy(update={"gpus": 0, "ranks": 1, "lora_rank": None})
     return replace(plan, cluster=cluster, engine=engine, train=train)
+
+
+def _reasoning(env_config: Any) -> ReasoningConfig:
+    try:
+        return ReasoningConfig.from_env_config(env_config)
+    except ValueError as error:
+        raise ConfigError(f"env.reasoning_effort: {error}") from None
 
 
 def _context_length(asked: int | None, limit: int | None) -> int:

@@ -19,6 +19,7 @@ from typing import Any
 
 import yaml
 
+from environments.redaction import redact
 from environments.result_log import ResultLog
 from rollout.errors import ConfigError
 
@@ -29,7 +30,6 @@ FIXED_FOR_A_RUN = (
     *("model.name", "model.scratch", "model.chat_template"),
 )
 RESULT_FILES = ("groups.jsonl", "samples.jsonl", "sft.jsonl", "metrics.json")
-_SECRET_KEY = re.compile(r"(^|[_-])(api[_-]?key|secret|password|token|authorization)$", re.I)
 
 
 class RunFolder:
@@ -161,16 +161,6 @@ class RunFolder:
         paths = (self.path / folder).glob("step-*")
         matches = ((re.fullmatch(r"step-(\d+)(\.jsonl)?", path.name), path) for path in paths)
         return {int(match[1]): path for match, path in matches if match}
-
-
-def redact(value: Any) -> Any:
-    """A config with the values of keys such as `api_key` taken out."""
-    if isinstance(value, Mapping):
-        return {
-            key: "<redacted>" if inner and _SECRET_KEY.search(str(key)) else redact(inner)
-            for key, inner in value.items()
-        }
-    return [redact(inner) for inner in value] if isinstance(value, list) else value
 
 
 def _write(path: Path, text: str) -> None:

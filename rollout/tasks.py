@@ -47,7 +47,7 @@ class TaskFeed:
         """Returns their tools, which are drawn once so that all evaluations are comparable."""
         env = self.sources[index].env
         tools, _ = env._resolve_tools_for_group()
-        items = await env.eval_items()
+        items = await type(env).eval_items(env)  # Some files keep a list under that name.
         self.eval_tasks += [replace(env.make_task(item, tools), env=index) for item in items]
         return tools
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import wandb
 
+from environments.redaction import redact
 from rollout.config import TrackingConfig
 from rollout.errors import ConfigError
-from rollout.run_folder import RunFolder, redact
+from rollout.run_folder import RunFolder
 
 Track = Callable[[Mapping[str, float]], None]
 

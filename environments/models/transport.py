@@ -8,6 +8,7 @@ import asyncio
 import atexit
 import json
 import logging
+import os
 import random
 import re
 import threading
@@ -153,6 +154,11 @@ class Transport:
         if time.monotonic() > self._warned_at + 10:
             self._warned_at = time.monotonic()
             logger.warning("%s", text)
+
+
+def key_from_environment(url: str) -> str:
+    is_openrouter = urlsplit(url).hostname == "openrouter.ai"
+    return os.getenv("OPENROUTER_API_KEY" if is_openrouter else "OPENAI_API_KEY", "")
 
 
 def proxy_for(url: str) -> str | None:

@@ -59,7 +59,7 @@ async def evaluate_items(env: Any, resume: bool) -> dict[str, float]:
     except OtherTasks as error:
         raise InputError(str(error)) from None
     scored = [sample for sample in samples if not sample["lost"]]
-    metrics = summarise(samples) | (hooks.eval_metrics(env, scored) if scored else {})
+    metrics = summarise(samples) | (hooks.eval_summary(env, scored) if scored else {})
     await env.evaluate_log(
         metrics,
         start_time=started,

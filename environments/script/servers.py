@@ -20,7 +20,7 @@ from environments.managed_server import AppendOnlyServer, inline_reader
 from environments.models.manager import Episode, Models
 from environments.models.openai_chat import OpenAIChat
 from environments.models.remote_tokens import RemoteTokens
-from environments.models.transport import CONNECT_TIMEOUT, proxy_for
+from environments.models.transport import CONNECT_TIMEOUT, key_from_environment, proxy_for
 from environments.text_files import InputError
 from parsers import detect_parser, get_parser
 from parsers.bridge import TemplateError, TokenBridge
@@ -68,11 +68,11 @@ class _Server(Models):
         url, key = config.base_url, config.api_key
         if url is None and not self.exact_tokens:  # As OpenAI's own client reads it.
             url = os.environ.get("OPENAI_BASE_URL", "https://api.openai.com/v1")
-            key = key or os.environ.get("OPENAI_API_KEY")
         if not url:
             raise InputError(
                 "no model server is set. Pass --openai.base_url and --openai.model_name"
             )
+        key = key or key_from_environment(url)
         limits = {"timeout": config.timeout, "max_requests": config.num_max_requests_at_once}
         if min(limits.values()) < 1:
             raise InputError("openai.timeout and openai.num_max_requests_at_once must be positive")

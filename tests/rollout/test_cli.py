@@ -101,6 +101,7 @@ def test_overrides_beat_the_experiment_which_beats_the_model():
     config = compose(["model=distilgpt2", "train.steps=3", "cluster=split"])
     assert (config.train.steps, config.model.scratch) == (3, None)
     assert config.cluster.sandbox_resource == "sandbox"
+    assert compose(["model=gpt-4.1:free", "engine=openai"]).engine.model == "gpt-4.1:free"
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

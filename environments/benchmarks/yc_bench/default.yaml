@@ -12,7 +12,7 @@ env:
   use_wandb: false
   data_dir_to_save_evals: evals/yc-bench
 
-# Any OpenAI-compatible server will do. Pass its key with --openai.api_key.
+# Any OpenAI-compatible server will do. The key is OPENROUTER_API_KEY, or --openai.api_key.
 openai:
   base_url: https://openrouter.ai/api/v1
   model_name: anthropic/claude-sonnet-4.6

@@ -166,7 +166,7 @@ class YCBenchEvalEnv(HermesAgentBaseEnv):
         funds = min(1.0, math.log1p(funds_cents / STARTING_CENTS) / math.log(101))
         return self.config.survival_weight + self.config.funds_weight * funds
 
-    def eval_metrics(self, samples: Sequence[Sample]) -> dict[str, float]:
+    def eval_summary(self, samples: Sequence[Sample]) -> dict[str, float]:
         metrics = {
             "eval/total_runs": len(samples),
             "eval/survival_rate": fmean(task_means(samples, "survived")),

@@ -23,7 +23,7 @@ class HeldOutNotes(NotesEnv):
     def item_labels(self, item):
         return {"task_name": item["word"]}
 
-    def eval_metrics(self, samples):
+    def eval_summary(self, samples):
         return {"eval/seen": len(samples)}
 
 

@@ -39,7 +39,7 @@ async def test_the_example_passes_when_solved_and_only_then():
     assert rewards(await evaluate(env, solver)) == {"sort-names": 1, "count-logs": 1, "fix-sum": 1}
     assert set(rewards(await evaluate(env, idle)).values()) == {0}
     samples = await evaluate(env, running(SOLUTIONS["Sort"]))
-    assert env.eval_metrics(list(samples.values())) == {
+    assert env.eval_summary(list(samples.values())) == {
         "eval/pass_rate": pytest.approx(1 / 3),
         "eval/passed_tasks": 1,
         "eval/total_tasks": 3,

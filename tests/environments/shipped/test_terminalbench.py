@@ -60,7 +60,7 @@ async def test_only_a_solution_passes(env, docker_settings, policy, reward):
 async def test_results_by_category(env):
     labels = {item.name: env.item_labels(item) for item in env.items}
     played = [("greet", True), ("greet", False), ("link", False), ("total", True)]
-    assert env.eval_metrics([labels[name] | {"passed": passed} for name, passed in played]) == {
+    assert env.eval_summary([labels[name] | {"passed": passed} for name, passed in played]) == {
         "eval/pass_rate": 0.5,
         "eval/passed_tasks": 1.5,
         "eval/total_tasks": 3,

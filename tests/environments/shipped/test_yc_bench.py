@@ -72,7 +72,7 @@ async def test_idling_is_flagged_and_earns_nothing(yc_bench):
     assert (
         samples["medium_seed1"]["final_funds_cents"] != samples["medium_seed2"]["final_funds_cents"]
     )
-    assert env.eval_metrics(list(samples.values())) == {
+    assert env.eval_summary(list(samples.values())) == {
         "eval/total_runs": 4,
         "eval/unfinished_runs": 4,
         "eval/bankrupt_runs": 4,
