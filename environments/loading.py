@@ -4,7 +4,9 @@ import importlib
 import importlib.util
 import inspect
 import sys
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from dataclasses import dataclass, field
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -61,6 +63,15 @@ class EnvSource:
         return hosted(env_class, config, env_class.config_init()[1])
 
 
+class _Loader(SourceFileLoader):
+    """Python reads a byte-order mark and CRLF by itself, but not UTF-16."""
+
+    def get_data(self, path: str) -> bytes:
+        data = super().get_data(path)
+        is_utf16 = path.endswith(".py") and data.startswith((BOM_UTF16_LE, BOM_UTF16_BE))
+        return data.decode("utf-16").encode() if is_utf16 else data
+
+
 def load_module(location: str, base: Path) -> ModuleType:
     if not location.endswith(".py"):
         try:
@@ -76,7 +87,7 @@ def load_module(location: str, base: Path) -> ModuleType:
     name = f"_loaded_{path.stem}"
     if name in sys.modules and sys.modules[name].__file__ == str(path):
         return sys.modules[name]
-    spec = importlib.util.spec_from_file_location(name, path)
+    spec = importlib.util.spec_from_file_location(name, path, loader=_Loader(name, str(path)))
     assert spec and spec.loader
     sys.path.append(str(path.parent))
     module = sys.modules[name] = importlib.util.module_from_spec(spec)

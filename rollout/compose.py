@@ -33,7 +33,9 @@ class FileConfigSource(file_config_source.FileConfigSource):
         text = read_text(Path(self.path, self._normalize_file_name(config_path)), "config")
         stream = io.StringIO(text)
         stream.name = self._normalize_file_name(config_path)  # For YAML's error messages.
-        header = self._get_header_dict(text)
+        header = self._get_header_dict(text.removeprefix("---\n"))
+        if config_path.startswith("experiment/"):
+            header["package"] = header["package"] or "_global_"
         return ConfigResult(self.provider, self.full_path(), OmegaConf.load(stream), header)
 
 

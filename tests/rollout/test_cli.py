@@ -86,8 +86,9 @@ def test_a_mistake_in_an_evaluation_is_named(refusal, overrides, message):
     assert message in refusal(*overrides.split(), job="evaluate")
 
 
-def test_an_unfinished_environment_is_told_what_it_lacks(refusal, tmp_path):
-    (tmp_path / "half.py").write_text(BROKEN_ENV)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_an_unfinished_environment_is_told_what_it_lacks(refusal, tmp_path, encoding):
+    (tmp_path / "half.py").write_text(BROKEN_ENV, encoding=encoding, newline="\r\n")
     assert "Half lacks: compute_reward, get_next_item" in refusal("env=half.py")
 
 
@@ -104,9 +105,10 @@ def test_overrides_beat_the_experiment_which_beats_the_model():
     assert compose(["model=gpt-4.1:free", "engine=openai"]).engine.model == "gpt-4.1:free"
 
 
+@pytest.mark.parametrize("header", ["# @package _global_", "---"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_a_users_experiment_is_read_as_it_was_saved(refusal, tmp_path, encoding):
+def test_a_users_experiment_is_read_as_it_was_saved(refusal, tmp_path, encoding, header):
     (tmp_path / "mine" / "experiment").mkdir(parents=True)
-    text = "# @package _global_\r\n\r\nrollout:\r\n  group_size: 1\r\n"
+    text = f"{header}\r\n\r\nrollout:\r\n  group_size: 1\r\n"
     (tmp_path / "mine" / "experiment" / "lone.yaml").write_bytes(text.encode(encoding))
     assert "rollout.group_size=1: " in refusal("experiment=lone", "--config-dir", "mine")
