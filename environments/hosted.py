@@ -1,5 +1,6 @@
 """Builds an environment for a cluster run, which takes over its logging and its model."""
 
+import logging
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 from atroposlib.envs.base import BaseEnv
 
 from environments.hermes_base_env import HermesAgentBaseEnv
+
+logger = logging.getLogger(__name__)
 
 
 def is_agent_env(env: Any) -> bool:
@@ -50,7 +53,11 @@ def hosted(env_class: type, config: Any, servers: Any) -> Any:
 
 
 async def take_report(env: Any) -> dict[str, float]:
-    await env.wandb_log({})
+    """A fault in the environment's logging is not worth the run."""
+    try:
+        await env.wandb_log({})
+    except Exception:
+        logger.exception("wandb_log failed, so its metrics are left out")
     report, env.reported = env.reported, {}
     return report
 
