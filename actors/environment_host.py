@@ -15,6 +15,7 @@ from actors.replicas import Replicas
 from environments import workspaces
 from environments.collected import as_groups, episodes_of, made_exact
 from environments.group_shapes import Group
+from environments.messages import Tools
 from environments.outcome import EpisodeLost, Lost
 
 _servers: ContextVar[list[Any]] = ContextVar("servers")
@@ -26,6 +27,7 @@ class Collected:
     lost: list[Lost] = field(default_factory=list)
     backlog: list[bytes] = field(default_factory=list)
     """Pickled items that the environment wants played next."""
+    tools: Tools = field(default_factory=list)
 
 
 class EnvironmentHost(Replicas):
@@ -35,7 +37,7 @@ class EnvironmentHost(Replicas):
         workspaces.configure(plan.sandbox, timeout)
 
     async def collect(self, index: int, pickled_item: bytes, timeout: float) -> Collected:
-        from environments.hosted import is_agent_env
+        from environments.hosted import drawn_tools, is_agent_env
 
         env, servers = self._envs[index], list[Any]()
         _servers.set(servers)
@@ -57,7 +59,8 @@ class EnvironmentHost(Replicas):
         short = env.config.group_size - len(episodes_of(groups[0])) if len(groups) == 1 else 0
         left_out = Lost("agent", "collect_trajectories left the episode out of its group")
         missing = [left_out] * short if is_agent_env(env) else []
-        return Collected(groups, missing, list(map(cloudpickle.dumps, backlog or ())))
+        pickled_backlog = list(map(cloudpickle.dumps, backlog or ()))
+        return Collected(groups, missing, pickled_backlog, drawn_tools.get() or [])
 
     async def evaluate(self, index: int) -> tuple[dict[str, float], list[Any]]:
         """The metrics and samples that the environment's own `evaluate` logs."""

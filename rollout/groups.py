@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any, Protocol
 
@@ -83,7 +83,8 @@ class GroupPlayer:
                     break
         self._feed.add_backlog(drawn.task.env, collected.backlog)
         scored = [episode for group in collected.groups for episode in episodes_of(group)]
-        return PlayedGroup(drawn.id, drawn.task, collected.groups, scored, collected.lost, retries)
+        task = replace(drawn.task, tools=collected.tools)
+        return PlayedGroup(drawn.id, task, collected.groups, scored, collected.lost, retries)
 
     async def _play_episode(self, play: Play) -> tuple[Outcome, int]:
         async with self._room:
