@@ -102,12 +102,13 @@ class Shell:
                 word = await line.report(self._token, output.add)
             kind, _, rest = word.partition(b" ")
             status = number(rest)
+            text = output.finish()
+            corrupted = text.endswith(_UNCLOSED_SUBSTITUTION)
             if kind == b"done":
-                await self._remember(line)
+                await self._remember(line, trusted=not corrupted)
             else:
                 self._pid = None
-            text = output.finish()
-            if self._pid and text.endswith(_UNCLOSED_SUBSTITUTION):
+            if self._pid and corrupted:
                 pid, self._pid = self._pid, None
                 await self._control.kill(pid, NEVER)
             return CommandResult(text, status)
@@ -162,13 +163,17 @@ class Shell:
             "\n"
         )
 
-    async def _remember(self, line: Wire) -> None:
+    async def _remember(self, line: Wire, trusted: bool) -> None:
         exports = Prefix(_EXPORTS_LIMIT)
         try:
             async with asyncio.timeout(wire.PATIENCE):
                 cwd = await line.report(self._token, exports.add)
         except TimeoutError:
             raise BoxBroken("the shell stopped answering") from None
+        if cwd.startswith(b"exit "):  # It died before it had listed everything.
+            self._pid = None
+        if not (self._pid and trusted):
+            return
         if cwd.startswith(b"/"):
             self.cwd = cwd.decode(errors="surrogateescape")
         if not exports.truncated:

@@ -41,7 +41,9 @@ class Daytona(HttpCloud):
             except Refusal as refusal:
                 status, code = refusal.args
                 message = f"{code} for {token}" if status == 401 else code
-                body = {"code": code, "message": message, "source": "DAYTONA_API"}
+                # The SDK picks an error's class by its source and code together.
+                source = "DAYTONA_DAEMON" if code.startswith("PROCESS_") else "DAYTONA_API"
+                body = {"code": code, "message": message, "source": source}
                 return web.json_response(body, status=status)
 
         self.images, self.contexts = {}, {}
