@@ -107,6 +107,8 @@ def _environment(config: EngineConfig) -> dict[str, str]:
         variables |= {
             "VLLM_CPU_KVCACHE_SPACE": str(config.cpu_cache_gb),
             "VLLM_CPU_OMP_THREADS_BIND": "nobind",
+            # Otherwise the worker gets a process of its own, and the two spin on each other.
+            "VLLM_ENABLE_V1_MULTIPROCESSING": "0",
             "TORCH_LOGS": "-torch._library.triton",  # It warns that there is no Triton.
             "TORCHDYNAMO_DISABLE": "1",  # Compiling the sampler holds up the first batch for 30 s.
         }
