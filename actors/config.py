@@ -35,6 +35,8 @@ class EngineConfig(BaseModel):
     cpu_cache_gb: PositiveInt = 1
     vllm: dict[str, Any] = Field(default_factory=dict)
     """Further arguments for vLLM's AsyncEngineArgs."""
+    plugin: str | None = None
+    """`module:Class`, a Backend of your own that samples in place of vLLM or transformers."""
 
     base_url: str | None = None
     """This and the next four are for a server outside the cluster. None takes the environment's."""

@@ -16,6 +16,7 @@ from actors.config import EngineConfig
 from actors.engines.backend import Backend, Receiver, Sampling
 from actors.model_files import ModelFiles
 from actors.node import cpu_threads, scratch_folder
+from environments.loading import load_function
 
 
 @dataclass
@@ -43,7 +44,9 @@ class Engine:
         """`config` has its GPU share, dtype and context length filled in."""
         folder = files.unpack(Path(self._folder.name) / "model")
         os.environ["OMP_NUM_THREADS"] = str(cpu_threads(config.threads))
-        if config.backend == "vllm":
+        if config.plugin:
+            self._backend = load_function(config.plugin)(config, folder, seed)
+        elif config.backend == "vllm":
             from actors.engines.vllm_backend import VllmBackend
 
             self._backend = VllmBackend(config, folder, seed)
