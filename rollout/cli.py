@@ -21,6 +21,7 @@ usage: rollout JOB [OVERRIDE ...]
   process    Write scored groups, and the good conversations as SFT data.
   evaluate   Play the held-out tasks, and report success and pass@k.
   serve      Send scored groups to an Atropos run-api.
+  view       Browse runs in a local web page: rollout view RUN_DIR [RUN_DIR ...]
 
   rollout train train.steps=10 run.dir=runs/first
   rollout train model=Qwen/Qwen3-4B env=my_env.py cluster=split
@@ -39,6 +40,8 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
+        if job == "view":
+            return pkgutil.resolve_name("rollout.viewer.command:view")(arguments)
         if job not in JOBS:
             raise ConfigError(f"unknown command {job!r}\n\n{USAGE}")
         _run(job, arguments)

@@ -95,6 +95,8 @@ class Job(ABC):
 
         with folder.writing(values), tracker(config.tracking, folder, values) as track:
             log.info(f"Writing to {folder.path}")
+            if prepared.model and (tokenizer := prepared.model.folder / "tokenizer.json").exists():
+                folder.write(tokenizer.name, tokenizer.read_text())  # For the viewer's token view.
             try:
                 with connect(config.cluster):
                     io.run(start_and_work(track))
