@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install run test test-setup lint bench
+.PHONY: install run cluster test test-setup lint bench
 
 install: $(INSTALLED)
 
@@ -11,6 +11,9 @@ $(INSTALLED): pyproject.toml scripts/install $(wildcard requirements/*)
 
 run: install
 	@$(BIN)/rollout train $(ARGS)
+
+cluster: install
+	@exec $(BIN)/python -m deploy.local_cluster $(ARGS)
 
 test-setup: install
 	@scripts/test-setup

@@ -2,8 +2,6 @@
 
 import json
 import os
-import secrets
-import socket
 import subprocess
 import sys
 import time
@@ -12,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
+
+from deploy.local_cluster import LocalCluster
 
 PROJECT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
@@ -83,81 +83,13 @@ def run_command(command, folder, environment, cwd=PROJECT):
     return Run(done.returncode, done.stdout, folder)
 
 
-class Cluster:
-    """Each node has a temp folder that no other can see, which holds Ray's files too."""
-
-    def __init__(self, folder, temp):
-        self._folder, self._temp = folder, temp
-        self._mark = secrets.token_hex(8)
-        self._port, self._dashboard_port = _free_port(), _free_port()
-        self._nodes = []
-        self._environment = user_environment(
-            RAY_AUTH_MODE="token",
-            RAY_AUTH_TOKEN=secrets.token_hex(32),
-            RAY_USAGE_STATS_ENABLED="0",
-            HF_HOME=os.getenv("HF_HOME", str(Path.home() / ".cache/huggingface")),
-            HOME=str(folder),
-            TMPDIR=str(temp),
-            TEST_MARK=self._mark,
-        )
-
-    def start(self):
-        # Without this file, the head asks the clouds' metadata addresses where it runs.
-        (self._folder / "ray_bootstrap_config.yaml").write_text("{}")
-        ports = [f"--port={self._port}", f"--dashboard-port={self._dashboard_port}"]
-        agent = f"--dashboard-agent-listen-port={_free_port()}"
-        self._await_start(self._start_node("head", "127.0.0.1", "--head", agent, *ports))
-        joining = [f"--address=127.0.0.1:{self._port}", "--dashboard-agent-listen-port=0"]
-        logs = [
-            self._start_node(role, address, f'--resources={{"{role}": 1}}', *joining)
-            for role, address in NODES.items()
-        ]
-        for log in logs:
-            self._await_start(log)
+class Cluster(LocalCluster):
+    def __init__(self, folder):
+        hub = os.getenv("HF_HOME", str(Path.home() / ".cache/huggingface"))
+        super().__init__(tuple(NODES), {"HOME": str(folder), "HF_HOME": hub})
 
     def submit(self, folder, *overrides, working_dir=PROJECT, job="train"):
-        address = f"--address=http://127.0.0.1:{self._dashboard_port}"
+        address = f"--address={self.dashboard_url}"
         entry = ["python", "-m", "rollout", job, *overrides]
         command = ["ray", "job", "submit", address, "--working-dir", ".", "--", *entry]
-        return run_command(command, folder, self._environment, working_dir)
-
-    def stop(self):
-        started = processes_marked(self._mark)
-        for process in started:
-            with suppress(psutil.Error):
-                process.kill()
-        for node in self._nodes:
-            node.wait()
-
-    def _start_node(self, name, address, *options):
-        private = ["unshare", "--mount", *(["--map-root-user"] if os.geteuid() else [])]
-        script = 'mount -t tmpfs none "$TMPDIR" && exec ray start --block "$@"'
-        first_port = 20000 + 1000 * len(self._nodes)
-        shared = [
-            f"--node-ip-address={address}",
-            f"--min-worker-port={first_port}",
-            f"--max-worker-port={first_port + 999}",
-            "--num-cpus=0",
-            f"--object-store-memory={2**29}",
-        ]
-        log = self._folder / f"{name}.log"
-        with log.open("w") as output:
-            command = [*private, "sh", "-c", script, name, *shared, *options]
-            environment = self._environment | {"PYTHONUNBUFFERED": "1"}
-            self._nodes.append(
-                subprocess.Popen(command, env=environment, stdout=output, stderr=output)
-            )
-        return log
-
-    def _await_start(self, log):
-        def started():
-            assert all(node.poll() is None for node in self._nodes), log.read_text()
-            return "Ray runtime started" in log.read_text()
-
-        wait_until(started, log.stem)
-
-
-def _free_port():
-    with socket.socket() as listener:
-        listener.bind(("127.0.0.1", 0))
-        return listener.getsockname()[1]
+        return run_command(command, folder, self.environment, working_dir)

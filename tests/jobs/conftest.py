@@ -1,6 +1,3 @@
-import tempfile
-from pathlib import Path
-
 import pytest
 
 from tests.cluster import Cluster
@@ -8,14 +5,8 @@ from tests.cluster import Cluster
 
 @pytest.fixture(scope="package")
 def cluster(tmp_path_factory):
-    # Not under pytest's folder: Ray's socket paths must stay short.
-    with tempfile.TemporaryDirectory(prefix="node-") as temp:
-        cluster = Cluster(tmp_path_factory.mktemp("cluster"), Path(temp))
-        try:
-            cluster.start()
-            yield cluster
-        finally:
-            cluster.stop()
+    with Cluster(tmp_path_factory.mktemp("cluster")) as cluster:
+        yield cluster
 
 
 @pytest.fixture(scope="package")

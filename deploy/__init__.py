@@ -1,0 +1,1 @@
+"""Ways to start a cluster: on one machine, on Kubernetes, or with Ray's launcher."""
