@@ -9,11 +9,14 @@ something inside the box went wrong, which is the policy's doing and is scored.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxSpec
+
+UNKNOWN_BYTE = "\ufffd"
 
 
 class BoxBroken(Exception):
@@ -33,11 +36,29 @@ class Channel(Protocol):
         """Frees this side, and wakes a waiting read. Safe to repeat."""
 
 
+@dataclass(frozen=True)
+class Changes:
+    """How a box's files may differ from those of a new box of its spec, by absolute path."""
+
+    added: Sequence[str] = ()
+    modified: Sequence[str] = ()
+    """Both name single entries, and all their parents. A name may hold UNKNOWN_BYTE."""
+    deleted: Sequence[str] = ()
+    """What to remove from the new box first."""
+    expected: Sequence[str] = ()
+    """What to remove from it too, if this box lacks it."""
+    everything: bool = False
+    """Every file counts as added, but for those under `without`."""
+    without: Sequence[str] = ()
+
+
 class Box(ABC):
     """One container, jail or virtual machine."""
 
     workdir: str
     """The absolute path of the working directory, which exists."""
+    pinned: Sequence[str] = ()
+    """Small files that can be written, but that no saved state can carry."""
 
     @abstractmethod
     async def connect(self, script: str) -> Channel:
@@ -52,6 +73,10 @@ class Box(ABC):
 
     async def snapshot(self) -> str | None:
         """Saves the files under a handle for `Backend.start` and `remove`; None if it cannot."""
+        return None
+
+    async def changes(self) -> Changes | None:
+        """What a saved state must hold, besides /dev/shm. None if the box cannot tell."""
         return None
 
 

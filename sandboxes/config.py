@@ -185,6 +185,11 @@ class SandboxConfig(Settings):
         self.resolve(SandboxSpec())
         return self
 
+    @property
+    def saves_state(self) -> bool:
+        """Whether these sandboxes can be saved, and restored on another node."""
+        return self.backend == "docker" or (self.backend == "local" and self.isolate)
+
     def resolve(self, spec: SandboxSpec) -> SandboxSpec:
         """Fills the fields that a task left at None, and refuses values that cannot work."""
         limits = ("cpus", "memory_mb", "processes", "disk_mb")

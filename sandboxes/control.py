@@ -8,7 +8,7 @@ import asyncio
 import errno
 import os
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from dataclasses import dataclass
 
 from sandboxes import wire
@@ -94,6 +94,7 @@ done
 class _Call:
     line: Wire
     token: str
+    pid: int = 0
     finished: bool = False
 
     async def report(self, sink: wire.Sink | None = None, eager: int = _CHUNK) -> bytes:
@@ -122,8 +123,16 @@ def _os_error(message: Prefix, path: str) -> OSError:
 class Control:
     def __init__(self, box: Box) -> None:
         self._box = box
-        self._idle: list[Wire] = []
+        self._idle: list[_Call] = []
         self._turns = asyncio.Semaphore(4)
+
+    @property
+    def idle_pids(self) -> set[int]:
+        return {call.pid for call in self._idle}
+
+    def request(self, script: str) -> AbstractAsyncContextManager[_Call]:
+        """Runs a script that may `say` words. The caller sets the deadline."""
+        return self._call(script, timed=False)
 
     async def ping(self) -> None:
         async with self._call(":") as call:
@@ -239,19 +248,19 @@ class Control:
             raise
         finally:
             if call.finished and len(self._idle) < _SPARE_LINES:
-                self._idle.append(call.line)
+                self._idle.append(call)
             else:
                 call.line.close()
 
     async def _begin(self, request: str) -> _Call:
         while True:
             reused = bool(self._idle)
-            line = self._idle.pop() if reused else Wire(await self._box.connect(_SERVER))
+            line = self._idle.pop().line if reused else Wire(await self._box.connect(_SERVER))
             call = _Call(line, new_token())
             try:
                 async with asyncio.timeout(wire.PATIENCE):
                     await line.send(frame(f"{call.token} {request}"))
-                    await call.report()
+                    call.pid = number(await call.report())
                 return call
             except (BoxBroken, TimeoutError):
                 line.close()

@@ -7,13 +7,17 @@ scoring it.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 TIMED_OUT = 124
 
 
 class SandboxError(Exception):
     """The sandbox could not be started or reached."""
+
+
+class BadState(SandboxError):
+    """A saved state is unreadable, or does not fit the sandbox that was asked for."""
 
 
 @dataclass(frozen=True)
@@ -108,3 +112,10 @@ class Sandbox(Protocol):
 
     async def write_file(self, path: str, data: bytes, *, append: bool = False) -> bool:
         """Writes a file and says whether parents had to be made. Raises OSError as above."""
+
+    async def save(self, max_bytes: int, notes: Mapping[str, Any]) -> bytes | None:
+        """The files and the shell as a state for `SandboxPool.lease`, between two calls.
+
+        None if they cannot be saved exactly within the size. `notes` is JSON of the caller's,
+        and comes back as `Lease.notes`.
+        """

@@ -8,9 +8,11 @@ host, and ends when its standard input does.
 import secrets
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
+from pathlib import PurePosixPath
 from typing import Self
 
 from sandboxes import wire
+from sandboxes.backend import Changes
 from sandboxes.interface import SandboxError, SandboxSpec
 from sandboxes.wire import frame, quote
 
@@ -135,6 +137,21 @@ class Jail:
     def workdir(self, spec: SandboxSpec, folder: str) -> str:
         return str(spec.workdir) if self.isolate else f"{folder}/files{spec.workdir}"
 
+    def changes(self, spec: SandboxSpec) -> Changes:
+        """An isolated jail is saved whole, and takes the place of all that a new one was given."""
+        options = list(zip(self.mounts[::3], self.mounts[2::3], strict=True))
+        mounts = [path for option, path in options if option == "--ro-bind"]
+        mounts += ["/proc", "/dev", _PIPES, *(_SHARED_FOR_NETWORK if spec.network else ())]
+        workdir = PurePosixPath(str(spec.workdir))
+        made = [str(path) for path in (workdir, *workdir.parents[:-1]) if path.name]
+        return Changes(
+            deleted=["/tmp", "/home", "/etc/passwd", "/etc/group", "/etc/hosts"]
+            + [path for path in made if not any(_overlap(path, mount) for mount in mounts)],
+            expected=[path for option, path in options if option == "--symlink"],
+            everything=True,
+            without=mounts,
+        )
+
     def command(self, spec: SandboxSpec, folder: str) -> list[str]:
         """Starts the sandbox whose pipes are in `folder`. It prints READY, or what went wrong.
 
@@ -186,6 +203,10 @@ class Jail:
         prologue = f'mkdir -m 700 "$SANDBOX_FOLDER/files" && mkdir -p {folders} || exit'
         script = prologue + spawner_script(folder, ":") + _CLEAN_UP
         return ["/usr/bin/env", *variables, "bash", "--norc", "-c", script]
+
+
+def _overlap(path: str, other: str) -> bool:
+    return f"{path}/".startswith(f"{other}/") or other.startswith(f"{path}/")
 
 
 def spawner_script(pipes: str, limit: str) -> str:

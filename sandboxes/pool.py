@@ -9,20 +9,24 @@ import logging
 import pkgutil
 import secrets
 from collections import deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
+from zlib import crc32
 
 from sandboxes.backend import Backend
 from sandboxes.config import BACKENDS, SandboxConfig
-from sandboxes.interface import Sandbox, SandboxError, SandboxSpec
+from sandboxes.interface import BadState, Sandbox, SandboxError, SandboxSpec
 from sandboxes.owner import is_dead, new_owner
 from sandboxes.sandbox import BoxSandbox
+from sandboxes.state import Header, read_state
+from sandboxes.wire import encode
 
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 Starting = asyncio.Task[BoxSandbox]
+Saved = tuple[Header, memoryview]
 _PLAIN = SandboxSpec()
 _PARALLEL_STARTS = 16
 
@@ -37,6 +41,8 @@ class Lease:
     ) -> None:
         self.id = secrets.token_hex(8)
         self.sandbox = sandbox
+        self.notes: Mapping[str, Any] = {}
+        """What was given to `Sandbox.save`, if the sandbox was restored."""
         self._seconds = seconds
         self._give_back = give_back
         self._on_expiry = on_expiry
@@ -135,11 +141,17 @@ class SandboxPool:
         *,
         group: str | None = None,
         on_expiry: Callable[[], None] | None = None,
+        state: bytes | None = None,
     ) -> Lease:
-        """Waits for room, then returns a prepared sandbox. Safe to cancel at any point."""
+        """Waits for room, then returns a prepared sandbox. Safe to cancel at any point.
+
+        A `state` from `Sandbox.save` takes the place of the spec's files and set-up.
+        """
         if not self._open:
             raise SandboxError("the sandbox pool is not running")
-        request = asyncio.create_task(self._lend(self.config.resolve(spec), group, on_expiry))
+        request = asyncio.create_task(
+            self._lend(self.config.resolve(spec), group, on_expiry, state)
+        )
         self._requests.add(request)
         request.add_done_callback(self._requests.discard)
         try:
@@ -166,13 +178,18 @@ class SandboxPool:
             await asyncio.shield(self._closing)
 
     async def _lend(
-        self, spec: SandboxSpec, group: str | None, on_expiry: Callable[[], None] | None
+        self,
+        spec: SandboxSpec,
+        group: str | None,
+        on_expiry: Callable[[], None] | None,
+        state: bytes | None,
     ) -> Lease:
+        saved = None if state is None else await self._read(state, spec)
         await self._room.acquire()
         self._claimed += 1
-        claim = _Claim(self._join(group, spec))
+        claim = _Claim(None if saved else self._join(group, spec))
         try:
-            sandbox = await self._provide(claim, spec)
+            sandbox = await self._provide(claim, spec, saved)
         except BaseException:
             self._chore(self._free(claim))
             raise
@@ -182,11 +199,31 @@ class SandboxPool:
             return self._chore(self._free(claim))
 
         lease = Lease(sandbox, self.config.lease_seconds, give_back, on_expiry)
+        if saved:
+            lease.notes = saved[0].notes
         self._leases.add(lease)
         return lease
 
-    async def _provide(self, claim: _Claim, spec: SandboxSpec) -> BoxSandbox:
+    async def _read(self, state: bytes, spec: SandboxSpec) -> Saved:
+        origin = self._origin(spec)
+        if origin is None:
+            raise BadState("only isolated local and docker sandboxes take a saved state")
+        return await asyncio.to_thread(read_state, state, origin)
+
+    def _origin(self, spec: SandboxSpec) -> str | None:
+        if not self.config.saves_state:
+            return None
+        image = spec.image or (
+            spec.dockerfile and f"Dockerfile {crc32(encode(spec.dockerfile)):08x}"
+        )
+        return f"a {self.config.backend} sandbox{f' of {image}' if image else ''} at {spec.workdir}"
+
+    async def _provide(self, claim: _Claim, spec: SandboxSpec, saved: Saved | None) -> BoxSandbox:
         bare = replace(spec, files={}, setup=None)
+        if saved:
+            sandbox = await self._obtain(claim, bare)
+            await sandbox.restore(*saved, self.config.setup_seconds)
+            return sandbox
         if group := claim.group:
             async with group.first:
                 if group.snapshot is None:
@@ -241,7 +278,7 @@ class SandboxPool:
         async with self._starts:
             if not self._open:
                 raise SandboxError("the sandbox pool was closed")
-            sandbox = BoxSandbox(await self._backend.start(bare, snapshot))
+            sandbox = BoxSandbox(await self._backend.start(bare, snapshot), self._origin(bare))
             try:
                 await sandbox.open()
             except BaseException:

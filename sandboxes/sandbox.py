@@ -1,17 +1,33 @@
 """Makes a `Sandbox` of any back end's box. Once it is destroyed, every call raises SandboxError."""
 
+import asyncio
 import errno
+import logging
 import posixpath
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+from sandboxes import changed_files
 from sandboxes.backend import Box, BoxBroken, Channel
 from sandboxes.control import Control
-from sandboxes.interface import CommandResult, Job, SandboxError, SandboxSpec, ScriptResult
+from sandboxes.interface import (
+    BadState,
+    CommandResult,
+    Job,
+    SandboxError,
+    SandboxSpec,
+    ScriptResult,
+)
 from sandboxes.jobs import BackgroundJob
 from sandboxes.shell import Shell
+from sandboxes.state import Header, Unsavable
 from sandboxes.wire import encode, quote
 
+logger = logging.getLogger(__name__)
+
 COMMAND_LIMIT = 1 << 20
+SAVE_SECONDS = 60
+_EXIT_SECONDS = 0.02
 
 
 def _objection(*texts: str | None) -> str | None:
@@ -78,7 +94,12 @@ class _TrackedChannel:
 class BoxSandbox:
     """See `Sandbox` for what the methods promise."""
 
-    def __init__(self, box: Box) -> None:
+    def __init__(self, box: Box, origin: str | None) -> None:
+        """`origin` is equal for boxes that start with the same files, and None if none is saved."""
+        self._origin = origin
+        self._changes = box.changes
+        self._pinned = box.pinned
+        self._pinned_contents = b""
         self.snapshot = box.snapshot
         self.workdir = box.workdir
         self._box = _TrackedBox(box)
@@ -89,6 +110,7 @@ class BoxSandbox:
         try:
             await self._control.ping()
             await self._shell.start()
+            self._pinned_contents = await self._read_pinned()
         except (BoxBroken, TimeoutError) as error:
             raise SandboxError("the sandbox started, but bash does not answer in it") from error
 
@@ -122,6 +144,53 @@ class BoxSandbox:
         except BoxBroken:
             return True
         return any(process.born > self._shell.began for process in table)
+
+    async def save(self, max_bytes: int, notes: Mapping[str, Any]) -> bytes | None:
+        try:
+            async with asyncio.timeout(SAVE_SECONDS):
+                return await self._save(max_bytes, notes)
+        except (Unsavable, BoxBroken, TimeoutError) as reason:
+            logger.debug("A sandbox was not saved: %r", reason)
+            return None
+
+    async def restore(self, header: Header, archive: memoryview, timeout: float) -> None:
+        """Makes a new sandbox what a saved one was."""
+        try:
+            async with asyncio.timeout(timeout):
+                await changed_files.unpack(self._control, header, archive)
+        except (BoxBroken, TimeoutError) as error:
+            raise BadState(f"the saved files could not be unpacked: {error!r}") from error
+        if not await self._shell.become(header.shell):
+            raise BadState("the saved shell could not be restored")
+
+    async def _save(self, max_bytes: int, notes: Mapping[str, Any]) -> bytes:
+        self._box.check()
+        if (origin := self._origin) is None:
+            raise Unsavable("the back end cannot")
+        if not await self._is_at_rest():
+            await asyncio.sleep(_EXIT_SECONDS)  # What served a finished job may be on its way out.
+            if not await self._is_at_rest():
+                raise Unsavable("a process is running")
+        shell = await self._shell.describe()
+        if await self._read_pinned() != self._pinned_contents:
+            raise Unsavable(f"one of {self._pinned} has changed")
+        changes = await self._changes()
+        if changes is None:
+            raise Unsavable("the back end cannot tell what has changed")
+
+        def header(deleted: list[str], not_folders: list[str]) -> Header:
+            return Header(origin, shell, deleted, not_folders, notes)
+
+        return await changed_files.pack(self._control, changes, header, max_bytes)
+
+    async def _is_at_rest(self) -> bool:
+        """Whether the sandbox's own shells are running, and nothing else."""
+        shells = await self._shell.pids()
+        running = {process.pid for process in await self._control.processes()}
+        return running - self._control.idle_pids - {1} == shells
+
+    async def _read_pinned(self) -> bytes:
+        return await changed_files.read_pinned(self._control, self._pinned) if self._pinned else b""
 
     async def destroy(self) -> None:
         await self._box.destroy()

@@ -8,12 +8,13 @@ import asyncio
 import re
 from contextlib import suppress
 
-from sandboxes import wire
+from sandboxes import shell_state, wire
 from sandboxes.backend import Box, BoxBroken
 from sandboxes.control import Control
 from sandboxes.interface import TIMED_OUT, CommandResult, SandboxError
 from sandboxes.output import Excerpt, Prefix
 from sandboxes.processes import NEVER, Moment, parse_moment
+from sandboxes.state import Unsavable
 from sandboxes.wire import Wire, new_token, number, quote, say
 
 # Starts a shell on request and reports its end, which the channel cannot do while a background
@@ -34,6 +35,7 @@ _EXPORT = re.compile(
     rb"""declare -[a-z]*x \w+=(?:"(?:[^"\\]|\\.)*+"|\$'(?:[^'\\]|\\.)*+')\n""", re.S
 )
 _EXPORTS_LIMIT = 1 << 18
+_ANSWER_LIMIT = 1 << 20
 # This error corrupts the heap of bash 5.2, which would then crash in some later command.
 _UNCLOSED_SUBSTITUTION = "unexpected EOF while looking for matching `)'\n"
 
@@ -46,6 +48,8 @@ class Shell:
         self._box = box
         self._control = control
         self._inherited = ""
+        self._first_exports = b""
+        self._supervisor = 0
         self._exports: bytes | None = None
         self._line: Wire | None = None
         self._pid: int | None = None
@@ -68,13 +72,15 @@ class Shell:
     async def start(self) -> None:
         self._line = self._line or Wire(await self._box.connect(_SUPERVISOR))
         self._token = new_token()
-        greeting = say(self._token, "$$")
+        greeting = say(self._token, '"$$ $PPID"')
         lines = f"\nstart {self._token}\nexport -p >&39; {self.restore()}; {greeting} >&39\n"
         inherited = Prefix(_EXPORTS_LIMIT)
         async with asyncio.timeout(wire.PATIENCE):
             await self._line.send(lines.encode())
-            self._pid = number(await self._line.report(self._token, inherited.add))
+            pid, _, parent = (await self._line.report(self._token, inherited.add)).partition(b" ")
+        self._pid, self._supervisor = number(pid), number(parent)
         if not self._inherited:
+            self._first_exports = bytes(inherited.data)
             self._inherited = b" ".join(
                 re.findall(rb"(?m)^declare -x (\w+)=", inherited.data)
             ).decode()
@@ -90,6 +96,48 @@ class Shell:
             except asyncio.CancelledError:
                 self._stopping = asyncio.create_task(self._abandon())
                 raise
+
+    async def pids(self) -> set[int]:
+        """Those of the shell, which is started if a command has ended it, and its supervisor."""
+        async with self._turn:
+            if self._stopping:
+                await asyncio.shield(self._stopping)
+            if self._pid is None:
+                try:
+                    await self.start()
+                except BaseException:
+                    self._stopping = asyncio.create_task(self._abandon())
+                    raise
+            assert self._pid
+            return {self._pid, self._supervisor}
+
+    async def describe(self) -> str:
+        """The script that makes a new shell like this one, which must be running."""
+        token = new_token()  # If this call is cancelled, the next command skips its answers.
+        end = f"{say(token, '$?')} >&39"
+        lines = "".join(rf"\builtin {ask} >&39; {end}; " for ask in shell_state.QUESTIONS)
+        # Descriptors that `exec` opened by number or by name, and a directory that was removed.
+        held = " || ".join(f"-e /proc/$$/fd/{fd}" for fd in range(3, 16))
+        lines += f"[[ . -ef ${{PWD-}} && ! ({held}) ]]; {end}\n"
+        answers = [Prefix(_ANSWER_LIMIT) for _ in shell_state.QUESTIONS]
+        async with self._turn, asyncio.timeout(wire.PATIENCE):
+            if not (self._line and self._pid):
+                raise Unsavable("the shell has gone")
+            await self._line.send(f"{end}; {lines}".encode())
+            await self._line.report(token)
+            for answer in answers:
+                await self._line.report(token, answer.add)
+            if await self._line.report(token) != b"0":
+                raise Unsavable("the shell holds a file open, or its directory has gone")
+        if any(answer.truncated for answer in answers):
+            raise Unsavable("the shell's variables or functions are over 1 MiB")
+        inherited = shell_state.declarations(self._first_exports)
+        return shell_state.script([bytes(answer.data) for answer in answers], inherited)
+
+    async def become(self, script: str) -> bool:
+        """Runs what another shell's `describe` gave, and says whether this one lived."""
+        await self.run(script, wire.PATIENCE, None, 0)
+        return self._pid is not None
 
     async def _run(
         self, command: str, timeout: float, workdir: str | None, limit: int

@@ -1,16 +1,38 @@
 """One episode's background jobs. There are never more than 64, and they end with the sandbox."""
 
 import asyncio
-import itertools
+import errno
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 from environments.tools.episode import ToolFailure
 from sandboxes.interface import Job
 
 MAX_JOBS = 64
 RETAINED_CHARS = 200_000
+
+
+@dataclass(frozen=True)
+class EndedJob:
+    """A job that ended before its sandbox was saved."""
+
+    pid: int
+    output: str
+    exit_code: int
+
+    async def wait(self) -> int:
+        return self.exit_code
+
+    async def write(self, data: bytes) -> None:
+        raise BrokenPipeError(errno.EPIPE, "The job's standard input is closed")
+
+    async def close_stdin(self) -> None:
+        pass
+
+    async def kill(self) -> None:
+        pass
 
 
 @dataclass
@@ -52,7 +74,28 @@ class TrackedJob:
 class Jobs:
     def __init__(self) -> None:
         self.by_id: dict[str, TrackedJob] = {}
-        self._numbers = itertools.count(1)
+        self._count = 0
+
+    def save(self) -> dict[str, Any] | None:
+        """The table as JSON, or None while a job runs."""
+        if any(tracked.job.exit_code is None for tracked in self.by_id.values()):
+            return None
+        now = time.monotonic()
+        jobs = [
+            vars(t)
+            | {"job": [t.job.pid, t.job.output, t.job.exit_code], "started": t.started - now}
+            for t in self.by_id.values()
+        ]
+        return {"count": self._count, "jobs": jobs}
+
+    @classmethod
+    def restore(cls, saved: Mapping[str, Any]) -> Self:
+        jobs, now = cls(), time.monotonic()
+        jobs._count = saved["count"]
+        for fields in saved["jobs"]:
+            revived = {"job": EndedJob(*fields["job"]), "started": fields["started"] + now}
+            jobs.by_id[fields["session_id"]] = TrackedJob(**fields | revived)
+        return jobs
 
     async def __aenter__(self) -> Self:
         return self
@@ -67,7 +110,8 @@ class Jobs:
             if not finished:
                 raise ToolFailure(f"{MAX_JOBS} background jobs are running. Kill one first.")
             del self.by_id[finished[0]]
-        return f"proc_{next(self._numbers)}"
+        self._count += 1
+        return f"proc_{self._count}"
 
     async def notifications(self) -> dict[str, list[str]]:
         """The field to add to a result, if there is anything to tell."""

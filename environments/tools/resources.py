@@ -7,7 +7,7 @@ import asyncio
 import logging
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import Any, TypeVar
 
 from sandboxes.interface import SandboxError
@@ -38,6 +38,13 @@ class Resources:
                 await self.discard(opener)
                 raise SandboxError("The workspace is closed.")
             return self._open[opener][1]
+
+    def opened(self) -> dict[Opener[Any], Any]:
+        return {opener: value for opener, (_, value) in self._open.items()}
+
+    def put(self, opener: Opener[T], value: T) -> None:
+        """Makes `get` give something that is there already, and needs no closing."""
+        self._open[opener] = nullcontext(), value
 
     async def discard(self, opener: Opener[Any]) -> None:
         """Closes one resource, such as a crashed browser, so that the next `get` opens another."""

@@ -14,6 +14,7 @@ from dataclasses import replace
 
 from environments.tools.budget import TurnResults
 from environments.tools.episode import Episode, ToolFailure
+from environments.tools.jobs import Jobs
 from environments.tools.registry import TOOLS, Result
 from environments.tools.resources import Resources
 from environments.workspace import ResultBudget, ToolOutcome, ToolRequest
@@ -38,6 +39,8 @@ class SandboxWorkspace:
             task_id or uuid.uuid4().hex, self, lease.sandbox, Resources(), terminal_timeout
         )
         self._closing: asyncio.Task[None] | None = None
+        if jobs := lease.notes.get("jobs"):
+            self._episode.resources.put(Jobs, Jobs.restore(jobs))
 
     async def call_tools(
         self, requests: Sequence[ToolRequest], budget: ResultBudget | None = None
@@ -73,6 +76,19 @@ class SandboxWorkspace:
         if found.exit_code != 0:
             raise OSError(errno.ENOENT, "Not a readable folder", folder)
         return os.fsdecode(b"\0" + found.stdout).removesuffix("\0").split("\0./")[1:]
+
+    async def save(self, max_bytes: int) -> bytes | None:
+        """A state for `SandboxPool.lease`, or None if it cannot be exact. Call it between turns."""
+        episode = self._use()
+        resources = episode.resources.opened()
+        jobs = resources.pop(Jobs, Jobs()).save()
+        if resources or jobs is None:  # Such as a browser.
+            return None
+        renewer = asyncio.create_task(self._keep_renewing())
+        try:
+            return await episode.sandbox.save(max_bytes, {"jobs": jobs})
+        finally:
+            renewer.cancel()
 
     async def close(self) -> None:
         self._closing = self._closing or asyncio.create_task(self._release())

@@ -20,7 +20,7 @@ from typing import Any, TypeVar
 import docker
 from docker.errors import APIError, DockerException, NotFound
 
-from sandboxes.backend import Backend, Box, BoxBroken, Channel
+from sandboxes.backend import UNKNOWN_BYTE, Backend, Box, BoxBroken, Changes, Channel
 from sandboxes.backends import images
 from sandboxes.interface import SandboxError, SandboxSpec
 
@@ -29,6 +29,7 @@ T = TypeVar("T")
 RUN_LABEL = "rollout-cluster.run"
 OWNER_LABEL = "rollout-cluster.owner"
 _SNAPSHOT = "sha256:"
+_MODIFIED, _ADDED, _DELETED = range(3)
 _THREADS = 32
 _PODMAN_ULIMIT = 32768
 _SOCKETS = (
@@ -70,9 +71,14 @@ class ExecChannel:
 
 
 class Container(Box):
+    pinned = ("/etc/hosts", "/etc/hostname", "/etc/resolv.conf")  # The engine mounts them.
+
     def __init__(
-        self, backend: "DockerBackend", name: str, workdir: str, stdin: socket.socket
+        self, backend: "DockerBackend", name: str, workdir: str, stdin: socket.socket, base: Changes
     ) -> None:
+        """`base` is how the snapshot that it started from differs from the spec's image."""
+        self._base = base
+        self._has_volumes: bool | None = None
         self.workdir = workdir
         self._backend = backend
         self._name = name
@@ -87,12 +93,41 @@ class Container(Box):
             await self._backend.remove(self._name)
 
     async def snapshot(self) -> str | None:
-        api = self._backend.api
-        if (await self._backend.call(api.inspect_container, self._name))["Mounts"]:
-            return None  # A commit leaves volumes out.
+        changes = await self.changes()
+        if changes is None:
+            return None
         # The image inherits the container's labels.
-        image = await self._backend.call(api.commit, self._name)
-        return _SNAPSHOT + image["Id"].removeprefix(_SNAPSHOT)  # Podman leaves the prefix out.
+        image = await self._backend.call(self._backend.api.commit, self._name)
+        handle = _SNAPSHOT + image["Id"].removeprefix(_SNAPSHOT)  # Podman leaves the prefix out.
+        self._backend.snapshots[handle] = changes
+        return handle
+
+    async def changes(self) -> Changes | None:
+        return await self._backend.call(self._changes)
+
+    def _changes(self) -> Changes | None:
+        api, base = self._backend.api, self._base
+        if self._has_volumes is None:
+            self._has_volumes = bool(api.inspect_container(self._name)["Mounts"])
+        if self._has_volumes:
+            return None  # Both a diff and a commit leave them out.
+        try:
+            diff = api.diff(self._name) or ()
+        except APIError:  # The policy can nest folders deeper than the engine can walk.
+            api.inspect_container(self._name)  # If this works, the engine is not to blame.
+            return None
+        added, modified, deleted = (
+            {entry["Path"] for entry in diff if entry["Kind"] == kind}
+            for kind in (_ADDED, _MODIFIED, _DELETED)
+        )
+        deleted = deleted.difference(base.added).union(base.deleted)
+        if any(UNKNOWN_BYTE in path for path in deleted):
+            return None  # The engine's JSON has lost the bytes of a name that is not UTF-8.
+        return Changes(
+            added=sorted(added.union(base.added)),
+            modified=sorted(modified.difference(base.added).union(base.modified)),
+            deleted=sorted(deleted),
+        )
 
     def _exec(self, script: str) -> socket.socket:
         api, command = self._backend.api, ["bash", "--norc", "-c", script]
@@ -119,6 +154,7 @@ class DockerBackend(Backend):
 
     async def open(self) -> Mapping[str, str]:
         self._threads = ThreadPoolExecutor(_THREADS, "docker")
+        self.snapshots: dict[str, Changes] = {}
         self._images = images.Images(self._provide)
         host = self.config.docker.host or os.environ.get("DOCKER_HOST") or _usual_socket()
         secured = host.startswith("tcp://") and os.environ.get("DOCKER_TLS_VERIFY")
@@ -160,7 +196,8 @@ class DockerBackend(Backend):
             with suppress(SandboxError):
                 await self.remove(name)
             raise
-        return Container(self, name, str(spec.workdir), stdin)
+        base = self.snapshots[snapshot] if snapshot else Changes()
+        return Container(self, name, str(spec.workdir), stdin, base)
 
     async def inventory(self) -> Mapping[str, str]:
         ours = {"label": OWNER_LABEL}
@@ -169,6 +206,7 @@ class DockerBackend(Backend):
         return {item["Id"]: item["Labels"][OWNER_LABEL] for item in [*containers, *snapshots]}
 
     async def remove(self, handle: str) -> None:
+        self.snapshots.pop(handle, None)
         await self.call(self._remove, handle)
 
     async def close(self) -> None:

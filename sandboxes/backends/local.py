@@ -19,7 +19,7 @@ from pathlib import Path
 
 from sandboxes import jail, wire
 from sandboxes.archive import Archives
-from sandboxes.backend import Backend, Box, BoxBroken, Channel
+from sandboxes.backend import Backend, Box, BoxBroken, Changes, Channel
 from sandboxes.backends.open_files import raise_open_file_limit
 from sandboxes.interface import SandboxError, SandboxSpec
 from sandboxes.jail import Jail
@@ -105,6 +105,8 @@ class LocalBox(Box):
         """Blocks while the process starts. The sandbox dies with the calling thread."""
         self.workdir = recipe.workdir(spec, folder)
         self._backend = backend
+        self._recipe = recipe
+        self._spec = spec
         self._folder = folder
         self._user = jail.NOBODY if recipe.setpriv else None
         command = recipe.command(spec, folder)
@@ -157,6 +159,9 @@ class LocalBox(Box):
 
     async def snapshot(self) -> str | None:
         return await self._backend.save(self)
+
+    async def changes(self) -> Changes | None:
+        return self._recipe.changes(self._spec) if self._recipe.isolate else None
 
     async def destroy(self) -> None:
         loop = asyncio.get_running_loop()
