@@ -54,6 +54,7 @@ class TaskListEnv(HermesAgentBaseEnv):
     """Its items have a `name` and a `category`."""
 
     env_config_cls = TaskListConfig
+    order_settings = ("eval_size",)  # Held-out tasks are taken out of the training items.
 
     @abstractmethod
     def read_item(self, name: str, row: Row) -> Any:

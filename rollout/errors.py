@@ -6,4 +6,4 @@ class ConfigError(Exception):
 
 
 class RunError(Exception):
-    """The run had to stop. Its folder holds everything up to the last checkpoint."""
+    """The run had to stop. Its folder holds every step that was committed."""

@@ -68,16 +68,21 @@ class Job(ABC):
         cls.check(config)
         folder = RunFolder.at(config.run.dir, cls.name)
         values = config.model_dump(mode="json")
-        values["run"]["dir"] = str(folder.path)
-        folder.check_resumable(values)
-        with tempfile.TemporaryDirectory(prefix="rollout-model-") as temp, asyncio.Runner() as io:
+        values["run"]["dir"] = folder.location
+        with (
+            folder.opened(),
+            tempfile.TemporaryDirectory(prefix="rollout-model-") as temp,
+            asyncio.Runner() as io,
+        ):
+            folder.check_resumable(values)
             prepared = io.run(prepare(config, folder, Path(temp), trains=cls.name == "train"))
             job = cls(config, folder, prepared)
             if job.has_work():
                 job._work_on_cluster(prepared, values, io)
             else:
                 log.info("This run has no work left.")
-        log.info(f"{job.conclude()}\nRun folder: {folder.path}")
+            closing_words = job.conclude()
+        log.info(f"{closing_words}\nRun folder: {folder.location}")
         return folder
 
     def _work_on_cluster(
@@ -87,14 +92,17 @@ class Job(ABC):
 
         async def start_and_work(track: Track) -> None:
             await self.feed.skip_to(folder.progress()[1])
-            async with launch(prepared.plan, config.rollout.episode_timeout) as fleet:
+            async with (
+                folder.watched(),
+                launch(prepared.plan, config.rollout.episode_timeout) as fleet,
+            ):
                 await start_actors(fleet, prepared.model, config.model.warm_start, folder)
                 scheduler = Scheduler(fleet.dispatcher, self.feed, config.rollout)
                 async with aclosing(scheduler):
                     await self.work(Running(fleet, scheduler, track))
 
         with folder.writing(values), tracker(config.tracking, folder, values) as track:
-            log.info(f"Writing to {folder.path}")
+            log.info(f"Writing to {folder.location}")
             if prepared.model and (tokenizer := prepared.model.folder / "tokenizer.json").exists():
                 folder.write(tokenizer.name, tokenizer.read_text())  # For the viewer's token view.
             try:

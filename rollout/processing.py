@@ -72,4 +72,5 @@ class Processing(Job):
         metrics["step"] = len(self._done)
         self.folder.add_metrics(metrics)
         running.track(metrics)
+        await self.folder.keep_up()
         log.info(step_line(metrics, self._wanted, "group"))

@@ -1,179 +1,271 @@
 """The run folder.
 
-A file or checkpoint appears whole or not at all. Resuming goes back to the newest checkpoint, and
-forgets the steps after it, which are then trained again.
+A file or checkpoint appears whole or not at all. A step is committed by its line in metrics.jsonl.
+Resuming keeps the committed steps after the newest checkpoint, which the trainer takes again from
+their stored groups.
 """
 
-import fcntl
+import asyncio
 import json
+import logging
 import math
-import os
 import re
 import shutil
 import time
 import uuid
-from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Collection, Iterable, Iterator, Mapping
+from contextlib import ExitStack, asynccontextmanager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from environments.redaction import redact
-from environments.result_log import ResultLog
+from environments.result_log import ResultLog, write_whole
 from rollout.errors import ConfigError
+from rollout.local_disk import locked, naming_a_full_disk, naming_the_trainers_full_disk
+from rollout.remote.mirror import MANIFEST
+from rollout.remote.remote_copy import RemoteCopy
+from rollout.resume_rules import Values, refused_changes, shaping_changes
+from rollout.saved_steps import Record, SavedSteps
+
+log = logging.getLogger(__name__)
 
 FORMAT = 1
-UNFINISHED = ".unfinished"
-FIXED_FOR_A_RUN = (
-    *("run.seed", "env.source", "env.mix", "engine.model"),
-    *("model.name", "model.scratch", "model.chat_template"),
-)
-RESULT_FILES = ("groups.jsonl", "samples.jsonl", "sft.jsonl", "metrics.json")
+EPISODES = "episodes"
+RESULT_FILES = ("groups.jsonl", "samples.jsonl", "sft.jsonl", "metrics.json", "sent.jsonl")
+OWN_NAMES = ("config.yaml", "metrics.jsonl", "groups", "checkpoints", *RESULT_FILES)
 
 
 class RunFolder:
-    """Opening one changes nothing on disk."""
+    """Making one changes nothing on disk. With a `remote`, `path` is that URL's staging copy."""
 
-    def __init__(self, path: Path, job: str = "train") -> None:
-        self.path, self.job = path, job
-        self._metrics = ResultLog(path / "metrics.jsonl")
+    def __init__(self, path: Path, job: str = "train", remote: RemoteCopy | None = None) -> None:
+        self.path, self.job, self._remote = path, job, remote
+        self.location = remote.location if remote else str(path)
+        """The folder as the user knows it, without credentials."""
+        self._metrics, self._steps = ResultLog(path / "metrics.jsonl"), SavedSteps(path)
+        self._is_open = False
         self.id = uuid.uuid4().hex[:12]
-        if (path / "run.json").exists():
-            identity = json.loads((path / "run.json").read_text())
-            if identity["format"] > FORMAT:
-                raise ConfigError(f"{path} was written by a newer release of rollout-cluster")
-            if (earlier := identity.get("job", "train")) != job:
-                raise ConfigError(f"{path} holds a `{earlier}` run. Give `{job}` another run.dir")
-            self.id = identity["id"]
-        elif path.exists() and not path.is_dir():
+        if path.exists() and not path.is_dir():
             raise ConfigError(f"run.dir: {path} is a file, not a folder")
-        else:
-            for name in ("config.yaml", "metrics.jsonl", "groups", "checkpoints", *RESULT_FILES):
-                if (path / name).exists():
-                    raise ConfigError(f"run.dir: {path} has a {name} that is not from a run")
+        if not remote:
+            self._identify([name for name in OWN_NAMES if (path / name).exists()])
 
     @classmethod
     def at(cls, setting: str | None, job: str = "train") -> "RunFolder":
         if setting is None:
             name = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
             return cls(Path.home() / "rollout-runs" / name, job)
-        if "://" in setting:
-            raise ConfigError(f"run.dir must be a folder on this machine, not {setting}")
-        path = Path(setting).expanduser().resolve()
+        if "://" in setting and not setting.startswith("file://"):
+            return cls._at_url(setting, job)
+        path = Path(setting.removeprefix("file://")).expanduser().resolve()
         if "working_dir_files" in path.parts:
             raise ConfigError(
                 f"run.dir={setting} lies in the Ray job's working directory, "
                 "which Ray deletes. Give an absolute path"
             )
+        if setting.startswith("file://"):
+            return cls._at_url(f"file://{path}", job)
+        if (path / MANIFEST).exists():
+            raise ConfigError(f"{path} was written as a URL. Give it as run.dir=file://{path}")
         return cls(path, job)
+
+    @classmethod
+    def _at_url(cls, url: str, job: str) -> "RunFolder":
+        remote = RemoteCopy(url)
+        return cls(remote.staging, job, remote)
+
+    @property
+    def episodes_url(self) -> str:
+        """Where snapshots of unfinished episodes go. It keeps a URL's password: never show it."""
+        if not self._remote:
+            return f"{self.location}/{EPISODES}"
+        base, mark, query = self._remote.url.partition("?")
+        return f"{base.rstrip('/')}/{EPISODES}{mark}{query}"
 
     @property
     def checkpoint(self) -> Path | None:
         """The newest one."""
-        steps = self._steps_in("checkpoints")
-        return steps[max(steps)] if steps else None
+        return self._steps.newest
 
     def progress(self) -> tuple[int, int]:
         """The newest checkpoint's step, and how many tasks the run had used by then."""
-        if self.checkpoint is None:
-            return 0, 0
-        state = json.loads((self.checkpoint / "driver.json").read_text())
-        return state["step"], state["position"]
+        record = self._steps.record()
+        return record.step, record.position
 
-    def check_resumable(self, config: Mapping[str, Any]) -> None:
+    def check_resumable(self, config: Values) -> None:
         results = (self.path / name for name in RESULT_FILES)
-        if not self.checkpoint and not any(p.exists() and p.stat().st_size for p in results):
+        has_results = any(path.exists() and path.stat().st_size for path in results)
+        before = self._saved_config()
+        if not before or not (has_results or self.checkpoint or self._last_committed() > 0):
             return
-        before, now = yaml.safe_load((self.path / "config.yaml").read_text()), redact(config)
-        for key in FIXED_FOR_A_RUN:
-            section, name = key.split(".")
-            if before[section].get(name) != now[section].get(name):
-                raise ConfigError(
-                    f"{key} differs from the run in {self.path}, so that run cannot go on. "
-                    "Restore it, or choose another run.dir"
-                )
+        if changes := refused_changes(before, self._to_save(config), self.job):
+            raise ConfigError(
+                f"{changes[0].key} differs from the run in {self.location}, so that run cannot go "
+                f"on: {'; '.join(map(str, changes))}. Restore it, or choose another run.dir"
+            )
 
     @contextmanager
-    def writing(self, config: Mapping[str, Any]) -> Iterator[None]:
-        """Takes the folder for this process alone, and puts it back to its newest checkpoint."""
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock = (self.path / ".lock").open("w")
-        except OSError as error:
-            raise ConfigError(f"run.dir: cannot write to {self.path}: {error.strerror}") from error
-        with lock:
+    def opened(self) -> Iterator[None]:
+        """Around all that a job does. A URL is leased and fetched first, and up to date after."""
+        if self._is_open or not self._remote:
+            with naming_a_full_disk(self.path):
+                yield
+            return
+        with self._remote.following() as present, naming_a_full_disk(self.path):
+            self._identify(present)
+            self._is_open = True
             try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ConfigError(f"another run is using {self.path}") from None
+                yield
+            finally:
+                self._is_open = False
+
+    @contextmanager
+    def writing(self, config: Values) -> Iterator[None]:
+        """Takes the folder for this process alone, and puts it back to its last committed step."""
+        with self.opened(), ExitStack() as stack:
+            if not self._remote:
+                stack.enter_context(locked(self.path, self.location))
+            self._steps.tidy()
+            self._metrics.mend()
             identity = {"format": FORMAT, "id": self.id, "job": self.job}
             self.write("run.json", json.dumps(identity) + "\n")
-            self.write("config.yaml", yaml.safe_dump(redact(config), sort_keys=False))
-            self._metrics.mend()
-            if self.job == "train":
-                self._roll_back(self.progress()[0] if self.checkpoint else -1)
+            # The config comes after its rollback, or a kill in between would hide the change.
+            self._roll_back(now := self._to_save(config))
+            self.write("config.yaml", yaml.safe_dump(now, sort_keys=False))
+            if self._remote:
+                stack.enter_context(self._remote.pushing())
             yield
 
+    @asynccontextmanager
+    async def watched(self) -> AsyncIterator[None]:
+        """Stops the block with a RunError once the URL is another driver's, or out of reach."""
+        async with self._remote.watched() if self._remote else nullcontext():
+            yield
+
+    async def keep_up(self) -> None:
+        """Waits while a URL is far behind. For jobs that write much and take no checkpoints."""
+        if self._remote and self._remote.is_behind:
+            await asyncio.to_thread(self._remote.catch_up)
+
     def write(self, name: str, text: str) -> None:
-        _write(self.path / name, text)
+        with self._changing():
+            write_whole(self.path / name, [text])
 
     def metrics(self) -> list[dict[str, Any]]:
         return self._metrics.read()
 
+    def last_step(self) -> dict[str, Any] | None:
+        """The last line of the metrics."""
+        return self._metrics.last()
+
     def add_metrics(self, metrics: Mapping[str, float]) -> None:
         finite = {key: value if math.isfinite(value) else None for key, value in metrics.items()}
-        self._metrics.append(finite)
+        with self._changing():
+            self._metrics.append(finite)
+
+    def groups(self, step: int) -> list[dict[str, Any]]:
+        return self._steps.groups(step).read()
 
     def add_groups(self, step: int, groups: Iterable[Mapping[str, Any]]) -> None:
-        ResultLog(self.path / "groups" / f"step-{step}.jsonl").replace(groups)
+        """The whole batch, which a resumed run may have to train on again."""
+        with self._changing():
+            self._steps.groups(step).replace(groups)
 
     @asynccontextmanager
     async def new_checkpoint(
-        self, step: int, position: int, keep: int | None
+        self, step: int, position: int, keep: int | None, keep_groups: int | None = None
     ) -> AsyncIterator[Path]:
-        """Older checkpoints go only once the block has filled the new one."""
-        final = self.path / "checkpoints" / f"step-{step}"
-        unfinished = self.path / UNFINISHED
-        shutil.rmtree(unfinished, ignore_errors=True)
-        _write(unfinished / "driver.json", json.dumps({"step": step, "position": position}))
+        """Older checkpoints and surplus groups go only once the block has filled the new one."""
+        record = Record(step, position, self.progress()[0], keep, keep_groups)
+        with self._changing():
+            draft = self._steps.begin_checkpoint(record)
         try:
-            yield unfinished
-            for path in unfinished.rglob("*"):
-                _sync(path)
-            final.parent.mkdir(exist_ok=True)
-            unfinished.rename(final)
-            _sync(final.parent)
+            with naming_the_trainers_full_disk(self.path):
+                yield draft
+        except BaseException:
+            shutil.rmtree(draft, ignore_errors=True)
+            raise
+        commit = asyncio.ensure_future(asyncio.to_thread(self._commit, draft, record))
+        try:
+            await asyncio.shield(commit)
         finally:
-            shutil.rmtree(unfinished, ignore_errors=True)
-        steps = self._steps_in("checkpoints")
-        for old in sorted(steps)[:-keep] if keep else ():
-            shutil.rmtree(steps[old].rename(unfinished))
+            await asyncio.wait([commit])  # Its thread cannot be cancelled.
 
-    def _roll_back(self, step: int) -> None:
-        shutil.rmtree(self.path / UNFINISHED, ignore_errors=True)
-        self._metrics.replace(metrics for metrics in self._metrics if metrics["step"] <= step)
-        for later, path in self._steps_in("groups").items():
-            if later > step:
-                path.unlink()
+    def _commit(self, draft: Path, record: Record) -> None:
+        paused = self._remote.paused() if self._remote else nullcontext()
+        with paused, naming_a_full_disk(self.path):
+            self._steps.commit_checkpoint(draft, record)
 
-    def _steps_in(self, folder: str) -> dict[int, Path]:
-        paths = (self.path / folder).glob("step-*")
-        matches = ((re.fullmatch(r"step-(\d+)(\.jsonl)?", path.name), path) for path in paths)
-        return {int(match[1]): path for match, path in matches if match}
+    @contextmanager
+    def _changing(self) -> Iterator[None]:
+        if self._remote and self._remote.failure:
+            raise self._remote.failure
+        with naming_a_full_disk(self.path):
+            yield
 
+    def _identify(self, present: Collection[str]) -> None:
+        if (self.path / "run.json").exists():
+            identity = json.loads((self.path / "run.json").read_text())
+            if identity["format"] > FORMAT:
+                raise ConfigError(
+                    f"{self.location} was written by a newer release of rollout-cluster"
+                )
+            if (earlier := identity.get("job", "train")) != self.job:
+                raise ConfigError(
+                    f"{self.location} holds a `{earlier}` run. Give `{self.job}` another run.dir"
+                )
+            self.id = identity["id"]
+            return
+        for name in OWN_NAMES:
+            if name in present:
+                raise ConfigError(f"run.dir: {self.location} has a {name} that is not from a run")
 
-def _write(path: Path, text: str) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    unfinished = path.with_name(f".{path.name}{UNFINISHED}")
-    unfinished.write_text(text)
-    _sync(unfinished)
-    unfinished.replace(path)
+    def _saved_config(self) -> Values | None:
+        path = self.path / "config.yaml"
+        return yaml.safe_load(path.read_bytes()) if path.exists() else None
 
+    def _to_save(self, config: Values) -> Values:
+        return redact({**config, "run": {**config["run"], "dir": self.location}})
 
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+    def _last_committed(self) -> int:
+        """The last step that the newest checkpoint and stored groups lead to. -1 is before 0."""
+        last = self.progress()[0] if self.checkpoint else -1
+        for metrics in self._metrics if self.job == "train" else ():
+            if (step := metrics["step"]) == last + 1 and (
+                step == 0 or ("data/position" in metrics and self._steps.has_whole_batch(step))
+            ):
+                last = step
+        return last
+
+    def _roll_back(self, config: Values) -> None:
+        before = self._saved_config()
+        changes = shaping_changes(before, config) if before else []
+        if self.job != "train":
+            if changes:
+                self._forget_episodes_after(-1)
+            return
+        saved, committed = self.progress()[0] if self.checkpoint else -1, self._last_committed()
+        step = saved if changes else max(saved, min(committed, config["train"]["steps"]))
+        if changes and step < committed:
+            start = f"the checkpoint of step {step}" if self.checkpoint else "its start"
+            log.warning(f"{'; '.join(map(str, changes))}, so the run goes back to {start}.")
+        self._forget_episodes_after(-1 if changes else step)
+        if (last := self.last_step()) and last["step"] > step:
+            self._metrics.replace(metrics for metrics in self._metrics if metrics["step"] <= step)
+        self._steps.forget_after(step)
+
+    def _forget_episodes_after(self, version: int) -> None:
+        """Their snapshots hold tokens from weights that the run no longer has."""
+
+        def is_later(name: str) -> bool:
+            match = re.search(r"@(\d+)$", name)
+            return match is not None and int(match[1]) > version
+
+        if self._remote:
+            self._remote.delete_in(EPISODES, is_later)
+            return
+        for path in (self.path / EPISODES).rglob("*"):
+            if path.is_file() and is_later(path.name):
+                path.unlink(missing_ok=True)
