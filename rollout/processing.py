@@ -71,6 +71,6 @@ class Processing(Job):
         metrics = await running.env_metrics() | batch_metrics(batch, running.env_names)
         metrics["step"] = len(self._done)
         self.folder.add_metrics(metrics)
-        running.track(metrics)
+        running.track(metrics, [group for played in batch.groups for group in played.data])
         await self.folder.keep_up()
         log.info(step_line(metrics, self._wanted, "group"))

@@ -110,5 +110,5 @@ class Serving(Job):
             metrics = await evaluate(running, self.feed, self._settings.max_eval_workers) | metrics
         metrics["step"] = step
         self.folder.add_metrics(metrics)
-        running.track(metrics)
+        running.track(metrics, [group for played in batch.groups for group in played.data])
         log.info(step_line(metrics, last_step))

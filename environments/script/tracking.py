@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 import wandb
 
-from environments.redaction import redact
+from environments.wandb_run import start_run
 
 logger = logging.getLogger(__name__)
 
@@ -25,15 +25,11 @@ def start_wandb(env: Any) -> None:
         logger.info("wandb is off: nobody is logged in, and WANDB_MODE is not offline.")
         return
     try:
-        wandb.init(
+        start_run(
+            config.model_dump(mode="json", fallback=repr) | {"use_wandb": True},
             project=env.wandb_project,
             group=env.wandb_group or None,
             name=f"{config.wandb_name or env.name}-{time.strftime('%Y-%m-%d-%H%M%S')}",
-            config=redact(config.model_dump(mode="json", fallback=repr) | {"use_wandb": True}),
-            # Each of these would upload text that can hold a key: output, command line, source.
-            settings=wandb.Settings(
-                quiet=True, console="off", x_disable_meta=True, save_code=False, disable_git=True
-            ),
         )
         config.use_wandb = True
     except wandb.Error as error:
