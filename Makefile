@@ -28,4 +28,4 @@ lint: install
 	$(BIN)/lint-imports
 
 bench: test-setup
-	$(BIN)/python -m benchmarks $(ARGS)
+	$(BIN)/python -m benchmarks $(if $(OUT),--out "$(OUT)") $(ARGS)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import torch
 from transformers import AutoTokenizer
+from transformers.utils.logging import disable_progress_bar
 
 from rollout.compose import compose
 from rollout.demonstrations import ask_teacher
@@ -51,4 +52,5 @@ def write_random_model(
 
 
 if __name__ == "__main__":
+    disable_progress_bar()
     write_random_model(Path(sys.argv[1]), *map(int, sys.argv[2:]))

@@ -1,24 +1,23 @@
-"""What one command costs. In Docker it should be at least 20 times faster than a `docker exec`.
+"""What one command costs. In Docker it should be at least 30 times faster than a `docker exec`.
 
 Starts an engine and an ssh server of its own, which needs root and `make test-setup`.
 """
 
 import asyncio
 import time
-from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from functools import partial
-from statistics import median, quantiles
 
 import docker
 
+from benchmarks.report import Options, Row, Side, report
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import Sandbox
 from sandboxes.pool import SandboxPool
 from tests.sandboxes.servers import Settings, dockerd, require, sshd
 
-ROUNDS, STARTS, TARGET = 200, 20, 20
+ROUNDS, STARTS, TARGET = 200, 20, 30
 COMMAND, OUTPUT = "echo hello", "hello\n"
 
 Way = Callable[[], Awaitable[str]]
@@ -46,24 +45,23 @@ async def by_sdk(api: docker.APIClient, container: str) -> str:
     return api.exec_start(api.exec_create(container, ["bash", "-c", COMMAND])).decode()
 
 
-async def compare(title: str, ways: dict[str, Way], rounds: int) -> dict[str, float]:
-    """Lets the ways take turns, so that load falls on all alike. Prints and returns medians."""
-    samples = defaultdict(list)
+async def compare(title: str, ways: dict[str, Way], rounds: int) -> dict[str, Side]:
+    """Lets the ways take turns, so that load falls on all alike."""
+    sides = {name: Side(name) for name in ways}
     for _ in range(rounds):
         for name, way in ways.items():
             began = time.perf_counter()
             output = await way()
-            samples[name].append(1000 * (time.perf_counter() - began))
+            sides[name].samples.append(1000 * (time.perf_counter() - began))
             if output != OUTPUT:
                 raise RuntimeError(f"{name} printed {output!r}")
-    print(f"{title}: median and quartiles of {rounds}, in ms")
-    for name, times in samples.items():
-        low, middle, high = quantiles(times)
-        print(f"  {name:<26}{middle:8.2f}  ({low:.2f} to {high:.2f})")
-    return {name: median(times) for name, times in samples.items()}
+    print(f"  {title}")
+    for side in sides.values():
+        print(f"    {side.label:<26}{side.summary('ms')}")
+    return sides
 
 
-async def measure(engine: Settings, remote: Settings) -> dict[str, float]:
+async def measure(engine: Settings, remote: Settings, options: Options) -> dict[str, Side]:
     async with AsyncExitStack() as stack:
         commands: dict[str, Way] = {}
         episodes: dict[str, Way] = {}
@@ -80,19 +78,16 @@ async def measure(engine: Settings, remote: Settings) -> dict[str, float]:
         client = [require("docker"), "--host", host]
         commands["docker exec"] = partial(by_command_line, client, container)
         commands["docker exec, by the SDK"] = partial(by_sdk, api, container)
-        medians = await compare(f"`{COMMAND}`", commands, ROUNDS)
-        await compare("Start, one command, destroy", episodes, STARTS)
-        return medians
+        sides = await compare(f"`{COMMAND}`", commands, options.rounds_or(ROUNDS))
+        await compare("Start, one command, destroy", episodes, options.rounds_or(STARTS))
+        return sides
 
 
 def main() -> None:
+    options = Options.parse()
     with dockerd() as engine, sshd() as remote:
-        medians = asyncio.run(measure(engine, remote))
-    ratio = medians["docker exec"] / medians["docker"]
-    sdk_ratio = medians["docker exec, by the SDK"] / medians["docker"]
-    print(f"{ratio:.0f} times faster than docker exec, {sdk_ratio:.0f} times than the SDK's exec")
-    if ratio < TARGET:
-        raise SystemExit(f"The target is {TARGET} times.")
+        sides = asyncio.run(measure(engine, remote, options))
+    report(options, Row("sandbox_command", "ms", sides["docker"], sides["docker exec"], TARGET))
 
 
 if __name__ == "__main__":

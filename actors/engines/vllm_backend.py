@@ -15,29 +15,18 @@ GPU_MEMORY_SHARE = 0.85
 class VllmBackend:
     def __init__(self, config: EngineConfig, folder: Path, seed: int) -> None:
         # vLLM reads these as it is imported.
-        for name, value in _environment(config).items():
+        for name, value in engine_variables(config).items():
             os.environ.setdefault(name, value)
         from vllm import AsyncEngineArgs
         from vllm.v1.engine.async_llm import AsyncLLM
 
-        arguments = _arguments(config, folder, seed) | config.vllm
+        arguments = engine_arguments(config, folder, seed) | config.vllm
         self._llm = AsyncLLM.from_engine_args(AsyncEngineArgs(**arguments))
         self._request_ids = map(str, itertools.count())
         self._in_flight: set[str] = set()
 
     async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Piece:
-        from vllm.sampling_params import RequestOutputKind, SamplingParams
-
-        parameters = SamplingParams(
-            max_tokens=sampling.max_tokens,
-            temperature=sampling.temperature,
-            stop_token_ids=list(sampling.stop_ids),
-            ignore_eos=True,
-            logprobs=0,
-            detokenize=False,
-            output_kind=RequestOutputKind.FINAL_ONLY,
-            skip_clone=True,
-        )
+        parameters = sampling_parameters(sampling)
         request_id = next(self._request_ids)
         prompt = {"type": "token", "prompt_token_ids": prompt_ids}
         self._in_flight.add(request_id)
@@ -93,7 +82,22 @@ class WorkerExtension:
         self.reload_weights(weights_iterator=weights)
 
 
-def _environment(config: EngineConfig) -> dict[str, str]:
+def sampling_parameters(sampling: Sampling) -> Any:
+    from vllm.sampling_params import RequestOutputKind, SamplingParams
+
+    return SamplingParams(
+        max_tokens=sampling.max_tokens,
+        temperature=sampling.temperature,
+        stop_token_ids=list(sampling.stop_ids),
+        ignore_eos=True,
+        logprobs=0,
+        detokenize=False,
+        output_kind=RequestOutputKind.FINAL_ONLY,
+        skip_clone=True,
+    )
+
+
+def engine_variables(config: EngineConfig) -> dict[str, str]:
     variables = {
         # An engine lives on one node. Left alone, vLLM looks for a route to a public address.
         "VLLM_HOST_IP": "127.0.0.1",
@@ -115,7 +119,7 @@ def _environment(config: EngineConfig) -> dict[str, str]:
     return variables
 
 
-def _arguments(config: EngineConfig, folder: Path, seed: int) -> dict[str, Any]:
+def engine_arguments(config: EngineConfig, folder: Path, seed: int) -> dict[str, Any]:
     arguments = {
         "model": str(folder),
         "load_format": "dummy",

@@ -14,7 +14,7 @@ import pytest
 from transformers import AutoModelForCausalLM, GenerationConfig
 
 from actors.config import EngineConfig
-from actors.engines.vllm_backend import _environment
+from actors.engines.vllm_backend import engine_variables
 from environments.managed_server import AppendOnlyServer, ContextFull
 from environments.models.openai_chat import OpenAIChat
 from environments.models.remote_tokens import RemoteTokens
@@ -50,7 +50,7 @@ def served(tmp_path_factory):
         --host 127.0.0.1 --port {port} --served-model-name tiny
         --api-key {KEY} --dtype float32 --max-model-len {WINDOW} --enforce-eager
         --distributed-executor-backend uni"""
-    variables = os.environ | _environment(EngineConfig(gpus=0)) | {"OMP_NUM_THREADS": "1"}
+    variables = os.environ | engine_variables(EngineConfig(gpus=0)) | {"OMP_NUM_THREADS": "1"}
     with (folder / "log").open("w") as log:
         process = subprocess.Popen(
             [sys.executable, *command.split()],

@@ -1,0 +1,1 @@
+"""The other side of each comparison. Each runs as a process of its own."""

@@ -1,0 +1,162 @@
+"""TRL's GRPOTrainer on the workload. Its tools run in our own sandboxes, all at once."""
+
+import asyncio
+import json
+import os
+import random
+import signal
+import zlib
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from datasets import Dataset
+from transformers import AutoTokenizer, TrainerCallback
+from trl import GRPOConfig, GRPOTrainer
+from trl.trainer import grpo_trainer
+
+from actors.config import EngineConfig
+from actors.engines.vllm_backend import engine_variables
+from benchmarks.runs import add_line
+from benchmarks.scripted import WORK_FILE, work_arguments
+from benchmarks.shape import Shape, baseline_arguments
+from benchmarks.workload_env import hashed_reward, prompt
+from sandboxes.config import SandboxConfig
+from sandboxes.interface import SandboxSpec
+from sandboxes.pool import Lease, SandboxPool
+
+STEPS = 200
+MODES: dict[str, dict[str, Any]] = {
+    "transformers": {},
+    "continuous_batching": {
+        "use_transformers_continuous_batching": True,
+        # Left alone, it fills half of the machine's memory at every turn.
+        "transformers_continuous_batching_config": {"num_blocks": 256, "max_batch_tokens": 1024},
+    },
+    "vllm": {"use_vllm": True, "vllm_importance_sampling_correction": False},
+}
+
+
+class Terminal:
+    """One episode's sandbox. TRL offers each public method to the model as a tool."""
+
+    pool: SandboxPool
+
+    def reset(self, **row: Any) -> None:
+        self._lease: Lease | None = None
+
+    async def terminal(self, command: str) -> str:
+        """Run a shell command.
+
+        Args:
+            command: The bash command.
+        """
+        if self._lease is None:
+            self._lease = await self.pool.lease(SandboxSpec(files={WORK_FILE: "echo hello\n"}))
+        ran = await self._lease.sandbox.run(command, timeout=60)
+        return json.dumps({"output": ran.output.strip(), "exit_code": ran.exit_code, "error": None})
+
+
+async def reward(
+    completion_ids: list[list[int]], log_metric: Any, environments: Any = (), **_: Any
+) -> list[float]:
+    log_metric("with_results", fmean(map(len, completion_ids)))
+    for environment in environments:
+        await environment._lease.release()
+    return [hashed_reward(str(ids)) for ids in completion_ids]
+
+
+def any_reply(tokenizer: Any, ids: list[int], **_: Any) -> dict[str, Any]:
+    """As our side's parser does, takes every reply for a call."""
+    text = tokenizer.decode(ids)
+    function = {"name": "terminal", "arguments": work_arguments(zlib.crc32(text.encode()))}
+    calls = [{"type": "function", "function": function}]
+    return {"role": "assistant", "content": text, "tool_calls": calls}
+
+
+class StepLines(TrainerCallback):
+    def __init__(self, shape: Shape, folder: Path) -> None:
+        self._shape, self._folder, self._tokens = shape, folder, 0
+
+    def on_train_begin(self, *_: Any, **__: Any) -> None:
+        add_line(self._folder, {"step": 0})
+
+    def on_log(self, *_: Any, logs: dict[str, float], **__: Any) -> None:
+        episodes, before, self._tokens = self._shape.episodes, self._tokens, int(logs["num_tokens"])
+        sampled = logs["completions/mean_length"] * episodes
+        prompt_tokens = (self._tokens - before - sampled) / episodes
+        work = {
+            "train/sampled_tokens": sampled,
+            "episodes/tokens_mean": prompt_tokens + logs["with_results"],
+            "groups/uniform": logs["frac_reward_zero_std"],
+            "tools/errors": logs.get("tools/failure_frequency", 0),
+        }
+        add_line(self._folder, work)
+
+
+def prompts(shape: Shape, tokenizer: Any) -> Dataset:
+    """The first step only warms up, so its prompts are short."""
+
+    def conversation(item: int, filler: int) -> list[dict[str, str]]:
+        return [{"role": "user", "content": prompt(item, shape.tool_turns, filler)}]
+
+    tools = [Terminal().terminal] if shape.tool_turns else None
+    bare = tokenizer.apply_chat_template(conversation(0, 0), tools, add_generation_prompt=True)
+    fillers = [0] + [shape.prompt - len(bare["input_ids"])] * STEPS
+    rng = random.Random(0)
+    rows = [conversation(rng.getrandbits(32), n) for n in fillers for _ in range(shape.groups)]
+    return Dataset.from_dict({"prompt": rows})
+
+
+def train(shape: Shape, model: Path, mode: str, micro_batch: int, folder: Path) -> None:
+    if mode == "vllm":
+        os.environ.update(engine_variables(EngineConfig()), TORCH_COMPILE_DISABLE="1")
+    tokenizer = AutoTokenizer.from_pretrained(model)
+    if shape.tool_turns:
+        tokenizer.response_template = {}  # Without one, TRL would not call the parser.
+        grpo_trainer.parse_response = any_reply
+    config = GRPOConfig(
+        output_dir=str(folder),
+        use_cpu=True,
+        bf16=False,
+        model_init_kwargs={"dtype": "float32"},
+        gradient_checkpointing=False,
+        num_generations=shape.group_size,
+        per_device_train_batch_size=micro_batch,
+        gradient_accumulation_steps=shape.episodes // micro_batch,
+        max_completion_length=shape.sequence_tokens - shape.prompt,
+        generation_kwargs={"max_tokens" if mode == "vllm" else "max_new_tokens": shape.reply},
+        max_tool_calling_iterations=shape.tool_turns,
+        pad_to_multiple_of=None,
+        shuffle_dataset=False,
+        logging_steps=1,
+        save_strategy="no",
+        report_to="none",
+        disable_tqdm=True,
+        **MODES[mode],
+    )
+    trainer = GRPOTrainer(
+        str(model),
+        reward,
+        config,
+        prompts(shape, tokenizer),
+        processing_class=tokenizer,
+        callbacks=[StepLines(shape, folder)],
+        environment_factory=Terminal if shape.tool_turns else None,
+    )
+
+    def on_tool_loop(work: Any) -> None:
+        asyncio.run_coroutine_threadsafe(work, trainer.async_loop).result()
+
+    Terminal.pool = SandboxPool(SandboxConfig(), "trl")
+    on_tool_loop(Terminal.pool.start())
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        trainer.train()
+    finally:
+        on_tool_loop(Terminal.pool.close())
+
+
+if __name__ == "__main__":
+    shape, model, (mode, micro_batch), folder = baseline_arguments()
+    train(shape, model, mode, int(micro_batch), folder)

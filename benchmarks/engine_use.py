@@ -1,0 +1,34 @@
+"""Sampled tokens a second in `rollout process`, beside the same requests straight to vLLM."""
+
+from actors.node import cpu_threads
+from benchmarks.report import Options, Row, report
+from benchmarks.runs import ENDLESS, Command, alternate_steps, as_rates, job, random_model
+from benchmarks.shape import Shape
+from rollout.compose import compose
+
+TARGET = 0.9
+
+
+def main() -> None:
+    options = Options.parse()
+    shape = Shape(tool_turns=4).sized(options.smoke)
+    work = {"episodes/tokens_mean": shape.sequence_tokens}
+    settings = [
+        f"process.groups={ENDLESS}",
+        f"rollout.max_episodes={shape.episodes}",
+        f"engine.threads={cpu_threads(None)}",
+        "engine.dtype=float32",
+        "engine.context_length=2048",
+    ]
+    with random_model(shape.layers, shape.hidden) as model:
+        ours = job("process", model, *shape.overrides(), *settings, *options.overrides)
+        engine = compose(ours[2:]).engine.model_dump_json()
+        plain = shape.baseline("plain_vllm", model, engine)
+        commands = [Command("ours", ours, work), Command("vLLM alone", plain, work)]
+        laps = alternate_steps(commands, options.rounds_or(3))
+    cluster, alone = as_rates(laps, shape.sampled_tokens)
+    report(options, Row("engine_use", "tokens/s", cluster, alone, TARGET, is_rate=True))
+
+
+if __name__ == "__main__":
+    main()
