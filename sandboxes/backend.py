@@ -9,14 +9,15 @@ something inside the box went wrong, which is the policy's doing and is scored.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxSpec
 
-UNKNOWN_BYTE = "\ufffd"
+Reader = Callable[[str, int], Awaitable[bytes]]
+"""Runs a script in a box, and gives up to so many bytes of its output."""
 
 
 class BoxBroken(Exception):
@@ -40,15 +41,14 @@ class Channel(Protocol):
 class Changes:
     """How a box's files may differ from those of a new box of its spec, by absolute path."""
 
-    added: Sequence[str] = ()
-    modified: Sequence[str] = ()
-    """Both name single entries, and all their parents. A name may hold UNKNOWN_BYTE."""
+    written: Sequence[str] = ()
+    """Single entries, each after its folder."""
     deleted: Sequence[str] = ()
     """What to remove from the new box first."""
     expected: Sequence[str] = ()
     """What to remove from it too, if this box lacks it."""
     everything: bool = False
-    """Every file counts as added, but for those under `without`."""
+    """Every file counts as written, but for those under `without`."""
     without: Sequence[str] = ()
 
 
@@ -75,8 +75,11 @@ class Box(ABC):
         """Saves the files under a handle for `Backend.start` and `remove`; None if it cannot."""
         return None
 
-    async def changes(self) -> Changes | None:
-        """What a saved state must hold, besides /dev/shm. None if the box cannot tell."""
+    async def changes(self, read: Reader, limit: int) -> Changes | None:
+        """What a saved state must hold, besides /dev/shm. None if the box cannot tell.
+
+        More than `limit` bytes of new names need not be told.
+        """
         return None
 
 

@@ -134,6 +134,17 @@ class Control:
         """Runs a script that may `say` words. The caller sets the deadline."""
         return self._call(script, timed=False)
 
+    async def output(self, script: str, limit: int) -> bytes:
+        """The start of what a script prints. The caller sets the deadline."""
+        printed = Prefix(limit)
+        async with self.request(script) as call:
+            await call.finish(printed.add, limit)
+        return bytes(printed.data)
+
+    def close(self) -> None:
+        while self._idle:
+            self._idle.pop().line.close()
+
     async def ping(self) -> None:
         async with self._call(":") as call:
             await call.finish()

@@ -21,7 +21,7 @@ from sandboxes.interface import (
 from sandboxes.jobs import BackgroundJob
 from sandboxes.shell import Shell
 from sandboxes.state import Header, Unsavable
-from sandboxes.wire import encode, quote
+from sandboxes.wire import PATIENCE, encode, quote
 
 logger = logging.getLogger(__name__)
 
@@ -174,13 +174,10 @@ class BoxSandbox:
         shell = await self._shell.describe()
         if await self._read_pinned() != self._pinned_contents:
             raise Unsavable(f"one of {self._pinned} has changed")
-        changes = await self._changes()
+        changes = await self._changes(self._control.output, max_bytes)
         if changes is None:
             raise Unsavable("the back end cannot tell what has changed")
-
-        def header(deleted: list[str], not_folders: list[str]) -> Header:
-            return Header(origin, shell, deleted, not_folders, notes)
-
+        header = Header(origin, shell, list(changes.deleted), notes)
         return await changed_files.pack(self._control, changes, header, max_bytes)
 
     async def _is_at_rest(self) -> bool:
@@ -190,7 +187,12 @@ class BoxSandbox:
         return running - self._control.idle_pids - {1} == shells
 
     async def _read_pinned(self) -> bytes:
-        return await changed_files.read_pinned(self._control, self._pinned) if self._pinned else b""
+        if not self._pinned:
+            return b""
+        read = """text=; IFS= read -r -d '' -n 16384 text <"$path"; printf '%s\\0' "$text" """
+        paths = " ".join(map(quote, self._pinned))
+        async with asyncio.timeout(PATIENCE):
+            return await self._control.output(f"for path in {paths}; do {read}; done", 1 << 16)
 
     async def destroy(self) -> None:
         await self._box.destroy()

@@ -33,8 +33,7 @@ class Header:
     shell: str
     """The script that makes a new shell like the saved one."""
     deleted: list[str]
-    not_folders: list[str]
-    """Paths at which a new sandbox may have a folder that must make way."""
+    """What to remove before the archive is unpacked."""
     notes: Mapping[str, Any]
     """The borrower's own."""
 

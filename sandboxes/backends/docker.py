@@ -14,14 +14,17 @@ import struct
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 import docker
 from docker.errors import APIError, DockerException, NotFound
 
-from sandboxes.backend import UNKNOWN_BYTE, Backend, Box, BoxBroken, Changes, Channel
+from sandboxes import listing
+from sandboxes.backend import Backend, Box, BoxBroken, Changes, Channel, Reader
 from sandboxes.backends import images
+from sandboxes.control import Control
 from sandboxes.interface import SandboxError, SandboxSpec
 
 T = TypeVar("T")
@@ -29,7 +32,8 @@ T = TypeVar("T")
 RUN_LABEL = "rollout-cluster.run"
 OWNER_LABEL = "rollout-cluster.owner"
 _SNAPSHOT = "sha256:"
-_MODIFIED, _ADDED, _DELETED = range(3)
+_LISTINGS_KEPT = 16
+_LISTING_LIMIT = 1 << 27
 _THREADS = 32
 _PODMAN_ULIMIT = 32768
 _SOCKETS = (
@@ -71,15 +75,15 @@ class ExecChannel:
 
 
 class Container(Box):
-    pinned = ("/etc/hosts", "/etc/hostname", "/etc/resolv.conf")  # The engine mounts them.
+    pinned = listing.PINNED
 
     def __init__(
-        self, backend: "DockerBackend", name: str, workdir: str, stdin: socket.socket, base: Changes
+        self, backend: "DockerBackend", name: str, spec: SandboxSpec, stdin: socket.socket
     ) -> None:
-        """`base` is how the snapshot that it started from differs from the spec's image."""
-        self._base = base
-        self._has_volumes: bool | None = None
-        self.workdir = workdir
+        self.workdir = str(spec.workdir)
+        self._spec = spec
+        self._volumes: bool | None = None
+        self._new_files = b""
         self._backend = backend
         self._name = name
         self._stdin = stdin
@@ -93,41 +97,27 @@ class Container(Box):
             await self._backend.remove(self._name)
 
     async def snapshot(self) -> str | None:
-        changes = await self.changes()
-        if changes is None:
-            return None
+        if await self._has_volumes():
+            return None  # A commit leaves them out.
         # The image inherits the container's labels.
         image = await self._backend.call(self._backend.api.commit, self._name)
-        handle = _SNAPSHOT + image["Id"].removeprefix(_SNAPSHOT)  # Podman leaves the prefix out.
-        self._backend.snapshots[handle] = changes
-        return handle
+        return _SNAPSHOT + image["Id"].removeprefix(_SNAPSHOT)  # Podman leaves the prefix out.
 
-    async def changes(self) -> Changes | None:
-        return await self._backend.call(self._changes)
-
-    def _changes(self) -> Changes | None:
-        api, base = self._backend.api, self._base
-        if self._has_volumes is None:
-            self._has_volumes = bool(api.inspect_container(self._name)["Mounts"])
-        if self._has_volumes:
-            return None  # Both a diff and a commit leave them out.
-        try:
-            diff = api.diff(self._name) or ()
-        except APIError:  # The policy can nest folders deeper than the engine can walk.
-            api.inspect_container(self._name)  # If this works, the engine is not to blame.
+    async def changes(self, read: Reader, limit: int) -> Changes | None:
+        if await self._has_volumes():
             return None
-        added, modified, deleted = (
-            {entry["Path"] for entry in diff if entry["Kind"] == kind}
-            for kind in (_ADDED, _MODIFIED, _DELETED)
+        self._new_files = new = self._new_files or await self._backend.new_files(self._spec)
+        if not new:
+            return None
+        return await asyncio.to_thread(
+            listing.compare, new, await read(listing.SCRIPT, len(new) + limit)
         )
-        deleted = deleted.difference(base.added).union(base.deleted)
-        if any(UNKNOWN_BYTE in path for path in deleted):
-            return None  # The engine's JSON has lost the bytes of a name that is not UTF-8.
-        return Changes(
-            added=sorted(added.union(base.added)),
-            modified=sorted(modified.difference(base.added).union(base.modified)),
-            deleted=sorted(deleted),
-        )
+
+    async def _has_volumes(self) -> bool:
+        if self._volumes is None:
+            facts = await self._backend.call(self._backend.api.inspect_container, self._name)
+            self._volumes = bool(facts["Mounts"])
+        return self._volumes
 
     def _exec(self, script: str) -> socket.socket:
         api, command = self._backend.api, ["bash", "--norc", "-c", script]
@@ -154,7 +144,7 @@ class DockerBackend(Backend):
 
     async def open(self) -> Mapping[str, str]:
         self._threads = ThreadPoolExecutor(_THREADS, "docker")
-        self.snapshots: dict[str, Changes] = {}
+        self._listings: dict[tuple[str, str | None], asyncio.Task[bytes]] = {}
         self._images = images.Images(self._provide)
         host = self.config.docker.host or os.environ.get("DOCKER_HOST") or _usual_socket()
         secured = host.startswith("tcp://") and os.environ.get("DOCKER_TLS_VERIFY")
@@ -196,8 +186,31 @@ class DockerBackend(Backend):
             with suppress(SandboxError):
                 await self.remove(name)
             raise
-        base = self.snapshots[snapshot] if snapshot else Changes()
-        return Container(self, name, str(spec.workdir), stdin, base)
+        return Container(self, name, spec, stdin)
+
+    async def new_files(self, spec: SandboxSpec) -> bytes:
+        """The listing of a container that nothing has touched, or b"" if none can be had now."""
+        key = await self._images.get(spec), spec.workdir
+        task = self._listings.pop(key, None)
+        if task is None or (task.done() and not task.result()):
+            task = asyncio.create_task(self._list_new_files(spec))
+        self._listings[key] = task
+        for old in list(self._listings)[:-_LISTINGS_KEPT]:
+            if self._listings[old].done():
+                del self._listings[old]
+        return await asyncio.shield(task)
+
+    async def _list_new_files(self, spec: SandboxSpec) -> bytes:
+        with suppress(SandboxError, BoxBroken, TimeoutError):
+            box = await self.start(replace(spec, network=False))
+            control = Control(box)
+            try:
+                async with asyncio.timeout(self.config.setup_seconds):
+                    return await control.output(listing.SCRIPT, _LISTING_LIMIT)
+            finally:
+                control.close()
+                await box.destroy()
+        return b""
 
     async def inventory(self) -> Mapping[str, str]:
         ours = {"label": OWNER_LABEL}
@@ -206,10 +219,10 @@ class DockerBackend(Backend):
         return {item["Id"]: item["Labels"][OWNER_LABEL] for item in [*containers, *snapshots]}
 
     async def remove(self, handle: str) -> None:
-        self.snapshots.pop(handle, None)
         await self.call(self._remove, handle)
 
     async def close(self) -> None:
+        await asyncio.gather(*self._listings.values())
         self._threads.shutdown(wait=False)
         if hasattr(self, "api"):
             self.api.close()
@@ -260,8 +273,14 @@ class DockerBackend(Backend):
             use_config_proxy=False,  # Proxy addresses often hold passwords.
             host_config=host_config,
         )
-        self.api.start(name)
-        return _take_socket(self.api.attach_socket(name, {"stdin": 1, "stdout": 1, "stream": 1}))
+        # Attached first, it never runs without an input that ends when this process dies.
+        stdin = _take_socket(self.api.attach_socket(name, {"stdin": 1, "stdout": 1, "stream": 1}))
+        try:
+            self.api.start(name)
+        except BaseException:
+            stdin.close()
+            raise
+        return stdin
 
     def _remove(self, handle: str) -> None:
         with suppress(NotFound):

@@ -19,7 +19,7 @@ from pathlib import Path
 
 from sandboxes import jail, wire
 from sandboxes.archive import Archives
-from sandboxes.backend import Backend, Box, BoxBroken, Changes, Channel
+from sandboxes.backend import Backend, Box, BoxBroken, Changes, Channel, Reader
 from sandboxes.backends.open_files import raise_open_file_limit
 from sandboxes.interface import SandboxError, SandboxSpec
 from sandboxes.jail import Jail
@@ -160,7 +160,7 @@ class LocalBox(Box):
     async def snapshot(self) -> str | None:
         return await self._backend.save(self)
 
-    async def changes(self) -> Changes | None:
+    async def changes(self, read: Reader, limit: int) -> Changes | None:
         return self._recipe.changes(self._spec) if self._recipe.isolate else None
 
     async def destroy(self) -> None:

@@ -14,9 +14,9 @@ CHECKOUT = Path(__file__).parents[2]
 
 
 @contextmanager
-def owner(settings, command):
+def owner(settings, command, state_file=None):
     """Yields the process, which keeps its sandbox, and the command's output."""
-    arguments = [sys.executable, "-m", __name__, json.dumps([settings, command])]
+    arguments = [sys.executable, "-m", __name__, json.dumps([settings, command, state_file])]
     with subprocess.Popen(
         arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=CHECKOUT
     ) as process:
@@ -26,10 +26,13 @@ def owner(settings, command):
             process.stdin.close()
 
 
-async def hold(settings, command):
+async def hold(settings, command, state_file):
     async with running_pool(settings) as pool:
         lease = await pool.lease(SandboxSpec(setup="true"), group="g")
-        print(json.dumps((await lease.sandbox.run(command, timeout=60)).output), flush=True)
+        result = await lease.sandbox.run(command, timeout=60)
+        if state_file:
+            Path(state_file).write_bytes(await lease.sandbox.save(1 << 20, {}))
+        print(json.dumps(result.output), flush=True)
         await asyncio.to_thread(sys.stdin.read)
 
 

@@ -1,5 +1,7 @@
 import asyncio
 import secrets
+import subprocess
+import sys
 
 import docker
 import pytest
@@ -9,7 +11,7 @@ from sandboxes.backends.docker import OWNER_LABEL, RUN_LABEL
 from sandboxes.interface import SandboxError, SandboxSpec
 from tests.sandboxes.contract import Confinement, Contract
 from tests.sandboxes.contract.fixtures import Sleeper, eventually, output_of, running_pool
-from tests.sandboxes.owner_process import owner
+from tests.sandboxes.owner_process import CHECKOUT, owner
 from tests.sandboxes.servers import IMAGE, podman
 
 
@@ -104,6 +106,20 @@ async def test_orphans_are_reaped_only_once_their_run_is_dead(settings, engine):
     async with running_pool(settings) as pool:
         assert labelled(engine) == []
         assert "Removed 2" in pool.notices
+
+
+async def test_a_pool_that_dies_as_a_container_starts_leaves_none_running(settings, engine):
+    code = f"""if True:
+        import asyncio, os, docker
+        from tests.sandboxes.owner_process import hold
+        start = docker.APIClient.start
+        docker.APIClient.start = lambda *args: (start(*args), os.kill(os.getpid(), 9))
+        asyncio.run(hold({settings!r}, "true", None))
+    """
+    assert subprocess.run([sys.executable, "-c", code], cwd=CHECKOUT).returncode == -9
+    await eventually(lambda: [c["State"] for c in labelled(engine)] == ["exited"], seconds=10)
+    async with running_pool(settings):
+        assert labelled(engine) == []
 
 
 async def test_only_what_is_named_is_shared(settings, tmp_path, monkeypatch):

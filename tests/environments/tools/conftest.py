@@ -8,6 +8,7 @@ from environments.workspace import ToolRequest
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxSpec
 from sandboxes.pool import SandboxPool
+from tests.sandboxes.servers import docker_settings  # noqa: F401
 
 
 @pytest.fixture

@@ -10,7 +10,8 @@ from environments.workspace import ToolRequest
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import BadState, SandboxError, SandboxSpec
 from tests.sandboxes.contract.fixtures import running_pool
-from tests.sandboxes.servers import IMAGE, docker_settings  # noqa: F401
+from tests.sandboxes.owner_process import owner
+from tests.sandboxes.servers import IMAGE, dockerd
 
 LIMIT = 8 << 20
 PLAIN = SandboxSpec()
@@ -36,13 +37,15 @@ esac; }; export -f greet
 IMAGE_WORK = r"""
 rm -r /usr/share/doc /etc/skel /var/log /etc/issue; echo file >/etc/skel; mkdir /var/log /etc/issue
 echo new >/var/log/new; mv /etc/apt /opt/moved; chmod 700 /usr/games; chown 12:34 /etc/motd
-mkdir /etc/default; rm -r /workspace/tree; ln -s /opt/moved /workspace/tree
+ln /etc/debian_version /opt/link; touch -r /etc/shells /opt/time; printf X 1<>/etc/shells
+touch -r /opt/time /etc/shells; mkdir /etc/default
+rm -r /workspace/tree; ln -s /opt/moved /workspace/tree
 """
 LOOK = r"""
 (roots=(/workspace /tmp /home /root /etc /opt /var /sbin /usr/games /dev/shm/.s*)
 skip=(-regex '/etc/\(hosts\|hostname\|resolv.conf\|mtab\|alternatives\|java.*\)' -prune -o)
 find "${roots[@]}" "${skip[@]}" -type d -printf '%p %m %U\n' -o -printf '%p %y %m %U:%G %n %s %l\n'
-find /workspace /tmp /etc/passwd -newermt 1980-01-01 ! -name 'set-up*' -printf '%p %T@\n'
+find /workspace /tmp /etc/passwd /opt /var -printf '%p %T@\n'
 find "${roots[@]}" "${skip[@]}" -type f -size -1000k -exec md5sum {} +
 ls -d /usr/share/doc) 2>&1 | LC_ALL=C sort | cat -v
 pwd; dirs; env | sort | cat -v; declare -p plain list map fixed; greet aa; hello; umask; trap
@@ -102,6 +105,17 @@ async def test_a_restored_sandbox_is_the_saved_one(settings):
             assert await run(restored, "pwd; echo ${EXPORTED:0:3}") == "/workspace/a\ntwo"
 
 
+async def test_a_state_outlives_its_pools_process_and_its_engine(settings, tmp_path):
+    file = tmp_path / "state"
+    with owner(settings, "cd /tmp; echo work >file; note=kept", str(file)) as (process, _):
+        process.kill()
+    async with running_pool(settings):
+        pass  # Removes what the dead pool left.
+    with dockerd() if settings else nullcontext({}) as elsewhere:
+        async with opened(elsewhere, SandboxSpec(setup="false"), file.read_bytes()) as restored:
+            assert await run(restored, "echo $note $(<file)") == "kept work"
+
+
 async def test_what_cannot_be_exact_is_not_saved_and_does_no_harm(settings):
     stop = "kill $(</tmp/pid); while [[ -e /proc/$(</tmp/pid) ]]; do sleep 0.01; done"
     obstacles = {
@@ -115,7 +129,7 @@ async def test_what_cannot_be_exact_is_not_saved_and_does_no_harm(settings):
         obstacles["hosts=$(</etc/hosts); echo 10.0.0.1 db >>/etc/hosts"] = (
             'echo "$hosts" >/etc/hosts'
         )
-        obstacles["ln /etc/motd link"] = "rm link"
+        obstacles["echo >/dev/stray"] = "rm /dev/stray"
     else:
         obstacles["touch secret; chmod 0 secret"] = "rm -f secret"
     async with opened(settings) as workspace:
@@ -212,20 +226,26 @@ async def test_unisolated_sandboxes_are_not_saved():
         assert await workspace.save(LIMIT) is None
 
 
-async def test_forwarded_variables_stay_out_of_a_state(docker_settings, monkeypatch):  # noqa: F811
+async def test_an_images_own_user_is_saved_without_forwarded_variables(
+    docker_settings, monkeypatch
+):
     settings = docker_settings | {"docker": docker_settings["docker"] | {"forward_env": ["KEY"]}}
-    spec = SandboxSpec(dockerfile=f"FROM {IMAGE}\nUSER nobody")
+    odd_name = r"touch /tmp/$(printf '\377') && chown nobody /tmp/*"
+    spec = SandboxSpec(dockerfile=f"FROM {IMAGE}\nRUN {odd_name}\nUSER nobody")
     monkeypatch.setenv("KEY", "s3cret")
     async with opened(settings, spec) as workspace:
-        await run(workspace, "echo mine >/tmp/file")
+        await run(workspace, "rm /tmp/*; echo mine >/tmp/file")
         state = await workspace.save(LIMIT)
     assert b"s3cret" not in state
     monkeypatch.setenv("KEY", "other")
     async with opened(settings, spec, state) as restored:
-        assert await run(restored, "echo $KEY $(</tmp/file) $(id -un)") == "other mine nobody"
+        assert (
+            await run(restored, "echo $KEY $(</tmp/file) $(id -un) /tmp/*")
+            == "other mine nobody /tmp/file"
+        )
 
 
-async def test_volumes_are_not_saved(docker_settings, tmp_path):  # noqa: F811
+async def test_volumes_are_not_saved(docker_settings, tmp_path):
     shares = docker_settings["docker"] | {"volumes": [f"{tmp_path}:/shared"]}
     async with opened(docker_settings | {"docker": shares}) as workspace:
         assert await workspace.save(LIMIT) is None
