@@ -14,7 +14,14 @@ import shutil
 import time
 import uuid
 from collections.abc import AsyncIterator, Collection, Iterable, Iterator, Mapping
-from contextlib import ExitStack, asynccontextmanager, contextmanager, nullcontext
+from contextlib import (
+    AbstractContextManager,
+    ExitStack,
+    asynccontextmanager,
+    contextmanager,
+    nullcontext,
+    suppress,
+)
 from pathlib import Path
 from typing import Any
 
@@ -109,24 +116,25 @@ class RunFolder:
     @contextmanager
     def opened(self) -> Iterator[None]:
         """Around all that a job does. A URL is leased and fetched first, and up to date after."""
-        if self._is_open or not self._remote:
-            with naming_a_full_disk(self.path):
-                yield
+        if self._is_open:
+            yield
             return
-        with self._remote.following() as present, naming_a_full_disk(self.path):
-            self._identify(present)
+        with ExitStack() as stack:
+            if self._remote:
+                self._identify(stack.enter_context(self._remote.following()))
+            stack.enter_context(naming_a_full_disk(self.path))
+            stack.callback(setattr, self, "_is_open", False)
             self._is_open = True
-            try:
-                yield
-            finally:
-                self._is_open = False
+            if self._steps.record().steps_to_trim:
+                # A run that was killed after its last checkpoint never gets to `writing` again.
+                with suppress(ConfigError), self._locked():
+                    self._steps.tidy()
+            yield
 
     @contextmanager
     def writing(self, config: Values) -> Iterator[None]:
         """Takes the folder for this process alone, and puts it back to its last committed step."""
-        with self.opened(), ExitStack() as stack:
-            if not self._remote:
-                stack.enter_context(locked(self.path, self.location))
+        with self.opened(), self._locked():
             self._steps.tidy()
             self._metrics.mend()
             identity = {"format": FORMAT, "id": self.id, "job": self.job}
@@ -134,9 +142,8 @@ class RunFolder:
             # The config comes after its rollback, or a kill in between would hide the change.
             self._roll_back(now := self._to_save(config))
             self.write("config.yaml", yaml.safe_dump(now, sort_keys=False))
-            if self._remote:
-                stack.enter_context(self._remote.pushing())
-            yield
+            with self._remote.pushing() if self._remote else nullcontext():
+                yield
 
     @asynccontextmanager
     async def watched(self) -> AsyncIterator[None]:
@@ -192,6 +199,10 @@ class RunFolder:
             await asyncio.shield(commit)
         finally:
             await asyncio.wait([commit])  # Its thread cannot be cancelled.
+
+    def _locked(self) -> AbstractContextManager[None]:
+        """A staging folder is locked for as long as it is open."""
+        return nullcontext() if self._remote else locked(self.path, self.location)
 
     def _commit(self, draft: Path, record: Record) -> None:
         paused = self._remote.paused() if self._remote else nullcontext()

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from environments.result_log import write_whole
 from rollout.errors import ConfigError, RunError
-from rollout.local_disk import locked, naming_a_full_disk
+from rollout.local_disk import LOCK, locked, naming_a_full_disk
 from rollout.remote.lease import Lease
 from rollout.remote.mirror import MANIFEST, Mirror
 from rollout.remote.store import Store, StoreError, without_credentials
@@ -46,15 +46,21 @@ class RemoteCopy:
 
         Yields the names at the URL, unless a manifest there vouches for them.
         """
+        with self._refusing():
+            self._store = Store(self.url)
         with locked(self.staging, self.location), ExitStack() as stack:
+            folder = Path(self.url.removeprefix("file://"))
+            if folder.is_absolute() and (folder / LOCK).exists():  # It has been run by its path.
+                stack.enter_context(locked(folder, self.location))
             with naming_a_full_disk(self.staging), self._refusing():
-                writer, self._store = self._staging_id(), Store(self.url)
+                writer = self._staging_id()
                 self._lease = Lease(Store(self.url), writer)
                 self._mirror = Mirror(self.staging, self._store, writer, self._lease.confirm)
                 stack.enter_context(self._lease.held())
                 self._mirror.pull()
                 names = self._store.names()
-            self._pushed, self._failing_since, self._has_written = time.monotonic(), None, False
+            self._pushed, self._has_written = time.monotonic(), False
+            self._failing_since = self._failure = None
             try:
                 yield [] if MANIFEST in names else names
             except BaseException:

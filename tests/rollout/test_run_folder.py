@@ -1,42 +1,134 @@
 import json
 import math
+import os
+import shutil
+import subprocess
+import sys
 
+import fsspec
 import pytest
 
-from rollout.compose import compose
+from environments.result_log import ResultLog
 from rollout.errors import ConfigError
+from rollout.resume_rules import refused_changes, shaping_changes
 from rollout.run_folder import RunFolder
-
-
-def values(*overrides):
-    return compose(overrides).model_dump(mode="json")
-
-
-async def write_steps(folder, steps, checkpoints, keep=None):
-    for step in steps:
-        folder.add_groups(step, [{"scores": [step]}])
-        folder.add_metrics({"step": step})
-        if step in checkpoints:
-            async with folder.new_checkpoint(step, 10 * step, keep) as path:
-                (path / "weights").write_text(str(step))
+from tests.rollout.folder_writer import batch, shard, values, write_steps
 
 
 def names(folder):
-    return sorted(path.name for path in folder.iterdir())
+    return sorted(path.name for path in folder.glob("[!.]*"))
 
 
-async def test_reopening_goes_back_to_the_newest_checkpoint(tmp_path):
-    first = RunFolder(tmp_path)
-    with first.writing(values()):
-        await write_steps(first, range(1, 12), checkpoints={2, 10})
+def steps_after_resuming(path, *overrides):
+    folder = RunFolder(path)
+    with folder.writing(values(*overrides)):
+        steps = [metrics["step"] for metrics in folder.metrics()]
+        assert folder.last_step() == (folder.metrics() or [None])[-1]
+        assert {*names(path / "groups")} == {f"step-{step}.jsonl" for step in steps if step}
+        return steps
+
+
+@pytest.fixture
+async def killed(tmp_path):
+    """At step 6, with a checkpoint at step 2."""
+    folder = RunFolder(tmp_path)
+    with folder.writing(values()):
+        await write_steps(folder, range(6), checkpoints={2})
+        folder.add_groups(6, batch(6))
     with (tmp_path / "metrics.jsonl").open("a") as file:
-        file.write('{"step": 1')  # The process died while it wrote this line.
+        file.write('{"step": 6')
+    return folder
 
-    again = RunFolder(tmp_path)
-    with again.writing(values()):
-        assert (again.id, again.progress()) == (first.id, (10, 100))
-        assert [metrics["step"] for metrics in again.metrics()] == list(range(1, 11))
-        assert len(names(tmp_path / "groups")) == 10
+
+def test_reopening_keeps_the_steps_that_can_be_taken_again(killed):
+    assert steps_after_resuming(killed.path) == [0, 1, 2, 3, 4, 5]
+    again = RunFolder(killed.path)
+    assert (again.id, again.progress(), again.groups(5)) == (killed.id, (2, 20), batch(5))
+    harmless = ["train.ranks=2", "train.steps=99", "engine.replicas=3", "cluster=split"]
+    assert steps_after_resuming(killed.path, *harmless, "tracking=wandb")[-1] == 5
+    assert steps_after_resuming(killed.path, "train.steps=4")[-1] == 4
+    assert steps_after_resuming(killed.path, "train.steps=1")[-1] == 2
+
+
+@pytest.mark.parametrize("damage", ["no groups", "torn groups", "no position"])
+def test_a_step_that_cannot_be_taken_again_ends_the_history(killed, damage):
+    groups, metrics = killed.path / "groups/step-4.jsonl", killed.path / "metrics.jsonl"
+    if damage == "no groups":
+        groups.unlink()
+    elif damage == "torn groups":
+        groups.write_text(groups.read_text()[:-3])
+    else:
+        metrics.write_text(metrics.read_text().replace(', "data/position": 40', ""))
+    assert steps_after_resuming(killed.path) == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("key", ["train.lr", "env.max_agent_turns", "rollout.group_size"])
+def test_a_shaping_change_goes_back_to_the_checkpoint(killed, key, caplog):
+    assert steps_after_resuming(killed.path, f"{key}=2") == [0, 1, 2]
+    assert f"{key} was " in caplog.text
+
+
+def test_a_schedule_makes_steps_shaping_and_unknown_keys_always_are():
+    def keys(before, now):
+        return [change.key for change in shaping_changes(before, now)]
+
+    cosine = "train.schedule=cosine"
+    assert keys(values(cosine), values(cosine, "train.steps=9")) == ["train.steps"]
+    assert keys(values(), values() | {"future": {"knob": 1}}) == ["future.knob"]
+
+
+def test_a_kill_during_the_rollback_does_not_hide_the_change(killed, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(ResultLog, "replace", lambda *_: 1 / 0)
+        steps_after_resuming(killed.path, "train.lr=0")
+    assert steps_after_resuming(killed.path, "train.lr=0") == [0, 1, 2]
+
+
+async def test_steps_count_before_the_first_checkpoint(tmp_path):
+    folder = RunFolder(tmp_path)
+    with folder.writing(values()):
+        await write_steps(folder, [0])
+        folder.check_resumable(values("run.seed=1"))
+        await write_steps(folder, [1, 2])
+    with pytest.raises(ConfigError, match=r"run\.seed was 0 and is now 1"):
+        folder.check_resumable(values("run.seed=1"))
+    assert steps_after_resuming(tmp_path) == [0, 1, 2]
+    assert steps_after_resuming(tmp_path, "train.lr=0") == []
+
+
+async def test_groups_are_trimmed_once_a_checkpoint_covers_them(tmp_path, monkeypatch):
+    def sizes():
+        return [len(folder.groups(step)) for step in (1, 2, 3, 4)]
+
+    folder = RunFolder(tmp_path)
+    with folder.writing(values()):
+        await write_steps(folder, range(4), checkpoints={2}, keep_groups=1)
+        assert sizes() == [1, 1, 3, 0]
+        with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+            patch.setattr(os, "truncate", lambda *_: 1 / 0)
+            await write_steps(folder, [4], checkpoints={4}, keep_groups=1)
+    assert sizes() == [1, 1, 3, 3]
+    with folder.opened():
+        assert sizes() == [1, 1, 1, 1]
+    shutil.rmtree(folder.checkpoint)
+    assert steps_after_resuming(tmp_path) == [0, 1, 2]
+
+
+@pytest.mark.parametrize("scheme", ["", "file://"])
+async def test_snapshots_go_with_the_weights_that_sampled_them(tmp_path, monkeypatch, scheme):
+    def left_by(*overrides):
+        with folder.writing(values(*overrides)):
+            pass
+        return names(tmp_path / "run/episodes")
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    folder = RunFolder.at(f"{scheme}{tmp_path}/run")
+    store, episodes = fsspec.url_to_fs(folder.episodes_url, auto_mkdir=True)
+    with folder.writing(values()):
+        await write_steps(folder, range(3))
+        store.pipe({f"{episodes}/{name}": b"state" for name in ("a@0", "b@2", "c@3", "d@10")})
+    assert left_by("train.ranks=2") == ["a@0", "b@2"]
+    assert left_by("env.max_agent_turns=9") == []
 
 
 async def test_only_the_newest_checkpoints_are_kept_and_a_failed_one_costs_none(tmp_path):
@@ -47,7 +139,7 @@ async def test_only_the_newest_checkpoints_are_kept_and_a_failed_one_costs_none(
             async with folder.new_checkpoint(11, 0, keep=1):
                 raise OSError("disk full")
     assert names(tmp_path / "checkpoints") == ["step-10", "step-9"]
-    assert (folder.checkpoint / "weights").read_text() == "10"
+    assert (folder.checkpoint / "model/weights").read_text() == shard(10)
 
 
 def test_two_runs_cannot_share_a_folder(tmp_path):
@@ -65,6 +157,40 @@ async def test_a_change_that_breaks_resuming_is_refused_by_key(tmp_path):
         folder.check_resumable(values("run.seed=1"))
     with pytest.raises(ConfigError, match=r"model\.name differs"):
         folder.check_resumable(values("model=distilgpt2"))
+
+
+MIX = ("env=mix", "env.mix.a.source=a.py", "env.mix.b.source=b.py")
+
+
+@pytest.mark.parametrize(
+    ("base", "change", "message"),
+    [
+        ((), "train.lora_rank=8", "train.lora_rank was unset and is now 8"),
+        ((), "train.lora_alpha=8", None),
+        (("train.lora_rank=8",), "train.lora_alpha=8", "train.lora_alpha was 32 and is now 8"),
+        ((), "model.template_kwargs.think=1", "model.template_kwargs.think was unset and is now 1"),
+        ((), "env.dataset_split=test", 'env.dataset_split was unset and is now "test"'),
+        ((), "engine=tinker", 'engine.backend was "vllm" and is now "tinker"'),
+        ((), "engine=transformers", None),
+        ((), "env.eval_size=2", None),
+        (("env=dataset",), "env.eval_size=2", "env.eval_size was unset and is now 2"),
+        (MIX, "env.mix.b.weight=3", "env.mix.b.weight was 1.0 and is now 3.0"),
+        (MIX, "env.mix.b.shuffle=true", "env.mix.b.shuffle was unset and is now true"),
+        (MIX, "env.mix.b.max_agent_turns=3", None),
+    ],
+)
+def test_which_changes_are_refused(base, change, message):
+    refused = refused_changes(values(*base), values(*base, change), "train")
+    assert list(map(str, refused)) == ([message] if message else [])
+
+
+def test_a_full_disk_costs_nothing_and_the_run_resumes_with_room(tmp_path):
+    namespace = ["unshare", "--mount", *(["--map-root-user"] if os.getuid() else [])]
+    mount = f"mount -t tmpfs -o size=1m tmpfs {tmp_path}"
+    if subprocess.run([*namespace, "sh", "-c", mount], capture_output=True).returncode:
+        pytest.skip("this user cannot mount a tmpfs in a namespace")
+    program = f"{sys.executable} -m tests.rollout.full_disk {tmp_path}"
+    subprocess.run([*namespace, "sh", "-c", f"{mount} && {program}"], check=True)
 
 
 def test_secrets_stay_out_and_metrics_stay_json(tmp_path):
