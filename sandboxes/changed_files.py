@@ -42,21 +42,16 @@ for path in "${expected[@]}"; do
 done
 say chosen
 """
-# `head` ends tar at the limit, which closing the channel does not on every back end.
 _PACK = rf"""
 options=(-c --format=posix --pax-option=delete=atime,delete=ctime --numeric-owner --sparse
   --check-links {_XATTRS} --anchored --no-wildcards "${{without[@]}}" "${{trees[@]}}" dev/shm/*)
 {{ complaints=$(
-  exec 2>&1
-  set -o pipefail
-  if ((${{#entries[@]}})); then
-    printf '%s\0' "${{entries[@]}}" | tar "${{options[@]}}" --no-recursion --null -T -
-  else
-    exec tar "${{options[@]}}"
-  fi | head -c "$limit" >&5
+  ((${{#entries[@]}})) && exec < <(printf '%s\0' "${{entries[@]}}") || exec </dev/null
+  exec tar "${{options[@]}}" --no-recursion --null -T - 2>&1 >&5
 ); }} 5>&1 && [[ ! $complaints ]]
 """
 _UNPACK = rf"""
+export LC_ALL=C
 for ((i = 0; i < ${{#deleted[@]}}; i += 256)); do rm -rf -- "${{deleted[@]:i:256}}" || exit; done
 say ready
 head -c "$size" | {{
@@ -73,18 +68,21 @@ async def pack(control: Control, changes: Changes, header: Header, limit: int) -
     if len(changes.written) > limit // 512:  # Each takes a block at least.
         raise Unsavable("the state is over its size limit")
     many = len(changes.written) > 500
-    request = (
-        await asyncio.to_thread(_request, changes, limit) if many else _request(changes, limit)
-    )
+    request = await asyncio.to_thread(_request, changes) if many else _request(changes)
     async with control.request(request) as call:
         printed = Prefix(1 << 16)
         if await call.report(printed.add) != b"chosen":
             call.finished = True
             raise Unsavable("a changed file cannot be read, is another user's, or lies in /dev")
         missing = os.fsdecode(bytes(printed.data)).split("\0")[:-1]
-        writer = StateWriter(replace(header, deleted=[*header.deleted, *missing]), limit)
-        if await call.finish(writer.add, eager=_CHUNK):
-            raise Unsavable("tar failed or warned")
+        try:
+            writer = StateWriter(replace(header, deleted=[*header.deleted, *missing]), limit)
+            status = await call.finish(writer.add, eager=_CHUNK)
+        except Unsavable:
+            await control.kill(call.pid)  # Closing its channel does not end tar on every back end.
+            raise
+    if status:
+        raise Unsavable("tar failed or warned")
     return writer.finish()
 
 
@@ -109,11 +107,11 @@ async def _send(line: wire.Wire, archive: memoryview) -> None:
         await asyncio.sleep(0)
 
 
-def _request(changes: Changes, limit: int) -> str:
+def _request(changes: Changes) -> str:
     return f"""(
         shopt -s nullglob dotglob
         cd / || exit
-        limit={limit}
+        export LC_ALL=C
         {_array("written", changes.written)}
         {_array("expected", changes.expected)}
         {_array("trees", ["."] if changes.everything else [])}

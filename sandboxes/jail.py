@@ -37,6 +37,7 @@ NOT_ITS_OWN = (*_SHARED.split(), *_SHARED_FOR_NETWORK, "/proc", "/dev", _PIPES)
 SURVEY = f"""
 echo "uid $UID"
 for program in bwrap setpriv; do echo "$program $(command -v $program)"; done
+echo "nobody $(id -un {NOBODY} 2>/dev/null) $(getent group {NOBODY} 2>/dev/null | cut -d: -f1)"
 echo "options" $(bwrap --help 2>&1 | grep -o -e --size -e --disable-userns)
 for path in {_SHARED}; do
   if [[ -L $path ]]; then echo "link $path $(readlink $path)"
@@ -83,6 +84,8 @@ class Jail:
     root: bool = False
     setpriv: str = ""
     """Set when root's sandboxes run as nobody."""
+    nobody: tuple[str, ...] = (str(NOBODY), str(NOBODY))
+    """Its user and group. setpriv first asks every name service for a number as if for a name."""
 
     @classmethod
     async def choose(
@@ -110,6 +113,8 @@ class Jail:
             )
         root = facts["uid"] == "0"
         jail = cls(True, facts["bwrap"], tuple(facts["options"].split()), tuple(mounts), root)
+        if len(names := facts.get("nobody", "").split()) == 2:
+            jail = replace(jail, nobody=tuple(names))
         candidates = [replace(jail, setpriv=facts["setpriv"])] if root and facts["setpriv"] else []
         for candidate in [*candidates, jail]:
             try:
@@ -168,7 +173,7 @@ class Jail:
         command = [self.bwrap, "--unshare-all", "--unshare-user", "--as-pid-1", "--die-with-parent"]
         command += ["--uid", "1000", "--gid", "1000", "--cap-drop", "ALL", "--hostname", "sandbox"]
         if self.setpriv:
-            drop = [f"--reuid={NOBODY}", f"--regid={NOBODY}", "--clear-groups"]
+            drop = [f"--reuid={self.nobody[0]}", f"--regid={self.nobody[1]}", "--clear-groups"]
             command = [self.setpriv, *drop, *command]
         if "--disable-userns" in self.options:
             command.append("--disable-userns")
@@ -184,7 +189,9 @@ class Jail:
             for path in _SHARED_FOR_NETWORK:
                 command += ["--ro-bind-try", path, path]
         # The spare processes let tools work on while the policy sits at its limit.
+        # LC_ALL is not exported: it only spares this shell and its forks the loading of a locale.
         prologue = f"""
+            LC_ALL=C
             export PATH={_PATH} HOME=/home/sandbox USER=sandbox LANG=C.UTF-8 TERM=dumb
             echo sandbox:x:1000:1000::$HOME:/bin/bash >/etc/passwd
             echo sandbox:x:1000: >/etc/group

@@ -49,6 +49,15 @@ class TestLocal(Contract, Confinement):
         code = "import getpass, multiprocessing as m; m.Lock(); print(getpass.getuser(), 'é')"
         assert await output_of(sandbox, f'python3 -c "{code}"') == "sandbox é\n"
 
+    async def test_commands_jobs_and_scripts_count_in_characters(self, sandbox):
+        count = "word=é; echo ${#word} ${LC_ALL-unset}"
+        job = await sandbox.start_job(count)
+        await job.wait()
+        script = await sandbox.run_script(count, timeout=60)
+        assert {await output_of(sandbox, count), job.output, script.stdout.decode()} == {
+            "1 unset\n"
+        }
+
     async def test_a_task_can_have_the_network(self, pool):
         sandbox = (await pool.lease(SandboxSpec(network=True))).sandbox
         with socket.create_server(("127.0.0.1", 0)) as server:
