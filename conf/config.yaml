@@ -1,7 +1,7 @@
 # Later entries win. The defaults themselves are in the typed configs, beside their components.
 defaults:
   - typed_defaults
-  - engine: vllm
+  - engine: auto # vllm where that is installed, and else transformers.
   - sandbox: local
   - algorithm: grpo
   - cluster: local
@@ -19,7 +19,6 @@ hydra:
   run:
     dir: .
   sweep:
-    dir: ${oc.env:HOME}/rollout-runs
     subdir: .
   help:
     app_name: rollout

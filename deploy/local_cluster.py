@@ -25,6 +25,7 @@ import psutil
 
 ROLES = ("engine", "trainer", "sandbox")
 BIN = Path(sys.executable).parent
+RUNS = Path.home() / "rollout-runs"
 START_SECONDS = 240
 OBJECT_STORE_BYTES = 2**29
 # Processes inherit these, however they are started and whoever adopts them.
@@ -108,6 +109,10 @@ class LocalCluster:
         self._cleanup.close()
         self.nodes.clear()
 
+    @property
+    def head_home(self) -> Path:
+        return self._folder / "home"
+
     def add_node(self, role: str) -> Node:
         """Returns once the node has joined."""
         node, start = self._start_node(role)
@@ -132,10 +137,11 @@ class LocalCluster:
         self.token_file.write_text(secrets.token_hex(32))
         (self._folder / "t").mkdir()
         self.environment = self._client_environment()
+        self.head_home.mkdir()
         # Without this file in its home, the head asks the clouds' metadata addresses where it runs.
-        (self._folder / "ray_bootstrap_config.yaml").write_text("{}")
+        (self.head_home / "ray_bootstrap_config.yaml").write_text("{}")
         home = {
-            "HOME": str(self._folder),
+            "HOME": str(self.head_home),
             "HF_HOME": os.getenv("HF_HOME", str(Path.home() / ".cache/huggingface")),
             "PYTHONUSERBASE": os.getenv("PYTHONUSERBASE", str(Path.home() / ".local")),
         }
@@ -259,7 +265,7 @@ def _instructions(cluster: LocalCluster) -> str:
     token = f"RAY_AUTH_MODE=token RAY_AUTH_TOKEN_PATH={shlex.quote(str(cluster.token_file))}"
     submit = [str(BIN / "ray"), "job", "submit", f"--address={cluster.dashboard_url}"]
     train = ["python", "-m", "rollout", "train", "cluster=split"]
-    train += [f"run.dir={Path.home() / 'rollout-runs' / time.strftime('cluster-%Y%m%d-%H%M%S')}"]
+    train += [f"run.dir={RUNS / time.strftime('cluster-%Y%m%d-%H%M%S')}"]
     command = shlex.join([*submit, "--working-dir", ".", "--", *train])
     nodes = "".join(f"  {node.address}  {node.role}\n" for node in cluster.nodes)
     return (
@@ -287,6 +293,9 @@ def main() -> None:
     print(f"Starting a head and {len(roles)} nodes.", flush=True)
     try:
         with LocalCluster(roles) as cluster:
+            # A job's home is the head's, which goes with the cluster. Its runs must stay.
+            RUNS.mkdir(exist_ok=True)
+            (cluster.head_home / RUNS.name).symlink_to(RUNS)
             print(_instructions(cluster), flush=True)
             signal.pause()
     except LocalClusterError as error:

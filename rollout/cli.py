@@ -4,9 +4,14 @@ import logging
 import pkgutil
 import signal
 import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from environments.text_files import InputError
 from rollout.errors import ConfigError, RunError
+
+if TYPE_CHECKING:
+    from rollout.config import Config
 
 JOBS = {
     "train": "rollout.training:Training",
@@ -22,12 +27,15 @@ usage: rollout JOB [OVERRIDE ...]
   evaluate   Play the held-out tasks, and report success and pass@k.
   serve      Send scored groups to an Atropos run-api.
   view       Browse runs in a local web page: rollout view RUN_DIR [RUN_DIR ...]
+  doctor     Check this machine or a cluster for a run: rollout doctor [JOB] [OVERRIDE ...]
 
   rollout train train.steps=10 run.dir=runs/first
   rollout train model=Qwen/Qwen3-4B env=my_env.py cluster=split
   rollout evaluate env=my_env.py engine=openai engine.base_url=URL engine.model=NAME
-  rollout train --cfg job      print the config and run nothing
-  rollout train --help         list the config groups
+  rollout train --cfg job                 print the config and run nothing
+  rollout train --multirun run.seed=0,1   run once for each value, each in a folder of its own
+  rollout train --config-dir mine         also look for config groups in mine/
+  rollout train --help                    list the config groups
 """
 
 
@@ -42,9 +50,11 @@ def main() -> None:
     try:
         if job == "view":
             return pkgutil.resolve_name("rollout.viewer.command:view")(arguments)
+        if job == "doctor":
+            return _doctor(arguments)
         if job not in JOBS:
             raise ConfigError(f"unknown command {job!r}\n\n{USAGE}")
-        _run(job, arguments)
+        _for_each_config(arguments, lambda config: pkgutil.resolve_name(JOBS[job]).run(config))
     except (ConfigError, InputError, RunError) as error:
         print(f"rollout: error: {error}", file=sys.stderr)
         sys.exit(1 if isinstance(error, RunError) else 2)
@@ -53,17 +63,27 @@ def main() -> None:
         sys.exit(130)
 
 
-def _run(job: str, arguments: list[str]) -> None:
+def _doctor(arguments: list[str]) -> None:
+    named = arguments.pop(0) if arguments and arguments[0] in JOBS else None
+
+    def examine(config: "Config") -> None:
+        # A server outside the cluster cannot be trained.
+        job = named or ("evaluate" if config.engine.is_outside else "train")
+        pkgutil.resolve_name("rollout.doctor:examine")(config, pkgutil.resolve_name(JOBS[job]))
+
+    _for_each_config(arguments, examine)
+
+
+def _for_each_config(arguments: list[str], work: Callable[["Config"], object]) -> None:
     # Imported late, so that help and config errors need not wait for Ray and torch.
     from actors.cluster import prepare_process
     from actors.node import collect_garbage_less_often
     from rollout.compose import for_each_config
-    from rollout.config import Config
     from rollout.progress import log_to_console
 
-    def run(config: Config) -> None:
+    def run(config: "Config") -> None:
         prepare_process(config.cluster)
-        pkgutil.resolve_name(JOBS[job]).run(config)
+        work(config)
 
     collect_garbage_less_often()
     log_to_console(logging.INFO)

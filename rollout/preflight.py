@@ -25,14 +25,9 @@ from rollout.outside_server import with_server
 from rollout.run_folder import RunFolder
 from rollout.tasks import Source, TaskFeed
 from rollout.tinker_checks import with_tinker
+from sandboxes.extras import missing_extra, missing_vllm
 
 log = logging.getLogger(__name__)
-
-
-_EXTRAS = {
-    "vllm": "`make install`, or use engine=transformers",
-    "tinker": "`pip install '.[tinker]'`",
-}
 
 
 @dataclass(frozen=True)
@@ -44,8 +39,10 @@ class Prepared:
 
 async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool) -> Prepared:
     engine = config.engine
-    if engine.backend in _EXTRAS and importlib.util.find_spec(engine.backend) is None:
-        raise ConfigError(f"{engine.backend} is not installed. Run {_EXTRAS[engine.backend]}")
+    if engine.backend == "vllm" and not engine.plugin and not importlib.util.find_spec("vllm"):
+        raise ConfigError(f"{missing_vllm()}\nOr use engine=transformers.")
+    if engine.backend == "tinker" and not importlib.util.find_spec("tinker"):
+        raise ConfigError(missing_extra("tinker", "tinker"))
     try:
         sources = env_sources(config, trains)
         if config.model.warm_start:

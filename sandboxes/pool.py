@@ -16,6 +16,7 @@ from zlib import crc32
 
 from sandboxes.backend import Backend
 from sandboxes.config import BACKENDS, SandboxConfig
+from sandboxes.extras import install_command
 from sandboxes.interface import BadState, Sandbox, SandboxError, SandboxSpec
 from sandboxes.owner import is_dead, new_owner
 from sandboxes.sandbox import BoxSandbox
@@ -115,10 +116,8 @@ class SandboxPool:
         try:
             backend = await asyncio.to_thread(pkgutil.resolve_name, BACKENDS[name])
         except ImportError as error:
-            raise SandboxError(
-                f"the {name} back end needs {error.name}: in the checkout, run "
-                f"pip install '.[{name}]'"
-            ) from error
+            needs = f"the {name} back end needs {error.name}"
+            raise SandboxError(f"{needs}: run {install_command(name)}") from error
         self._backend = backend(self.config, self._run_id, new_owner())
         try:
             gaps = await self._backend.open()

@@ -1,6 +1,7 @@
 # @package _global_
 # Qwen3-4B with LoRA on one node of 8 GPUs with 80 GB each: 2 train and 6 sample.
 defaults:
+  - override /engine: vllm
   - override /env: hermes_swe
   - override /model: pretrained
 

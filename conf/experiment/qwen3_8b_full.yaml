@@ -2,6 +2,7 @@
 # Qwen3-8B in full on 4 nodes of 8 GPUs with 80 GB each: one offers the Ray resource `trainer`, and
 # three offer `engine`. Sandboxes run on further nodes that have Docker and offer `sandbox`.
 defaults:
+  - override /engine: vllm
   - override /env: hermes_swe
   - override /model: pretrained
   - override /cluster: split

@@ -72,7 +72,7 @@ async def test_folders_are_reaped_only_once_their_run_is_dead(settings):
 async def test_a_missing_sdk_names_the_install_command(settings, monkeypatch):
     monkeypatch.setitem(sys.modules, "asyncssh", None)
     monkeypatch.delitem(sys.modules, "sandboxes.backends.ssh", raising=False)
-    with pytest.raises(SandboxError, match=r"needs asyncssh.*pip install '\.\[ssh\]'"):
+    with pytest.raises(SandboxError, match=r"needs asyncssh.*pip install .*\[ssh\]"):
         async with running_pool(settings):
             pass
 

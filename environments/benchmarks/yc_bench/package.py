@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import sys
 import threading
 from contextlib import suppress
 from functools import cache
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from environments.text_files import InputError
+from sandboxes.extras import install_command
 from sandboxes.interface import SandboxError
 
 ANSWER_SECONDS = 120
@@ -17,7 +19,9 @@ ANSWER_SECONDS = 120
 
 def venv() -> Path:
     cache_folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    chosen = os.environ.get("YC_BENCH_VENV") or cache_folder / "rollout-cluster" / "yc-bench"
+    usual = cache_folder / "rollout-cluster" / "yc-bench"
+    has_extra = Path(sys.prefix, "bin", "yc-bench").exists()
+    chosen = os.environ.get("YC_BENCH_VENV") or (sys.prefix if has_extra else usual)
     return Path(chosen).expanduser().absolute()
 
 
@@ -57,7 +61,8 @@ class Package:
             raise SandboxError(
                 f"yc-bench is not installed in {self._folder}. Run `scripts/install-yc-bench`, or "
                 f"`python3.12 -m venv {self._folder} && {self._folder}/bin/pip install "
-                "yc-bench==0.1.0`. YC_BENCH_VENV names another place"
+                "yc-bench==0.1.0`. YC_BENCH_VENV names another place. On Python 3.12 or newer, "
+                f"the extra will do: {install_command('yc-bench')}"
             )
         command = [f"{self._folder}/bin/python", "-I", str(Path(__file__).with_name("worker.py"))]
         pipe, no_boxes = subprocess.PIPE, {"TYPER_USE_RICH": "0"}

@@ -8,6 +8,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from environments.tools.web.addresses import private_allowed
+from sandboxes.extras import install_command
 
 _COMMANDS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
 _PLAYWRIGHT_BUILDS = (
@@ -29,7 +30,7 @@ def executable() -> str | None:
 
 def why_unavailable() -> str | None:
     if importlib.util.find_spec("playwright") is None:
-        return "install the browser extra: pip install 'rollout-cluster[browser]'"
+        return f"install the browser extra: {install_command('browser')}"
     if cdp_url():
         return _why_not_cdp()
     if executable():

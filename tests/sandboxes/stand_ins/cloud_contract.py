@@ -104,7 +104,7 @@ class CloudContract(Contract, Confinement):
         backend = settings["backend"]
         monkeypatch.delitem(sys.modules, f"sandboxes.backends.{backend}", raising=False)
         monkeypatch.setitem(sys.modules, self.package, None)
-        with pytest.raises(SandboxError, match=rf"pip install '.\[{backend}\]'"):
+        with pytest.raises(SandboxError, match=rf"pip install .*\[{backend.replace('_', '-')}\]"):
             async with running_pool(settings):
                 pass
 
