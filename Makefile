@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install run cluster test test-setup lint bench
+.PHONY: install run cluster test test-setup lint bench config-reference
 
 install: $(INSTALLED)
 
@@ -26,6 +26,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+config-reference: install
+	$(BIN)/python -m scripts.config_reference
 
 bench: test-setup
 	$(BIN)/python -m benchmarks $(if $(OUT),--out "$(OUT)") $(ARGS)

@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import aiohttp
-import wandb
 
 from actors.calls import ClusterError
 from actors.checkup import check_nodes, check_room
@@ -24,6 +23,7 @@ from rollout.config import Config, TrackingConfig
 from rollout.errors import ConfigError, RunError
 from rollout.job import Job
 from rollout.preflight import Prepared, prepare
+from rollout.remote.store import Store, StoreError
 from rollout.run_folder import RunFolder
 
 log = logging.getLogger(__name__)
@@ -38,8 +38,11 @@ def examine(config: Config, job: type[Job]) -> None:
         findings = [check_versions({})]
         folder = RunFolder.at(None, job.name)
         try:
-            folder = RunFolder.at(config.run.dir, job.name)
-            findings += _check_folder(folder, config)
+            if "://" in (config.run.dir or ""):
+                findings.append(_check_url(str(config.run.dir)))
+            else:
+                folder = RunFolder.at(config.run.dir, job.name)
+                findings += _check_folder(folder, config)
         except REFUSALS as error:
             findings.append(Finding("FAIL", "run folder", str(error)))
         prepared, found = io.run(_check_experiment(config, job, folder, Path(temp)))
@@ -57,13 +60,25 @@ def examine(config: Config, job: type[Job]) -> None:
 
 
 def _check_folder(folder: RunFolder, config: Config) -> list[Finding]:
-    folder.check_resumable(config.model_dump(mode="json"))
+    values = config.model_dump(mode="json")
+    values["run"]["dir"] = folder.location
+    folder.check_resumable(values)
     nearest = next(path for path in (folder.path, *folder.path.parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise ConfigError(f"cannot write in {nearest}. Choose another run.dir")
     state = f"resumes from step {folder.progress()[0]}" if folder.checkpoint else "can be written"
     where = folder.path if config.run.dir else folder.path.parent
     return [Finding("ok", "run folder", f"{where} {state}"), check_disk(str(nearest), "run.dir")]
+
+
+def _check_url(url: str) -> Finding:
+    """Only lists it, since to open it would take the lease of a run that may be going on."""
+    try:
+        store = Store(url)
+        store.names()
+    except StoreError as error:
+        return Finding("FAIL", "run folder", f"{error}. Check run.dir, and the store's credentials")
+    return Finding("ok", "run folder", f"{store.location} can be listed")
 
 
 async def _check_experiment(
@@ -89,6 +104,8 @@ def _check_wandb(config: TrackingConfig) -> list[Finding]:
         return []
     if (config.mode or os.getenv("WANDB_MODE", "online")) != "online":
         return [Finding("ok", "wandb", "offline, so it needs no key")]
+    import wandb
+
     if not wandb.login(prompt=False, verify=False):
         fix = "Set WANDB_API_KEY, run `wandb login`, or set tracking.mode=offline"
         return [Finding("FAIL", "wandb", f"there is no key. {fix}")]

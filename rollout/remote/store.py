@@ -11,6 +11,7 @@ import fsspec
 
 from environments.redaction import REDACTED, blank
 from rollout.errors import ConfigError
+from sandboxes.extras import install_command
 
 _PASSWORD = re.compile(r"(?<=://)([^/:]*):([^/]*)@")
 _PACKAGES = {"s3": "s3fs", "s3a": "s3fs", "gs": "gcsfs", "gcs": "gcsfs", "az": "adlfs"}
@@ -42,7 +43,8 @@ class Store:
             raise ConfigError(f"run.dir: fsspec knows no file system {protocol}://") from None
         except ImportError as error:
             package = _PACKAGES.get(protocol)
-            fix = f"Run `pip install {package}`" if package else error
+            command = install_command("aws") if package == "s3fs" else f"pip install {package}"
+            fix = f"Run `{command}`" if package else error
             raise ConfigError(f"run.dir: {protocol}:// needs a missing package. {fix}") from None
         with self._explained():
             self._fs, self._root = fsspec.url_to_fs(url, skip_instance_cache=True)
