@@ -1,0 +1,1 @@
+"""`rollout view`: a local web page that reads run folders, and never writes to them."""

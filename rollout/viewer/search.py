@@ -1,0 +1,123 @@
+"""Lists the groups that match a filter, a slice of work at a time.
+
+Each slice says where the next one starts, so the page can show progress and stop at will, and the
+server remembers nothing.
+"""
+
+import math
+import re
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from environments.transcripts import Transcript, text_of
+from rollout.viewer.records import Place, Record, details_of, read_record, walk
+from rollout.viewer.runs import Run
+
+PAGE_ROWS = 40
+SLICE_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class Filter:
+    first_step: float = -math.inf
+    last_step: float = math.inf
+    min_reward: float = -math.inf
+    max_reward: float = math.inf
+    task: str = ""
+    """This and `text` are in lower case."""
+    text: str = ""
+    error: str = ""
+    """A fault's name, `any` or `none`."""
+    mixed: bool = False
+    """Only groups whose rewards differ, and so teach something."""
+
+    def might_match(self, line: bytes) -> bool:
+        """A test on the undecoded line, which spares most lines of a search their decoding."""
+        lowered = line.lower() if self._plain_words else b""
+        return all(word in lowered for word in self._plain_words)
+
+    def matches(self, record: Record) -> list[int] | None:
+        """The numbers of the episodes that match. None if the group is not to be listed."""
+        if self.task and not any(self.task in text.lower() for text in _task_texts(record)):
+            return None
+        if self.mixed and len({episode.reward for episode in record.episodes.values()}) < 2:
+            return None
+        found = [number for number, episode in record.episodes.items() if self._fits(episode)]
+        lost_fits = self.error in ("any", "lost") and not self._bounds_reward
+        lost = lost_fits and any(self.text in text_of(entry).lower() for entry in record.lost)
+        return found if found or lost else None
+
+    @cached_property
+    def _plain_words(self) -> list[bytes]:
+        """Letters and digits, which JSON writes as they are. A sample's id is not in its line."""
+        asked = (self.text, "" if re.fullmatch(r"task-\d+", self.task) else self.task)
+        words = (re.findall(r"[a-z0-9]+", text) for text in asked)
+        return [max(found, key=len).encode() for found in words if found]
+
+    @property
+    def _bounds_reward(self) -> bool:
+        return math.isfinite(self.min_reward) or math.isfinite(self.max_reward)
+
+    def _fits(self, episode: Transcript) -> bool:
+        reward = episode.reward
+        if self._bounds_reward and (
+            reward is None or not self.min_reward <= reward <= self.max_reward
+        ):
+            return False
+        if self.error:
+            faults = episode.faults()
+            if self.error not in (*faults, "any" if faults else "none"):
+                return False
+        return not self.text or any(self.text in text.lower() for text in _texts(episode))
+
+
+def search(run: Run, wanted: Filter, start: Place | None, newest_first: bool) -> dict[str, Any]:
+    files = run.record_files()
+    if run.job == "train":
+        files = {n: path for n, path in files.items() if wanted.first_step <= n <= wanted.last_step}
+    rows, damaged, deadline = [], 0, time.monotonic() + SLICE_SECONDS
+    for place, line, progress in walk(files, start, newest_first):
+        if line.strip() and wanted.might_match(line):
+            if not (record := read_record(run, place, line, skip_tokens=True)):
+                damaged += 1
+            elif (matches := wanted.matches(record)) is not None:
+                rows.append(_row(record, matches))
+        if len(rows) == PAGE_ROWS or time.monotonic() > deadline:
+            after = Place(place.file, place.offset + (0 if newest_first else len(line)))
+            return {"rows": rows, "damaged": damaged, "next": after, "progress": progress}
+    return {"rows": rows, "damaged": damaged, "next": None, "progress": 1}
+
+
+def _row(record: Record, matches: list[int]) -> dict[str, Any]:
+    faults = {fault for episode in record.episodes.values() for fault in episode.faults()}
+    first = next(iter(record.episodes.values()))
+    about = record.request or ("" if first.rows else " ".join(details_of(first).values()))
+    return {
+        "id": record.id,
+        "place": record.place,
+        "request": about[:200],
+        "rewards": [[number, episode.reward] for number, episode in record.episodes.items()],
+        "matches": matches,
+        "faults": sorted(faults | ({"lost"} if record.lost else set())),
+    }
+
+
+def _task_texts(record: Record) -> Iterator[str]:
+    yield from (record.id, record.request, text_of(record.marks.get("env")))
+    for episode in record.episodes.values():
+        if not episode.rows:
+            yield from details_of(episode).values()
+
+
+def _texts(episode: Transcript) -> Iterator[str]:
+    for part in episode.parts():
+        yield part.text
+        if part.kind == "call":
+            yield part.label.removeprefix("call to ")
+        if "\\" in part.text:
+            yield from part.fields.values()
+    if not episode.rows:
+        yield from details_of(episode).values()

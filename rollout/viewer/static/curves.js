@@ -1,0 +1,239 @@
+// The metrics of the overlaid runs: the ones to watch first, then all the others by section.
+
+import { amend, go, link, linkTo, pick } from "./address.js";
+import { ask, whenChanged } from "./api.js";
+import { extent } from "./axes.js";
+import { chart } from "./chart.js";
+import { compare, configTable } from "./config.js";
+import { fill, h, notice, table } from "./dom.js";
+import { colour, count, number } from "./format.js";
+import { runKey } from "./runs.js";
+
+const DEFAULT_SMOOTHING = 0.6;
+const FEATURED = {
+  Reward: /^reward\/mean$/,
+  "Held-out success": /^eval\/success$/,
+  "Tokens in an episode": /^episodes\/tokens_mean$/,
+  "Turns in an episode": /^episodes\/turns_mean$/,
+  Entropy: /^policy\/entropy$/,
+  "Logprob gap": /^logprob\/mismatch_mean$/,
+  Staleness: /^staleness\/max$/,
+  "Lost episodes, by cause": /^episodes\/lost(_|$)/,
+};
+
+export function curvesView(root) {
+  const search = h("input", {
+    type: "search",
+    placeholder: "Find a metric",
+    "aria-label": "Find a metric",
+    "data-search": "",
+    oninput: () => amend({ find: search.value }),
+  });
+  const smoothing = h("input", {
+    type: "range",
+    min: 0,
+    max: 0.98,
+    step: 0.02,
+    oninput: () => amend({ smooth: smoothing.value }),
+  });
+  const zoom = h("button", { onclick: () => amend({ first: null, last: null }) });
+  const [legend, about, body] = [h("span", { class: "legend" }), h("div"), h("div")];
+  fill(
+    root,
+    h("div", { class: "toolbar" }, search, h("label", {}, "Smoothing", smoothing), zoom, legend),
+    about,
+    body,
+  );
+
+  const fail = (error) => {
+    layout = null;
+    fill(body, notice(error.message));
+  };
+  const [loadCurves, loadAbout] = [whenChanged(fail), whenChanged(fail)];
+  const charts = new Map();
+  const opened = new Set();
+  let state, loaded, layout, drawn;
+
+  function update(newState) {
+    const { query, overlaid } = (state = newState);
+    const range = pick(query, ["first", "last"]);
+    search.value = query.get("find") ?? "";
+    smoothing.value = query.get("smooth") ?? DEFAULT_SMOOTHING;
+    fill(zoom, `Steps ${range.first} to ${range.last} ✕`).hidden = !range.last;
+    fill(legend, overlaid.length > 1 && overlaid.map(runKey));
+    loadCurves([overlaid.map((run) => [run.name, run.version]), range], async (signal) => {
+      const curves = await Promise.all(
+        overlaid.map((run) => ask("curves", { run: run.name, ...range }, signal)),
+      );
+      loaded = overlaid.map((run, index) => ({
+        run,
+        curves: new Map(Object.entries(curves[index])),
+      }));
+      draw();
+    });
+    loadAbout(
+      overlaid.map((run) => [run.name, run.started, run.state]),
+      async (signal) => {
+        fill(
+          about,
+          aboutRuns(
+            overlaid,
+            await Promise.all(overlaid.map((run) => ask("run", { run: run.name }, signal))),
+          ),
+        );
+      },
+    );
+    if (loaded && drawn !== search.value + smoothing.value) draw();
+  }
+
+  function draw() {
+    drawn = search.value + smoothing.value;
+    const keys = [...new Set(loaded.flatMap(({ curves }) => [...curves.keys()]))].sort();
+    const steps = extent(
+      loaded.flatMap(({ curves }) => [...curves.values()].flatMap((p) => [p[0][0], p.at(-1)[0]])),
+    );
+    const sections = arrange(keys, search.value.toLowerCase());
+    if (!sections.size || steps[0] === steps[1]) {
+      layout = null;
+      return fill(body, sections.size ? valuesTable(keys) : notice(whyEmpty(keys)));
+    }
+    if (layout !== JSON.stringify([...sections])) {
+      layout = JSON.stringify([...sections]);
+      fill(
+        body,
+        [...sections].map(([name, panels]) => section(name, panels)),
+      );
+    }
+    for (const panel of [...sections.values()].flat()) {
+      const lines = linesOf(panel.keys);
+      const several = panel.keys.length > 1 && loaded.length === 1;
+      const legend = several ? lines.map((line) => [line.label, line.colour]) : [];
+      chartFor(panel).draw(lines, { steps, legend, smoothing: Number(smoothing.value) });
+    }
+  }
+
+  function section(name, panels) {
+    const grid = h(
+      "div",
+      { class: "charts" },
+      panels.map((panel) => chartFor(panel).element),
+    );
+    if (!name) return grid;
+    const ontoggle = (event) => (event.target.open ? opened.add(name) : opened.delete(name));
+    const summary = h(
+      "summary",
+      {},
+      h("b", {}, name),
+      h("span", { class: "faint" }, count(panels.length, "metric")),
+    );
+    return h("details", { class: "section", open: opened.has(name), ontoggle }, summary, grid);
+  }
+
+  function chartFor({ title, keys }) {
+    const onZoom = (first, last) => go(link({ first: Math.max(0, first), last }));
+    const onOpen = (step, run) =>
+      go(
+        linkTo("groups", {
+          run: run.name,
+          ...(run.job === "train" && { first: step || 1, last: step || 1 }),
+        }),
+      );
+    if (!charts.has(title))
+      charts.set(title, chart({ title, hint: keys.join(", "), onZoom, onOpen }));
+    return charts.get(title);
+  }
+
+  function linesOf(keys) {
+    const alone = loaded.length === 1;
+    return loaded.flatMap(({ run, curves }) =>
+      keys
+        .filter((key) => curves.has(key))
+        .map((key) => {
+          const index = keys.indexOf(key);
+          const cause = keys.length > 1 ? (key.split("_")[1] ?? "all") : "";
+          const [low, high] = [`${key}_low`, `${key}_high`].map((edge) => curves.get(edge));
+          return {
+            run,
+            label: alone ? cause || key : `${run.name} ${cause}`,
+            colour: alone && cause ? colour(index) : run.colour,
+            dash: alone ? 0 : index,
+            points: curves.get(key),
+            band: low && high ? [...low, ...high.toReversed()] : [],
+          };
+        }),
+    );
+  }
+
+  /** An evaluation has one value of each metric, which reads better as a table. */
+  function valuesTable(keys) {
+    const rows = keys
+      .filter((key) => key.toLowerCase().includes(search.value.toLowerCase()))
+      .map((key) => [
+        h("code", {}, key),
+        ...loaded.map(({ curves }) => number(curves.get(key)?.[0][1], 4)),
+      ]);
+    return table(["Metric", ...loaded.map(({ run }) => runKey(run))], rows);
+  }
+
+  function whyEmpty(keys) {
+    if (keys.length) return "No metric matches.";
+    if (state.query.has("last")) return "There are no metrics in these steps.";
+    return state.run.job === "evaluate"
+      ? "An evaluation writes its metrics at its end. Its episodes so far are under Groups."
+      : "There are no metrics yet. They appear here as the run writes them.";
+  }
+
+  return { update };
+}
+
+/** Panels by section. The section "" is always open, and takes all that a search finds. */
+function arrange(keys, find) {
+  const featured = Object.entries(FEATURED)
+    .map(([title, pattern]) => ({
+      title,
+      keys: keys.filter((key) => pattern.test(key)),
+      section: "",
+    }))
+    .filter((panel) => panel.keys.length);
+  const others = keys
+    .filter((key) => !featured.some((panel) => panel.keys.includes(key)))
+    .map((key) => ({
+      title: key,
+      keys: [key],
+      section: find ? "" : key.includes("/") ? key.split("/")[0] : "other",
+    }));
+  const found = [...featured, ...others].filter((panel) =>
+    `${panel.title} ${panel.keys}`.toLowerCase().includes(find),
+  );
+  return Map.groupBy(found, (panel) => panel.section);
+}
+
+function aboutRuns(runs, about) {
+  const differences = compare(about.map(({ config }) => config)).filter((row) => row.differs);
+  const title = `The configs differ in ${count(differences.length, "key")}`;
+  return [
+    about.map(
+      ({ error }, index) =>
+        error &&
+        h(
+          "details",
+          { class: "card failure" },
+          h(
+            "summary",
+            {},
+            `${runs[index].name} was stopped by an error: ${error.trim().split("\n").at(-1)}`,
+          ),
+          h("pre", {}, error),
+        ),
+    ),
+    runs.length > 1 &&
+      (differences.length
+        ? h(
+            "details",
+            { class: "section differences", open: differences.length <= 6 },
+            h("summary", {}, h("b", {}, title)),
+            configTable(runs, differences),
+          )
+        : h("p", { class: "faint" }, "The configs are the same.")),
+  ];
+}

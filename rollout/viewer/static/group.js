@@ -1,0 +1,277 @@
+// One group: its prompt, then its episodes side by side, as transcripts or as tokens.
+
+import { address, amend, link, linkTo, pick } from "./address.js";
+import { apiLink, ask, whenChanged } from "./api.js";
+import { fill, h, notice, select, transcript } from "./dom.js";
+import { count, duration, number, signed } from "./format.js";
+import { tokenLegend, tokenView } from "./tokens.js";
+
+const EPISODE_FILTERS = ["text", "min", "max", "error"];
+const SHOWN = {
+  "": "All episodes",
+  best: "Best first",
+  ends: "Best and worst",
+  matching: "Those that match",
+  one: "One alone",
+};
+const MAX_HIGHLIGHTS = 2000;
+
+export function groupPane() {
+  const modes = { transcripts: null, tokens: "tokens" };
+  const buttons = Object.entries(modes).map(([label, as]) =>
+    h("button", { onclick: () => amend({ as }) }, label),
+  );
+  const shown = select("Episodes to show", SHOWN, (show) => amend({ show }));
+  const [title, chips, body] = [
+    h("div", { class: "title" }),
+    h("div", { class: "chips" }),
+    h("div", { class: "body" }),
+  ];
+  const head = h(
+    "header",
+    { hidden: "" },
+    title,
+    h("span", { class: "switch" }, buttons),
+    shown,
+    chips,
+  );
+  const load = whenChanged((error) => clear(notice(error.message)));
+  let group, source, run, drawn, revealed;
+
+  function clear(...children) {
+    group = null;
+    head.hidden = true;
+    fill(body, children);
+  }
+
+  function update(state, refreshes) {
+    const { query } = state;
+    const wanted = { run: state.run.name, ...pick(query, ["group", "at"]) };
+    const options = pick(query, [...EPISODE_FILTERS, "whole"]);
+    load([wanted, options, refreshes], async (signal) => {
+      if (!wanted.group) return clear();
+      const take = (answer) => {
+        [group, source, run, drawn] = [answer, wanted, state.run, null];
+        draw();
+      };
+      take(await ask("group", { ...wanted, ...options, nearby: 1 }, signal));
+      if (run.job !== "evaluate") return;
+      // A task's other attempts may lie anywhere in a large file, so they come second.
+      const all = await ask("group", { ...wanted, ...options }, signal);
+      if (all.episodes.length > group.episodes.length) take(all);
+    });
+    if (group && source.at === wanted.at) draw();
+  }
+
+  function draw() {
+    const { query } = address();
+    const [tokens, show] = [query.get("as") === "tokens", query.get("show") ?? ""];
+    const chosen = group.episodes.find(
+      (episode) => String(episode.number) === query.get("episode"),
+    );
+    const episodes = choose(group.episodes, show, chosen);
+    head.hidden = false;
+    shown.value = show;
+    buttons.forEach((button, index) => (button.ariaPressed = String(Boolean(index) === tokens)));
+    const layout = JSON.stringify([tokens, show, episodes.map((episode) => episode.number)]);
+    if (layout !== drawn) {
+      if (drawn === null) drawHead();
+      [drawn, revealed] = [layout, null];
+      drawBody(episodes, tokens, query);
+    }
+    for (const element of [...chips.children, ...body.querySelectorAll(".episode")]) {
+      element.ariaCurrent = Number(element.dataset.episode) === chosen?.number ? "true" : null;
+    }
+    for (const chip of chips.children) chip.href = link({ episode: chip.dataset.episode });
+    if (chosen !== revealed) reveal((revealed = chosen));
+  }
+
+  function drawHead() {
+    const step = run.job === "train" && source.at.split("-")[0];
+    fill(
+      title,
+      h("h2", {}, group.id),
+      step &&
+        h("a", { href: linkTo("time", { step }), title: "This step's timeline" }, `step ${step}`),
+      h("span", { class: "faint" }, group.env),
+      h(
+        "a",
+        { href: apiLink("raw", source), target: "_blank", title: "The group as it was recorded" },
+        "JSON",
+      ),
+    );
+    fill(
+      chips,
+      group.episodes.map((episode) =>
+        h(
+          "a",
+          {
+            class: `chip ${tone(episode.advantage)} ${episode.matches ? "" : "unmatched"}`,
+            "data-episode": episode.number,
+            title: `Episode ${episode.number}: reward ${number(episode.reward)}`,
+          },
+          h("span", {}, `#${episode.number}`),
+          h("b", {}, number(episode.reward)),
+        ),
+      ),
+    );
+  }
+
+  function drawBody(episodes, tokens, query) {
+    const row = h(
+      "div",
+      {
+        class: "episodes",
+        tabindex: 0,
+        role: "group",
+        "aria-label": "Episodes",
+        style: { "--count": episodes.length },
+      },
+      episodes.map((episode) => drawEpisode(episode, tokens)),
+    );
+    fill(
+      body,
+      group.note && h("p", { class: "note" }, group.note),
+      group.lost.map(({ stage, cause }) =>
+        h(
+          "p",
+          { class: "note" },
+          h("span", { class: "fault" }, "lost"),
+          ` An episode was lost at the ${stage} stage, and has no reward: ${cause}`,
+        ),
+      ),
+      tokens ? tokenLegend() : h("div", { class: "prompt" }, transcript(group.prompt)),
+      episodes.length ? row : notice("No episode of this group matches."),
+    );
+    if (body.querySelector(".cut") && !query.has("whole")) {
+      const whole = h("button", { onclick: () => amend({ whole: 1 }) }, "Show them whole");
+      body.prepend(h("p", { class: "note" }, "Long messages are shortened. ", whole));
+    }
+    body.scrollTo(0, 0);
+    highlight(body, query.get("text"));
+  }
+
+  function drawEpisode(episode, tokens) {
+    const { advantage, details, seconds, tokens: counts } = episode;
+    const href = linkTo("groups", {
+      ...source,
+      overlay: null,
+      episode: episode.number,
+      as: tokens ? "tokens" : null,
+    });
+    const copy = async (event) => {
+      await navigator.clipboard.writeText(new URL(href, location.href));
+      fill(event.target, "copied");
+      setTimeout(() => fill(event.target, "copy link"), 1500);
+    };
+    const facts = [
+      counts && `${counts.sampled.toLocaleString("en")} of ${count(counts.total, "token")} sampled`,
+      seconds != null && duration(seconds),
+    ]
+      .filter(Boolean)
+      .join(" · ");
+    return h(
+      "article",
+      { class: "episode", "data-episode": episode.number },
+      h(
+        "header",
+        {},
+        h(
+          "a",
+          { href, title: "This episode's own link" },
+          h("b", {}, `${run.job === "evaluate" ? "Attempt" : "Episode"} ${episode.number}`),
+        ),
+        h("span", {}, "reward ", h("b", {}, number(episode.reward))),
+        advantage != null &&
+          h("span", {}, "advantage ", h("b", { class: tone(advantage) }, signed(advantage))),
+        h(
+          "div",
+          { class: "facts" },
+          facts,
+          episode.faults.map((fault) => h("span", { class: "fault" }, fault)),
+          h("button", { class: "plain", onclick: copy }, "copy link"),
+        ),
+      ),
+      tokens ? tokenView({ ...source, episode: episode.number }) : transcript(episode.html),
+      !tokens &&
+        Object.keys(details).length > 0 &&
+        h(
+          "section",
+          { class: "message" },
+          h("header", {}, "sample"),
+          h(
+            "dl",
+            { class: "result" },
+            Object.entries(details).map(([name, text]) => [
+              h("dt", {}, name),
+              h("dd", {}, h("pre", {}, text)),
+            ]),
+          ),
+        ),
+    );
+  }
+
+  function reveal(episode) {
+    const column = body.querySelector(`.episode[data-episode="${episode?.number}"]`);
+    if (!column) return;
+    const [box, frame] = [column, body].map((element) => element.getBoundingClientRect());
+    if (box.left < frame.left || box.right > frame.right)
+      body.scrollLeft += box.left - frame.left - 16;
+  }
+
+  function move(by) {
+    if (!group) return;
+    const { query } = address();
+    const order = choose(group.episodes, query.get("show") === "one" ? "" : query.get("show"));
+    const at = order.findIndex((episode) => String(episode.number) === query.get("episode"));
+    amend({
+      episode: order[at < 0 ? 0 : Math.max(0, Math.min(order.length - 1, at + by))]?.number,
+    });
+  }
+
+  const toggle = (name, value) => () =>
+    amend({ [name]: address().query.get(name) === value ? null : value });
+  return {
+    element: h("section", { class: "pane", "aria-label": "The open group" }, head, body),
+    update,
+    keys: {
+      l: () => move(1),
+      h: () => move(-1),
+      t: toggle("as", "tokens"),
+      f: toggle("show", "one"),
+    },
+  };
+}
+
+const tone = (advantage) => (advantage > 0 ? "good" : advantage < 0 ? "bad" : "");
+
+function choose(episodes, show, chosen) {
+  const worth = (episode) => episode.advantage ?? episode.reward ?? -Number.MAX_VALUE;
+  const ranked = episodes.toSorted((a, b) => worth(b) - worth(a));
+  if (show === "best") return ranked;
+  if (show === "ends") return [...new Set([ranked[0], ranked.at(-1)])];
+  if (show === "matching") return episodes.filter((episode) => episode.matches);
+  return show === "one" ? [chosen ?? episodes[0]] : episodes;
+}
+
+function highlight(root, text) {
+  const ranges = [];
+  const pattern = text && new RegExp(text.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&"), "gi");
+  const walker = document.createTreeWalker(root, NodeFilter.SHOW_TEXT);
+  while (pattern && walker.nextNode()) {
+    const node = walker.currentNode;
+    if (!node.parentElement.matches("pre, .name")) continue;
+    for (const { index, 0: found } of node.data.matchAll(pattern)) {
+      if (ranges.length === MAX_HIGHLIGHTS) break;
+      ranges.push(
+        new StaticRange({
+          startContainer: node,
+          startOffset: index,
+          endContainer: node,
+          endOffset: index + found.length,
+        }),
+      );
+    }
+  }
+  CSS.highlights?.set("found", new Highlight(...ranges));
+}

@@ -1,0 +1,196 @@
+// Where the time goes: the verdict, the recent averages, every step, and a few steps in detail.
+
+import { amend } from "./address.js";
+import { ask, whenChanged } from "./api.js";
+import { hideTip, showTip, tipRow } from "./axes.js";
+import { fill, h, notice } from "./dom.js";
+import { duration, number, percent } from "./format.js";
+import { PHASES, STAGES, phaseKey, timeline } from "./timeline.js";
+
+const ROLES = {
+  engines: "stage-engine",
+  sandboxes: "stage-tools",
+  rewards: "stage-reward",
+  trainer: "phase-train",
+};
+
+export function timeView(root) {
+  const load = whenChanged((error) => fill(root, notice(error.message)));
+  let time, detail, detailKey;
+
+  function update({ query, run }) {
+    const step = query.get("step") ?? "";
+    load([run.name, run.version, step], async (signal) => {
+      time = await ask("time", { run: run.name, step }, signal);
+      // Kept while its steps stay the same, so that a live run does not undo a zoom.
+      const key = JSON.stringify([
+        run.name,
+        time.phases,
+        time.episodes.length,
+        time.episodes.at(-1),
+      ]);
+      if (key !== detailKey)
+        [detailKey, detail] = [
+          key,
+          time.episodes.length + time.phases.length > 0 && timeline(time),
+        ];
+      const focused = root.contains(document.activeElement) && document.activeElement.id;
+      fill(
+        root,
+        verdict(time.bottleneck),
+        h("div", { class: "cards" }, stepBars(time), busy(time.recent), waits(time.recent)),
+        detail ? card(detailTitle(time), stepButtons(step), detail) : notice(whyNoDetail(run)),
+      );
+      if (focused) document.getElementById(focused)?.focus();
+    });
+  }
+
+  function move(by) {
+    const [first, last] = [time?.bars[0]?.first, time?.bars.at(-1)?.last];
+    if (time?.steps.length)
+      amend({ step: Math.max(first, Math.min(last, time.steps.at(-1) + by)) });
+  }
+
+  function stepButtons(step) {
+    return (
+      time.steps.length > 0 &&
+      h(
+        "span",
+        { class: "switch" },
+        h("button", { id: "earlier", onclick: () => move(-1) }, "earlier"),
+        h("button", { id: "later", onclick: () => move(1) }, "later"),
+        h(
+          "button",
+          { id: "newest", "aria-pressed": String(!step), onclick: () => amend({ step: null }) },
+          "newest",
+        ),
+      )
+    );
+  }
+
+  return { update, keys: { j: () => move(1), k: () => move(-1) } };
+}
+
+const card = (title, aside, ...children) =>
+  h("section", { class: "card" }, h("header", {}, h("h2", {}, title), aside), children);
+
+function verdict(sentence) {
+  const pieces = sentence
+    ?.split("`")
+    .map((text, index) => (index % 2 ? h("code", {}, text) : text));
+  return (
+    sentence && h("p", { class: "card verdict" }, h("b", {}, "Bottleneck"), h("span", {}, pieces))
+  );
+}
+
+function meter(label, kind, share, text) {
+  return h(
+    "div",
+    { class: `meter ${kind}` },
+    h("span", {}, label),
+    h("div", {}, h("i", { style: { width: `${100 * share}%` } })),
+    h("span", {}, text),
+  );
+}
+
+function busy(recent) {
+  const meters = Object.entries(ROLES)
+    .filter(([role]) => `busy/${role}` in recent)
+    .map(([role, kind]) => {
+      const [share, load] = [recent[`busy/${role}`], recent[`load/${role}`]];
+      return meter(role, kind, share, [
+        percent(share),
+        load != null &&
+          h("span", { class: "faint", title: "Demand over capacity" }, ` load ${number(load, 2)}`),
+      ]);
+    });
+  return meters.length > 0 && card("Time with work in hand", null, meters);
+}
+
+function waits(recent) {
+  const stages = ["queue", ...STAGES].filter((stage) => recent[`wait/${stage}`] > 0);
+  const total = stages.reduce((sum, stage) => sum + recent[`wait/${stage}`], 0);
+  return (
+    total > 0 &&
+    card(
+      "An episode's time",
+      h("span", { class: "faint" }, `${duration(total)} on average`),
+      stages.map((stage) =>
+        meter(
+          stage,
+          `stage-${stage}`,
+          recent[`wait/${stage}`] / total,
+          duration(recent[`wait/${stage}`]),
+        ),
+      ),
+    )
+  );
+}
+
+function stepBars({ bars, steps }) {
+  if (!bars.length) return null;
+  const total = ({ seconds }) => Object.values(seconds).reduce((a, b) => a + b);
+  const longest = Math.max(...bars.map(total));
+  const drawn = bars.map((bar) => {
+    const name =
+      bar.first === bar.last ? `Step ${bar.last}` : `Steps ${bar.first} to ${bar.last}, on average`;
+    const phases = Object.keys(PHASES).filter((phase) => bar.seconds[phase] > 0);
+    return h(
+      "div",
+      {
+        class: steps.some((step) => bar.first <= step && step <= bar.last) && "shown",
+        onclick: () => amend({ step: bar.last }),
+        onpointermove: (event) =>
+          showTip(
+            event.clientX,
+            event.clientY,
+            h("b", {}, name),
+            phases.map((phase) => tipRow(phaseKey(phase), duration(bar.seconds[phase]))),
+          ),
+      },
+      phases.map((phase) =>
+        h("i", {
+          class: `phase-${phase}`,
+          style: { height: `${(100 * bar.seconds[phase]) / longest}%` },
+        }),
+      ),
+    );
+  });
+  return card(
+    "Each step",
+    h("span", { class: "legend" }, Object.keys(PHASES).map(phaseKey)),
+    h(
+      "div",
+      {
+        class: "bars",
+        role: "img",
+        "aria-label": "The time of each step",
+        onpointerleave: hideTip,
+      },
+      drawn,
+    ),
+    h(
+      "div",
+      { class: "ends" },
+      h("span", {}, `step ${bars[0].first}`),
+      h("span", {}, `tallest: ${duration(longest)}`),
+      h("span", {}, bars.at(-1).last),
+    ),
+  );
+}
+
+function detailTitle({ steps, episodes, more }) {
+  const newest = `newest ${episodes.length.toLocaleString("en")} episodes`;
+  if (!steps.length) return more ? `The ${newest}` : "Every episode";
+  return (
+    (steps.length > 1 ? `Steps ${steps[0]} to ${steps.at(-1)}` : `Step ${steps[0]}`) +
+    (more ? `: their ${newest}` : "")
+  );
+}
+
+function whyNoDetail(run) {
+  if (run.job === "serve") return "This job keeps no episodes, so there is no timeline of them.";
+  return run.state === "running"
+    ? "There is no timeline yet."
+    : "This run did not record when its episodes ran, so it has no timeline.";
+}

@@ -1,0 +1,108 @@
+"""Run folders in the documented format, with made-up episodes."""
+
+import json
+import random
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+EPOCH = 1_700_000_000.0
+STEP_SECONDS = 10.0
+FILES = ("parser.py", "cache.py", "router.py", "billing.py")
+
+
+def start_run(path: Path, job: str, config: Mapping[str, Any]) -> Path:
+    path.mkdir(parents=True)
+    (path / "run.json").write_text(json.dumps({"format": 1, "id": path.name, "job": job}))
+    (path / "config.yaml").write_text(yaml.safe_dump({"run": {"dir": str(path)}, **config}))
+    return path
+
+
+def write_lines(path: Path, lines: Iterable[Mapping[str, Any]]) -> None:
+    path.parent.mkdir(exist_ok=True)
+    path.write_text("".join(json.dumps(line) + "\n" for line in lines))
+
+
+def conversation(name: str, passes: bool) -> list[dict[str, Any]]:
+    def turn(thought: str, command: str, output: str) -> list[dict[str, Any]]:
+        call = {"function": {"name": "terminal", "arguments": json.dumps({"command": command})}}
+        result = {"output": output, "exit_code": 0, "error": None}
+        return [
+            {
+                "role": "assistant",
+                "content": "",
+                "reasoning_content": thought,
+                "tool_calls": [call],
+            },
+            {"role": "tool", "content": json.dumps(result)},
+        ]
+
+    return [
+        {"role": "system", "content": "You mend Python projects."},
+        {"role": "user", "content": f"Make the tests of {name} pass."},
+        *turn("First I should read the file.", f"cat {name}", "def half(n):\n    return n * 2\n"),
+        *turn(
+            "It doubles where it should halve.",
+            f"sed -i 's|\\*|{'/' if passes else '-'}|' {name} && pytest -q",
+            "3 passed" if passes else "1 failed, 2 passed",
+        ),
+        {"role": "assistant", "content": "Done."},
+    ]
+
+
+def timing(rng: random.Random, step: int) -> dict[str, Any]:
+    spans, clock = [], 0.0
+    for stage in ("sandbox", *("engine", "parser", "tools") * 2, "engine", "reward"):
+        seconds = round(rng.uniform(0.3, 1.0) * {"engine": 1.6, "tools": 0.6}.get(stage, 0.2), 3)
+        spans.append([stage, round(clock, 3), seconds])
+        clock += seconds
+    return {"started": EPOCH + step * STEP_SECONDS + rng.random(), "spans": spans}
+
+
+def group(
+    rng: random.Random, group_id: str, size: int = 4, tokens: int = 12, step: int = 1
+) -> dict[str, Any]:
+    name, passed = rng.choice(FILES), [rng.random() < 0.5 for _ in range(size)]
+    ids = [[rng.randrange(256) for _ in range(tokens)] for _ in range(size)]
+    context = tokens // 2
+    return {
+        "tokens": ids,
+        "masks": [[-100] * context + own[context:] for own in ids],
+        "scores": list(map(float, passed)),
+        "inference_logprobs": [
+            [1.0] * context + [-rng.expovariate(2) for _ in own[context:]] for own in ids
+        ],
+        "messages": [conversation(name, passes) for passes in passed],
+        "overrides": [
+            {"episode": n, "policy_versions": [[context, step - 1]], **timing(rng, step)}
+            for n in range(size)
+        ],
+        "generation_params": {"temperature": 1.0},
+        "group_overrides": {"group_id": group_id, "env": "mending"},
+    }
+
+
+def sample(rng: random.Random, task: int, attempt: int) -> dict[str, Any]:
+    passed = rng.random() < 0.5
+    messages = conversation(FILES[task % len(FILES)], passed)
+    outcome = {"lost": None, "reward": float(passed), "passed": passed, "messages": messages}
+    return {**outcome, **timing(rng, 1), "task": task, "attempt": attempt}
+
+
+def metrics(rng: random.Random, step: int, job: str = "train") -> dict[str, float]:
+    line = {"step": step, "time/started": EPOCH + step * STEP_SECONDS}
+    line |= {"wait/sandbox": 0.1, "wait/engine": 3.1, "wait/tools": 0.8, "wait/reward": 0.1}
+    line |= {"busy/engines": 0.7, "busy/sandboxes": 0.6, "busy/rewards": 0.2, "load/engines": 0.5}
+    if job == "evaluate" or step % 10 == 0:
+        line["eval/success"] = step / (step + 20) + 0.1 * rng.random()
+    if job != "evaluate":
+        line |= {"reward/mean": step / (step + 20) + 0.1 * rng.random(), "episodes/lost": 0}
+        line |= {f"episodes/{name}_mean": rng.uniform(3, 4) for name in ("turns", "tokens")}
+    if job == "train":
+        line |= {"time/rollout": 7.5, "time/train": 2.0, "time/weights": 0.5, "busy/trainer": 0.25}
+        line |= {"policy/entropy": rng.random(), "staleness/max": 0}
+        line |= {"logprob/mismatch_mean": rng.random() / 1e6}
+        line |= {f"train/metric_{n}": rng.random() for n in range(40)}
+    return line
