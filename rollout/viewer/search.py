@@ -94,7 +94,8 @@ def search(run: Run, wanted: Filter, start: Place | None, newest_first: bool) ->
 def _row(record: Record, matches: list[int]) -> dict[str, Any]:
     faults = {fault for episode in record.episodes.values() for fault in episode.faults()}
     first = next(iter(record.episodes.values()))
-    about = record.request or ("" if first.rows else " ".join(details_of(first).values()))
+    details = {} if first.rows else details_of(first)
+    about = record.request or ", ".join(f"{key}: {text[:200]}" for key, text in details.items())
     return {
         "id": record.id,
         "place": record.place,

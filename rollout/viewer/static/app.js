@@ -24,6 +24,7 @@ const VIEWS = {
 const $ = (id) => document.getElementById(id);
 let found = { runs: [], named: false };
 let open = {};
+let timer;
 
 function render() {
   const { view, query } = address();
@@ -84,7 +85,8 @@ async function poll() {
     $("trouble").hidden = false;
     fill($("trouble"), "The viewer does not answer. This page goes on once it is started again.");
   }
-  setTimeout(poll, POLL_MS);
+  clearTimeout(timer);
+  if (!document.hidden) timer = setTimeout(poll, POLL_MS);
   if ($("trouble").hidden) render();
 }
 
@@ -133,5 +135,6 @@ $("run").addEventListener("change", ({ target: { value: run } }) => {
 $("theme").addEventListener("click", switchTheme);
 addEventListener("hashchange", render);
 addEventListener("keydown", onKey);
+document.addEventListener("visibilitychange", poll);
 setTheme(localStorage.getItem("theme") ?? "");
 poll();

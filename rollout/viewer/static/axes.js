@@ -19,7 +19,8 @@ export function ticks([low, high], count, finest = 0) {
   const rough = Math.max(finest, (high - low) / count);
   if (!(rough > 0 && rough < Infinity)) return [low];
   const power = 10 ** Math.floor(Math.log10(rough));
-  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough * 0.999);
+  const step =
+    power * [1, 2, 5, 10].find((factor) => factor * power >= Math.max(finest, rough * 0.7));
   const first = Math.ceil(low / step - 1e-9);
   return Array.from(
     { length: Math.floor(high / step + 1e-9) - first + 1 },

@@ -136,7 +136,7 @@ export function chart({ title, hint, onZoom, onOpen }) {
   picture.addEventListener("blur", leave);
   picture.addEventListener("keydown", (event) => {
     const move = { ArrowLeft: -1, ArrowRight: 1, Home: -Infinity, End: Infinity }[event.key];
-    if (move) point(at === null ? steps.length : at + move);
+    if (move) point((at ?? steps.length) + move);
     else if (event.key === "Enter" && at !== null) open(steps[at]);
     else return;
     event.preventDefault();

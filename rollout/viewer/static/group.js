@@ -65,13 +65,15 @@ export function groupPane() {
 
   function draw() {
     const { query } = address();
-    const [tokens, show] = [query.get("as") === "tokens", query.get("show") ?? ""];
+    const hasTokens = group.episodes.some((episode) => episode.tokens);
+    const [tokens, show] = [hasTokens && query.get("as") === "tokens", query.get("show") ?? ""];
     const chosen = group.episodes.find(
       (episode) => String(episode.number) === query.get("episode"),
     );
     const episodes = choose(group.episodes, show, chosen);
     head.hidden = false;
     shown.value = show;
+    buttons[0].parentElement.hidden = !hasTokens;
     buttons.forEach((button, index) => (button.ariaPressed = String(Boolean(index) === tokens)));
     const layout = JSON.stringify([tokens, show, episodes.map((episode) => episode.number)]);
     if (layout !== drawn) {

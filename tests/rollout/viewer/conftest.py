@@ -1,0 +1,63 @@
+import asyncio
+import random
+import threading
+from contextlib import ExitStack, contextmanager
+
+import pytest
+from aiohttp.test_utils import TestServer
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers
+
+from rollout.viewer.runs import Runs
+from rollout.viewer.server import make_app
+from tests.rollout.viewer import made_up
+
+
+@pytest.fixture
+def rng():
+    return random.Random(0)
+
+
+@pytest.fixture
+def train(tmp_path, rng):
+    """Three steps of two groups: group-0 to group-5."""
+    config = {"train": {"steps": 10, "lr": 0.001}, "algorithm": {"advantage": "centred"}}
+    path = made_up.start_run(tmp_path / "first", "train", config)
+    made_up.write_lines(path / "metrics.jsonl", [made_up.metrics(rng, n) for n in (1, 2, 3)])
+    for step in (1, 2, 3):
+        groups = [made_up.group(rng, f"group-{2 * step - n}", step=step) for n in (2, 1)]
+        made_up.write_lines(path / "groups" / f"step-{step}.jsonl", groups)
+    return path
+
+
+@pytest.fixture
+def tokenizer():
+    """One token for each byte."""
+    alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())
+    tokenizer = Tokenizer(models.BPE({letter: n for n, letter in enumerate(alphabet)}, []))
+    tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    tokenizer.decoder = decoders.ByteLevel()
+    tokenizer.add_special_tokens(["<|end|>"])
+    return tokenizer
+
+
+@pytest.fixture
+def serve():
+    """Gives a function that serves folders on loopback, and returns the URL."""
+    with ExitStack() as stack:
+        yield lambda *folders, **options: stack.enter_context(_serving(folders, options))
+
+
+@contextmanager
+def _serving(folders, options):
+    server = TestServer(make_app(Runs([str(folder) for folder in folders]), **options))
+    loop = asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever)
+    thread.start()
+    try:
+        asyncio.run_coroutine_threadsafe(server.start_server(), loop).result()
+        yield str(server.make_url("/"))
+    finally:
+        asyncio.run_coroutine_threadsafe(server.close(), loop).result()
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+        loop.close()

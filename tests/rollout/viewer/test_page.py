@@ -1,0 +1,220 @@
+"""The page in a real Chromium. A script's error or a breach of the CSP fails any test."""
+
+import json
+import re
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from environments.tools.browser import settings
+from environments.transcript_page import write_page
+from rollout.viewer import search
+from tests.rollout.viewer import made_up
+
+MARKUP = '</pre></title><script>alert(1)</script><img src="x.png" onerror="alert(1)">'
+
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    assert settings.executable(), settings.why_unavailable()
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=settings.executable())
+
+
+@pytest.fixture
+def page(browser, serve):
+    """Asks for `serve`, so that the page closes before its server does."""
+    faults, urls = [], []
+    with browser.new_page(viewport={"width": 1400, "height": 900}) as page:
+        page.on("pageerror", lambda error: faults.append(error.stack))
+        page.on("dialog", lambda dialog: faults.append(dialog.message))
+        page.on("console", lambda message: "404" in message.text or faults.append(message.text))
+        page.on("request", lambda request: urls.append(request.url))
+        yield page
+    assert faults == []
+    assert all(url.startswith(("http://127.0.0.1:", "file:")) for url in urls)
+
+
+def chart(page, title):
+    return page.locator(".chart", has=page.get_by_role("img", name=title, exact=True))
+
+
+def test_runs_are_overlaid_with_their_differences(page, serve, train, rng):
+    config = {"train": {"steps": 10, "lr": 0.002}, "algorithm": {"advantage": "centred"}}
+    second = made_up.start_run(train.parent / "second", "train", config)
+    made_up.write_lines(second / "metrics.jsonl", [{"step": 1, "reward/mean": 0.875}])
+    page.goto(serve(train, second))
+    expect(chart(page, "Reward").locator(".line")).to_have_count(2)
+    expect(page.locator(".differences td")).to_have_text(["train.lr", "0.001", "0.002"])
+
+    page.get_by_role("img", name="Reward").press("Home")
+    expect(page.locator("#tooltip")).to_contain_text(re.compile("Step 1.*second.*0.875"))
+    page.keyboard.press("ArrowRight")
+    page.keyboard.press("Enter")
+    expect(page.locator(".where")).to_have_text(["step 2 · group-3", "step 2 · group-2"])
+
+
+def test_a_folder_lists_runs_of_every_job(page, serve, train, rng):
+    for job in ("process", "evaluate", "serve"):
+        run = made_up.start_run(train.parent / job, job, {})
+        made_up.write_lines(run / "metrics.jsonl", [made_up.metrics(rng, 1, job)])
+    made_up.write_lines(train.parent / "process/groups.jsonl", [made_up.group(rng, "g")])
+    samples = [made_up.sample(rng, 0, attempt) for attempt in range(3)]
+    made_up.write_lines(train.parent / "evaluate/samples.jsonl", samples)
+    page.goto(serve(train.parent))
+    expect(page.locator("tbody tr")).to_have_count(4)
+    page.get_by_role("link", name="evaluate").click()
+    expect(page.locator(".episode > header > a")).to_have_text([f"Attempt {n}" for n in range(3)])
+    page.keyboard.press("1")
+    expect(page.locator("table")).to_contain_text("eval/success")
+    page.keyboard.press("2")
+    page.get_by_label("Run", exact=True).select_option("process")
+    expect(page.locator(".episode")).to_have_count(4)
+    page.get_by_label("Run", exact=True).select_option("serve")
+    expect(page.locator(".list")).to_contain_text("sends its groups to a run-api")
+    page.get_by_role("link", name="time").click()
+    expect(page.locator(".verdict")).to_contain_text("waiting for the engines")
+
+
+def test_an_episode_is_found_read_and_linked_by_keyboard(page, serve, train, rng, monkeypatch):
+    monkeypatch.setattr(search, "SLICE_SECONDS", -1)
+    group = made_up.group(rng, "wanted") | {"scores": [0, 0, 1, 0]}
+    group["messages"][2][-1]["content"] = "A rare word."
+    made_up.write_lines(train / "groups" / "step-1.jsonl", [group])
+    page.goto(serve(train) + "#groups")
+    expect(page.locator(".list a")).to_have_count(5)
+    page.keyboard.press("j")
+    expect(page.locator(".title h2")).to_have_text("group-4")
+    page.keyboard.press("/")
+    page.keyboard.type("RARE word\n")
+    chosen = page.locator(".episode[aria-current]")
+    expect(chosen).to_contain_text("Episode 2reward 1advantage +0.75")
+    expect(chosen).to_contain_text("A rare word.")
+    expect(chosen.locator(".reasoning").first).to_contain_text("First I should read the file.")
+    assert page.evaluate("CSS.highlights.get('found').size") == 1
+    page.keyboard.press("l")
+    page.keyboard.press("f")
+    expect(page.locator(".episode > header > a")).to_have_text(["Episode 3"])
+
+    link = chosen.get_by_role("link").evaluate("a => a.href")
+    page.goto("about:blank")
+    page.goto(link)
+    expect(chosen).to_contain_text("Episode 3reward 0advantage −0.25")
+    expect(chosen).to_be_in_viewport(ratio=0.5)
+
+
+def test_a_long_list_grows_as_it_is_scrolled(page, serve, train, rng):
+    groups = [made_up.group(rng, f"many-{n}", size=1) for n in range(100)]
+    made_up.write_lines(train / "groups" / "step-3.jsonl", groups)
+    page.goto(serve(train) + "#groups")
+    expect(page.locator(".list-status")).to_contain_text("so far")
+    shown = page.locator(".list a").count()
+    page.locator(".list a").last.scroll_into_view_if_needed()
+    expect(page.locator(".list a").nth(shown + 1)).to_be_attached()
+
+
+def test_tokens_show_what_was_trained_on(page, serve, train, rng, tokenizer):
+    tokenizer.save(str(train / "tokenizer.json"))
+    ids = tokenizer.encode("." * 1000 + "<b>" + "x" * 4000).ids
+    group = made_up.group(rng, "g", size=1) | {
+        "tokens": [ids],
+        "masks": [[-100] * 1000 + ids[1000:]],
+        "inference_logprobs": [[1.0] * 1000 + [-4.0] + [0.0] * 4002],
+        "overrides": [{"policy_versions": [[1000, 1], [1003, 2]]}],
+    }
+    made_up.write_lines(train / "groups" / "step-3.jsonl", [group])
+    page.goto(serve(train) + "#groups?as=tokens")
+    tokens = page.get_by_role("group", name="Tokens")
+    expect(tokens).to_contain_text(re.compile(r"^\.{80}840 tokens of context\.{80}<b>policy 2x"))
+    colours = [
+        span.evaluate("span => getComputedStyle(span).backgroundColor")
+        for span in (tokens.locator(".sampled").nth(n) for n in range(3))
+    ]
+    assert colours[0] != colours[1] == colours[2]
+    tokens.press("ArrowRight")
+    expect(page.locator("#tooltip")).to_contain_text(re.compile("position1000.*logprob−4"))
+    for name in ("tokens of context", "more tokens"):
+        tokens.locator("button", has_text=name).click()
+    expect(tokens.locator("span")).to_have_count(5003)
+    expect(tokens.locator(".sampled")).to_have_count(4003)
+
+
+def test_the_timeline_names_the_bottleneck_and_opens_episodes(page, serve, train):
+    page.goto(serve(train) + "#time")
+    expect(page.locator(".verdict code")).to_have_text("engine.replicas=2")
+    lanes = ["Trainer", "Engines", "Parsers", "Sandboxes", "Rewards", "Episodes"]
+    expect(page.locator(".lane")).to_have_text(lanes)
+    page.keyboard.press("k")
+    expect(page.get_by_role("heading", name="Steps 1 to 2")).to_be_visible()
+    engines = page.locator(".timeline path.stage-engine").last.bounding_box()
+    page.mouse.click(engines["x"] + 40, engines["y"] + 3)
+    expect(page.locator(".title")).to_contain_text("step 1")
+    expect(page.locator(".episode[aria-current]")).to_have_count(1)
+
+
+def test_a_live_run_starts_grows_and_rolls_back(page, serve, tmp_path, rng):
+    def write(steps):
+        for step in range(1, 4):
+            (run / "groups" / f"step-{step}.jsonl").unlink(missing_ok=True)
+        for step in range(1, steps + 1):
+            made_up.write_lines(run / f"groups/step-{step}.jsonl", [made_up.group(rng, f"g{step}")])
+        lines = [{"step": n, "reward/mean": n / 10} for n in range(steps + 1)]
+        made_up.write_lines(run / "metrics.jsonl", lines)
+        page.evaluate("document.dispatchEvent(new Event('visibilitychange'))")  # Polls at once.
+
+    run = made_up.start_run(tmp_path / "live", "train", {})
+    page.goto(serve(run))
+    expect(page.locator(".notice")).to_contain_text("no metrics yet")
+    write(steps=3)
+    expect(chart(page, "Reward").locator(".latest")).to_have_text("0.3")
+    page.keyboard.press("2")
+    expect(page.locator(".title h2")).to_have_text("g3")
+    write(steps=1)
+    page.get_by_role("button", name="Refresh").click()
+    expect(page.locator(".where")).to_have_text(["step 1 · g1"])
+    expect(page.locator(".pane")).to_contain_text("g3 is not in this run any more")
+    page.keyboard.press("1")
+    expect(chart(page, "Reward").locator(".latest")).to_have_text("0.1")
+
+
+def test_text_stays_text_in_every_view_and_in_the_written_page(page, serve, train, rng):
+    text = f"{MARKUP} \ud83d"
+    call = {"function": {"name": text, "arguments": json.dumps({text: text})}}
+    group = made_up.group(rng, text, size=1, step=3)
+    group["group_overrides"] |= {"env": text, "lost": [{"stage": text, "cause": text}]}
+    group["messages"][0] = [
+        {"role": "user", "content": text},
+        {"role": "assistant", "content": text, "reasoning_content": text, "tool_calls": [call]},
+        {"role": "tool", "content": "x" * 200_000 + "the middle" + "x" * 200_000},
+    ]
+    made_up.write_lines(train / "groups" / "step-3.jsonl", [group])
+    made_up.write_lines(train / "metrics.jsonl", [{"step": n, text: n} for n in (1, 2)])
+    (train / "config.yaml").write_text(json.dumps({"env": {MARKUP: MARKUP}}))
+    (train / "error.log").write_text(MARKUP)
+    write_page([group], train / "groups.html")
+
+    url = serve(train)
+    for address in (f"{url}#curves", f"{url}#config", f"{url}#groups"):
+        page.goto(address)
+        expect(page.locator("main")).to_contain_text(MARKUP)
+        expect(page.locator("main :is(script, img)")).to_have_count(0)
+    expect(page.locator(".cut")).to_have_text("380,010 characters left out")
+    messages = page.locator(".message").all_inner_texts()
+    assert "".join(messages).count(f"{MARKUP} \ufffd") == 6
+    page.get_by_role("button", name="Show them whole").click()
+    expect(page.locator(".result")).to_contain_text("the middle")
+
+    page.goto((train / "groups.html").as_uri())
+    assert page.locator(".message").all_inner_texts() == messages
+    expect(page.locator("script, img")).to_have_count(0)
+
+
+def test_the_theme_follows_the_system_until_it_is_switched(page, serve, train):
+    page.emulate_media(color_scheme="dark")
+    page.goto(serve(train))
+    expect(page.locator("html")).to_have_css("background-color", "rgb(17, 19, 23)")
+    page.get_by_role("button", name="Light or dark").click()
+    page.reload()
+    expect(page.locator("html")).to_have_css("background-color", "rgb(245, 246, 248)")
