@@ -16,6 +16,7 @@ from actors.nccl_sender import NcclSender, announcement
 from actors.node import cpu_threads, scratch_folder
 from actors.plan import Plan
 from environments.loading import load_function
+from train.allocator import keep_freed_memory
 from train.checkpoint import load_checkpoint, save_checkpoint
 from train.config import WarmStartConfig
 from train.learner import Learner
@@ -55,6 +56,8 @@ class Trainer(FileEndpoint):
         self._ranks = Ranks(device, index, plan.train.ranks)
         torch.set_num_threads(plan.train.threads or max(1, cpu_threads(None) // plan.train.ranks))
         torch.manual_seed(plan.seed)
+        if device.type == "cpu":
+            keep_freed_memory()
         if plan.train.ranks > 1:
             rendezvous.meet(self._ranks, place, self._listener, plan.cluster.call_timeout)
 

@@ -8,6 +8,7 @@ from typing import Any
 from benchmarks.report import Options, Row, Side, report
 from benchmarks.runs import random_model
 from benchmarks.shape import Shape
+from train.allocator import keep_freed_memory
 from train.config import AlgorithmConfig, TrainConfig
 from train.learner import Learner
 from train.loss import Objective
@@ -49,6 +50,7 @@ def step_seconds(shape: Shape, model: Path, padded_tokens: int, rounds: int) -> 
 
 def main() -> None:
     options = Options.parse()
+    keep_freed_memory()
     long = Shape().sized(options.smoke)
     padded_tokens = PADDED_ROWS * long.sequence_tokens
     rows = []

@@ -81,6 +81,8 @@ class Learner:
             "train/loss": sums["loss"] / len(norms),
             "train/clip_fraction": sums["clipped"] / sums["tokens"],
             "train/sampled_tokens": int(sums["tokens"]) // config.epochs,
+            # A padded batch runs more tokens than it has, and saves none.
+            "train/tokens_saved_share": max(0.0, 1 - sums["run"] / sums["unshared"]),
             "train/grad_norm": fmean(norms),
             "train/lr": lr,
             "train/skipped": sum(not math.isfinite(norm) for norm in norms),
@@ -118,7 +120,7 @@ class Learner:
                 loss, measures = self.objective.loss(
                     each.batch.samples, logprobs, each.old_logprobs, each.reference_logprobs
                 )
-                tally.add(loss, measures)
+                tally.add(each.batch, loss, measures)
             if each.learns:
                 self.policy.backward(loss)
         return self.policy.update(self.optimizer, self.config.max_grad_norm)
@@ -129,10 +131,12 @@ class _Tally:
         self.sums: defaultdict[str, float] = defaultdict(float)
         self.max_gap = 0.0
 
-    def add(self, loss: torch.Tensor, measures: dict[str, torch.Tensor]) -> None:
+    def add(self, batch: MicroBatch, loss: torch.Tensor, measures: dict[str, torch.Tensor]) -> None:
         for name, values in (measures | {"loss": loss}).items():
             self.sums[name] += values.sum().item()
         self.sums["tokens"] += len(measures["gap"])
+        self.sums["run"] += batch.input_ids.size
+        self.sums["unshared"] += batch.unshared_tokens
         self.max_gap = max(self.max_gap, measures["gap"].max().item())
 
     def join(self, ranks: Ranks) -> None:

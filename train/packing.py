@@ -26,6 +26,11 @@ class MicroBatch:
     subtree_ends: np.ndarray | None = None
     """Token `k` is seen by the tokens from `k` up to `subtree_ends[k]`. None when padded."""
 
+    @property
+    def unshared_tokens(self) -> int:
+        """How many tokens its sequences would run one by one."""
+        return sum(len(_inputs(sample)) for sample in self.samples)
+
 
 def micro_batches(
     samples: Sequence[Sample], layout: Layout, token_budget: int, ranks: int = 1

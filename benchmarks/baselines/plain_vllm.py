@@ -13,6 +13,7 @@ from actors.engines.backend import Sampling
 from actors.engines.vllm_backend import engine_arguments, engine_variables, sampling_parameters
 from benchmarks.runs import add_line
 from benchmarks.shape import RESULT_TOKENS, Shape, baseline_arguments
+from train.allocator import keep_freed_memory
 
 BYTE_IDS = range(2, 258)
 
@@ -40,4 +41,5 @@ def sample_for_ever(shape: Shape, model: Path, config: EngineConfig, folder: Pat
 
 if __name__ == "__main__":
     shape, model, (engine,), folder = baseline_arguments()
+    keep_freed_memory()  # An engine has vLLM's tcmalloc for that.
     sample_for_ever(shape, model, EngineConfig.model_validate_json(engine), folder)

@@ -24,6 +24,7 @@ from benchmarks.workload_env import hashed_reward, prompt
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxSpec
 from sandboxes.pool import Lease, SandboxPool
+from train.allocator import keep_freed_memory
 
 STEPS = 200
 MODES: dict[str, dict[str, Any]] = {
@@ -159,4 +160,5 @@ def train(shape: Shape, model: Path, mode: str, micro_batch: int, folder: Path) 
 
 if __name__ == "__main__":
     shape, model, (mode, micro_batch), folder = baseline_arguments()
+    keep_freed_memory()
     train(shape, model, mode, int(micro_batch), folder)

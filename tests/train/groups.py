@@ -24,6 +24,13 @@ def sampled_group(model, scores, seed=0, temperature=0.7):
     return group | {"generation_params": {"temperature": temperature}}
 
 
+def step_metrics(learner, groups):
+    """All but the one that describes how the batch was laid out."""
+    metrics = learner.step(groups)
+    del metrics["train/tokens_saved_share"]
+    return metrics
+
+
 def step_gradients(learner, groups):
     """A step's metrics, and the gradient that its last update gave the optimiser."""
     found = []
@@ -33,7 +40,7 @@ def step_gradients(learner, groups):
         found.append(torch.cat([whole(parameter.grad).flatten() for parameter in parameters]))
 
     with learner.optimizer.register_step_pre_hook(keep):
-        return learner.step(groups), found[-1]
+        return step_metrics(learner, groups), found[-1]
 
 
 def branching_groups(seed):

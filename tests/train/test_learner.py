@@ -44,6 +44,23 @@ def test_the_step_loss_is_a_mean_over_all_sampled_tokens():
     assert metrics["logprob/mismatch_mean"] == pytest.approx(math.log(2) / 2, abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("layout", "budget", "saved"),
+    [("tree", 99, 3 / 9), ("tree", 5, 0), ("packed", 99, 0), ("padded", 99, 0)],
+)
+def test_the_share_of_tokens_saved_counts_prefixes_that_ran_once(layout, budget, saved):
+    # The last tokens are never run, which leaves 5 and 4, with 3 in common.
+    group = {
+        "tokens": [[5, 6, 7, 8, 9, 10], [5, 6, 7, 11, 12]],
+        "masks": [[-100] * 3 + [8, 9, 10], [-100] * 3 + [11, 12]],
+        "inference_logprobs": [[1.0] * 3 + [-1.0] * 3, [1.0] * 3 + [-1.0] * 2],
+        "scores": [1.0, 0.0],
+    }
+    config = TrainConfig(layout=layout, micro_batch_tokens=budget)
+    metrics = Learner(random_model(), config, GRPO).step([group])
+    assert metrics["train/tokens_saved_share"] == pytest.approx(saved)
+
+
 @pytest.mark.parametrize("architecture", ["qwen3", "gpt2"])
 @pytest.mark.parametrize("micro_batch_tokens", [1, 40, 10_000])
 def test_only_sampled_tokens_carry_loss_however_the_batch_is_cut(architecture, micro_batch_tokens):

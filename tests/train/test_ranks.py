@@ -14,7 +14,7 @@ from transformers import AutoModelForCausalLM
 
 from actors.rendezvous import meet
 from tests.models import random_model
-from tests.train.groups import branching_groups, step_gradients
+from tests.train.groups import branching_groups, step_gradients, step_metrics
 from train.checkpoint import load_checkpoint, save_checkpoint
 from train.config import AlgorithmConfig, TrainConfig, WarmStartConfig
 from train.learner import Learner
@@ -113,7 +113,7 @@ def test_ranks_get_equally_many_micro_batches_of_like_size():
 
 
 def weights_after_a_step(learner):
-    metrics = learner.step(branching_groups(5))
+    metrics = step_metrics(learner, branching_groups(5))
     return metrics, plain_model(learner.model, learner.ranks).state_dict()
 
 
