@@ -11,12 +11,7 @@ TRL_MODE, TRL_MICRO_BATCH = "transformers", 2
 
 def compare_with_trl(name: str, shape: Shape, target: float, rounds: int, options: Options) -> None:
     shape = shape.sized(options.smoke)
-    work = {
-        "train/sampled_tokens": shape.sampled_tokens,
-        "episodes/tokens_mean": shape.sequence_tokens,
-        "groups/uniform": 0,
-        "tools/errors": 0,
-    }
+    work = shape.step_work()
     # Each side samples and trains in turn, so each part may have every core.
     cores = len(os.sched_getaffinity(0))
     settings = [f"engine.threads={cores}", f"train.threads={cores}", f"train.steps={ENDLESS}"]

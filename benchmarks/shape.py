@@ -40,6 +40,15 @@ class Shape:
             else self
         )
 
+    def step_work(self) -> dict[str, float]:
+        """What a training step's metrics say when all of it was sampled and trained."""
+        return {
+            "train/sampled_tokens": self.sampled_tokens,
+            "episodes/tokens_mean": self.sequence_tokens,
+            "groups/uniform": 0,
+            "tools/errors": 0,
+        }
+
     def overrides(self) -> list[str]:
         # The parser also takes the last reply for a call, so ours runs one command more.
         tools = [f"env.turns={self.tool_turns + 1}", "env.tool_call_parser=any_reply"]
