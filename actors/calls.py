@@ -1,8 +1,9 @@
 """Calls between actors. Every wait has a deadline, and every failure names who failed."""
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from actors.node import collect_garbage_less_often
 from environments.outcome import EpisodeLost, Lost, Stage
 
 BIRTH_RETRIES = 2
+PING_SECONDS = 5
 
 
 class ClusterError(Exception):
@@ -21,8 +23,15 @@ class ClusterError(Exception):
         super().__init__(message)
         self.details = details
 
+    def as_lost(self, stage: Stage) -> Lost:
+        return Lost(stage, str(self), self.details, by_death=isinstance(self, ActorDied))
+
 
 class ActorDied(ClusterError):
+    pass
+
+
+class NoAnswer(ClusterError):
     pass
 
 
@@ -33,6 +42,34 @@ class Peer:
     name: str
     handle: Any
     timeout: float
+    node: str = ""
+    capacity: int = 0
+    """A pool's, in sandboxes."""
+    leaving: bool = False
+    """It finishes what it has, and is given nothing new."""
+    died_at: float | None = None
+    """When this process found out, by its own clock."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"died_at": None}
+
+    @property
+    def dead(self) -> bool:
+        return self.died_at is not None
+
+    @property
+    def is_at_work(self) -> bool:
+        return not (self.dead or self.leaving)
+
+    def mark_dead(self) -> None:
+        self.died_at = time.monotonic()
+
+    async def has_died(self) -> bool:
+        """One that is too busy to answer has not."""
+        if not self.dead:
+            with suppress(ClusterError):
+                await self.wait(self.handle.__ray_ready__.remote(), "ping", PING_SECONDS)
+        return self.dead
 
     async def await_birth(self, create: Callable[[], Any], timeout: float) -> None:
         """Now and then a new Ray worker crashes in getenv, before it runs any code of ours."""
@@ -44,11 +81,16 @@ class Peer:
             except ActorDied:
                 if not retries_left:
                     raise
-                self.handle = create()
+                self.handle, self.died_at = create(), None
 
     async def call(self, method: str, *args: Any, timeout: float | None = None) -> Any:
         """What the method raised is the `__cause__` of the ClusterError."""
         return await self.wait(getattr(self.handle, method).remote(*args), method, timeout)
+
+    def tell(self, method: str, *args: Any) -> None:
+        """Waits for no answer, and minds no failure."""
+        answer = getattr(self.handle, method).remote(*args).future()
+        answer.add_done_callback(lambda done: done.exception())  # Or Ray prints it.
 
     async def wait(self, answer: Awaitable[Any], method: str, timeout: float | None = None) -> Any:
         seconds = timeout or self.timeout
@@ -60,9 +102,10 @@ class Peer:
             message = f"{self.name} failed in {method}: {type(cause).__name__}: {cause}"
             raise ClusterError(message, error.traceback_str) from cause
         except RayError as error:
+            self.mark_dead()
             raise ActorDied(f"{self.name} died during {method}", str(error)) from None
         except TimeoutError:
-            raise ClusterError(f"{self.name} did not answer {method} in {seconds:g} s") from None
+            raise NoAnswer(f"{self.name} did not answer {method} in {seconds:g} s") from None
 
 
 @contextmanager
@@ -71,4 +114,4 @@ def loses_episode(stage: Stage) -> Iterator[None]:
     try:
         yield
     except ClusterError as error:
-        raise EpisodeLost(Lost(stage, str(error), error.details)) from error
+        raise EpisodeLost(error.as_lost(stage)) from error

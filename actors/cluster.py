@@ -9,6 +9,7 @@ import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from actors.config import ClusterConfig
 
@@ -79,7 +80,8 @@ def _embed(folder: Path) -> None:
     # Packages installed for the user must still be found, and actors get the real home back.
     user_base = os.getenv("PYTHONUSERBASE", str(Path.home() / ".local"))
     runtime_env = {"env_vars": {"HOME": str(Path.home())}}
-    with _variables({"HOME": str(folder), "PYTHONUSERBASE": user_base, "RAY_TMPDIR": str(folder)}):
+    variables = {"HOME": str(folder), "PYTHONUSERBASE": user_base, "RAY_TMPDIR": str(folder)}
+    with _variables(variables), _in_process_groups_of_their_own():
         ray.init(
             "local",
             _node_ip_address="127.0.0.1",
@@ -87,6 +89,27 @@ def _embed(folder: Path) -> None:
             logging_level=logging.ERROR,
             runtime_env=runtime_env,
         )
+
+
+@contextmanager
+def _in_process_groups_of_their_own() -> Iterator[None]:
+    """A signal to the driver's group must leave Ray alive for the last checkpoint.
+
+    Ray has no setting for it. Its processes still die with the driver.
+    """
+    from ray._private import services
+
+    popen: Any = services.ConsolePopen
+
+    class Apart(popen):
+        def __init__(self, *args: Any, **options: Any) -> None:
+            super().__init__(*args, **options | {"start_new_session": True})
+
+    vars(services)["ConsolePopen"] = Apart
+    try:
+        yield
+    finally:
+        vars(services)["ConsolePopen"] = popen
 
 
 @contextmanager

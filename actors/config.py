@@ -20,6 +20,9 @@ class EngineConfig(BaseModel):
 
     backend: Literal["vllm", "transformers", "openai", "remote", "tinker"] = "vllm"
     replicas: PositiveInt = 1
+    """Engines at the start, and the fewest that the run keeps."""
+    max_replicas: PositiveInt | None = None
+    """The most that it grows to. None never asks the autoscaler, and takes any node that joins."""
     tensor_parallel: PositiveInt = 1
     """GPUs of one node that each vLLM replica spreads its model over."""
     context_length: PositiveInt | None = None
@@ -49,7 +52,9 @@ class EngineConfig(BaseModel):
     retries: NonNegativeInt = 6
 
     @model_validator(mode="after")
-    def _has_a_gpu_for_each_shard(self) -> Self:
+    def _counts_agree(self) -> Self:
+        if (self.max_replicas or self.replicas) < self.replicas:
+            raise ValueError(f"max_replicas={self.max_replicas} is below replicas={self.replicas}")
         if self.tensor_parallel > 1:
             if self.backend != "vllm" or self.gpus not in (None, 0, self.tensor_parallel):
                 raise ValueError("tensor_parallel needs engine=vllm, and as many engine.gpus")
@@ -85,12 +90,27 @@ class ClusterConfig(BaseModel):
     trainer_resource: str | None = None
     sandbox_resource: str | None = None
     """The Ray node resource that each role needs. None runs it anywhere."""
+    episode_resource: str | None = None
+    """A node resource for episode workers. None puts them beside the sandbox pools."""
+    reward_resource: str | None = None
+    """A node resource for reward actors. None puts them beside the sandbox pools."""
+    parser_resource: str | None = None
+    """A node resource for parser workers. None puts them beside the sandbox pools."""
     episode_workers: PositiveInt = 1
+    """At the start. Beside the pools, every node gets at least one."""
     reward_actors: PositiveInt = 1
+    """Counted as episode workers are."""
     parser_workers: NonNegativeInt = 1
     """With 0, episode workers parse inline."""
     resource_timeout: NonNegativeFloat = 20
     """Seconds to wait for a node with a needed resource to join."""
     start_timeout: PositiveFloat = 1800
+    """Seconds that an actor may take to start, and that a role may stay vacant."""
+    stall_timeout: PositiveFloat = 300
+    """Seconds without progress after which the watchdog names a stage."""
+    silence_timeout: PositiveFloat = 600
+    """Seconds without an answer after which an actor is replaced."""
+    scale_seconds: PositiveFloat = 60
+    """How long loads are averaged for each decision to grow or shrink."""
     call_timeout: PositiveFloat = 1800
     """Seconds that a reply, a turn's tools, a training step or a transfer may take."""

@@ -1,85 +1,185 @@
-"""Sends episodes to episode workers.
+"""Sends episodes to episode workers, as the sandbox pools have room.
 
-A group stays on one engine, for its prefix cache, and on one sandbox pool, for its set-up.
+Episodes queue here and not at a pool, so that a node that joins takes its share at once. A group
+stays on one engine, for its prefix cache, and on one pool while that has room, for its set-up.
 """
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+import asyncio
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import cloudpickle
 
-from actors.calls import ClusterError, Peer
+from actors.activity import Activity
+from actors.calls import ActorDied, ClusterError, Peer
+from actors.directory import Role
 from actors.environment_host import Collected
+from actors.orders import Order
 from environments.outcome import Lost, Outcome
 from environments.task import Task
 
 OWN_EVALUATION_SECONDS = 48 * 3600
+OWN_EVALUATION_TRIES = 3
+GRACE_SECONDS = 120
+"""A worker ends an episode at its deadline. This is for one that cannot."""
 
 
-class _LeastBusy:
-    def __init__(self, count: int) -> None:
-        self._loads = dict.fromkeys(range(count), 0)
+class Staff(Protocol):
+    @property
+    def at_work(self) -> list[Peer]: ...
 
-    @contextmanager
-    def take(self) -> Iterator[int]:
-        index = min(self._loads, key=self._loads.__getitem__)
-        self._loads[index] = self._loads.pop(index) + 1  # Now last, so ties go round in turn.
-        try:
-            yield index
-        finally:
-            self._loads[index] -= 1
+
+@dataclass
+class _Group:
+    id: str
+    task: Task
+    engine: Peer | None = None
+    pool: Peer | None = None
+    pools_used: set[Peer] = field(default_factory=set)
+    last_pools: dict[int, Peer] = field(default_factory=dict)
+    """By episode, for those that have been tried."""
 
 
 class Dispatcher:
     def __init__(
-        self,
-        workers: Sequence[Peer],
-        pools: Sequence[Peer],
-        hosts: Sequence[Peer],
-        engines: int,
-        episode_timeout: float,
+        self, crews: Mapping[Role, Staff], episode_timeout: float, activity: Activity
     ) -> None:
-        self._workers, self._pools, self._hosts = workers, pools, hosts
-        self._host_loads = _LeastBusy(len(hosts))
-        self._worker_loads = _LeastBusy(len(workers))
-        self._pool_loads = _LeastBusy(len(pools))
-        self._engine_loads = _LeastBusy(engines)
-        self._episode_timeout = episode_timeout
+        self._crews, self._episode_timeout, self._activity = crews, episode_timeout, activity
+        self._loads: Counter[Peer] = Counter()
+        self._door = asyncio.Lock()
+        self._changed = asyncio.Event()
+        self._queued = 0
+        self.saved_episodes: set[str] = set()
+        """Those that an earlier driver left a snapshot of."""
+
+    def wake(self) -> None:
+        """Call it when an actor has come or gone."""
+        self._changed.set()
+
+    def sandbox_load(self) -> float:
+        pools = self._at_work("sandbox pool")
+        demand = self._queued + sum(self._loads[pool] for pool in pools)
+        return demand / sum(pool.capacity for pool in pools) if pools else 0
 
     @asynccontextmanager
     async def group(
         self, task: Task, group_id: str
-    ) -> AsyncIterator[Callable[[], Awaitable[Outcome]]]:
-        """Gives a function that plays one episode of the task each time it is called."""
-        packed = replace(task, item=cloudpickle.dumps(task.item))
+    ) -> AsyncIterator[Callable[[int], Awaitable[Outcome]]]:
+        """Gives a function that plays the numbered episode, from its snapshot if it has one."""
+        group = _Group(group_id, replace(task, item=cloudpickle.dumps(task.item)))
 
-        async def play() -> Outcome:
-            with self._worker_loads.take() as worker:
-                try:
-                    return await self._workers[worker].call(
-                        "play", packed, group_id, engine, pool, timeout=self._episode_timeout
-                    )
-                except ClusterError as error:
-                    return Lost("worker", str(error), error.details)
+        async def play(episode: int) -> Outcome:
+            while (outcome := await self._play(group, episode)) is None:
+                pass  # A node that is leaving has handed it over.
+            return outcome
 
-        with self._engine_loads.take() as engine, self._pool_loads.take() as pool:
-            yield play
-        # Not awaited: the snapshot expires by itself if this never arrives.
-        self._pools[pool].handle.end_group.remote(group_id)
+        yield play
+        if task.sandbox.setup:
+            for pool in group.pools_used:
+                pool.tell("end_group", group_id)  # If this never arrives, the set-up expires.
+
+    def forget(self, group_ids: Iterable[str]) -> None:
+        """Drops the snapshots of groups whose results are safe."""
+        for keeper in self._at_work("snapshot keeper"):
+            keeper.tell("forget", list(group_ids))
 
     async def collect(self, task: Task, size: int) -> Collected:
         """Has the task's environment build the group itself."""
         item, seconds = cloudpickle.dumps(task.item), self._episode_timeout
-        with self._host_loads.take() as index:
-            host = self._hosts[index]
+        host = await self._wait_for(lambda: self._least_loaded("environment"))
+        with self._loading(host):
             try:
                 return await host.call(
                     "collect", task.env, item, seconds, timeout=seconds + host.timeout
                 )
             except ClusterError as error:
-                return Collected(lost=[Lost("worker", str(error), error.details)] * size)
+                return Collected(lost=[error.as_lost("worker")] * size)
 
     async def own_evaluation(self, env: int) -> tuple[dict[str, float], list[Any]]:
-        return await self._hosts[0].call("evaluate", env, timeout=OWN_EVALUATION_SECONDS)
+        tries_left = OWN_EVALUATION_TRIES
+        while True:
+            host = await self._wait_for(lambda: self._least_loaded("environment"))
+            try:
+                return await host.call("evaluate", env, timeout=OWN_EVALUATION_SECONDS)
+            except ActorDied:
+                if not (tries_left := tries_left - 1):
+                    raise
+
+    async def _play(self, group: _Group, episode: int) -> Outcome | None:
+        worker, pool = await self._queue(group, episode)
+        if not (group.engine and group.engine.is_at_work):
+            group.engine = self._least_loaded("engine")
+        name = f"{group.id}-{episode}"
+        resumes = episode in group.last_pools or name in self.saved_episodes
+        self.saved_episodes.discard(name)
+        group.last_pools[episode] = pool
+        group.pools_used.add(pool)
+        engine, seconds = group.engine.name if group.engine else None, self._episode_timeout
+        order = Order(group.task, group.id, name, engine, pool.name, seconds, resumes)
+        with self._loading(worker, pool, group.engine):
+            try:
+                outcome = await worker.call("play", order, timeout=seconds + GRACE_SECONDS)
+            except ClusterError as error:
+                outcome = error.as_lost("worker")
+            # The worker may have heard of a pool's death before the driver has.
+            if isinstance(outcome, Lost) and outcome.stage == "sandbox" and await pool.has_died():
+                outcome = replace(outcome, by_death=True)
+        return outcome
+
+    async def _queue(self, group: _Group, episode: int) -> tuple[Peer, Peer]:
+        began = time.monotonic()
+        self._queued += 1
+        try:
+            return await self._wait_for(lambda: self._seat(group, episode))
+        finally:
+            self._queued -= 1
+            self._activity.note_queued(time.monotonic() - began)
+
+    def _seat(self, group: _Group, episode: int) -> tuple[Peer, Peer] | None:
+        """A pool with room, and a worker on its node if there is one."""
+        pool, failed_on = group.pool, group.last_pools.get(episode)
+        if not (pool and pool.is_at_work and self._share(pool) < 1) or pool is failed_on:
+            pools = self._at_work("sandbox pool")
+            others = [other for other in pools if other is not failed_on] or pools
+            pool = min(others, key=self._share, default=None)
+            if pool is None or self._share(pool) >= 1:
+                return None
+        group.pool = pool
+        worker = self._least_loaded("episode worker", near=pool.node)
+        return (worker, pool) if worker else None
+
+    async def _wait_for(self, find: Callable[[], Any]) -> Any:
+        """In the order of arrival. The supervisor ends a run whose role stays vacant."""
+        async with self._door:
+            while not (found := find()):
+                self._changed.clear()
+                await self._changed.wait()
+        return found
+
+    def _at_work(self, role: Role) -> list[Peer]:
+        return self._crews[role].at_work if role in self._crews else []
+
+    def _least_loaded(self, role: Role, near: str | None = None) -> Peer | None:
+        peers = self._at_work(role)
+        nearby = [peer for peer in peers if peer.node == near]
+        return min(nearby or peers, key=self._loads.__getitem__, default=None)
+
+    def _share(self, pool: Peer) -> float:
+        return self._loads[pool] / pool.capacity
+
+    @contextmanager
+    def _loading(self, *peers: Peer | None) -> Iterator[None]:
+        loaded = [peer for peer in peers if peer]
+        self._loads.update(loaded)
+        try:
+            yield
+        finally:
+            for peer in loaded:
+                self._loads[peer] -= 1
+                if not self._loads[peer]:
+                    del self._loads[peer]
+            self.wake()

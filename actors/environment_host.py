@@ -2,14 +2,12 @@
 
 import asyncio
 import pickle
-from collections.abc import Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
 import cloudpickle
 
-from actors.calls import Peer
 from actors.plan import Plan
 from actors.replicas import Replicas
 from environments import workspaces
@@ -31,12 +29,30 @@ class Collected:
 
 
 class EnvironmentHost(Replicas):
-    async def start(self, plan: Plan, engines: Sequence[Peer]) -> None:
-        await super().start(plan, engines)
+    async def start(self, plan: Plan) -> None:
+        await super().start(plan)
         timeout = max(env.terminal_timeout for env in plan.envs)
         workspaces.configure(plan.sandbox, timeout)
 
     async def collect(self, index: int, pickled_item: bytes, timeout: float) -> Collected:
+        with self._meter.working():
+            return await self._collect(index, pickled_item, timeout)
+
+    async def evaluate(self, index: int) -> tuple[dict[str, float], list[Any]]:
+        """The metrics and samples that the environment's own `evaluate` logs."""
+        from environments.hosted import take_report
+
+        env = self._envs[index]
+        with self._meter.working():
+            await env.evaluate()
+        samples, env.reported_samples = env.reported_samples, []
+        return await take_report(env), samples
+
+    async def close(self) -> None:
+        await asyncio.to_thread(workspaces.close_all)
+        await super().close()
+
+    async def _collect(self, index: int, pickled_item: bytes, timeout: float) -> Collected:
         from environments.hosted import drawn_tools, is_agent_env
 
         env, servers = self._envs[index], list[Any]()
@@ -61,19 +77,6 @@ class EnvironmentHost(Replicas):
         missing = [left_out] * short if is_agent_env(env) else []
         pickled_backlog = list(map(cloudpickle.dumps, backlog or ()))
         return Collected(groups, missing, pickled_backlog, drawn_tools.get() or [])
-
-    async def evaluate(self, index: int) -> tuple[dict[str, float], list[Any]]:
-        """The metrics and samples that the environment's own `evaluate` logs."""
-        from environments.hosted import take_report
-
-        env = self._envs[index]
-        await env.evaluate()
-        samples, env.reported_samples = env.reported_samples, []
-        return await take_report(env), samples
-
-    async def close(self) -> None:
-        await asyncio.to_thread(workspaces.close_all)
-        await super().close()
 
     def _opened(self, server: Any) -> None:
         _servers.get([]).append(server)

@@ -1,173 +1,189 @@
-"""Starts a run's actors side by side, and ends every one of them when the run ends."""
+"""A run's actors: started side by side, replaced when they die, and all ended with the run."""
 
 import asyncio
 import logging
-from collections import Counter
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterator, Awaitable, Mapping
+from contextlib import asynccontextmanager, suppress
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
-import ray
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
-
-from actors.calls import Peer
-from actors.config import RunApiConfig
+from actors.activity import Activity
+from actors.calls import ActorDied, Peer
+from actors.crew import Crew
+from actors.directory import Role
 from actors.dispatcher import Dispatcher
-from actors.engines.engine import Engine
-from actors.environment_host import EnvironmentHost
-from actors.episode_worker import EpisodeWorker
-from actors.generate_server import GenerateServer
-from actors.parser_worker import ParserWorker
-from actors.placement import demands, place
+from actors.gauges import Gauges
+from actors.lasting_trainer import LastingTrainer, Restore
+from actors.placement import layouts, place
 from actors.plan import Plan
-from actors.rank_group import RankGroup
 from actors.replicas import Report
-from actors.reward_actor import RewardActor
-from actors.sandbox_host import SandboxHost
-from actors.trainer_client import TrainerClient
+from actors.roles import LISTENERS, Roles
+from actors.supervisor import Supervisor
 
 log = logging.getLogger(__name__)
 
-CLOSE_SECONDS = 3
-SANDBOX_CLOSE_SECONDS = 60
-MAX_CALLS_IN_FLIGHT = 100_000
-"""Far above Ray's default for async actors. The scheduler is what bounds the work."""
+T = TypeVar("T")
+FRESH_STATUS_SECONDS = 1
 
 
 class Fleet:
     def __init__(self, plan: Plan, episode_timeout: float) -> None:
         self.plan = plan
-        self._peers: list[Peer] = []
-        self._unborn: list[tuple[Peer, Any]] = []
-        cluster = plan.cluster
-        self._engines: list[Peer] = []
-        self._ranks: RankGroup | None = None
+        self.activity, self.gauges = Activity(), Gauges(plan.run_id)
         self.trainer: Any = None
+        self._crews: dict[Role, Crew] = {}
+        self._open = False
+        self._deaths_reported = 0
+        self._metrics_since = time.time()
+        self.dispatcher = Dispatcher(self._crews, episode_timeout, self.activity)
+        self._layouts = layouts(plan)
+        self._supervisor = Supervisor(
+            self._crews, self._layouts, plan.cluster, self.activity, self.gauges
+        )
+
+    async def start(self, restore: Restore, version: int = 0) -> None:
+        """The trainer is brought to `version` while the others start."""
+        plan, gpus_taken = self.plan, {}
         if not plan.engine.is_outside:
-            self._engines = self._spawn(Engine, "engine", plan.engine.replicas, on="engine")
-        if plan.engine.backend == "tinker":
-            from actors.tinker_trainer import TinkerTrainer
-
-            self.trainer = TinkerTrainer(self._engines, plan.trains)
-        elif self._engines:
-            self._ranks = RankGroup(plan)
-            self._peers += self._ranks.peers
-            self._unborn += zip(self._ranks.peers, self._ranks.creators, strict=True)
-            self.trainer = TrainerClient(self._ranks.peers, self._engines)
-        plays = not all(env.collects and env.evaluates for env in plan.envs)
-        hosts = any(env.collects or env.evaluates for env in plan.envs)
-        parses = plays and plan.model is not None
-        self._pools = self._spawn(SandboxHost, "sandbox pool", plays * plan.sandbox.pools)
-        self._parsers = self._spawn(ParserWorker, "parser worker", parses * cluster.parser_workers)
-        self._rewards = self._spawn(RewardActor, "reward actor", plays * cluster.reward_actors)
-        self._workers = self._spawn(
-            EpisodeWorker, "episode worker", plays * cluster.episode_workers
+            self.trainer = LastingTrainer(self._new_trainer, restore, version, self.activity)
+            gpus_taken = await self.trainer.client.gpus_taken()
+        roles = Roles(plan, self.trainer, self.dispatcher.saved_episodes, version)
+        for layout in self._layouts:
+            for role in layout.counts:
+                duties = roles.duties(role, layout)
+                self._crews[role] = Crew(duties, plan.cluster, self._changed, self.activity.hear)
+        await self._supervisor.settle(gpus_taken)
+        await _all(
+            self._supervisor.await_start(), *([self.trainer.start()] if self.trainer else [])
         )
-        self._hosts = self._spawn(EnvironmentHost, "environment", hosts * cluster.episode_workers)
-        self.dispatcher = Dispatcher(
-            self._workers, self._pools, self._hosts, len(self._engines) or 1, episode_timeout
-        )
+        if self.trainer and not plan.trains:
+            await self.trainer.rest()
+        self._open = True
+        self._introduce()
+        await self.metrics()  # The start's own time belongs to no step.
 
-    async def await_births(self) -> None:
-        unborn, self._unborn = self._unborn, []
-        timeout = self.plan.cluster.start_timeout
-        await asyncio.gather(*(peer.await_birth(create, timeout) for peer, create in unborn))
-
-    async def start_rollout_actors(self) -> None:
-        """All but the trainer. The engines then wait for their first weights."""
-        plan = self.plan
-        others = (self._engines, self._pools, self._parsers, self._rewards)
-        await asyncio.gather(
-            self._start_pools(),
-            *(
-                self._start(engine, plan.engine, plan.model, plan.seed + index)
-                for index, engine in enumerate(self._engines)
-            ),
-            *(self._start(parser, plan) for parser in self._parsers),
-            *(self._start(peer, plan, self._engines) for peer in self._rewards + self._hosts),
-            *(self._start(worker, plan, *others) for worker in self._workers),
-        )
-
-    async def serve_generate(self, config: RunApiConfig) -> None:
-        """On the driver's node, whose address the user knows."""
-        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-        (server,) = self._spawn(
-            GenerateServer, "generate server", 1, resources={}, scheduling_strategy=here
-        )
-        await self.await_births()
-        await self._start(server, self.plan, self._engines, config)
+    async def supervised(self, work: Awaitable[T]) -> T:
+        """Keeps the fleet whole while `work` runs, and ends it if that cannot be done."""
+        working = asyncio.ensure_future(work)
+        await _all(working, self._supervisor.run(self._loads), until=asyncio.FIRST_COMPLETED)
+        return working.result()
 
     async def reports(self) -> list[Report]:
         """What each replica's `wandb_log` says of its work since the last call."""
-        answers = await asyncio.gather(*(p.call("report") for p in self._rewards + self._hosts))
-        return list(chain.from_iterable(answers))
 
-    async def nodes(self) -> dict[str, str]:
-        """The address of each actor's node, by the actor's name."""
-        addresses = {node["NodeID"]: node["NodeManagerAddress"] for node in ray.nodes()}
-        node_ids = await asyncio.gather(*map(self._node_id, self._peers))
-        return {p.name: addresses[node] for p, node in zip(self._peers, node_ids, strict=True)}
+        async def report(replica: Peer) -> list[Report]:
+            with suppress(ActorDied):
+                return await replica.call("report")
+            return []
 
-    async def end_trainer(self) -> None:
-        """Frees its memory, in a job that only needed the weights."""
-        ranks, self._ranks = self._ranks, None
-        if ranks:
-            await self._end(ranks.peers)
-            ranks.release()
+        replicas = self._started("reward actor", "environment")
+        with self.activity.driver_waits_for("wandb_log"):
+            return list(chain.from_iterable(await asyncio.gather(*map(report, replicas))))
+
+    async def metrics(self) -> dict[str, float]:
+        """Where the time has gone since the last call."""
+        asking = (
+            crew.ask_status(peer, FRESH_STATUS_SECONDS)
+            for role, crew in self._crews.items()
+            if role in ("engine", "sandbox pool", "reward actor", "environment")
+            for peer in crew.at_work
+        )
+        await asyncio.gather(*asking, return_exceptions=True)
+        deaths = sum(crew.deaths for crew in self._crews.values())
+        deaths += self.trainer.restarts if self.trainer else 0
+        new_deaths, self._deaths_reported = deaths - self._deaths_reported, deaths
+        started, self._metrics_since = self._metrics_since, time.time()
+        return self.activity.take_metrics() | {
+            "time/started": started,
+            "cluster/engines": len(self._started("engine")),
+            "cluster/pools": len(self._started("sandbox pool")),
+            "cluster/deaths": new_deaths,
+        }
+
+    def actors_by_address(self) -> dict[str, list[str]]:
+        names = defaultdict(list)
+        for peer in (*self._started(*self._crews), *self._ranks()):
+            names[self._supervisor.addresses.get(peer.node, peer.node)].append(peer.name)
+        return names
+
+    def trainer_is_leaving(self) -> bool:
+        return any(rank.node not in self._supervisor.nodes for rank in self._ranks())
 
     async def close(self) -> None:
+        self._open = False
         # Workers first, so that nothing leases a sandbox while the pools empty.
-        await self._end(self._workers)
-        await self._end(self._peers)
-        if self._ranks:
-            self._ranks.release()
+        if workers := self._crews.get("episode worker"):
+            await workers.close()
+        closing = [crew.close() for crew in self._crews.values()]
+        closing += [self.trainer.close()] if self.trainer else []
+        await asyncio.gather(*closing, self._supervisor.close(), return_exceptions=True)
 
-    async def _end(self, peers: list[Peer]) -> None:
-        async def end(peer: Peer) -> None:
-            seconds = SANDBOX_CLOSE_SECONDS if peer in self._pools + self._hosts else CLOSE_SECONDS
-            try:
-                await peer.call("close", timeout=seconds)
-            finally:
-                ray.kill(peer.handle)
+    def _new_trainer(self) -> Any:
+        if self.plan.engine.backend == "tinker":
+            from actors.tinker_trainer import TinkerTrainer
 
-        self._peers = [peer for peer in self._peers if peer not in peers]
-        await asyncio.gather(*map(end, peers), return_exceptions=True)
+            return TinkerTrainer(self.plan)
+        from actors.trainer_client import TrainerClient
 
-    def _spawn(
-        self, actor: Any, name: str, count: int, on: str = "sandbox", **options: Any
-    ) -> list[Peer]:
-        options = demands(self.plan)[on].actor_options() | options
-        if asyncio.iscoroutinefunction(actor.close):
-            options["max_concurrency"] = MAX_CALLS_IN_FLIGHT
-        remote = ray.remote(actor).options(**options)
-        timeout = self.plan.cluster.call_timeout
-        peers = [Peer(f"{name} {index}", remote.remote(), timeout) for index in range(count)]
-        self._peers += peers
-        self._unborn += [(peer, remote.remote) for peer in peers]
-        return peers
+        return TrainerClient(self.plan)
 
-    async def _start(self, peer: Peer, *args: Any) -> Any:
-        return await peer.call("start", *args, timeout=self.plan.cluster.start_timeout)
+    def _ranks(self) -> list[Peer]:
+        return self.trainer.client.ranks if self.trainer and self.trainer.client else []
 
-    async def _start_pools(self) -> None:
-        nodes = await asyncio.gather(*map(self._node_id, self._pools))
-        pools_on = Counter(nodes)
-        shares = [max(1, self.plan.sandbox.max_per_node // pools_on[node]) for node in nodes]
-        starts = map(self._start, self._pools, [self.plan] * len(nodes), shares)
-        for notice in dict.fromkeys(chain.from_iterable(await asyncio.gather(*starts))):
-            log.warning(notice)
+    def _started(self, *roles: Role) -> list[Peer]:
+        return [peer for role in roles if role in self._crews for peer in self._crews[role].started]
 
-    async def _node_id(self, peer: Peer) -> str:
-        answer = peer.handle.__ray_call__.remote(lambda _: ray.get_runtime_context().get_node_id())
-        return await peer.wait(answer, "start", self.plan.cluster.start_timeout)
+    def _changed(self, peer: Peer) -> None:
+        if peer.dead:
+            self.activity.forget(peer)
+        if not self._open:
+            return
+        if peer.dead:
+            for pool in self._started("sandbox pool"):
+                pool.tell("take_back", peer.name)
+        elif not peer.leaving:
+            log.info(f"{peer.name} is at work on {self._supervisor.addresses[peer.node]}.")
+        self._introduce()
+        self.dispatcher.wake()
+
+    def _introduce(self) -> None:
+        listing = {role: list(crew.started) for role, crew in self._crews.items()}
+        for listener in self._started(*LISTENERS):
+            listener.tell("meet", listing)
+
+    def _loads(self) -> Mapping[str, float]:
+        loads = {}
+        if engines := self.activity.statuses("engine"):
+            capacity = len(engines) * self.plan.engine.max_batch
+            loads["engine"] = sum(status.mean_in_hand for status in engines) / capacity
+        if "sandbox pool" in self._crews:
+            # On a node that it shares, the cores may be busy with the model.
+            cpu = (
+                self.activity.cpu_share("sandbox pool") if self.plan.cluster.sandbox_resource else 0
+            )
+            loads["sandbox pool"] = max(self.dispatcher.sandbox_load(), cpu)
+        return loads
 
 
 @asynccontextmanager
 async def launch(plan: Plan, episode_timeout: float) -> AsyncIterator[Fleet]:
     fleet = Fleet(await place(plan), episode_timeout)
     try:
-        await fleet.await_births()
         yield fleet
     finally:
         await fleet.close()
+
+
+async def _all(*work: Awaitable[Any], until: str = asyncio.FIRST_EXCEPTION) -> None:
+    """Leaves none running. Unlike a TaskGroup, it raises a failure as it is."""
+    tasks = list(map(asyncio.ensure_future, work))
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=until)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    for task in done:
+        task.result()

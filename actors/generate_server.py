@@ -2,21 +2,22 @@
 
 import asyncio
 import hmac
-import itertools
-from collections.abc import Sequence
+import uuid
 from pathlib import Path
 from typing import Any
 
 from aiohttp import web
 from pydantic import BaseModel, Field, NonNegativeInt, PositiveInt, ValidationError
 
-from actors.calls import ClusterError, Peer
-from actors.config import RunApiConfig
+from actors.calls import ClusterError
+from actors.directory import Directory, Listing
 from actors.engines.backend import Sampling
+from actors.engines.client import EngineClient
 from actors.engines.engine import Span
 from actors.model_files import load_tokenizer
 from actors.node import scratch_folder
 from actors.plan import Plan
+from actors.status import Status
 
 MAX_REQUEST_BYTES = 32 * 2**20
 
@@ -42,15 +43,22 @@ class GenerateServer:
         app.router.add_get("/health_generate", self._health)
         self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
 
-    async def start(self, plan: Plan, engines: Sequence[Peer], config: RunApiConfig) -> None:
-        assert plan.model and plan.engine.context_length
+    async def start(self, plan: Plan) -> None:
+        config = plan.run_api
+        assert config and plan.model and plan.engine.context_length
         self._context_length = plan.engine.context_length
-        self._engines = itertools.cycle(engines)
+        self._directory = Directory(plan.cluster.start_timeout)
         self._key = config.api_key and config.api_key.get_secret_value()
         self._tokenizer = load_tokenizer(plan.model.unpack(Path(self._folder.name)))
         self._stop_ids = plan.model.bridge(self._tokenizer, plan.template_kwargs).stop_ids
         await self._runner.setup()
         await web.TCPSite(self._runner, config.host, config.port, backlog=2048).start()
+
+    async def meet(self, listing: Listing) -> None:
+        self._directory.update(listing)
+
+    async def status(self) -> Status:
+        return Status()
 
     async def close(self) -> None:
         self._folder.cleanup()
@@ -76,9 +84,9 @@ class GenerateServer:
             return _refusal(400, f"The input ({len(prompt)} tokens) is longer than {limit}.")
         stop_ids = tuple(parameters.stop_token_ids or self._stop_ids)
         sampling = Sampling(min(room, parameters.max_new_tokens), parameters.temperature, stop_ids)
-        engine = next(self._engines)
+        engine = EngineClient(self._directory, uuid.uuid4().hex)
         try:
-            calls = (engine.call("generate", prompt, sampling) for _ in range(parameters.n))
+            calls = (engine.generate(prompt, sampling) for _ in range(parameters.n))
             replies = [self._reply(span, len(prompt)) for span in await asyncio.gather(*calls)]
         except ClusterError as error:
             return _refusal(503, str(error))

@@ -2,7 +2,11 @@
 
 import gc
 import os
+import shutil
 import tempfile
+from pathlib import Path
+
+from sandboxes.owner import is_dead, new_owner
 
 
 def collect_garbage_less_often() -> None:
@@ -16,5 +20,9 @@ def cpu_threads(asked: int | None) -> int:
 
 
 def scratch_folder(role: str) -> tempfile.TemporaryDirectory[str]:
-    """Beside Ray's own files, where an embedded cluster also removes what a killed actor left."""
-    return tempfile.TemporaryDirectory(prefix=f"rollout-{role}-", dir=os.getenv("RAY_TMPDIR"))
+    """Beside Ray's own files. What a killed actor of the role left there is removed first."""
+    root, prefix = Path(os.getenv("RAY_TMPDIR") or tempfile.gettempdir()), f"rollout-{role}-"
+    for folder in root.glob(f"{prefix}*.*"):
+        if is_dead(folder.stem.removeprefix(prefix)):
+            shutil.rmtree(folder, ignore_errors=True)
+    return tempfile.TemporaryDirectory(prefix=f"{prefix}{new_owner()}.", dir=root)

@@ -4,58 +4,91 @@ import asyncio
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import ray
 
 from actors.calls import ClusterError
 from actors.cluster import WORKER_VARIABLES, cluster_address
+from actors.directory import Role
+from actors.layout import Demand, Layout
+from actors.nodes import NodeRequests
 from actors.plan import Plan
 
 RESOURCE_SHARE = 0.001
 """A role's resource marks a node rather than rations it, so any number of actors fit."""
 
 
-@dataclass(frozen=True)
-class Demand:
-    resource: str | None
-    gpus: float = 0
-
-    def actor_options(self) -> dict[str, Any]:
-        return {
-            "num_cpus": 0,
-            "num_gpus": self.gpus,
-            "resources": {self.resource: RESOURCE_SHARE} if self.resource else {},
-            "scheduling_strategy": "SPREAD",
-            "runtime_env": {"env_vars": WORKER_VARIABLES},
-        }
-
-    def fits(self, offered: Mapping[str, float]) -> bool:
-        marked = self.resource is None or offered.get(self.resource, 0) > 0
-        return marked and offered.get("GPU", 0) >= self.gpus
-
-    def __str__(self) -> str:
-        resource = f"the resource '{self.resource}'" if self.resource else ""
-        return " and ".join(filter(None, [resource, f"{self.gpus:g} GPU" if self.gpus else ""]))
+def actor_options(demand: Demand) -> dict[str, Any]:
+    return {
+        "num_cpus": 0,
+        "num_gpus": demand.gpus,
+        "resources": {demand.resource: RESOURCE_SHARE} if demand.resource else {},
+        "runtime_env": {"env_vars": WORKER_VARIABLES},
+    }
 
 
 def demands(plan: Plan) -> dict[str, Demand]:
-    return {
-        "engine": Demand(plan.cluster.engine_resource, plan.engine.gpus or 0),
-        "trainer": Demand(plan.cluster.trainer_resource, plan.train.gpus or 0),
-        "sandbox": Demand(plan.cluster.sandbox_resource),
+    cluster = plan.cluster
+    own = {
+        "episode worker": cluster.episode_resource,
+        "reward actor": cluster.reward_resource,
+        "parser worker": cluster.parser_resource,
     }
+    return {
+        "engine": Demand(cluster.engine_resource, plan.engine.gpus or 0),
+        "trainer": Demand(cluster.trainer_resource, plan.train.gpus or 0),
+        "sandbox": Demand(cluster.sandbox_resource),
+        **{role: Demand(resource) for role, resource in own.items() if resource},
+    }
+
+
+def layouts(plan: Plan) -> list[Layout]:
+    """Of every role but the trainer, engines first."""
+    cluster, engine, needs = plan.cluster, plan.engine, demands(plan)
+    plays = not all(env.collects and env.evaluates for env in plan.envs)
+    hosts = any(env.collects or env.evaluates for env in plan.envs)
+    counts: dict[Role, int] = {
+        "sandbox pool": plays * plan.sandbox.pools,
+        "parser worker": (plays and plan.model is not None) * cluster.parser_workers,
+        "reward actor": plays * cluster.reward_actors,
+        "episode worker": plays * cluster.episode_workers,
+        "environment": hosts * cluster.episode_workers,
+    }
+    found = []
+    if not engine.is_outside:
+        # Any node that joins would fit an engine that needs nothing.
+        marked = needs["engine"] != Demand(None)
+        found.append(
+            Layout(needs["engine"], {"engine": engine.replicas}, engine.max_replicas, marked)
+        )
+    beside_pools = {role: count for role, count in counts.items() if role not in needs}
+    found.append(Layout(needs["sandbox"], beside_pools, plan.sandbox.max_pools))
+    found += [Layout(needs[r], {r: count}) for r, count in counts.items() if r in needs and count]
+    beside_driver: dict[Role, int] = {
+        "snapshot keeper": bool(plays and plan.snapshots),
+        "generate server": bool(plan.run_api),
+    }
+    if any(beside_driver.values()):
+        here = Demand(None, node=ray.get_runtime_context().get_node_id())
+        found.append(Layout(here, beside_driver))
+    return found
 
 
 async def place(plan: Plan) -> Plan:
     """Waits for the nodes that the plan needs, then fills in its GPU shares and dtype."""
     embedded = cluster_address(plan.cluster) is None
     deadline = time.monotonic() + (0 if embedded else plan.cluster.resource_timeout)
-    while unmet := _unmet(demands(plan)):
-        if time.monotonic() >= deadline:
-            raise ClusterError(_explain(unmet))
-        await asyncio.sleep(0.5)
+    requests = NodeRequests()
+    try:
+        while unmet := _unmet(demands(plan)):
+            if time.monotonic() >= deadline:
+                raise ClusterError(_explain(unmet))
+            await requests.ask_for([need.bundle() for need in unmet.values()])
+            await asyncio.sleep(0.5)
+    finally:
+        await requests.ask_for([])
 
     cluster, engine, train = plan.cluster, plan.engine, plan.train
     users = {cluster.engine_resource: engine.replicas}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from actors.config import ClusterConfig, EngineConfig
+from actors.config import ClusterConfig, EngineConfig, RunApiConfig
 from actors.model_files import ModelFiles
 from environments.loading import EnvSource
 from environments.tools import install_tools
@@ -31,6 +31,14 @@ class EnvPlan:
 
 
 @dataclass(frozen=True)
+class SnapshotPlan:
+    url: str
+    turns: int
+    time_share: float
+    max_bytes: int
+
+
+@dataclass(frozen=True)
 class Plan:
     run_id: str
     seed: int
@@ -50,6 +58,9 @@ class Plan:
     env_has_own_parser: bool = False
     user_tools: bytes | None = None
     """Still pickled, since they may refer to the environment's module."""
+    snapshots: SnapshotPlan | None = None
+    run_api: RunApiConfig | None = None
+    """Set where the run serves /generate."""
 
     def load_parser(self) -> ToolCallParser:
         if self.env_has_own_parser:

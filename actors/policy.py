@@ -1,46 +1,57 @@
 """How an actor reaches the model: through the engine actors, or a server outside the cluster."""
 
-import itertools
-from collections.abc import Sequence
+import uuid
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from actors.calls import Peer
+from actors.directory import Directory
 from actors.engines.client import EngineClient
 from actors.model_files import load_tokenizer
 from actors.parser_worker import ParserClient
 from actors.plan import Plan
 from environments.managed_server import AppendOnlyServer, inline_reader
+from environments.messages import Tools
 from environments.models.openai_chat import OpenAIChat
 from environments.models.remote_tokens import RemoteTokens
+from parsers import Reply
 
 
 class Policy:
     def __init__(
-        self, plan: Plan, folder: Path, engines: Sequence[Peer], parsers: Sequence[Peer] = ()
+        self, plan: Plan, folder: Path, directory: Directory, parse_near: str | None = None
     ) -> None:
-        """With parser workers, it serves only the event loop that it was made on."""
-        self._plan = plan
-        self._servers = list(map(EngineClient, engines)) or [_outside_server(plan)]
-        self._in_turn = itertools.cycle(self._servers)
+        """Given a node whose parser workers to use, it serves only the loop it was made on."""
+        self._plan, self._directory = plan, directory
+        self._outside = _outside_server(plan) if plan.engine.is_outside else None
         self.model_folder: Path | None = None
         if plan.model:
             self.model_folder = plan.model.unpack(folder)
             self._tokenizer = load_tokenizer(folder)
             self._bridge = plan.model.bridge(self._tokenizer, plan.template_kwargs)
-            self._read_reply = (
-                ParserClient(parsers).read if parsers else inline_reader(plan.load_parser())
-            )
+            if parse_near and plan.cluster.parser_workers:
+                client = ParserClient(lambda: directory.wait_for("parser worker", parse_near))
+                self._read_reply = client.read
+            else:
+                self._read_reply = inline_reader(plan.load_parser())  # type: ignore[assignment]
 
-    def open_episode(self, engine: int | None = None) -> Any:
-        server = next(self._in_turn) if engine is None else self._servers[engine]
-        if isinstance(server, OpenAIChat):
-            return server
+    def open_episode(
+        self,
+        engine: str | None = None,
+        group_id: str | None = None,
+        on_stage: Callable[[str], None] = lambda stage: None,
+    ) -> Any:
+        async def read_reply(text: str, tools: Tools | None, in_reasoning: bool) -> Reply:
+            on_stage("parser")
+            return await self._read_reply(text, tools, in_reasoning)
+
+        if isinstance(self._outside, OpenAIChat):
+            return self._outside
         return AppendOnlyServer(
-            server,
+            self._outside or EngineClient(self._directory, group_id or uuid.uuid4().hex, engine),
             self._tokenizer,
             bridge=self._bridge,
-            read_reply=self._read_reply,
+            read_reply=read_reply,
             context_length=self._plan.engine.context_length,
         )
 

@@ -1,14 +1,14 @@
 """What the actors that run an environment's own code have in common."""
 
 from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from actors.calls import Peer
+from actors.directory import Directory, Listing
 from actors.node import scratch_folder
 from actors.plan import Plan, set_up_env
 from actors.policy import Policy
+from actors.status import Meter, Status
 from environments.models.manager import Models
 
 Report = tuple[int, int, dict[str, float]]
@@ -19,14 +19,22 @@ class Replicas:
     def __init__(self) -> None:
         self._folder = scratch_folder("environments")
         self._work: Counter[int] = Counter()
+        self._meter = Meter()
 
-    async def start(self, plan: Plan, engines: Sequence[Peer]) -> None:
-        policy = Policy(plan, Path(self._folder.name), engines)
+    async def start(self, plan: Plan) -> None:
+        self._directory = Directory(plan.cluster.start_timeout)
+        policy = Policy(plan, Path(self._folder.name), self._directory)
         models = Models(policy.open_episode, on_open=self._opened)
         self._envs = [
             await set_up_env(env.source, policy.model_folder, plan.seed, models)
             for env in plan.envs
         ]
+
+    async def meet(self, listing: Listing) -> None:
+        self._directory.update(listing)
+
+    async def status(self) -> Status:
+        return self._meter.status()
 
     async def report(self) -> list[Report]:
         """Idle replicas are not asked, since they would report averages of nothing."""

@@ -3,6 +3,7 @@
 import pickle
 from typing import Any
 
+from actors.calls import ClusterError
 from actors.replicas import Replicas
 from actors.sandbox_host import RemoteWorkspace
 from environments.agent_loop import AgentResult
@@ -12,11 +13,15 @@ from environments.scoring import score
 
 class RewardActor(Replicas):
     async def score(
-        self, env: int, pickled_item: bytes, result: AgentResult, workspace: RemoteWorkspace
+        self, env: int, pickled_item: bytes, result: AgentResult, pool: str, task_id: str
     ) -> tuple[float | Lost, dict[str, Any]]:
         """Also returns `result.info`, which the reward may have filled."""
-        with workspace.attached():
+        try:
+            workspace = RemoteWorkspace(await self._directory.find(pool), task_id)
+        except ClusterError as error:
+            return error.as_lost("sandbox"), result.info
+        with self._meter.working(), workspace.attached():
             item = pickle.loads(pickled_item)
-            reward = await score(self._envs[env], item, result, workspace.task_id)
+            reward = await score(self._envs[env], item, result, task_id)
         self._work[env] += 1
         return reward, result.info

@@ -4,18 +4,21 @@ Tools run beside their sandbox, so a turn's calls cost one remote call.
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import psutil
 
 from actors.calls import ClusterError, Peer
 from actors.plan import Plan
+from actors.status import Meter, Status
 from environments import workspaces
 from environments.task import Task
 from environments.tools import SandboxWorkspace, close_shared
 from environments.workspace import ResultBudget, ToolOutcome, ToolRequest
-from sandboxes.interface import SandboxError, SandboxSpec
+from sandboxes.interface import BadState, SandboxError, SandboxSpec
 from sandboxes.pool import Lease, SandboxPool
 
 
@@ -24,6 +27,9 @@ class SandboxHost:
         self._pool: SandboxPool | None = None
         self._episodes: dict[str, tuple[Lease, SandboxWorkspace]] = {}
         self._expiring: set[asyncio.Task[None]] = set()
+        self._borrowers: dict[str, str] = {}
+        self._gone: set[str] = set()
+        self._meter = Meter()
 
     async def start(self, plan: Plan, capacity: int) -> list[str]:
         """Returns the pool's notices."""
@@ -32,18 +38,36 @@ class SandboxHost:
         self._pool = SandboxPool(plan.sandbox, plan.run_id, capacity)
         return await self._pool.start()
 
-    async def lease(self, task_id: str, spec: SandboxSpec, group_id: str, env: int) -> None:
+    async def lease(
+        self,
+        task_id: str,
+        spec: SandboxSpec,
+        group_id: str,
+        env: int,
+        borrower: str,
+        state: bytes | None,
+    ) -> None:
         def on_expiry() -> None:
             release = asyncio.create_task(self.release(task_id))
             self._expiring.add(release)
             release.add_done_callback(self._expiring.discard)
 
         assert self._pool
-        lease = await self._pool.lease(spec, group=group_id, on_expiry=on_expiry)
+        with self._meter.working():
+            lease = await self._pool.lease(spec, group=group_id, on_expiry=on_expiry, state=state)
         workspace = SandboxWorkspace(
             lease, terminal_timeout=self._envs[env].terminal_timeout, task_id=task_id
         )
         self._episodes[task_id] = lease, workspace
+        self._borrowers[task_id] = borrower
+        if borrower in self._gone:
+            await self.release(task_id)
+
+    async def take_back(self, borrower: str) -> None:
+        """Frees a dead worker's sandboxes, whose room its episodes need to go on."""
+        self._gone.add(borrower)
+        theirs = [task_id for task_id, name in self._borrowers.items() if name == borrower]
+        await asyncio.gather(*map(self.release, theirs))
 
     async def renew(self, task_id: str) -> None:
         if task_id in self._episodes:
@@ -54,17 +78,24 @@ class SandboxHost:
         if task_id not in self._episodes:
             raise SandboxError("the episode's sandbox was released, or its lease expired")
         try:
-            return await getattr(self._episodes[task_id][1], method)(*args)
+            with self._meter.working():
+                return await getattr(self._episodes[task_id][1], method)(*args)
         except OSError as error:
             return error
 
     async def release(self, task_id: str) -> None:
         if episode := self._episodes.pop(task_id, None):
-            await episode[1].close()
+            del self._borrowers[task_id]
+            with self._meter.working():
+                await episode[1].close()
 
     async def end_group(self, group_id: str) -> None:
         assert self._pool
         await self._pool.end_group(group_id)
+
+    async def status(self) -> Status:
+        status, cpu_share = self._meter.status(), psutil.cpu_percent() / 100
+        return replace(status, in_hand=status.in_hand + len(self._episodes), cpu_share=cpu_share)
 
     async def close(self) -> None:
         await asyncio.gather(*map(self.release, list(self._episodes)), return_exceptions=True)
@@ -77,11 +108,17 @@ class SandboxHost:
 class RemoteWorkspace:
     host: Peer
     task_id: str
+    on_stage: Callable[[str], None] | None = None
 
     async def call_tools(
         self, requests: Sequence[ToolRequest], budget: ResultBudget | None = None
     ) -> list[ToolOutcome]:
+        if self.on_stage:
+            self.on_stage("tools")
         return await self._use("call_tools", requests, budget)
+
+    async def save(self, max_bytes: int) -> bytes | None:
+        return await self._use("save", max_bytes)
 
     async def read_bytes(self, path: str, offset: int, size: int) -> bytes:
         return await self._use("read_bytes", path, offset, size)
@@ -105,7 +142,9 @@ class RemoteWorkspace:
             workspaces.detach(self.task_id)
 
     @asynccontextmanager
-    async def leased(self, task: Task, group_id: str, seconds: float) -> AsyncIterator[None]:
+    async def leased(
+        self, task: Task, group_id: str, borrower: str, state: bytes | None, seconds: float
+    ) -> AsyncIterator[None]:
         """Holds the sandbox for as long as the block runs, and this process lives."""
 
         async def keep_renewing() -> None:
@@ -114,7 +153,7 @@ class RemoteWorkspace:
                 with suppress(SandboxError):
                     await self._call("renew")
 
-        await self._call("lease", task.sandbox, group_id, task.env)
+        await self._call("lease", task.sandbox, group_id, task.env, borrower, state)
         renewer = asyncio.create_task(keep_renewing())
         try:
             yield
@@ -133,4 +172,5 @@ class RemoteWorkspace:
         try:
             return await self.host.call(method, self.task_id, *args)
         except ClusterError as error:
-            raise SandboxError(str(error)) from error
+            kind = BadState if isinstance(error.__cause__, BadState) else SandboxError
+            raise kind(str(error)) from error

@@ -9,6 +9,7 @@ import tinker
 
 from actors.calls import ClusterError, Peer
 from actors.plan import Plan
+from actors.weight_transfer import Delivery, Failures
 from environments.loading import load_function
 from train.loss import Objective
 from train.samples import Group
@@ -20,18 +21,23 @@ T = TypeVar("T")
 class TinkerTrainer:
     _learner: TinkerLearner | None = None
 
-    def __init__(self, engines: Sequence[Peer], trains: bool) -> None:
-        self._engines, self._trains = engines, trains
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self.ranks: list[Peer] = []
 
-    async def start(self, plan: Plan) -> None:
+    async def gpus_taken(self) -> dict[str, float]:
+        return {}
+
+    async def start(self) -> None:
+        plan = self._plan
         assert plan.engine.api_key and plan.engine.model
-        self._plan, self._model = plan, plan.engine.model
+        self._model = plan.engine.model
         self._service = tinker.ServiceClient(api_key=plan.engine.api_key.get_secret_value())
         self._objective = Objective(plan.algorithm, load_function)
 
     async def load_model(self, source: object) -> None:
         """Tinker has its own copy of the weights."""
-        if self._trains:
+        if self._plan.trains:
             plan = self._plan
             settings = plan.train, self._objective, plan.seed
             self._learner = await self._wait(
@@ -46,13 +52,21 @@ class TinkerTrainer:
         assert self._learner
         return await self._wait(self._learner.step(groups))
 
-    async def publish_weights(self) -> None:
+    async def publish_weights(self, engines: Sequence[Peer], to_all: bool = True) -> Failures:
         """The engines get the name of the weights, in place of the weights."""
         name, version = self._model, 0
         if self._learner:
             name, version = await self._wait(self._learner.sampler_path()), self._learner.version
-        await asyncio.gather(*(e.call("stage_weights", 0, name.encode()) for e in self._engines))
-        await asyncio.gather(*(engine.call("load_weights", version) for engine in self._engines))
+        delivery = Delivery(engines, self._plan.cluster.call_timeout)
+        await delivery.call("stage_weights", 0, name.encode())
+        await delivery.call("load_weights", version)
+        return delivery.failures
+
+    async def needs_restart(self, error: ClusterError) -> bool:
+        return False
+
+    async def close(self) -> None:
+        pass
 
     async def save_checkpoint(self, folder: Path) -> None:
         assert self._learner

@@ -88,7 +88,10 @@ class Trainer(FileEndpoint):
         return notices
 
     def step(self, groups: Sequence[Group]) -> dict[str, float]:
-        return self._learner.step(groups)
+        # A step then draws the same numbers when it is taken again after a restart.
+        learner = self._learner
+        torch.manual_seed(hash((self._plan.seed, learner.version, self._ranks.index)))
+        return learner.step(groups)
 
     def begin_weights(self) -> int:
         """Returns the version of the weights that `next_bucket` will hand out."""

@@ -8,10 +8,11 @@ from typing import Any
 
 import ray
 
-from actors.calls import Peer
+from actors.calls import ActorDied, ClusterError, NoAnswer, Peer
 from actors.file_transfer import copy_folder, here
 from actors.plan import Plan
-from actors.weight_transfer import WeightTransfer
+from actors.rank_group import RankGroup
+from actors.weight_transfer import Failures, WeightTransfer
 from train.config import WarmStartConfig
 from train.samples import Group
 
@@ -19,18 +20,22 @@ log = logging.getLogger(__name__)
 
 
 class TrainerClient:
-    def __init__(self, ranks: Sequence[Peer], engines: Sequence[Peer]) -> None:
-        self._ranks = ranks
-        self._engines = engines
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._group = plan, RankGroup(plan)
+        self.ranks = self._group.peers
+        self.gpus_taken, self.close = self._group.gpus_taken, self._group.close
+        self._transfer = WeightTransfer(self.ranks, plan.train, plan.engine)
 
-    async def start(self, plan: Plan) -> None:
-        self._transfer = WeightTransfer(self._ranks, self._engines, plan.train, plan.engine)
-        ranks, timeout = self._ranks, plan.cluster.start_timeout
+    async def start(self) -> None:
+        await self._group.await_births()
+        plan, ranks, timeout = self._plan, self.ranks, self._plan.cluster.start_timeout
         homes = await asyncio.gather(*(rank.call("whereabouts", timeout=timeout) for rank in ranks))
         place = await ranks[0].call("meeting_place", len({node for node, _ in homes}) == 1)
         await asyncio.gather(
             *(rank.call("start", plan, i, place, timeout=timeout) for i, rank in enumerate(ranks))
         )
+        for rank, (node, _) in zip(ranks, homes, strict=True):
+            rank.node = node
         own_node = ray.get_runtime_context().get_node_id()
         # None for a rank that shares the driver's disk.
         self._transits = [None if node == own_node else transit for node, transit in homes]
@@ -53,18 +58,23 @@ class TrainerClient:
             return loss and await rank.wait(loss, "warm_start")
 
         shared = ray.put(examples)
-        streams = [rank.handle.warm_start.remote(shared, config) for rank in self._ranks]
-        while None not in (losses := await asyncio.gather(*map(next_loss, self._ranks, streams))):
+        streams = [rank.handle.warm_start.remote(shared, config) for rank in self.ranks]
+        while None not in (losses := await asyncio.gather(*map(next_loss, self.ranks, streams))):
             yield sum(filter(None, losses))
 
     async def step(self, groups: Sequence[Group]) -> dict[str, float]:
         return await self._call("step", ray.put(groups))
 
-    async def publish_weights(self) -> None:
-        """Returns once every engine samples with the trainer's weights."""
+    async def publish_weights(self, engines: Sequence[Peer], to_all: bool = True) -> Failures:
         for notice in await self._call("take_notices"):
             log.warning(notice)
-        await self._transfer.publish()
+        return await self._transfer.publish(engines, to_all)
+
+    async def needs_restart(self, error: ClusterError) -> bool:
+        """The others' complaints about a dead rank may arrive before the news of its death."""
+        if isinstance(error, ActorDied | NoAnswer):
+            return True
+        return any(await asyncio.gather(*(rank.has_died() for rank in self.ranks)))
 
     async def save_checkpoint(self, folder: Path) -> None:
         async def save(rank: Peer, transit: Path | None) -> None:
@@ -73,15 +83,15 @@ class TrainerClient:
                 await copy_folder(rank.call, transit, here, folder)
                 await rank.call("clear_transit")
 
-        await asyncio.gather(*map(save, self._ranks, self._transits))
+        await asyncio.gather(*map(save, self.ranks, self._transits))
 
     async def _call(self, method: str, *args: Any) -> Any:
         """On every rank. Returns the first rank's answer."""
-        return (await asyncio.gather(*(rank.call(method, *args) for rank in self._ranks)))[0]
+        return (await asyncio.gather(*(rank.call(method, *args) for rank in self.ranks)))[0]
 
     async def _call_with_folder(self, method: str, folder: Path) -> None:
         """Only the first rank reads the folder."""
-        first, transit = self._ranks[0], self._transits[0]
+        first, transit = self.ranks[0], self._transits[0]
         if transit:
             await copy_folder(here, folder, first.call, transit)
         await self._call(method, transit or folder)

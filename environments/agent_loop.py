@@ -8,7 +8,7 @@ import json
 import math
 import time
 import uuid
-from collections.abc import Collection
+from collections.abc import Awaitable, Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
@@ -53,6 +53,10 @@ class AgentResult:
     """For `compute_reward` to fill with JSON values, which go into the evaluation sample."""
 
 
+AfterTurn = Callable[[AgentResult], Awaitable[None]]
+"""Called between two turns, once the calls of the first have their results."""
+
+
 @dataclass(frozen=True)
 class _Call:
     id: str
@@ -80,6 +84,7 @@ class HermesAgentLoop:
         extra_body: dict[str, Any] | None = None,
         budget_config: ResultBudget | None = None,
         time_limit: float | None = None,
+        after_turn: AfterTurn | None = None,
     ) -> None:
         self.server = server
         self.tool_schemas = tool_schemas
@@ -91,10 +96,15 @@ class HermesAgentLoop:
         self.extra_body = extra_body
         self.budget_config = budget_config
         self.time_limit = time_limit
+        self.after_turn = after_turn
 
     async def run(self, messages: list[Message]) -> AgentResult:
         """Extends `messages` in place until the model answers without a call."""
-        result = AgentResult(messages)
+        return await self.go_on(AgentResult(messages))
+
+    async def go_on(self, result: AgentResult) -> AgentResult:
+        """From the turns that `result` already holds."""
+        messages = result.messages
         deadline = time.monotonic() + (self.time_limit or math.inf)
         while result.turns_used < self.max_turns and time.monotonic() < deadline:
             try:
@@ -109,6 +119,8 @@ class HermesAgentLoop:
                 result.finished_naturally = getattr(choice, "finish_reason", None) != "length"
                 break
             await self._answer_calls(calls, result)
+            if self.after_turn and result.turns_used < self.max_turns:
+                await self.after_turn(result)
         result.truncated = not result.finished_naturally
         state = self.server.get_state() if hasattr(self.server, "get_state") else None
         result.managed_state = None if state is None or PLACEHOLDER in state else state

@@ -5,7 +5,7 @@ from typing import Any
 
 from openai.types.chat import ChatCompletion
 
-from environments.agent_loop import AgentResult, HermesAgentLoop, reasoning_of
+from environments.agent_loop import AfterTurn, AgentResult, HermesAgentLoop, reasoning_of
 from environments.endpoint import ChatRequest, EndpointServer, Refused
 from environments.managed_server import AppendOnlyServer, ContextFull
 from environments.outcome import EpisodeLost, Lost
@@ -14,7 +14,13 @@ from environments.tool_context import ToolContext
 from environments.user_code import run_apart
 
 
-async def play_agent_loop(task: Task, server: Any, task_id: str) -> AgentResult:
+async def play_agent_loop(
+    task: Task,
+    server: Any,
+    task_id: str,
+    so_far: AgentResult | None = None,
+    after_turn: AfterTurn | None = None,
+) -> AgentResult:
     loop = HermesAgentLoop(
         server,
         task.tools,
@@ -26,8 +32,9 @@ async def play_agent_loop(task: Task, server: Any, task_id: str) -> AgentResult:
         extra_body=task.extra_body,
         budget_config=task.budget,
         time_limit=task.time_limit,
+        after_turn=after_turn,
     )
-    return await loop.run(copy.deepcopy(task.messages))
+    return await loop.go_on(so_far or AgentResult(copy.deepcopy(task.messages)))
 
 
 async def play_own_agent(

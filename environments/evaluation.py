@@ -9,6 +9,7 @@ import json
 import math
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
@@ -37,7 +38,8 @@ async def play_samples(
     done = {(sample["task"], sample["attempt"]) for sample in samples}
 
     async def play_one(index: int, attempt: int) -> None:
-        samples.append(_sample(tasks[index], index, attempt, await play(tasks[index])))
+        task = replace(tasks[index], name=f"task-{index}-{attempt}")
+        samples.append(_sample(task, index, attempt, await play(task)))
         if log:
             log.append(samples[-1])
 
@@ -115,6 +117,7 @@ def _sample(task: Task, index: int, attempt: int, outcome: Outcome) -> Sample:
             "turns_used": outcome.turns,
             "truncated": outcome.truncated,
             "messages": outcome.messages,
+            **outcome.timing_marks(),
         }
     identity = {"task": index, "attempt": attempt, "fingerprint": _fingerprint(task)}
     return {**task.labels, **fields, **identity}

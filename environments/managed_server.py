@@ -184,6 +184,17 @@ class AppendOnlyServer(ManagedServer):
         self._threads.clear()
         self._texts.clear()
 
+    def save(self) -> list[dict[str, Any]]:
+        """The conversations so far as JSON values, which share their lists with this server."""
+        return [vars(thread) | {"node": vars(thread.node)} for thread in self._threads]
+
+    def restore(self, saved: Sequence[dict[str, Any]]) -> None:
+        for fields in saved:
+            thread = _Thread(**fields | {"node": SequenceNode(**fields["node"])})
+            thread.node.metadata["messages"] = thread.messages
+            self._threads.append(thread)
+            self.current_nodes.append(thread.node)
+
     async def _complete(
         self, prompt: str | list[int], asked: _Asked
     ) -> tuple[list[int], list[_Sampled]]:

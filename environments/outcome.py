@@ -38,6 +38,14 @@ class TokenSequence:
 
 
 @dataclass(frozen=True)
+class Timing:
+    started: float
+    """In Unix seconds."""
+    spans: list[tuple[str, float, float]] = field(default_factory=list)
+    """Each stage in turn, with the seconds from the start to it, and the seconds that it took."""
+
+
+@dataclass(frozen=True)
 class Scored:
     reward: float
     sequences: list[TokenSequence]
@@ -47,6 +55,9 @@ class Scored:
     malformed_calls: int
     messages: list[Message] = field(default_factory=list)
     info: dict[str, Any] = field(default_factory=dict)
+    timing: Timing | None = None
+    resumed: bool = False
+    """It went on from a snapshot."""
 
     @classmethod
     def of(cls, result: "AgentResult", reward: float, temperature: float) -> "Scored":
@@ -68,8 +79,17 @@ class Scored:
 
     @property
     def oldest_version(self) -> int | None:
-        versions = (version for s in self.sequences for _, version in s.policy_versions)
-        return min(versions, default=None)
+        return min(self._versions(), default=None)
+
+    @property
+    def newest_version(self) -> int:
+        return max(self._versions(), default=0)
+
+    def timing_marks(self) -> dict[str, Any]:
+        return vars(self.timing) if self.timing else {}
+
+    def _versions(self) -> list[int]:
+        return [version for s in self.sequences for _, version in s.policy_versions]
 
 
 @dataclass(frozen=True)
@@ -78,6 +98,8 @@ class Lost:
     cause: str
     details: str = ""
     """The traceback, where there is one."""
+    by_death: bool = False
+    """An actor died under it, which is seldom the episode's own fault."""
 
     @classmethod
     def to(cls, error: BaseException, stage: Stage) -> "Lost":
@@ -112,6 +134,7 @@ def scored_data_group(episodes: Sequence[Scored], group_id: str, temperature: fl
                 "temperature": sequence.temperature,
                 "policy_versions": sequence.policy_versions,
                 "truncated": episode.truncated,
+                **episode.timing_marks(),
             }
             for index, episode, sequence in rows
         ],

@@ -28,3 +28,5 @@ class Task:
     """Goes into the task's evaluation samples."""
     env: int = 0
     """Which of a run's environments it came from."""
+    name: str | None = None
+    """In an evaluation, which attempt at which task this is."""

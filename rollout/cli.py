@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from environments.text_files import InputError
-from rollout.errors import ConfigError, RunError
+from rollout.errors import ConfigError, RunError, Terminated
 
 if TYPE_CHECKING:
     from rollout.config import Config
@@ -58,6 +58,9 @@ def main() -> None:
     except (ConfigError, InputError, RunError) as error:
         print(f"rollout: error: {error}", file=sys.stderr)
         sys.exit(1 if isinstance(error, RunError) else 2)
+    except Terminated as stop:
+        print(f"rollout: {stop}. The same command resumes the run.", file=sys.stderr)
+        sys.exit(128 + signal.SIGTERM)
     except KeyboardInterrupt:
         print("rollout: interrupted", file=sys.stderr)
         sys.exit(130)

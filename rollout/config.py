@@ -39,6 +39,14 @@ class RolloutConfig(_Section):
     episode_timeout: PositiveFloat = 7200
     retries: NonNegativeInt = 1
     """Further tries for an episode that the infrastructure lost."""
+    retries_after_death: NonNegativeInt = 8
+    """Further tries for an episode under which an actor died. They are counted apart."""
+    snapshot_turns: PositiveInt | None = 5
+    """Turns between an episode's snapshots, from which it resumes. None saves none."""
+    snapshot_time_share: float = Field(default=0.02, gt=0, le=1)
+    """Snapshots come less often where they would take more than this share of an episode's time."""
+    snapshot_mb: PositiveInt = 256
+    """A sandbox whose own files are larger is not saved."""
     max_lost_share: float = Field(default=0.5, ge=0, lt=1)
     eval_every: PositiveInt = 20
     keep_groups: NonNegativeInt | None = None

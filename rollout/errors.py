@@ -7,3 +7,7 @@ class ConfigError(Exception):
 
 class RunError(Exception):
     """The run had to stop. Its folder holds every step that was committed."""
+
+
+class Terminated(Exception):
+    """SIGTERM stopped the run, which has a checkpoint of its last step."""

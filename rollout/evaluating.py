@@ -52,8 +52,7 @@ class Evaluating(Job):
             ResultLog(self.folder.path / name).replace(own_samples)
         metrics = own_metrics | await running.env_metrics() | played
         ResultLog(self.folder.path / "metrics.jsonl").replace([])
-        self.folder.add_metrics({"step": 0} | metrics)
-        running.track({"step": 0} | metrics)
+        await running.record({"step": 0} | metrics)
         # In the shape that Atropos's evaluate_log writes.
         general = {
             "model_name": self._model_name,

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from dataclasses import replace
 
 from environments.evaluation import Sample, play_samples, summarise
 from environments.outcome import Outcome
@@ -28,8 +29,9 @@ async def play_held_out(
     room = asyncio.Semaphore(at_once)
 
     async def play(task: Task) -> Outcome:
+        # Without a log an evaluation never resumes, and must not find another's snapshots.
         async with room:
-            outcome = await running.scheduler.play_once(task)
+            outcome = await running.scheduler.play_once(task if log else replace(task, name=None))
         on_played()
         return outcome
 

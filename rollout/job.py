@@ -6,20 +6,22 @@ import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import aclosing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from actors.calls import ClusterError
 from actors.cluster import connect
 from actors.fleet import Fleet, launch
+from actors.plan import Plan, SnapshotPlan
 from environments.run_api import RunApiError
+from rollout.bottleneck import bottleneck
 from rollout.config import Config
 from rollout.errors import RunError
 from rollout.metrics import Metrics, merge_reports
 from rollout.preflight import Prepared, prepare
 from rollout.run_folder import RunFolder
-from rollout.scheduler import Scheduler
+from rollout.scheduler import Batch, Scheduler
 from rollout.startup import start_actors
 from rollout.tracking import Track, tracker
 
@@ -31,6 +33,7 @@ class Running:
     fleet: Fleet
     scheduler: Scheduler
     track: Track
+    folder: RunFolder
 
     @property
     def env_names(self) -> list[str]:
@@ -39,6 +42,14 @@ class Running:
     async def env_metrics(self) -> Metrics:
         """What the environments report in `wandb_log`."""
         return merge_reports(await self.fleet.reports(), self.env_names)
+
+    async def record(self, metrics: Metrics, batch: Batch | None = None) -> Metrics:
+        """Adds where the time went, and writes the line to all who follow the run."""
+        metrics = await self.fleet.metrics() | metrics
+        self.folder.add_metrics(metrics)
+        self.track(metrics, batch.data if batch else ())
+        self.fleet.gauges.set(metrics)
+        return metrics
 
 
 class Job(ABC):
@@ -82,8 +93,21 @@ class Job(ABC):
             else:
                 log.info("This run has no work left.")
             closing_words = job.conclude()
+            if holdup := bottleneck(folder.metrics(), values):
+                log.info(holdup)
         log.info(f"{closing_words}\nRun folder: {folder.location}")
         return folder
+
+    def _completed(self, plan: Plan) -> Plan:
+        """With what only the job and its folder know."""
+        config, rollout = self.config, self.config.rollout
+        if plan.trains and config.run_api.url:
+            plan = replace(plan, run_api=config.run_api)
+        turns = max(getattr(s.env.config, "max_agent_turns", 0) for s in self.feed.sources)
+        if config.sandbox.saves_state and rollout.snapshot_turns and turns > rollout.snapshot_turns:
+            limits = rollout.snapshot_turns, rollout.snapshot_time_share, rollout.snapshot_mb << 20
+            plan = replace(plan, snapshots=SnapshotPlan(self.folder.episodes_url, *limits))
+        return plan
 
     def _work_on_cluster(
         self, prepared: Prepared, values: Mapping[str, Any], io: asyncio.Runner
@@ -91,15 +115,14 @@ class Job(ABC):
         config, folder = self.config, self.folder
 
         async def start_and_work(track: Track) -> None:
-            await self.feed.skip_to(folder.progress()[1])
-            async with (
-                folder.watched(),
-                launch(prepared.plan, config.rollout.episode_timeout) as fleet,
-            ):
+            last = folder.last_step() or {}
+            await self.feed.skip_to(last.get("data/position", folder.progress()[1]))
+            plan = self._completed(prepared.plan)
+            async with folder.watched(), launch(plan, config.rollout.episode_timeout) as fleet:
                 await start_actors(fleet, prepared.model, config.model.warm_start, folder)
                 scheduler = Scheduler(fleet.dispatcher, self.feed, config.rollout)
                 async with aclosing(scheduler):
-                    await self.work(Running(fleet, scheduler, track))
+                    await fleet.supervised(self.work(Running(fleet, scheduler, track, folder)))
 
         with folder.writing(values), tracker(config.tracking, folder, values) as track:
             log.info(f"Writing to {folder.location}")

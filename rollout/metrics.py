@@ -4,13 +4,15 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean
 
+from environments.managed_server import NO_LOGPROB
+from environments.outcome import Scored
 from rollout.scheduler import Batch
 
 Metrics = dict[str, float]
 
 
 def batch_metrics(batch: Batch, env_names: Sequence[str] = ()) -> Metrics:
-    played = batch.groups + batch.dropped + batch.resampled
+    played = batch.played
     stages = Counter(lost.stage for group in played for lost in group.lost)
     episodes = [episode for group in batch.groups for episode in group.scored]
     metrics: Metrics = {
@@ -18,6 +20,7 @@ def batch_metrics(batch: Batch, env_names: Sequence[str] = ()) -> Metrics:
         "episodes/lost": stages.total(),
         **{f"episodes/lost_{stage}": count for stage, count in stages.items()},
         "episodes/retried": sum(group.retries for group in played),
+        "episodes/resumed": sum(episode.resumed for episode in episodes),
         "episodes/truncated": sum(episode.truncated for episode in episodes),
         "groups/dropped": len(batch.dropped),
         "groups/resampled": len(batch.resampled),
@@ -33,11 +36,29 @@ def batch_metrics(batch: Batch, env_names: Sequence[str] = ()) -> Metrics:
         rewards[group.task.env] += [episode.reward for episode in group.scored]
     if len(env_names) > 1:
         metrics |= {f"{env_names[env]}/reward/mean": fmean(own) for env, own in rewards.items()}
+    metrics |= _waits(episodes) | _entropy(episodes)
     return metrics | {
         "reward/mean": fmean(reward for own in rewards.values() for reward in own),
         "episodes/turns_mean": fmean(episode.turns for episode in episodes),
         "episodes/tokens_mean": fmean(sum(len(s.tokens) for s in e.sequences) for e in episodes),
     }
+
+
+def _waits(episodes: Sequence[Scored]) -> Metrics:
+    waits: Metrics = defaultdict(float)
+    timings = [episode.timing for episode in episodes if episode.timing]
+    for stage, _, seconds in (span for timing in timings for span in timing.spans):
+        waits[f"wait/{stage}"] += seconds / len(timings)
+    return dict(waits)
+
+
+def _entropy(episodes: Sequence[Scored]) -> Metrics:
+    """Tokens come from the whole distribution, so their mean surprise estimates it."""
+    rows = [sequence.logprobs for episode in episodes for sequence in episode.sequences]
+    unsampled = sum(row.count(NO_LOGPROB) for row in rows)
+    sampled = sum(map(len, rows)) - unsampled
+    total = sum(map(sum, rows)) - unsampled * NO_LOGPROB
+    return {"policy/entropy": -total / sampled} if sampled else {}
 
 
 def staleness_metrics(batch: Batch, version: int) -> Metrics:

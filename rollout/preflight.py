@@ -88,7 +88,7 @@ async def _set_up_envs(
 ) -> tuple[TaskFeed, tuple[EnvPlan, ...], str]:
     """Also returns the parser that they share."""
     members: list[Source] = []
-    feed, plans, parsers = TaskFeed(members), [], set()
+    feed, plans, parsers = TaskFeed(members, seed), [], set()
     for index, (name, (source, weight)) in enumerate(sources.items()):
         env = await set_up_env(source, model.folder if model else None, seed)
         collects = overrides(env, "collect_trajectories", "collect_trajectory")

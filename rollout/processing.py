@@ -45,6 +45,7 @@ class Processing(Job):
                     for group in played.data:
                         group["group_overrides"].setdefault("tools", played.task.tools)
                         self._groups.append(group)
+                    running.fleet.dispatcher.forget([played.id])
                     (batch.groups if played.data else batch.dropped).append(played)
                     if played.data:
                         self._done.add(played.id)
@@ -70,7 +71,6 @@ class Processing(Job):
         """A step here is the count of groups so far."""
         metrics = await running.env_metrics() | batch_metrics(batch, running.env_names)
         metrics["step"] = len(self._done)
-        self.folder.add_metrics(metrics)
-        running.track(metrics, [group for played in batch.groups for group in played.data])
+        await running.record(metrics, batch)
         await self.folder.keep_up()
         log.info(step_line(metrics, self._wanted, "group"))

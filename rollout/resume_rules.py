@@ -32,7 +32,7 @@ HARMLESS = {
     "run_api": ("host", "port"),
     "rollout": (
         *("max_episodes", "episode_timeout", "retries", "retries_after_death", "max_lost_share"),
-        *("eval_every", "keep_groups", "snapshot_turns", "snapshot_mb"),
+        *("eval_every", "keep_groups", "snapshot_*"),
     ),
     "train": (
         *("ranks", "gpus", "threads", "activation_checkpointing", "layout", "logit_chunk_tokens"),

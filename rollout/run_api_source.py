@@ -60,7 +60,6 @@ async def open_run_api(
 ) -> AsyncIterator[RunApiSource]:
     settings = config.run_api
     assert settings.url and fleet.plan.engine.context_length
-    await fleet.serve_generate(settings)
     batches = RunApiBatches(
         settings.url,
         batch_size=config.rollout.group_size * config.rollout.groups_per_step,
@@ -71,7 +70,7 @@ async def open_run_api(
         wandb_group=folder.id,
     )
     try:
-        await batches.register(folder.progress()[0], config.train.steps)
+        await batches.register(fleet.trainer.version, config.train.steps)
         address = f"http://{settings.host}:{settings.port}"
         log.info(f"Taking batches from {settings.url}. Senders sample from {address}/generate.")
         yield RunApiSource(batches, settings.max_staleness, config.rollout.episode_timeout)

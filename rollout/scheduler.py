@@ -11,10 +11,12 @@ from collections import deque
 from collections.abc import Container
 from dataclasses import dataclass, field
 
+from environments.group_shapes import Group
 from environments.outcome import Lost, Outcome
 from environments.task import Task
 from rollout.config import RolloutConfig
 from rollout.groups import Dispatcher, GroupPlayer, PlayedGroup
+from rollout.ledger import Ledger
 from rollout.losses import LossWatch
 from rollout.tasks import DrawnTask, TaskFeed
 
@@ -26,6 +28,14 @@ class Batch:
     """Groups without a baseline, and those that the environment or the job turned down."""
     resampled: list[PlayedGroup] = field(default_factory=list)
     """Groups that were replaced because all their scores were alike."""
+
+    @property
+    def data(self) -> list[Group]:
+        return [group for played in self.groups for group in played.data]
+
+    @property
+    def played(self) -> list[PlayedGroup]:
+        return self.groups + self.dropped + self.resampled
 
 
 class OutOfTasks(Exception):
@@ -40,6 +50,7 @@ class Scheduler:
         self.losses = LossWatch(config.max_lost_share, config.group_size * config.groups_per_step)
         self.position = feed.position
         """How many items the batches so far have used up."""
+        self.ledger = Ledger()
 
     async def next_batch(self, steps_ahead: int, resamples: int = 0) -> Batch:
         """Call it once the engines have the weights that will train on this batch.
@@ -62,7 +73,13 @@ class Scheduler:
             else:
                 batch.groups.append(group)
         self.position = position
+        self._settle(batch)
         return batch
+
+    def accounts(self) -> dict[str, float]:
+        """As of the latest batch."""
+        pending = len(self._admitted) * self._config.group_size
+        return self.ledger.metrics(pending) | {"data/position": self.position}
 
     async def next_to_end(self, wanted: int, skip: Container[str] = ()) -> PlayedGroup:
         """Keeps up to `wanted` groups playing, but none whose id is in `skip`."""
@@ -87,9 +104,16 @@ class Scheduler:
             group.cancel()
         await asyncio.gather(*playing, return_exceptions=True)
 
+    def _settle(self, batch: Batch) -> None:
+        for index, group in enumerate(batch.played):
+            self.ledger.settle(group, trained=index < len(batch.groups))
+            if self._feed.sources[group.task.env].collects:  # It chooses its own count of episodes.
+                self.ledger.admitted += len(group.scored + group.lost) - self._config.group_size
+
     async def _admit(self, limit: int, skip: Container[str] = ()) -> None:
         while len(self._admitted) < limit and (drawn := await self._feed.next()):
             if drawn.id not in skip:
                 self._admitted.append((drawn, asyncio.create_task(self._player.play_group(drawn))))
+                self.ledger.admitted += self._config.group_size
         if not self._admitted:
             raise OutOfTasks

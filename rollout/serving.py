@@ -74,6 +74,7 @@ class Serving(Job):
                 step, batch = status["current_step"], Batch()
             elif played := await self._next(running, room):
                 (batch.groups if await self._send(played) else batch.dropped).append(played)
+                running.fleet.dispatcher.forget([played.id])
             else:
                 await asyncio.sleep(POLL_SECONDS)
 
@@ -109,6 +110,5 @@ class Serving(Job):
         if every > 0 and step // every > before // every:
             metrics = await evaluate(running, self.feed, self._settings.max_eval_workers) | metrics
         metrics["step"] = step
-        self.folder.add_metrics(metrics)
-        running.track(metrics, [group for played in batch.groups for group in played.data])
+        await running.record(metrics, batch)
         log.info(step_line(metrics, last_step))

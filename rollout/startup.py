@@ -1,8 +1,8 @@
-"""Brings a fleet to where it can train. The trainer warms up while the engines start."""
+"""Brings a fleet to where it can work. The trainer warms up while the engines start."""
 
-import asyncio
 import logging
-from collections import defaultdict
+from functools import partial
+from typing import Any
 
 from actors.fleet import Fleet
 from rollout.demonstrations import ask_teacher, encode_demonstrations
@@ -19,38 +19,44 @@ WARM_START_LINES = 5
 async def start_actors(
     fleet: Fleet, model: Model | None, warm_start: WarmStartConfig | None, folder: RunFolder
 ) -> None:
-    async def ready_trainer() -> None:
-        assert model
-        await fleet.trainer.start(fleet.plan)
-        if folder.checkpoint:
-            log.info(f"Resuming from {folder.checkpoint}")
-            await fleet.trainer.load_checkpoint(folder.checkpoint)
-            return
-        await fleet.trainer.load_model(model.weights)
-        if warm_start and warm_start.steps:
-            await _warm_start(fleet, model, warm_start)
-
     log.info(f"Starting the actors, with engine={fleet.plan.engine.backend}.")
+    last = folder.last_step() if fleet.plan.trains else None
     with progress_bar("Starting", total=None):
-        if fleet.plan.engine.is_outside:
-            await fleet.start_rollout_actors()
-        else:
-            await asyncio.gather(fleet.start_rollout_actors(), ready_trainer())
-            await fleet.trainer.publish_weights()
-            if not fleet.plan.trains:
-                await fleet.end_trainer()
-    actors_on = defaultdict(list)
-    for name, address in (await fleet.nodes()).items():
-        actors_on[address].append(name)
-    for address, names in actors_on.items():
+        restore = partial(_restore, model, warm_start, folder, fleet.plan.seed)
+        await fleet.start(restore, version=last["step"] if last else 0)
+    for address, names in fleet.actors_by_address().items():
         log.info(f"On {address}: {', '.join(names)}")
 
 
-async def _warm_start(fleet: Fleet, model: Model, config: WarmStartConfig) -> None:
-    shown = ask_teacher(config, config.steps * config.batch_size, fleet.plan.seed)
+async def _restore(
+    model: Model | None,
+    warm_start: WarmStartConfig | None,
+    folder: RunFolder,
+    seed: int,
+    trainer: Any,
+    version: int,
+) -> None:
+    """From the newest checkpoint, and then through the stored groups of the steps after it."""
+    assert model
+    saved = folder.progress()[0]
+    if folder.checkpoint:
+        log.info(f"Resuming from {folder.checkpoint}")
+        await trainer.load_checkpoint(folder.checkpoint)
+    else:
+        await trainer.load_model(model.weights)
+        if warm_start and warm_start.steps:
+            await _warm_start(trainer, model, warm_start, seed)
+    if version > saved:
+        log.info(f"Taking steps {saved + 1} to {version} again, from their stored groups.")
+    for step in range(saved + 1, version + 1):
+        await trainer.step(folder.groups(step))
+
+
+async def _warm_start(trainer: Any, model: Model, config: WarmStartConfig, seed: int) -> None:
+    shown = ask_teacher(config, config.steps * config.batch_size, seed)
     examples = encode_demonstrations(shown, model.tokenizer, model.bridge)
     step = 0
-    async for loss in fleet.trainer.warm_start(examples, config):
+    async for loss in trainer.warm_start(examples, config):
         step += 1
         if step % max(1, config.steps // WARM_START_LINES) == 0:
             log.info(f"warm start {step}/{config.steps}  loss {loss:.3f}")

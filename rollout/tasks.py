@@ -5,11 +5,14 @@ batch has the mix that was asked for.
 """
 
 import pickle
+import random
 import uuid
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from environments.collected import as_groups
 from environments.group_shapes import Group
@@ -37,8 +40,8 @@ class DrawnTask:
 
 
 class TaskFeed:
-    def __init__(self, sources: Sequence[Source]) -> None:
-        self.sources = sources
+    def __init__(self, sources: Sequence[Source], seed: int = 0) -> None:
+        self.sources, self._seed = sources, seed
         self.position = 0
         self.eval_tasks: list[Task] = []
         self._backlog: deque[Task] = deque()
@@ -56,6 +59,9 @@ class TaskFeed:
         if self._backlog:
             name = f"backlog-{uuid.uuid4().hex[:12]}"
             return DrawnTask(self._backlog.popleft(), name, self.position)
+        # Seeded for each draw, since other code takes random numbers between two of them.
+        random.seed(f"{self._seed} {self.position}")
+        np.random.seed(random.getrandbits(32))
         offering = dict(enumerate(self.sources))
         while offering:
             index = max(offering, key=lambda i: offering[i].credit + offering[i].weight)

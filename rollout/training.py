@@ -3,16 +3,18 @@
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import AsyncExitStack, contextmanager
+from contextlib import AsyncExitStack, contextmanager, suppress
 
 from rollout.config import Config
-from rollout.errors import ConfigError, RunError
+from rollout.errors import ConfigError, RunError, Terminated
 from rollout.held_out import evaluate
 from rollout.job import Job, Running
+from rollout.ledger import Ledger
 from rollout.metrics import Metrics, batch_metrics, staleness_metrics
 from rollout.progress import progress_bar, step_line
 from rollout.run_api_source import RunApiSource, open_run_api
 from rollout.scheduler import Batch, OutOfTasks
+from rollout.termination import Termination
 
 log = logging.getLogger(__name__)
 
@@ -44,24 +46,22 @@ class Training(Job):
 
     async def work(self, running: Running) -> None:
         self._running, self._trainer = running, running.fleet.trainer
-        config, steps, done = self.config, self.config.train.steps, self.folder.progress()[0]
+        self._termination = Termination()
+        running.scheduler.ledger = Ledger.after(self.folder.last_step() or {})
         async with AsyncExitStack() as stack:
-            if config.run_api.url:
-                source = open_run_api(config, running.fleet, self.folder)
+            stack.enter_context(self._termination.listening())
+            if self.config.run_api.url:
+                source = open_run_api(self.config, running.fleet, self.folder)
                 self._run_api = await stack.enter_async_context(source)
-            advance = stack.enter_context(progress_bar("Training", steps, done))
-            if self.folder.checkpoint is None:
-                self._record({"step": 0} | await self._evaluate())
-                if config.model.warm_start or steps == 0:
-                    await self._checkpoint(0)
-            for step in range(done + 1, steps + 1):
-                metrics = await self._step(step)
-                if step % config.rollout.eval_every == 0 or step == steps:
-                    metrics = await self._evaluate() | metrics
-                self._record(metrics)
-                if step % config.train.checkpoint_every == 0 or step == steps:
-                    await self._checkpoint(step)
-                advance()
+            try:
+                await self._train()
+            except Terminated:
+                await self._checkpoint()
+                raise Terminated(f"stopped after step {self._trainer.version}") from None
+            except OutOfTasks:
+                await self._checkpoint()
+                step = self._trainer.version + 1
+                raise RunError(f"the environment ran out of items in step {step}") from None
 
     def conclude(self) -> str:
         scores = [m["eval/success"] for m in self.folder.metrics() if "eval/success" in m]
@@ -69,22 +69,40 @@ class Training(Job):
             return "There is no held-out success to show: the environment has no `eval_items`."
         return f"Held-out success: {scores[0]:.3f} before, {scores[-1]:.3f} after."
 
-    async def _step(self, step: int) -> Metrics:
-        metrics: Metrics = {"step": step}
+    async def _train(self) -> None:
+        config, steps, done = self.config, self.config.train.steps, self._trainer.version
+        if self.folder.last_step() is None:
+            await self._record({"step": 0} | await self._evaluate(0))
+        if config.model.warm_start and not self.folder.checkpoint:
+            await self._checkpoint()
+        with progress_bar("Training", steps, done) as advance:
+            for step in range(done + 1, steps + 1):
+                batch, metrics = await self._step(step)
+                if step % config.rollout.eval_every == 0 or step == steps:
+                    metrics = await self._evaluate(step) | metrics
+                await self._record(metrics, batch)
+                leaving = self._running.fleet.trainer_is_leaving()
+                if step % config.train.checkpoint_every == 0 or leaving:
+                    await self._checkpoint()
+                advance()
+        await self._checkpoint()
+
+    async def _step(self, step: int) -> tuple[Batch, Metrics]:
+        metrics: Metrics = {"step": step, "time/started": time.time()}
         with _timed(metrics, "time/step"):
             with _timed(metrics, "time/rollout"):
-                batch = await self._next_batch(step)
-            groups = [group for played in batch.groups for group in played.data]
+                batch = await self._termination.cuts_short(self._next_batch(step))
             with _timed(metrics, "time/train"):
-                metrics |= await self._trainer.step(groups)
+                # Stored first, since a trainer that restarts takes its steps again from them.
+                self.folder.add_groups(step, batch.data)
+                metrics |= await self._trainer.step(batch.data)
             metrics |= batch_metrics(batch, self._running.env_names)
             metrics |= staleness_metrics(batch, step - 1)
             _check_logprob_gap(metrics, self.config.train.max_logprob_gap)
             with _timed(metrics, "time/weights"):
                 await self._trainer.publish_weights()
-            self.folder.add_groups(step, groups[: self.config.rollout.keep_groups])
             reported = await self._running.env_metrics()
-        return reported | metrics
+        return batch, reported | metrics
 
     async def _next_batch(self, step: int) -> Batch:
         if self._run_api:
@@ -92,28 +110,31 @@ class Training(Job):
         steps_ahead = min(self.config.train.max_staleness, self.config.train.steps - step)
         algorithm = self.config.algorithm
         resamples = algorithm.max_resamples if algorithm.dynamic_sampling else 0
-        try:
-            return await self._running.scheduler.next_batch(steps_ahead, resamples)
-        except OutOfTasks:
-            await self._checkpoint(step - 1)
-            raise RunError(f"the environment ran out of items in step {step}") from None
+        return await self._running.scheduler.next_batch(steps_ahead, resamples)
 
-    async def _evaluate(self) -> Metrics:
+    async def _evaluate(self, step: int) -> Metrics:
+        """SIGTERM skips it, but for the first and the last, which every run has."""
         timing: Metrics = {}
-        with _timed(timing, "time/eval"):
-            metrics = await evaluate(self._running, self.feed, self.config.rollout.max_episodes)
+        metrics: Metrics = {}
+        work = evaluate(self._running, self.feed, self.config.rollout.max_episodes)
+        needed = step in (0, self.config.train.steps)
+        with _timed(timing, "time/eval"), suppress(Terminated):
+            metrics = await (work if needed else self._termination.cuts_short(work))
         return metrics and metrics | timing
 
-    async def _checkpoint(self, step: int) -> None:
+    async def _checkpoint(self) -> None:
+        step, keep = self._trainer.version, self.config.train.keep_checkpoints
         if self.folder.checkpoint and self.folder.progress()[0] == step:
             return
-        position, keep = self._running.scheduler.position, self.config.train.keep_checkpoints
-        async with self.folder.new_checkpoint(step, position, keep) as path:
+        position, keep_groups = self._running.scheduler.position, self.config.rollout.keep_groups
+        async with self.folder.new_checkpoint(step, position, keep, keep_groups) as path:
             await self._trainer.save_checkpoint(path)
 
-    def _record(self, metrics: Metrics) -> None:
-        self.folder.add_metrics(metrics)
-        self._running.track(metrics)
+    async def _record(self, metrics: Metrics, batch: Batch | None = None) -> None:
+        """Commits the step."""
+        batch = batch or Batch()
+        metrics = await self._running.record(metrics | self._running.scheduler.accounts(), batch)
+        self._running.fleet.dispatcher.forget(group.id for group in batch.played)
         log.info(step_line(metrics, self.config.train.steps))
 
 

@@ -132,6 +132,9 @@ class CloudSettings(Settings):
 class SandboxConfig(Settings):
     backend: str = "local"
     pools: PositiveInt = 1
+    """Pool actors at the start, and the fewest that the run keeps."""
+    max_pools: PositiveInt | None = None
+    """The most that it grows to. None never asks the autoscaler, and takes any node that joins."""
     max_per_node: PositiveInt = 256
     warm: NonNegativeInt = 4
     """How many started sandboxes each pool keeps ready."""
@@ -176,6 +179,8 @@ class SandboxConfig(Settings):
     def _check(self) -> Self:
         if self.backend not in BACKENDS:
             raise ValueError(f"backend {self.backend!r} is not one of {', '.join(BACKENDS)}")
+        if (self.max_pools or self.pools) < self.pools:
+            raise ValueError(f"max_pools={self.max_pools} is below pools={self.pools}")
         if self.backend == "ssh" and not self.ssh.host:
             raise ValueError("the ssh back end needs sandbox.ssh.host or TERMINAL_SSH_HOST")
         if not self.ssh.folder.startswith("/"):

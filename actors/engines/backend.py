@@ -22,6 +22,8 @@ class Piece:
     token_ids: list[int]
     logprobs: list[float]
     ending: Literal["stop", "length", "interrupted"]
+    cached_tokens: int = 0
+    """How much of the prompt the prefix cache held."""
 
 
 class Backend(Protocol):
@@ -36,6 +38,13 @@ class Backend(Protocol):
         """Replaces every weight and forgets all cached prefixes. Nothing is in flight."""
 
     def close(self) -> None: ...
+
+
+@runtime_checkable
+class Mortal(Protocol):
+    """A back end with a process of its own."""
+
+    def has_died(self) -> bool: ...
 
 
 @runtime_checkable

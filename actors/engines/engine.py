@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from actors.config import EngineConfig
-from actors.engines.backend import Backend, Receiver, Sampling
+from actors.engines.backend import Backend, Mortal, Receiver, Sampling
 from actors.model_files import ModelFiles
 from actors.node import cpu_threads, scratch_folder
+from actors.status import Meter, Status
 from environments.loading import load_function
 
 
@@ -28,6 +29,12 @@ class Span:
     versions: list[int] = field(default_factory=list)
     finish_reason: str = "length"
 
+    def extend(self, later: "Span") -> None:
+        self.token_ids += later.token_ids
+        self.logprobs += later.logprobs
+        self.versions += later.versions
+        self.finish_reason = later.finish_reason
+
 
 class Engine:
     def __init__(self) -> None:
@@ -39,6 +46,7 @@ class Engine:
         self._idle = asyncio.Event()
         self._idle.set()
         self._in_flight = 0
+        self._meter = Meter()
 
     async def start(self, config: EngineConfig, files: ModelFiles, seed: int) -> None:
         """`config` has its GPU share, dtype and context length filled in."""
@@ -68,13 +76,19 @@ class Engine:
             self._in_flight += 1
             self._idle.clear()
             try:
-                piece = await self._backend.sample(
-                    prompt_ids + span.token_ids, replace(sampling, max_tokens=room)
-                )
+                with self._meter.working():
+                    piece = await self._backend.sample(
+                        prompt_ids + span.token_ids, replace(sampling, max_tokens=room)
+                    )
+            except Exception:
+                self._die_with_backend()
+                raise
             finally:
                 self._in_flight -= 1
                 if self._in_flight == 0:
                     self._idle.set()
+            self._meter.sums["prompt_tokens"] += len(prompt_ids) + len(span.token_ids)
+            self._meter.sums["cached_tokens"] += piece.cached_tokens
             span.token_ids += piece.token_ids
             span.logprobs += piece.logprobs
             span.versions += [self._version] * len(piece.token_ids)
@@ -106,10 +120,21 @@ class Engine:
             assert isinstance(backend, Receiver)
             await backend.receive(announcement)
 
+    async def status(self) -> Status:
+        self._die_with_backend()
+        return self._meter.status()
+
     async def close(self) -> None:
         self._folder.cleanup()
-        if self._backend:
-            self._backend.close()
+        backend, self._backend = self._backend, None
+        if backend:
+            backend.close()
+
+    def _die_with_backend(self) -> None:
+        """Callers then see one kind of failure, whichever process it was that died."""
+        if isinstance(self._backend, Mortal) and self._backend.has_died():
+            self._folder.cleanup()
+            os._exit(1)
 
     @asynccontextmanager
     async def _switching_to(self, version: int) -> AsyncIterator[Backend]:

@@ -41,7 +41,10 @@ class VllmBackend:
         if reply.finish_reason not in ("stop", "length", "abort"):
             raise RuntimeError(f"vLLM ended a request with {reply.finish_reason!r}")
         ending: Any = "interrupted" if reply.finish_reason == "abort" else reply.finish_reason
-        return Piece(token_ids, logprobs, ending)
+        return Piece(token_ids, logprobs, ending, output.num_cached_tokens or 0)
+
+    def has_died(self) -> bool:
+        return bool(self._llm.errored)
 
     async def interrupt(self) -> None:
         await self._llm.abort(list(self._in_flight))

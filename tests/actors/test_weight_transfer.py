@@ -99,7 +99,7 @@ def trainer(tmp_path):
 async def test_a_broadcast_gives_every_worker_of_every_engine_the_merged_weights(trainer):
     engines, group = [TwoWorkers(), TwoWorkers()], QueueGroup()
     peers = [peer(f"engine {index}", engine) for index, engine in enumerate(engines)]
-    transfer = WeightTransfer([peer("trainer 0", trainer)], peers, *ON_GPUS)
+    transfer = WeightTransfer([peer("trainer 0", trainer)], *ON_GPUS)
     first = random_model(tied=True)
     with (
         mock.patch(
@@ -108,9 +108,9 @@ async def test_a_broadcast_gives_every_worker_of_every_engine_the_merged_weights
         mock.patch("torch.accelerator.current_device_index"),
         mock.patch("torch.cuda.current_stream"),
     ):
-        await transfer.publish()
+        await transfer.publish(peers)
         trainer.step([sampled_group(first, [1, 0])])
-        await transfer.publish()
+        await transfer.publish(peers)
 
     assert (sorted(group.inboxes), len(group.joined)) == ([0, 1, 2, 3, 4], 1)
     name = "model.layers.0.mlp.up_proj"
@@ -124,7 +124,7 @@ async def test_a_broadcast_gives_every_worker_of_every_engine_the_merged_weights
             torch.testing.assert_close(weights[f"{name}.weight"], merged)
 
 
-async def test_a_transfer_that_hangs_names_whom_it_waited_for():
+async def test_an_engine_that_hangs_is_given_up_at_the_deadline():
     async def answers(*_):
         return None
 
@@ -136,13 +136,31 @@ async def test_a_transfer_that_hangs_names_whom_it_waited_for():
         peer(f"engine {index}", SimpleNamespace(load_weights=load))
         for index, load in enumerate([answers, hangs])
     ]
-    transfer = WeightTransfer([rank], engines, TrainConfig(transfer_timeout=2), EngineConfig())
-    with pytest.raises(ClusterError, match=r"transfer_timeout=2 s.*for: engine 1 in load_weights$"):
-        await transfer.publish()
+    transfer = WeightTransfer([rank], TrainConfig(transfer_timeout=2), EngineConfig())
+    (error,) = (await transfer.publish(engines)).values()
+    assert str(error) == "engine 1 did not answer load_weights in 2 s"
+    assert [engine.dead for engine in engines] == [False, True]
+
+
+async def test_a_broadcast_that_hangs_names_whom_it_waited_for():
+    async def answers(*_):
+        return "address", 1
+
+    async def hangs(*_):
+        await asyncio.Event().wait()
+
+    sender = SimpleNamespace(free_address=answers, open_broadcast=hangs)
+    engines = [
+        peer(f"engine {index}", SimpleNamespace(join_broadcast=join))
+        for index, join in enumerate([answers, hangs])
+    ]
+    train = TrainConfig(gpus=1, transfer_timeout=1)
+    transfer = WeightTransfer([peer("trainer 0", sender)], train, ON_GPUS[1])
+    with pytest.raises(ClusterError, match=r"trainer 0 in open_broadcast, engine 1 in join_broad"):
+        await transfer.publish(engines)
+    assert [engine.dead for engine in engines] == [False, True]
 
 
 def test_nccl_is_refused_on_a_shared_gpu():
     with pytest.raises(ClusterError, match="whole GPUs"):
-        WeightTransfer(
-            [], [], TrainConfig(weight_transfer="nccl", gpus=0.5), EngineConfig(gpus=0.5)
-        )
+        WeightTransfer([], TrainConfig(weight_transfer="nccl", gpus=0.5), EngineConfig(gpus=0.5))

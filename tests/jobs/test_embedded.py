@@ -14,7 +14,7 @@ import psutil
 import pytest
 from transformers import AutoModelForCausalLM
 
-from tests.cluster import PROJECT, processes_marked, run_command, user_environment, wait_until
+from tests.cluster import PROJECT, Run, processes_marked, run_command, user_environment, wait_until
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def training(overrides, folder, temp, wrapper=()):
         process.wait()
 
 
-def test_ctrl_c_on_vllm_leaves_nothing_and_the_run_stayed_on_loopback(small, tmp_path, temp):
+def test_a_vllm_run_stays_on_loopback_outlives_its_core_and_ends_on_ctrl_c(small, tmp_path, temp):
     trace = tmp_path / "network.trace"
     strace = ["strace", "-DD", "-f", "--seccomp-bpf", "-qq", "-e", "signal=none", "-o", trace]
     strace += ["-e", "trace=connect,bind,sendto"]
@@ -67,8 +67,13 @@ def test_ctrl_c_on_vllm_leaves_nothing_and_the_run_stayed_on_loopback(small, tmp
         assert listening
         assert [address for address in listening if not _is_loopback(address)] == []
 
+        (core,) = (p for p in running() if _alive(p) and p.name() == "VLLM::EngineCore")
+        core.kill()
+        log = tmp_path / "output.log"
+        wait_until(lambda: re.search(r"engine 1 is at work.*\nstep", log.read_text(), re.S), "it")
+
         os.killpg(process.pid, signal.SIGINT)  # As a terminal sends it.
-        _assert_clean_exit(process, running, tmp_path, temp)
+        _assert_clean_exit(process, running, tmp_path, temp, 130, "rollout: interrupted")
 
     calls = [line for line in trace.read_text().splitlines() if "AF_INET" in line]
     assert any("connect(" in call for call in calls)
@@ -77,10 +82,14 @@ def test_ctrl_c_on_vllm_leaves_nothing_and_the_run_stayed_on_loopback(small, tmp
     assert [c for c in outgoing if not all(map(_is_loopback, address.findall(c)))] == []
 
 
-def test_sigterm_leaves_nothing(small, tmp_path, temp):
-    with training(small, tmp_path, temp) as (process, running):
-        process.terminate()
-        _assert_clean_exit(process, running, tmp_path, temp)
+def test_sigterm_takes_a_checkpoint_and_leaves_nothing(small, tmp_path, temp):
+    with training([*small, "train.checkpoint_every=500"], tmp_path, temp) as (process, running):
+        os.killpg(process.pid, signal.SIGTERM)  # As `timeout` sends it.
+        _assert_clean_exit(
+            process, running, tmp_path, temp, 143, "The same command resumes the run."
+        )
+    step = Run(0, "", tmp_path / "run").metrics()[-1]["step"]
+    assert (tmp_path / "run" / "checkpoints" / f"step-{step}" / "model").is_dir()
 
 
 def test_distilgpt2_trains(tmp_path):
@@ -93,10 +102,10 @@ def test_distilgpt2_trains(tmp_path):
     assert AutoModelForCausalLM.from_pretrained(run.model(2)).config.tie_word_embeddings
 
 
-def _assert_clean_exit(process, running, folder, temp):
-    assert process.wait(120) == 130
+def _assert_clean_exit(process, running, folder, temp, code, last_words):
+    assert process.wait(120) == code
     output = (folder / "output.log").read_text()
-    assert output.endswith("rollout: interrupted\n")
+    assert output.endswith(f"{last_words}\n")
     assert "Traceback" not in output
     wait_until(lambda: not running(), "the run's processes to end", seconds=10)
     assert [path.name for path in temp.iterdir() if path.name.startswith(("rollout", "ray"))] == []

@@ -10,6 +10,7 @@ from environments.outcome import Lost, Scored, TokenSequence
 from environments.task import Task
 from rollout.config import RolloutConfig
 from rollout.errors import RunError
+from rollout.ledger import Ledger
 from rollout.metrics import batch_metrics, merge_reports, staleness_metrics
 from rollout.scheduler import OutOfTasks, Scheduler
 from rollout.tasks import Source, TaskFeed
@@ -42,7 +43,7 @@ def scheduler_of(play, items=None, **settings):
 
     @asynccontextmanager
     async def group(task, group_id):
-        yield lambda: play(task.item)
+        yield lambda episode: play(task.item)
 
     feed = TaskFeed([source_of(itertools.count() if items is None else items)])
     config = RolloutConfig(**{"group_size": 2, "groups_per_step": 2} | settings)
@@ -75,6 +76,38 @@ async def test_the_infrastructure_gets_another_try():
     batch = await scheduler_of(in_turn(*outcomes), groups_per_step=1).next_batch(0)
     metrics = batch_metrics(batch)
     assert [metrics[f"episodes/{key}"] for key in ("scored", "lost", "retried")] == [2, 0, 1]
+
+
+async def test_deaths_do_not_use_up_an_episodes_retries():
+    death, failure = Lost("worker", "died", by_death=True), Lost("sandbox", "no room")
+    outcomes = [death, death, failure, death, scored(1), *[death] * 4, scored(0)]
+    settings = {"groups_per_step": 1, "group_size": 3, "retries_after_death": 3}
+    metrics = batch_metrics(await scheduler_of(in_turn(*outcomes), **settings).next_batch(0))
+    assert [metrics[f"episodes/{key}"] for key in ("scored", "lost", "retried")] == [2, 1, 7]
+
+
+async def test_the_ledger_accounts_for_every_episode_across_a_resume():
+    async def play(item):
+        return Lost("reward", "boom") if item == 1 else scored(1 if item == 2 else random.random())
+
+    scheduler = scheduler_of(play)
+    await scheduler.next_batch(steps_ahead=1, resamples=1)
+    accounts = scheduler.accounts()
+    counts = {"admitted": 12, "trained": 4, "filtered": 2, "lost": 2, "pending": 4}
+    assert accounts == {f"ledger/{key}": n for key, n in counts.items()} | {"data/position": 4}
+    assert Ledger.after(accounts) == Ledger(admitted=8, trained=4, filtered=2, lost=2)
+
+
+async def test_items_drawn_at_random_are_the_same_whatever_ran_in_between():
+    async def draws(numbers_between):
+        feed, items = TaskFeed([source_of(iter(random.random, None))], seed=3), []
+        for _ in range(5):
+            items.append((await feed.next()).task.item)
+            random.getrandbits(64 * numbers_between)
+        return items
+
+    assert await draws(0) == await draws(7)
+    assert len(set(await draws(0))) == 5
 
 
 async def test_a_group_without_a_baseline_is_replaced():

@@ -1,0 +1,72 @@
+"""Each role's actor class, and how one is made ready for work."""
+
+import logging
+from itertools import count
+from typing import Any
+
+from actors.calls import Peer
+from actors.crew import Duties
+from actors.directory import Role
+from actors.engines.engine import Engine
+from actors.environment_host import EnvironmentHost
+from actors.episode_worker import EpisodeWorker
+from actors.generate_server import GenerateServer
+from actors.lasting_trainer import LastingTrainer
+from actors.layout import Layout
+from actors.parser_worker import ParserWorker
+from actors.placement import actor_options
+from actors.plan import Plan
+from actors.reward_actor import RewardActor
+from actors.sandbox_host import SandboxHost
+from actors.snapshot_keeper import SnapshotKeeper
+
+log = logging.getLogger(__name__)
+
+LISTENERS: tuple[Role, ...] = ("episode worker", "reward actor", "environment", "generate server")
+"""Those that call other actors, and so are told who is at work."""
+SANDBOX_CLOSE_SECONDS = 60
+SEEDS_PER_STEP = 10_000
+
+
+class Roles:
+    def __init__(
+        self, plan: Plan, trainer: LastingTrainer, saved_episodes: set[str], version: int
+    ) -> None:
+        self._plan, self._trainer, self._saved_episodes = plan, trainer, saved_episodes
+        # No engine repeats the random numbers of another, nor those of the run's earlier steps.
+        self._seeds = count(plan.seed + version * SEEDS_PER_STEP)
+        self._notices: set[str] = set()
+
+    def duties(self, role: Role, layout: Layout) -> Duties:
+        plan, slow = self._plan, SANDBOX_CLOSE_SECONDS
+        particulars: dict[Role, tuple[Any, ...]] = {
+            "engine": (Engine, self._start_engine),
+            "sandbox pool": (SandboxHost, lambda pool: self._start_pool(pool, layout), slow),
+            "parser worker": (ParserWorker, lambda peer: self._start(peer, plan)),
+            "reward actor": (RewardActor, lambda peer: self._start(peer, plan)),
+            "episode worker": (EpisodeWorker, lambda peer: self._start(peer, plan, peer.name)),
+            "environment": (EnvironmentHost, lambda peer: self._start(peer, plan), slow, True),
+            "snapshot keeper": (SnapshotKeeper, self._start_keeper),
+            "generate server": (GenerateServer, lambda peer: self._start(peer, plan)),
+        }
+        actor, *rest = particulars[role]
+        return Duties(role, actor, actor_options(layout.demand), *rest)
+
+    async def _start(self, peer: Peer, *args: Any) -> Any:
+        return await peer.call("start", *args, timeout=self._plan.cluster.start_timeout)
+
+    async def _start_engine(self, engine: Peer) -> None:
+        await self._start(engine, self._plan.engine, self._plan.model, next(self._seeds) % 2**31)
+        await self._trainer.equip(engine)
+
+    async def _start_pool(self, pool: Peer, layout: Layout) -> None:
+        pools_on_node = layout.wanted("sandbox pool").get(pool.node, 1)
+        pool.capacity = max(1, self._plan.sandbox.max_per_node // pools_on_node)
+        for notice in await self._start(pool, self._plan, pool.capacity):
+            if notice not in self._notices:
+                self._notices.add(notice)
+                log.warning(notice)
+
+    async def _start_keeper(self, keeper: Peer) -> None:
+        assert self._plan.snapshots
+        self._saved_episodes.update(await self._start(keeper, self._plan.snapshots.url))

@@ -1,0 +1,63 @@
+"""An episode between two turns, as bytes: a line of JSON, and then its sandbox's state."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from environments.agent_loop import AgentResult, ToolError
+from environments.outcome import Scored, Timing, TokenSequence
+from environments.task import Task
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    result: AgentResult
+    """So far, and without `managed_state`."""
+    threads: list[dict[str, Any]]
+    """The tokens, from `AppendOnlyServer.save`."""
+    timing: Timing
+    sandbox: bytes = field(repr=False)
+
+    @property
+    def newest_version(self) -> int:
+        nodes = (thread["node"] for thread in self.threads)
+        return max((v for node in nodes for _, v in node["metadata"]["policy_versions"]), default=0)
+
+
+def encode(saved: Snapshot | Scored, task: Task) -> bytes:
+    """An episode that has ended is saved as its outcome, for the time until its group is used."""
+    head: dict[str, Any] = {"format": FORMAT, "task": _fingerprint(task)}
+    head["timing"] = saved.timing and vars(saved.timing)
+    if isinstance(saved, Scored):
+        sequences = list(map(vars, saved.sequences))
+        head["scored"] = vars(saved) | {"sequences": sequences, "timing": None}
+        return json.dumps(head, default=str).encode() + b"\n"
+    errors = list(map(asdict, saved.result.tool_errors))
+    head |= {"result": vars(saved.result) | {"tool_errors": errors}, "threads": saved.threads}
+    return json.dumps(head).encode() + b"\n" + saved.sandbox
+
+
+def decode(data: bytes, task: Task) -> Snapshot | Scored | None:
+    """None for what is damaged, from a newer release, or of another task."""
+    line, _, sandbox = data.partition(b"\n")
+    try:
+        head = json.loads(line)
+        if head["format"] > FORMAT or head["task"] != _fingerprint(task):
+            return None
+        timing = Timing(**head["timing"])
+        if scored := head.get("scored"):
+            sequences = [TokenSequence(**sequence) for sequence in scored["sequences"]]
+            return Scored(**scored | {"sequences": sequences, "timing": timing})
+        errors = [ToolError(**error) for error in head["result"]["tool_errors"]]
+        result = AgentResult(**head["result"] | {"tool_errors": errors})
+        return Snapshot(result, head["threads"], timing, sandbox)
+    except (ValueError, KeyError, TypeError):
+        return None
+
+
+def _fingerprint(task: Task) -> str:
+    text = json.dumps([task.messages, task.tools, task.temperature], default=str, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -1,0 +1,141 @@
+"""The dispatcher and the engine client, among actors that live in this process."""
+
+import asyncio
+from types import SimpleNamespace
+
+import pytest
+
+from actors.activity import Activity
+from actors.calls import ActorDied, Peer
+from actors.directory import Directory
+from actors.dispatcher import Dispatcher
+from actors.engines.backend import Sampling
+from actors.engines.client import MAX_DEATHS, PIECE_TOKENS, EngineClient
+from actors.engines.engine import Span
+from actors.status import Status
+from environments.outcome import Lost
+from environments.task import Task
+
+
+class Local(Peer):
+    def __init__(self, name, node="a", capacity=0, answer=None):
+        super().__init__(name, None, 60, node, capacity)
+        self.answer = answer
+
+    async def call(self, method, *args, timeout=None):
+        try:
+            return await self.answer(self, *args)
+        except ActorDied:
+            self.mark_dead()
+            raise
+
+    async def has_died(self):
+        return self.dead
+
+
+class Staffed:
+    """Episodes last until `end` is set."""
+
+    def __init__(self, nodes="ab", capacity=4):
+        self.orders, self.end, self.outcome = [], asyncio.Event(), "scored"
+        roles = ("engine", "sandbox pool", "episode worker")
+        self.crews = {role: SimpleNamespace(at_work=[]) for role in roles}
+        self.dispatcher = Dispatcher(self.crews, 60, Activity())
+        for node in nodes:
+            self.join(node, capacity)
+
+    def join(self, node, capacity):
+        for role, crew in self.crews.items():
+            crew.at_work.append(Local(f"{role} {node}", node, capacity, self._play))
+        self.dispatcher.wake()
+
+    async def start_groups(self, *sizes):
+        async def play_group(number, size):
+            async with self.dispatcher.group(Task(None), f"g{number}") as play:
+                await asyncio.gather(*map(play, range(size)))
+
+        self.playing = asyncio.gather(*(play_group(*group) for group in enumerate(sizes)))
+        await asyncio.sleep(0.05)
+
+    async def _play(self, worker, order):
+        self.orders.append((order, worker))
+        await self.end.wait()
+        return self.outcome
+
+
+async def test_a_group_keeps_to_one_engine_and_groups_go_by_load():
+    fleet = Staffed(capacity=100)
+    await fleet.start_groups(6, 2, 2, 2, 1)
+    engines = [f"{order.group_id} {order.engine[-1]}" for order, _ in fleet.orders]
+    assert sorted(set(engines)) == ["g0 a", "g1 b", "g2 b", "g3 b", "g4 a"]
+    assert all(order.pool[-1] == worker.node for order, worker in fleet.orders)
+    fleet.end.set()
+    await fleet.playing
+
+
+async def test_queued_episodes_go_to_a_node_as_soon_as_it_joins():
+    fleet = Staffed("a")
+    await fleet.start_groups(6, 6)
+    assert (len(fleet.orders), fleet.dispatcher.sandbox_load()) == (4, 3)
+    fleet.join("b", capacity=4)
+    await asyncio.sleep(0.05)
+    assert [order.pool[-1] for order, _ in fleet.orders] == list("aaaabbbb")
+    fleet.end.set()
+    await fleet.playing
+    assert (len(fleet.orders), fleet.dispatcher.sandbox_load()) == (12, 0)
+
+
+async def test_another_try_goes_to_another_pool_and_looks_for_a_snapshot():
+    fleet = Staffed()
+    fleet.end.set()
+    fleet.outcome = Lost("sandbox", "the disk is full")
+    async with fleet.dispatcher.group(Task(None), "g") as play:
+        assert not (await play(0)).by_death
+        fleet.crews["sandbox pool"].at_work[1].mark_dead()
+        assert (await play(0)).by_death
+    assert [(o.pool[-1], o.resumes) for o, _ in fleet.orders] == [("a", False), ("b", True)]
+
+
+def engines_of(answer, count):
+    directory = Directory(timeout=1)
+    directory.update({"engine": [Local(f"engine {n}", answer=answer) for n in range(count)]})
+    return directory
+
+
+async def test_a_reply_goes_on_elsewhere_from_the_last_token_that_came_back():
+    prompts = []
+
+    async def answer(engine, prompt_ids, sampling):
+        prompts.append((engine.name, len(prompt_ids)))
+        if len(prompts) == 2:
+            raise ActorDied(engine.name)
+        ids = list(range(len(prompt_ids), len(prompt_ids) + sampling.max_tokens))
+        return Span(ids, [-1.0] * len(ids), [len(prompts)] * len(ids))
+
+    client = EngineClient(engines_of(answer, 2), "group", "engine 0")
+    span = await client.generate([0], Sampling(PIECE_TOKENS + 5, 1.0))
+    assert span.token_ids == list(range(1, PIECE_TOKENS + 6))
+    assert span.versions == [1] * PIECE_TOKENS + [3] * 5
+    assert prompts[1:] == [("engine 0", PIECE_TOKENS + 1), ("engine 1", PIECE_TOKENS + 1)]
+
+
+async def test_a_request_that_kills_engines_is_not_sent_to_all_of_them():
+    async def answer(engine, *_):
+        raise ActorDied(engine.name)
+
+    directory = engines_of(answer, MAX_DEATHS + 2)
+    with pytest.raises(ActorDied):
+        await EngineClient(directory, "group").generate([0], Sampling(1, 1.0))
+    assert len(directory.at_work("engine")) == 2
+
+
+def test_the_watchdog_names_a_stage_only_when_no_worker_gets_on_in_it():
+    activity = Activity()
+    waits = [{"reward": (3, 70.0), "engine": (1, 90.0)}, {"reward": (2, 65.0), "engine": (1, 1.0)}]
+    for number, own in enumerate(waits):
+        activity.hear("episode worker", Local(f"worker {number}"), Status(waits=own))
+    said = "The reward stage has stalled: 5 episodes are in it, and none has got on for 65 s."
+    assert activity.stalls(60) == {"reward": said}
+    with activity.driver_waits_for("training"):
+        assert "training" in activity.stalls(-1)
+    assert "training" not in activity.stalls(-1)

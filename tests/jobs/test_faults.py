@@ -1,0 +1,114 @@
+"""Runs that lose actors, nodes and their driver, on a real cluster."""
+
+import json
+import random
+import signal
+import time
+from contextlib import suppress
+
+import pytest
+from transformers import AutoTokenizer
+
+from benchmarks.chaos import kill_in_turn
+from benchmarks.fault_rig import SCRIPTED, rigged
+from benchmarks.random_model import write_random_model
+
+# Each turn counts the turns so far in a file and in a variable, and tells the time.
+COUNTING = "echo >> /tmp/turns; export N=$((N+1)); echo $(wc -l </tmp/turns) $N $PWD $EPOCHREALTIME"
+
+
+@pytest.fixture
+def split(cluster):
+    """The shared cluster, with any nodes that a test adds killed after it."""
+    before = list(cluster.nodes)
+    yield cluster
+    for node in [node for node in cluster.nodes if node not in before]:
+        node.kill()
+
+
+def test_a_run_survives_a_kill_in_every_role_and_a_freeze_and_takes_a_new_node(split, small):
+    shape = ["env.eval_size=2", "train.steps=1000", "train.checkpoint_every=4", "train.ranks=2"]
+    settings = [
+        *small,
+        *shape,
+        "cluster=split",
+        "train.max_staleness=1",
+        "rollout.snapshot_turns=1",
+    ]
+    settings += ["cluster.stall_timeout=4", "cluster.silence_timeout=15", "train.lr=1e-5"]
+    victims = ["engine", "trainer", "pool", "parser", "worker", "reward", "keeper", "driver"]
+    with rigged(split, "train", *settings) as rig:
+        rng = random.Random(0)
+        kill_in_turn(rig, rng.sample(victims, len(victims)), rng)
+
+        (parser,) = rig.wait_for(lambda: rig.processes("parser"), "a parser")
+        parser.suspend()
+        split.add_node("engine")
+        for words in ("Watchdog: The parser stage has stalled", "fell silent"):
+            rig.wait_for(lambda words=words: words in rig.output(), words)
+        rig.wait_for(lambda: rig.lines()[-1]["cluster/engines"] == 2, "a second engine")
+        rig.wait_for_lines(len(rig.lines()) + 3)
+        rig.driver.terminate()
+        assert rig.driver.wait() == 128 + signal.SIGTERM, rig.output()
+
+        _, *steps = rig.lines()
+        assert rig.faults_in_history() == []
+        assert steps[-1]["ledger/lost"] == 0
+        # Engines without weights, or ranks that restarted from others, would be far off.
+        assert max(step["logprob/mismatch_mean"] for step in steps) < 0.02
+        assert sum(step["episodes/retried"] for step in steps) > 0
+        assert max(step["staleness/max"] for step in steps) == 1
+        assert (rig.folder / "checkpoints" / f"step-{len(steps)}" / "model").is_dir()
+        assert [left for left in rig.leftovers() if "@" not in left] == []
+        assert "Traceback" not in rig.output()
+
+
+def saved_turns(rig):
+    """How far each of the two episodes' snapshots go. One that has ended counts as whole."""
+    turns = {"group-0": 0, "group-1": 0} | {
+        g["group_overrides"]["group_id"]: 30 for g in ended(rig)
+    }
+    for path in rig.folder.glob("episodes/*@0"):
+        with suppress(FileNotFoundError):
+            head = json.loads(path.read_bytes().partition(b"\n")[0])
+            turns[path.name[:7]] = head["result"]["turns_used"] if "result" in head else 30
+    return turns
+
+
+def ended(rig):
+    return rig.lines("groups.jsonl")
+
+
+def test_long_episodes_go_on_after_a_drain_and_the_deaths_of_a_node_and_the_driver(split, tmp_path):
+    drained, killed, _ = (split.add_node("spare") for _ in range(3))
+    model = write_random_model(tmp_path)
+    work = ["env.turns=30", "env.tool_seconds=0.5", f"env.command='{COUNTING}'"]
+    shape = ["process.groups=2", "rollout.group_size=1", "rollout.snapshot_time_share=1"]
+    nodes = ["cluster=split", "cluster.sandbox_resource=spare", "sandbox.pools=2"]
+    with rigged(split, "process", f"model={model}", *SCRIPTED, *work, *shape, *nodes) as rig:
+        before = []
+
+        def at_turn(turn):
+            rig.wait_for(lambda: min(saved_turns(rig).values()) >= turn, f"turn {turn}")
+            before.append((saved_turns(rig), time.time()))
+
+        rig.wait_for(lambda: "sandbox pool 0" in rig.output(), "its start")
+        drained.drain(600)
+        rig.wait_for(lambda: "is draining" in rig.output(), "leaving the node")
+        at_turn(15)
+        killed.kill()
+        at_turn(20)
+        rig.kill("driver", random.Random(0))
+        rig.finish()
+
+        assert len(ended(rig)) == 2
+        for group in ended(rig):
+            (messages,), (tokens,) = group["messages"], group["tokens"]
+            results = [json.loads(m["content"])["output"] for m in messages if m["role"] == "tool"]
+            counts, times = zip(*(result.rsplit(maxsplit=1) for result in results), strict=True)
+            assert counts == tuple(f"{n} {n} /workspace" for n in range(1, 31))
+            for saved, moment in before:
+                assert float(times[saved[group["group_overrides"]["group_id"]] - 1]) < moment
+            assert AutoTokenizer.from_pretrained(model).decode(tokens).count("/workspace") == 30
+        assert rig.lines()[-1]["episodes/resumed"] > 0
+        assert rig.leftovers() == []
