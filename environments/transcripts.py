@@ -5,6 +5,7 @@ Environments may write their own groups, so a field of an unexpected shape is sh
 
 import json
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
@@ -12,6 +13,7 @@ from typing import Any, Literal, NamedTuple
 from environments.group_shapes import episode_rows
 from environments.messages import MALFORMED_CALL, Message
 
+_MAY_BE_ERROR = re.compile(r'"error"(?!: null)')
 _NO_ERROR = ("null", "false", '""')
 
 
@@ -42,7 +44,7 @@ class Part(NamedTuple):
     def fault(self) -> str | None:
         if self.kind == "call" and self.label == f"call to {MALFORMED_CALL}":
             return "malformed call"
-        if self.kind == "result" and '"error"' in self.text:
+        if self.kind == "result" and _MAY_BE_ERROR.search(self.text):
             return None if self.fields.get("error", "null") in _NO_ERROR else "tool error"
         return None
 

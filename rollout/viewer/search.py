@@ -52,10 +52,11 @@ class Filter:
 
     @cached_property
     def _plain_words(self) -> list[bytes]:
-        """Letters and digits, which JSON writes as they are. A sample's id is not in its line."""
+        """The stretches that JSON writes as they are. A sample's id is not in its line."""
         asked = (self.text, "" if re.fullmatch(r"task-\d+", self.task) else self.task)
-        words = (re.findall(r"[a-z0-9]+", text) for text in asked)
-        return [max(found, key=len).encode() for found in words if found]
+        return [
+            word.strip().encode() for text in asked for word in re.findall(r"[\w .-]+", text, re.A)
+        ]
 
     @property
     def _bounds_reward(self) -> bool:
