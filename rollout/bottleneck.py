@@ -1,6 +1,7 @@
 """Says what holds a run back, and which override would relieve it."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
@@ -10,6 +11,8 @@ PHASES = ("rollout", "train", "weights", "eval")
 STAGES = ("queue", "sandbox", "engine", "parser", "tools", "reward", "snapshot")
 WORTH_OVERLAPPING = 0.25
 """The share of the time that both rollouts and training take before overlap beats more hardware."""
+WORTH_FEEDING = 0.15
+"""Once they overlap, a trainer that waits this share of the time gains nothing from more speed."""
 IDLE_BELOW = 0.5
 
 
@@ -24,6 +27,17 @@ def bottleneck(metrics: Sequence[Mapping[str, Any]], config: Mapping[str, Any]) 
     if steps:
         return _in_training(run)
     return _in_episodes(run, "Episodes")
+
+
+def mean_waits(episodes: Iterable[Sequence[Sequence[Any]] | None]) -> dict[str, float]:
+    """The `wait/STAGE` metrics, from the spans of those episodes that have any."""
+    sums: dict[str, float] = defaultdict(float)
+    count = 0
+    for spans in filter(None, episodes):
+        count += 1
+        for stage, _, seconds in spans:
+            sums[f"wait/{stage}"] += seconds
+    return {key: seconds / count for key, seconds in sums.items()}
 
 
 @dataclass(frozen=True)
@@ -48,25 +62,35 @@ class _Run:
     def doubled(self, key: str, at_least: int = 1) -> str:
         return f"`{key}={max(at_least, 2 * self.setting(key, 1))}`"
 
+    def more(self, count: str, ceiling: str, metric: str) -> str:
+        """Twice the actors that it had. A run that scales itself needs a higher ceiling instead."""
+        if self.setting(ceiling):
+            return self.doubled(ceiling)
+        return self.doubled(count, at_least=2 * round(self.mean(metric)))
+
+    def more_engines(self) -> str:
+        return self.more("engine.replicas", "engine.max_replicas", "cluster/engines")
+
 
 def _in_training(run: _Run) -> str | None:
     if not (shares := run.shares("time", PHASES)):
         return None
     phase = max(shares, key=shares.__getitem__)
+    synchronous = not run.setting("train.max_staleness") and not run.setting("run_api.url")
+    if phase == "train" and not synchronous and shares["rollout"] >= WORTH_FEEDING:
+        phase = "rollout"
     share = f"{shares[phase]:.0%} of the time"
     if phase == "eval":
         return f"Evaluation takes {share}: {run.doubled('rollout.eval_every')} halves that."
     if phase == "weights":
         remedy = run.doubled("rollout.groups_per_step")
         return f"Sending weights takes {share}: {remedy} sends them half as often for each episode."
-    synchronous = not run.setting("train.max_staleness")
-    if run.setting("run_api.url"):
-        if phase == "rollout":
-            return (
-                f"The trainer waits for the run-api {share}: start more senders, or give them "
-                f"more engines with {run.doubled('engine.replicas')}."
-            )
-    elif synchronous and min(shares["rollout"], shares["train"]) >= WORTH_OVERLAPPING:
+    if phase == "rollout" and run.setting("run_api.url"):
+        return (
+            f"The trainer waits for the run-api {share}: start more senders, or give them "
+            f"more engines with {run.more_engines()}."
+        )
+    if synchronous and min(shares["rollout"], shares["train"]) >= WORTH_OVERLAPPING:
         return (
             f"Rollouts ({shares['rollout']:.0%} of the time) and the trainer "
             f"({shares['train']:.0%}) wait for each other: `train.max_staleness=1` overlaps them."
@@ -81,9 +105,9 @@ def _in_training(run: _Run) -> str | None:
             f"The trainer waits {share} for each batch's slowest episodes, while the engines are "
             f"mostly idle: `train.max_staleness={staleness}` starts the next batch meanwhile."
         )
-    return _in_episodes(run, f"Rollouts take {share}, and episodes") or (
-        f"Rollouts take {share}: if the engines are the slow part, "
-        f"{run.doubled('engine.replicas')} shares out their work."
+    return _in_episodes(run, f"The trainer waits for rollouts {share}, and episodes") or (
+        f"The trainer waits for rollouts {share}: if the engines are the slow part, "
+        f"{run.more_engines()} shares out their work."
     )
 
 
@@ -96,8 +120,9 @@ def _waits_for_stragglers(run: _Run) -> bool:
 
 
 def _in_episodes(run: _Run, subject: str) -> str | None:
-    if not (shares := run.shares("wait", STAGES)):
-        return None
+    shares = run.shares("wait", STAGES)
+    if not any(share for stage, share in shares.items() if stage != "queue"):
+        return None  # An environment that plays its own episodes has only its queue timed.
     stage = max(shares, key=shares.__getitem__)
     where, remedy = _relief(run, stage)
     return f"{subject} spend {shares[stage]:.0%} of their time {where}: {remedy}."
@@ -118,15 +143,15 @@ def _relief(run: _Run, stage: str) -> tuple[str, str]:
         case "snapshot":
             return "taking snapshots", f"{run.doubled('rollout.snapshot_turns')} takes half as many"
         case "tools":
-            pools = f"{run.doubled('sandbox.pools')} spreads them over more processes and nodes"
+            more = run.more("sandbox.pools", "sandbox.max_pools", "cluster/pools")
+            pools = f"{more} spreads them over more processes and nodes"
             crowded = run.mean("load/sandboxes") >= IDLE_BELOW
             return "in tool calls", pools if crowded else _more_at_once(run)
     if run.setting("engine.backend") in ("openai", "remote", "tinker"):
         wider = f"{run.doubled('engine.max_batch')} sends it more requests at once"
         full = run.mean("load/engines") >= 1
         return "waiting for the server", wider if full else _more_at_once(run)
-    replicas = round(max(run.setting("engine.replicas", 1), run.mean("cluster/engines")))
-    return "waiting for the engines", f"`engine.replicas={2 * replicas}` shares out their work"
+    return "waiting for the engines", f"{run.more_engines()} shares out their work"
 
 
 def _more_at_once(run: _Run) -> str:

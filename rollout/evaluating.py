@@ -5,6 +5,7 @@ import time
 
 from environments.evaluation import OtherTasks, scored_samples
 from environments.result_log import ResultLog
+from rollout.bottleneck import mean_waits
 from rollout.config import Config
 from rollout.errors import ConfigError
 from rollout.held_out import attempts, play_held_out, run_own_evaluations
@@ -52,7 +53,8 @@ class Evaluating(Job):
             ResultLog(self.folder.path / name).replace(own_samples)
         metrics = own_metrics | await running.env_metrics() | played
         ResultLog(self.folder.path / "metrics.jsonl").replace([])
-        await running.record({"step": 0} | metrics)
+        waits = mean_waits(sample.get("spans") for sample in self._log if "fingerprint" in sample)
+        await running.record({"step": 0} | waits | metrics)
         # In the shape that Atropos's evaluate_log writes.
         general = {
             "model_name": self._model_name,

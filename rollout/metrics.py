@@ -6,6 +6,7 @@ from statistics import fmean
 
 from environments.managed_server import NO_LOGPROB
 from environments.outcome import Scored
+from rollout.bottleneck import mean_waits
 from rollout.scheduler import Batch
 
 Metrics = dict[str, float]
@@ -36,20 +37,12 @@ def batch_metrics(batch: Batch, env_names: Sequence[str] = ()) -> Metrics:
         rewards[group.task.env] += [episode.reward for episode in group.scored]
     if len(env_names) > 1:
         metrics |= {f"{env_names[env]}/reward/mean": fmean(own) for env, own in rewards.items()}
-    metrics |= _waits(episodes) | _entropy(episodes)
+    metrics |= mean_waits(e.timing.spans for e in episodes if e.timing) | _entropy(episodes)
     return metrics | {
         "reward/mean": fmean(reward for own in rewards.values() for reward in own),
         "episodes/turns_mean": fmean(episode.turns for episode in episodes),
         "episodes/tokens_mean": fmean(sum(len(s.tokens) for s in e.sequences) for e in episodes),
     }
-
-
-def _waits(episodes: Sequence[Scored]) -> Metrics:
-    waits: Metrics = defaultdict(float)
-    timings = [episode.timing for episode in episodes if episode.timing]
-    for stage, _, seconds in (span for timing in timings for span in timing.spans):
-        waits[f"wait/{stage}"] += seconds / len(timings)
-    return dict(waits)
 
 
 def _entropy(episodes: Sequence[Scored]) -> Metrics:

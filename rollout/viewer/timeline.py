@@ -7,7 +7,7 @@ from statistics import fmean
 from typing import Any
 
 from environments.transcripts import number
-from rollout.bottleneck import PHASES, RECENT_LINES, bottleneck
+from rollout.bottleneck import PHASES, RECENT_LINES, bottleneck, mean_waits
 from rollout.viewer.records import read_record, walk
 from rollout.viewer.runs import Metrics, Run
 
@@ -26,6 +26,9 @@ def timeline(run: Run, step: float) -> dict[str, Any]:
         files = {n: files[n] for line in shown if (n := int(line["step"])) in files}
     size = max(1, -(-len(steps) // MAX_BARS))
     episodes = list(islice(_episodes(run, files), MAX_EPISODES + 1))
+    if run.job == "evaluate" and not metrics:
+        # An evaluation writes its metrics only at its end.
+        metrics = [{"eval/episodes": len(episodes), **mean_waits(e["spans"] for e in episodes)}]
     return {
         "bottleneck": bottleneck(metrics, run.config()),
         "recent": _means((steps[1:] or metrics)[-RECENT_LINES:], ("busy/", "wait/", "load/")),

@@ -20,7 +20,19 @@ def config_with(*overrides):
     [
         ({"time/rollout": 1, "time/train": 9}, [], "trainer takes 90%", "train.ranks=2"),
         ({"time/rollout": 6, "time/train": 4}, [], "wait for each other", "train.max_staleness=1"),
-        ({"time/rollout": 4, "time/train": 6}, ["train.max_staleness=1"], "60%", "train.ranks=2"),
+        ({"time/rollout": 1, "time/train": 9}, ["train.max_staleness=1"], "90%", "train.ranks=2"),
+        (
+            {"time/rollout": 4, "time/train": 6},
+            ["train.max_staleness=1"],
+            "rollouts 40%",
+            "engine.replicas=2",
+        ),
+        (
+            ROLLOUTS | {"wait/engine": 8},
+            ["engine.max_replicas=1"],
+            "engines",
+            "engine.max_replicas=2",
+        ),
         (ROLLOUTS | {"time/eval": 30}, [], "Evaluation takes 75%", "rollout.eval_every=40"),
         (ROLLOUTS | {"time/weights": 10}, [], "weights takes 50%", "rollout.groups_per_step=32"),
         (ROLLOUTS, [], "if the engines", "engine.replicas=2"),
@@ -81,6 +93,8 @@ def test_the_first_steps_warm_up_is_not_judged():
     assert "trainer takes 90%" in bottleneck([*lines, {"time/rollout": 1, "time/train": 9}], {})
 
 
-@pytest.mark.parametrize("lines", [[], [{"step": 0, "wait/engine": None}], [{"time/train": 0}]])
+@pytest.mark.parametrize(
+    "lines", [[], [{"step": 0, "wait/engine": None}], [{"wait/queue": 0.1}], [{"time/train": 0}]]
+)
 def test_without_times_there_is_no_verdict(lines):
     assert bottleneck(lines, {}) is None

@@ -227,6 +227,13 @@ def test_the_timeline_lays_phases_end_to_end_beside_their_episodes(train, serve)
     assert {episode["id"] for episode in time["episodes"]} == {f"group-{n}" for n in range(4)}
 
 
+def test_an_evaluation_under_way_is_judged_by_its_episodes(tmp_path, rng, serve):
+    run = made_up.start_run(tmp_path / "first", "evaluate", {})
+    spans = [["engine", 0, 1], ["reward", 1, 3]]
+    made_up.write_lines(run / "samples.jsonl", [made_up.sample(rng, 0, 0) | {"spans": spans}])
+    assert "75% of their time waiting for their reward" in ask(serve(run), "time")["bottleneck"]
+
+
 def test_a_runs_state_is_told_without_touching_its_folder(train, serve):
     def state():
         return ask(url, "runs")["runs"][0]["state"]
