@@ -49,7 +49,12 @@ def config_with(*overrides):
             "75% of their time waiting for the engines",
             "engine.replicas=6",
         ),
-        (ROLLOUTS | {"wait/queue": 8}, [], "room in a pool", "sandbox.max_per_node=512"),
+        (
+            ROLLOUTS | {"wait/queue": 8, "wait/engine": 1},
+            [],
+            "room in a pool",
+            "sandbox.max_per_node=512",
+        ),
         (ROLLOUTS | {"wait/sandbox": 8}, ["sandbox.warm=0"], "to start", "sandbox.warm=8"),
         (ROLLOUTS | {"wait/reward": 8}, [], "their reward", "cluster.reward_actors=2"),
         (
