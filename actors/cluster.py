@@ -58,14 +58,17 @@ def connect(config: ClusterConfig) -> Iterator[None]:
             stack.callback(ray.shutdown)
             try:
                 ray.init(address, logging_level=logging.ERROR)
-            except ConnectionError as error:
+            except Exception as error:  # A wrong token, address or version each has its own type.
                 raise ClusterError(f"cannot reach a Ray cluster at {address}: {error}") from error
         else:
             folder = stack.enter_context(
                 tempfile.TemporaryDirectory(prefix="rollout-", ignore_cleanup_errors=True)
             )
             stack.callback(ray.shutdown)
-            _embed(Path(folder))
+            try:
+                _embed(Path(folder))
+            except Exception as error:  # Ray raises it bare.
+                raise ClusterError(f"Ray did not start: {error}") from error
         if threading.current_thread() is threading.main_thread():
             # Ray has put in a handler of its own, which exits without closing the sandboxes.
             signal.signal(signal.SIGTERM, on_sigterm)

@@ -7,7 +7,7 @@ spec:
   # Each retry makes a new cluster and runs the same command, which resumes run.dir.
   entrypoint: >-
     python -m rollout train experiment=qwen3_4b_lora cluster=split run.dir=/runs/first
-    engine.replicas=2 sandbox.pools=1
+    engine.replicas=2 engine.max_replicas=6 sandbox.pools=1 sandbox.max_pools=8
     cluster.resource_timeout=1200
   backoffLimit: 3
   shutdownAfterJobFinishes: true

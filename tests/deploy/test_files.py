@@ -65,9 +65,9 @@ def test_both_clusters_have_the_nodes_that_the_entrypoint_asks_for():
     cluster, node_types = job["rayClusterSpec"], load("launcher.yaml")["available_node_types"]
     config = compose(shlex.split(job["entrypoint"].removeprefix("python -m rollout train")))
     wanted = {
-        config.cluster.engine_resource: (config.engine.replicas, 6),
+        config.cluster.engine_resource: (config.engine.replicas, config.engine.max_replicas),
         config.cluster.trainer_resource: (1, 1),
-        config.cluster.sandbox_resource: (config.sandbox.pools, 8),
+        config.cluster.sandbox_resource: (config.sandbox.pools, config.sandbox.max_pools),
     }
     pods, gpus = {}, {}
     for group in cluster["workerGroupSpecs"]:
