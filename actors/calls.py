@@ -9,6 +9,7 @@ from typing import Any
 
 from ray.exceptions import RayError, RayTaskError
 
+from actors.batching import Line, Raised
 from actors.node import collect_garbage_less_often
 from environments.outcome import EpisodeLost, Lost, Stage
 
@@ -49,9 +50,11 @@ class Peer:
     """It finishes what it has, and is given nothing new."""
     died_at: float | None = None
     """When this process found out, by its own clock."""
+    line: Line | None = None
+    """Batches this process's calls."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"died_at": None}
+        return vars(self) | {"died_at": None, "line": None}
 
     @property
     def dead(self) -> bool:
@@ -85,6 +88,8 @@ class Peer:
 
     async def call(self, method: str, *args: Any, timeout: float | None = None) -> Any:
         """What the method raised is the `__cause__` of the ClusterError."""
+        if self.line and self.line.loop is asyncio.get_running_loop():
+            return await self.wait(self.line.call(method, args), method, timeout)
         return await self.wait(getattr(self.handle, method).remote(*args), method, timeout)
 
     def tell(self, method: str, *args: Any) -> None:
@@ -97,6 +102,9 @@ class Peer:
         try:
             async with asyncio.timeout(seconds):
                 return await answer
+        except Raised as raised:
+            message = f"{self.name} failed in {method}: {raised.summary}"
+            raise ClusterError(message, raised.details) from raised.__cause__
         except RayTaskError as error:
             cause = error.cause
             message = f"{self.name} failed in {method}: {type(cause).__name__}: {cause}"

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
+from actors.batching import Line
 from actors.calls import ClusterError, Peer
 
 Role = Literal[
@@ -19,6 +20,8 @@ Role = Literal[
 ]
 Listing = Mapping[Role, Sequence[Peer]]
 
+BATCHED: tuple[Role, ...] = ("engine", "sandbox pool", "reward actor")
+"""Those that episodes call, many at once."""
 SHUN_SECONDS = 10
 """After a failed call. The driver soon lists a peer no more, unless only the network faltered."""
 POLL_SECONDS = 0.05
@@ -35,8 +38,12 @@ class Directory:
     def update(self, listing: Listing) -> None:
         # Known peers are kept, with what this process has found out about them.
         named = {p.name: self._named.get(p.name, p) for peers in listing.values() for p in peers}
-        for peer in (peer for peers in listing.values() for peer in peers):
-            named[peer.name].leaving = peer.leaving
+        for role, peers in listing.items():
+            for peer in peers:
+                known = named[peer.name]
+                known.leaving = peer.leaving
+                if role in BATCHED and known.handle and not known.line:
+                    known.line = Line(known.handle)
         self._named = named
         self._listing = {role: [named[p.name] for p in peers] for role, peers in listing.items()}
 

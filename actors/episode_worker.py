@@ -9,6 +9,7 @@ from typing import Any
 
 import ray
 
+from actors.batching import TakesBatches
 from actors.directory import Directory, Listing
 from actors.episode import Episode, HandedOver, OwnAgent, Workplace
 from actors.node import scratch_folder
@@ -26,8 +27,9 @@ from environments.task import Task
 from sandboxes.interface import SandboxError
 
 
-class EpisodeWorker:
+class EpisodeWorker(TakesBatches):
     def __init__(self) -> None:
+        super().__init__()
         self._folder = scratch_folder("episodes")
         self._endpoints: EndpointServer | None = None
         self._clocks = StageClocks()

@@ -4,6 +4,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from actors.batching import TakesBatches
 from actors.directory import Directory, Listing
 from actors.node import scratch_folder
 from actors.plan import Plan, set_up_env
@@ -15,8 +16,9 @@ Report = tuple[int, int, dict[str, float]]
 """An environment's index, how much work its replica did since the last report, and its metrics."""
 
 
-class Replicas:
+class Replicas(TakesBatches):
     def __init__(self) -> None:
+        super().__init__()
         self._folder = scratch_folder("environments")
         self._work: Counter[int] = Counter()
         self._meter = Meter()

@@ -4,6 +4,7 @@ import logging
 from itertools import count
 from typing import Any
 
+from actors.batching import Line
 from actors.calls import Peer
 from actors.crew import Duties
 from actors.directory import Role
@@ -44,7 +45,7 @@ class Roles:
             "sandbox pool": (SandboxHost, lambda pool: self._start_pool(pool, layout), slow),
             "parser worker": (ParserWorker, lambda peer: self._start(peer, plan)),
             "reward actor": (RewardActor, lambda peer: self._start(peer, plan)),
-            "episode worker": (EpisodeWorker, lambda peer: self._start(peer, plan, peer.name)),
+            "episode worker": (EpisodeWorker, self._start_worker),
             "environment": (EnvironmentHost, lambda peer: self._start(peer, plan), slow, True),
             "snapshot keeper": (SnapshotKeeper, self._start_keeper),
             "generate server": (GenerateServer, lambda peer: self._start(peer, plan)),
@@ -66,6 +67,10 @@ class Roles:
             if notice not in self._notices:
                 self._notices.add(notice)
                 log.warning(notice)
+
+    async def _start_worker(self, worker: Peer) -> None:
+        await self._start(worker, self._plan, worker.name)
+        worker.line = Line(worker.handle)
 
     async def _start_keeper(self, keeper: Peer) -> None:
         assert self._plan.snapshots

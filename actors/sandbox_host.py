@@ -11,6 +11,7 @@ from typing import Any
 
 import psutil
 
+from actors.batching import TakesBatches
 from actors.calls import ClusterError, Peer
 from actors.plan import Plan
 from actors.status import Meter, Status
@@ -22,8 +23,9 @@ from sandboxes.interface import BadState, SandboxError, SandboxSpec
 from sandboxes.pool import Lease, SandboxPool
 
 
-class SandboxHost:
+class SandboxHost(TakesBatches):
     def __init__(self) -> None:
+        super().__init__()
         self._pool: SandboxPool | None = None
         self._episodes: dict[str, tuple[Lease, SandboxWorkspace]] = {}
         self._expiring: set[asyncio.Task[None]] = set()

@@ -375,7 +375,7 @@ class SandboxPool:
         while self._chores:
             await asyncio.wait(self._chores)
         try:  # Catches a box whose creation was never confirmed.
-            await self._sweep(lambda owner: owner == self._backend.owner)
+            await self._sweep(lambda owner: owner == self._backend.owner or is_dead(owner))
         except SandboxError as error:
             logger.warning("Could not look for leftover sandboxes: %s", error)
         finally:

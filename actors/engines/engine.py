@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from actors.batching import TakesBatches
 from actors.config import EngineConfig
 from actors.engines.backend import Backend, Mortal, Receiver, Sampling
 from actors.model_files import ModelFiles
@@ -36,8 +37,9 @@ class Span:
         self.finish_reason = later.finish_reason
 
 
-class Engine:
+class Engine(TakesBatches):
     def __init__(self) -> None:
+        super().__init__()
         self._folder = scratch_folder("engine")
         self._backend: Backend | None = None
         self._buckets: list[Path] = []

@@ -1,0 +1,126 @@
+"""Carries many calls to an actor in one Ray call, which costs more than most of them do.
+
+Calls that are made together leave together, and answers come back as soon as they are ready, so a
+slow call holds up no other. Each is pickled by itself, so neither does one that cannot be.
+"""
+
+import asyncio
+import pickle
+import traceback
+import uuid
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any
+
+import cloudpickle
+from ray.exceptions import RayError
+
+Parcel = tuple[int, bytes]
+"""A call's number, and the call or its answer."""
+
+
+class Raised(Exception):
+    """The method raised its `__cause__`, which is None if that could not be pickled."""
+
+    def __init__(self, summary: str, details: str) -> None:
+        super().__init__(summary, details)
+        self.summary, self.details = summary, details
+
+    @classmethod
+    def by(cls, error: BaseException) -> "Raised":
+        return cls(f"{type(error).__name__}: {error}", "".join(traceback.format_exception(error)))
+
+
+@dataclass
+class _Outbox:
+    answers: list[Parcel] = field(default_factory=list)
+    waiter: asyncio.Future[None] | None = None
+
+    def wake(self) -> None:
+        if self.waiter and not self.waiter.done():
+            self.waiter.set_result(None)
+
+
+class TakesBatches:
+    """For an async actor to inherit."""
+
+    def __init__(self) -> None:
+        self._outboxes: dict[str, _Outbox] = defaultdict(_Outbox)
+        self._answering: set[asyncio.Task[None]] = set()
+
+    async def exchange(self, caller: str, calls: list[Parcel]) -> list[Parcel]:
+        """Starts the calls. Returns once there are answers, or the caller's next exchange comes."""
+        outbox = self._outboxes[caller]
+        for number, call in calls:
+            task = asyncio.create_task(self._answer(outbox, number, call))
+            self._answering.add(task)
+            task.add_done_callback(self._answering.discard)
+        outbox.wake()
+        if not outbox.answers:
+            outbox.waiter = asyncio.get_running_loop().create_future()
+            await outbox.waiter
+        answers, outbox.answers = outbox.answers, []
+        return answers
+
+    async def _answer(self, outbox: _Outbox, number: int, call: bytes) -> None:
+        try:
+            method, args = pickle.loads(call)
+            answer = cloudpickle.dumps((await getattr(self, method)(*args), None))
+        except (Exception, asyncio.CancelledError) as error:
+            answer = pickle.dumps((None, Raised.by(error)))
+            with suppress(Exception):
+                with_cause = cloudpickle.dumps((error, Raised.by(error)))
+                pickle.loads(with_cause)
+                answer = with_cause
+        outbox.answers.append((number, answer))
+        outbox.wake()
+
+
+class Line:
+    """The caller's end. It serves only the event loop that it was made on."""
+
+    def __init__(self, handle: Any) -> None:
+        self.loop = asyncio.get_running_loop()
+        self._handle, self._name, self._numbers = handle, uuid.uuid4().hex, count()
+        self._unsent: list[Parcel] = []
+        self._unanswered: dict[int, asyncio.Future[bytes]] = {}
+        self._exchanges: set[asyncio.Task[None]] = set()
+
+    async def call(self, method: str, args: tuple[Any, ...]) -> Any:
+        """Raises Raised, or the RayError of an actor that has died."""
+        number, call = next(self._numbers), cloudpickle.dumps((method, args))
+        if not self._unsent:
+            self._start_exchange()
+        self._unsent.append((number, call))
+        answer = self._unanswered[number] = self.loop.create_future()
+        try:
+            pickled = await answer
+        finally:
+            del self._unanswered[number]
+        try:
+            value, raised = pickle.loads(pickled)
+        except Exception as error:
+            raise Raised.by(error) from error
+        if raised:
+            raise raised from value
+        return value
+
+    def _start_exchange(self) -> None:
+        self._exchanges.add(self.loop.create_task(self._exchange()))
+
+    async def _exchange(self) -> None:
+        calls, self._unsent = self._unsent, []
+        try:
+            for number, pickled in await self._handle.exchange.remote(self._name, calls):
+                if (answer := self._unanswered.get(number)) and not answer.done():
+                    answer.set_result(pickled)
+        except RayError as error:
+            for answer in self._unanswered.values():
+                if not answer.done():
+                    answer.set_exception(error)
+        finally:
+            self._exchanges.discard(asyncio.current_task())  # type: ignore[arg-type]
+        if not self._exchanges and not all(answer.done() for answer in self._unanswered.values()):
+            self._start_exchange()
