@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import pydantic_core
+
 from environments.text_files import InputError
 
 _BLOCK_BYTES = 2**16
@@ -114,4 +116,8 @@ def sync(path: Path) -> None:
 
 
 def _line(result: Mapping[str, Any]) -> str:
-    return json.dumps(result, default=str) + "\n"
+    """Pydantic writes a group's numbers four times as fast, but refuses lone surrogates."""
+    try:
+        return pydantic_core.to_json(result, ensure_ascii=True, fallback=str).decode() + "\n"
+    except pydantic_core.PydanticSerializationError:
+        return json.dumps(result, default=str) + "\n"
