@@ -149,12 +149,15 @@ class Run:
 
 @contextmanager
 def running(command: Command) -> Iterator[Run]:
+    # Or a side that is stopped would stay so for ever.
+    on_sigterm = signal.signal(signal.SIGTERM, signal.default_int_handler)
     with tempfile.TemporaryDirectory(prefix="bench-") as scratch:
         run = Run(command, Path(scratch))
         try:
             yield run
         finally:
             run.end()
+            signal.signal(signal.SIGTERM, on_sigterm)
 
 
 def alternate_steps(commands: Sequence[Command], rounds: int) -> list[Side]:
