@@ -12,7 +12,7 @@ from benchmarks.report import flags_parser
 
 TABLE = [
     *("grpo_step", "agent_step", "engine_use", "turns", "async", "tree", "sandbox_command"),
-    *("many_episodes", "turn_cost", "tenfold", "quickstart_time"),
+    *("many_episodes", "turn_cost", "tenfold", "simulated_scale", "quickstart_time"),
 ]
 MODULES = {"async": "async_steps", "tree": "tree_step"}
 """The table's names that are not a module's."""

@@ -21,7 +21,7 @@ import psutil
 from benchmarks.report import Side
 
 SCRIPTED = "engine.plugin=benchmarks.scripted:ScriptedBackend"
-POLL_SECONDS, LINE_TIMEOUT, END_SECONDS = 0.005, 1800, 120
+POLL_SECONDS, LINE_TIMEOUT, END_SECONDS = 0.01, 1800, 120
 ENDLESS = 100_000
 """Steps or groups of a job that the harness ends."""
 

@@ -16,7 +16,7 @@ from train.models import load_model
 
 TARGET = 4
 PADDED_ROWS = 2
-"""In a micro-batch. On a CPU, more are slower."""
+"""In a micro-batch. On a CPU, 1 to 8 cost about the same."""
 SHORT = Shape(layers=2, hidden=128, groups=8, prompt=34, reply=24)
 """The quickstart's sequences, on which the tree should be no slower."""
 
