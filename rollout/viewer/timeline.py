@@ -21,28 +21,54 @@ def timeline(run: Run, step: float) -> dict[str, Any]:
     metrics = run.metrics()
     steps = [line for line in metrics if "time/train" in line]
     shown = [line for line in steps if line["step"] <= step][-STEPS_IN_DETAIL:] or steps[:1]
-    files = run.record_files()
     if run.job == "train":
-        files = {n: files[n] for line in shown if (n := int(line["step"])) in files}
+        found, phases = _around(run, shown, steps)
+    else:
+        found, phases = _episodes(run, run.record_files()), []
+    episodes = list(islice(found, MAX_EPISODES + 1))
     size = max(1, -(-len(steps) // MAX_BARS))
-    episodes = list(islice(_episodes(run, files), MAX_EPISODES + 1))
     if run.job == "evaluate" and not metrics:
         # An evaluation writes its metrics only at its end.
         metrics = [{"eval/episodes": len(episodes), **mean_waits(e["spans"] for e in episodes)}]
     return {
         "bottleneck": bottleneck(metrics, run.config()),
-        "recent": _means((steps[1:] or metrics)[-RECENT_LINES:], ("busy/", "wait/", "load/")),
+        "recent": _means((steps[1:] or metrics)[-RECENT_LINES:]),
         "bars": [_bar(steps[start : start + size]) for start in range(0, len(steps), size)],
         "steps": [line["step"] for line in shown],
-        "phases": [phase for line in shown for phase in _phases(line)],
+        "phases": phases,
         "episodes": sorted(episodes[:MAX_EPISODES], key=lambda episode: episode["started"]),
         "more": len(episodes) > MAX_EPISODES,
     }
 
 
-def _means(lines: Sequence[Metrics], prefixes: tuple[str, ...]) -> Metrics:
-    keys = {key for line in lines for key in line if key.startswith(prefixes)}
-    return {key: fmean(line[key] for line in lines if key in line) for key in keys}
+def _around(
+    run: Run, shown: Sequence[Metrics], steps: Sequence[Metrics]
+) -> tuple[Iterable[dict[str, Any]], list[dict[str, Any]]]:
+    """Stale episodes are played during earlier steps, whose phases then belong in the picture.
+
+    So do the episodes of later steps that were under way.
+    """
+    if not (own := [phase for line in shown for phase in _phases(line)]):
+        return [], []
+    ahead = number(run.config().get("train", {}).get("max_staleness")) or 0
+    first, last, end = shown[0]["step"], shown[-1]["step"], own[-1]["start"] + own[-1]["seconds"]
+    files = {n: path for n, path in run.record_files().items() if first <= n <= last + ahead}
+    earlier = [line for line in steps if first - ahead <= line["step"] < first]
+    episodes = (e for e in _episodes(run, files) if e["place"].file <= last or e["started"] < end)
+    return episodes, [phase for line in earlier for phase in _phases(line)] + own
+
+
+def _means(lines: Sequence[Metrics]) -> Metrics:
+    """A wait is that of an episode. The others are shares of time, so long steps weigh more."""
+
+    def mean(key: str) -> float:
+        own = [line for line in lines if key in line]
+        seconds = [sum(line.get(f"time/{phase}", 0) for phase in PHASES) for line in own]
+        by_time = all(seconds) and not key.startswith("wait/")
+        return fmean([line[key] for line in own], seconds if by_time else None)
+
+    keys = set().union(*lines)
+    return {key: mean(key) for key in keys if key.startswith(("busy/", "wait/", "load/"))}
 
 
 def _bar(lines: Sequence[Metrics]) -> dict[str, Any]:

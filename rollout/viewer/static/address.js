@@ -21,6 +21,13 @@ export function linkTo(view, values = {}) {
   return link({ ...runs, ...values }, view, new URLSearchParams());
 }
 
+/** An episode's own link. In training, the list beside it shows the rest of its step. */
+export function episodeLink(run, { group, at, episode, as }) {
+  const step = run.job === "train" ? at.split("-")[0] : null;
+  const where = { run: run.name, first: step, last: step, group, at, episode, as };
+  return linkTo("groups", where);
+}
+
 export function go(href) {
   history.pushState(null, "", href);
   dispatchEvent(new Event("hashchange"));

@@ -1,6 +1,6 @@
 // One group: its prompt, then its episodes side by side, as transcripts or as tokens.
 
-import { address, amend, link, linkTo, pick } from "./address.js";
+import { address, amend, episodeLink, link, linkTo, pick } from "./address.js";
 import { apiLink, ask, whenChanged } from "./api.js";
 import { fill, h, notice, select, transcript } from "./dom.js";
 import { count, duration, number, signed } from "./format.js";
@@ -155,9 +155,8 @@ export function groupPane() {
 
   function drawEpisode(episode, tokens) {
     const { advantage, details, seconds, tokens: counts } = episode;
-    const href = linkTo("groups", {
+    const href = episodeLink(run, {
       ...source,
-      overlay: null,
       episode: episode.number,
       as: tokens ? "tokens" : null,
     });

@@ -140,6 +140,7 @@ function groupList(refresh) {
     fill(status, "Searching…");
     while (from) {
       const slice = await ask("search", { run: run.name, ...filter, ...from }, signal);
+      if (!element.isConnected) return;
       rows.append(...slice.rows.map((row) => drawRow(run, row)));
       damaged += slice.damaged;
       from = slice.next && { from: slice.next.join("-") };
@@ -156,7 +157,6 @@ function groupList(refresh) {
             : whyEmpty(run, filter),
         damaged > 0 && `. ${count(damaged, "damaged line")} left out`,
       );
-      if (found && !address().query.has("group")) amend(rows.firstChild.opens);
       mark();
       if (resting) {
         nearEnd.disconnect();
@@ -167,8 +167,10 @@ function groupList(refresh) {
     }
   }
 
+  /** Marks the open group's row. With none open, it opens the first. */
   function mark() {
     const { query } = address();
+    if (rows.firstChild && !query.has("group")) return amend(rows.firstChild.opens);
     for (const row of rows.children) {
       row.href = link(row.opens);
       row.ariaCurrent = row.opens.at === query.get("at") ? "true" : null;

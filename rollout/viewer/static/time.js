@@ -4,7 +4,7 @@ import { amend } from "./address.js";
 import { ask, whenChanged } from "./api.js";
 import { hideTip, showTip, tipRow } from "./axes.js";
 import { fill, h, notice } from "./dom.js";
-import { duration, number, percent } from "./format.js";
+import { duration, percent } from "./format.js";
 import { PHASES, STAGES, phaseKey, timeline } from "./timeline.js";
 
 const ROLES = {
@@ -32,7 +32,7 @@ export function timeView(root) {
       if (key !== detailKey)
         [detailKey, detail] = [
           key,
-          time.episodes.length + time.phases.length > 0 && timeline(time),
+          time.episodes.length + time.phases.length > 0 && timeline(run, time),
         ];
       const focused = root.contains(document.activeElement) && document.activeElement.id;
       fill(
@@ -101,7 +101,7 @@ function busy(recent) {
       return meter(role, kind, share, [
         percent(share),
         load != null &&
-          h("span", { class: "faint", title: "Demand over capacity" }, ` load ${number(load, 2)}`),
+          h("span", { class: "faint", title: "Demand over capacity" }, ` load ${load.toFixed(2)}`),
       ]);
     });
   return meters.length > 0 && card("Time with work in hand", null, meters);
@@ -149,10 +149,7 @@ function stepBars({ bars, steps }) {
           ),
       },
       phases.map((phase) =>
-        h("i", {
-          class: `phase-${phase}`,
-          style: { height: `${(100 * bar.seconds[phase]) / longest}%` },
-        }),
+        h("i", { class: `phase-${phase}`, style: { "flex-grow": bar.seconds[phase] / longest } }),
       ),
     );
   });

@@ -1,6 +1,6 @@
 // Lanes on one clock: the trainer's phases, the episodes at each kind of actor, and each episode.
 
-import { go, linkTo } from "./address.js";
+import { episodeLink, go } from "./address.js";
 import { extent, hideTip, onDragOrClick, pointer, scale, showTip, ticks, tipRow } from "./axes.js";
 import { fill, h, onWidth, svg } from "./dom.js";
 import { duration, number } from "./format.js";
@@ -24,7 +24,7 @@ const LANES = {
 const [LEFT, AXIS, LANE, GAP] = [96, 22, 34, 8];
 const EPISODES_HEIGHT = 260;
 
-export function timeline({ phases, episodes }) {
+export function timeline(run, { phases, episodes }) {
   const rows = packed(episodes);
   const spans = rows.flatMap((own, row) =>
     own.flatMap(({ started, spans }) =>
@@ -203,7 +203,7 @@ export function timeline({ phases, episodes }) {
       const episode = episodeAt(pixel, y);
       if (episode)
         go(
-          linkTo("groups", {
+          episodeLink(run, {
             group: episode.id,
             at: episode.place.join("-"),
             episode: episode.number,

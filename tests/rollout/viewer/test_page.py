@@ -87,6 +87,8 @@ def test_an_episode_is_found_read_and_linked_by_keyboard(page, serve, train, rng
     expect(page.locator(".list a")).to_have_count(5)
     page.keyboard.press("j")
     expect(page.locator(".title h2")).to_have_text("group-4")
+    page.keyboard.press("2")
+    expect(page.locator(".title h2")).to_have_text("group-5")
     page.keyboard.press("/")
     page.keyboard.type("RARE word\n")
     chosen = page.locator(".episode[aria-current]")
@@ -102,6 +104,7 @@ def test_an_episode_is_found_read_and_linked_by_keyboard(page, serve, train, rng
     page.goto("about:blank")
     page.goto(link)
     expect(chosen).to_contain_text("Episode 3reward 0advantage −0.25")
+    expect(page.locator(".where")).to_have_text(["step 1 · wanted"])
     expect(chosen).to_be_in_viewport(ratio=0.5)
 
 

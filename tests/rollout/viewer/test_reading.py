@@ -227,6 +227,14 @@ def test_the_timeline_lays_phases_end_to_end_beside_their_episodes(train, serve)
     assert {episode["id"] for episode in time["episodes"]} == {f"group-{n}" for n in range(4)}
 
 
+def test_the_timeline_has_the_stale_episodes_that_a_later_step_trains_on(train, rng, serve):
+    (train / "config.yaml").write_text("train: {max_staleness: 1}")
+    groups = [made_up.group(rng, "early", step=2), made_up.group(rng, "late", step=3)]
+    made_up.write_lines(train / "groups" / "step-3.jsonl", groups)
+    shown = {episode["id"] for episode in ask(serve(train), "time", step=2)["episodes"]}
+    assert shown & {"early", "late"} == {"early"}
+
+
 def test_an_evaluation_under_way_is_judged_by_its_episodes(tmp_path, rng, serve):
     run = made_up.start_run(tmp_path / "first", "evaluate", {})
     spans = [["engine", 0, 1], ["reward", 1, 3]]
