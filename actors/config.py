@@ -19,6 +19,7 @@ class EngineConfig(BaseModel):
     model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
 
     backend: Literal["vllm", "transformers", "openai", "remote", "tinker"] = "vllm"
+    """What samples. `engine=NAME` sets it."""
     replicas: PositiveInt = 1
     """Engines at the start, and the fewest that the run keeps."""
     max_replicas: PositiveInt | None = None
@@ -32,17 +33,18 @@ class EngineConfig(BaseModel):
     dtype: Literal["float32", "bfloat16", "float16"] | None = None
     """None is bfloat16 on a GPU and float32 on a CPU."""
     gpus: NonNegativeFloat | None = None
-    """For each replica. None takes a GPU where the cluster has any."""
+    """For each replica. None takes a whole GPU where there are enough, or else part of one."""
     threads: PositiveInt | None = None
     """CPU threads. None takes half of the node's cores."""
     cpu_cache_gb: PositiveInt = 1
+    """vLLM's KV cache on a CPU."""
     vllm: dict[str, Any] = Field(default_factory=dict)
     """Further arguments for vLLM's AsyncEngineArgs."""
     plugin: str | None = None
     """`module:Class`, a Backend of your own that samples in place of vLLM or transformers."""
 
     base_url: str | None = None
-    """This and the next four are for a server outside the cluster. None takes the environment's."""
+    """An outside server. None takes the first in `config_init`, with its model and key."""
     model: str | None = None
     """The server's name for the model. None takes `model.name`, or else the environment's."""
     api_key: SecretStr | None = None
@@ -50,6 +52,7 @@ class EngineConfig(BaseModel):
     api: Literal["vllm", "sglang"] = "vllm"
     """What a `remote` server speaks."""
     retries: NonNegativeInt = 6
+    """For a request to an outside server, with backoff and as long as Retry-After asks."""
 
     @model_validator(mode="after")
     def _counts_agree(self) -> Self:
@@ -72,11 +75,13 @@ class RunApiConfig(BaseModel):
     model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
 
     url: str | None = None
-    """None has the run play its own episodes."""
+    """The run-api to train from. None has the run play its own episodes."""
     host: str = "127.0.0.1"
+    """The address that /generate listens on."""
     port: int = Field(default=8001, ge=1, le=65535)
     """Where /generate listens, on the driver's node."""
     api_key: SecretStr | None = None
+    """The key that /generate asks for. Set one before you leave loopback."""
     max_staleness: NonNegativeInt = 8
     """Older groups are dropped. The senders' `max_batches_offpolicy` should keep below it."""
 
@@ -87,9 +92,11 @@ class ClusterConfig(BaseModel):
     address: str | None = None
     """None joins the cluster that RAY_ADDRESS names, as a Ray job does, or else embeds one."""
     engine_resource: str | None = None
+    """The Ray node resource that engines need. None runs them anywhere."""
     trainer_resource: str | None = None
+    """The Ray node resource that trainer ranks need. None runs them anywhere."""
     sandbox_resource: str | None = None
-    """The Ray node resource that each role needs. None runs it anywhere."""
+    """The Ray node resource that sandbox pools need. None runs them anywhere."""
     episode_resource: str | None = None
     """A node resource for episode workers. None puts them beside the sandbox pools."""
     reward_resource: str | None = None
@@ -101,7 +108,7 @@ class ClusterConfig(BaseModel):
     reward_actors: PositiveInt = 1
     """Counted as episode workers are."""
     parser_workers: NonNegativeInt = 1
-    """With 0, episode workers parse inline."""
+    """Actors that turn replies into calls. With 0, episode workers parse inline."""
     resource_timeout: NonNegativeFloat = 20
     """Seconds to wait for a node with a needed resource to join."""
     start_timeout: PositiveFloat = 1800

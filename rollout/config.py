@@ -27,16 +27,20 @@ class _Section(BaseModel):
 
 class RunConfig(_Section):
     dir: str | None = None
-    """The run folder. None makes a new one under ~/rollout-runs."""
+    """The run folder, or an fsspec URL. None makes a new one under ~/rollout-runs."""
     seed: int = Field(default=0, ge=0, lt=2**31)
+    """Fixes the order of tasks and the warm start. Samples also depend on timing."""
 
 
 class RolloutConfig(_Section):
     group_size: PositiveInt = 8
+    """Episodes of one task, whose rewards are compared."""
     groups_per_step: PositiveInt = 16
+    """Groups in a batch."""
     max_episodes: PositiveInt = 256
     """Episodes in flight at once."""
     episode_timeout: PositiveFloat = 7200
+    """Seconds until an episode is lost."""
     retries: NonNegativeInt = 1
     """Further tries for an episode that the infrastructure lost."""
     retries_after_death: NonNegativeInt = 8
@@ -48,24 +52,29 @@ class RolloutConfig(_Section):
     snapshot_mb: PositiveInt = 256
     """A sandbox whose own files are larger is not saved."""
     max_lost_share: float = Field(default=0.5, ge=0, lt=1)
+    """Past this share of the latest batch's worth of episodes lost, the run stops."""
     eval_every: PositiveInt = 20
+    """Steps between evaluations. The first and the last step always have one."""
     keep_groups: NonNegativeInt | None = None
     """How many of a step's groups the run folder keeps. None keeps all."""
 
 
 class ProcessConfig(_Section):
     groups: PositiveInt | None = None
-    """How many to write. None takes the environment's `total_steps`."""
+    """How many to write, unless the items run out. None takes `env.total_steps`."""
     min_reward: float | None = None
-    """This and the rest choose what goes into sft.jsonl. None takes `env.success_reward`."""
+    """The least reward that goes into sft.jsonl. None takes `env.success_reward`."""
     keep_truncated: bool = False
+    """Also exports episodes that ran into a limit."""
     best_per_group: PositiveInt | None = None
+    """Exports at most this many of a group, the best first. None exports all."""
 
 
 class ScratchConfig(_Section):
     """A model made on the spot, with a tokenizer trained on the teacher's text."""
 
     vocab_size: int = Field(default=512, ge=300)
+    """Tokens of the tokenizer."""
     architecture: dict[str, Any]
     """A transformers config: `model_type` and its arguments."""
 
@@ -74,10 +83,13 @@ class ModelConfig(_Section):
     name: str | None = None
     """A Hugging Face name, or a folder."""
     scratch: ScratchConfig | None = None
+    """Makes a model on the spot, in place of `name`."""
     chat_template: str | None = None
     """Jinja text or the path of a file with it, in place of the tokenizer's own."""
     template_kwargs: dict[str, Any] = Field(default_factory=dict)
+    """Variables for the chat template, such as `enable_thinking`."""
     warm_start: WarmStartConfig | None = None
+    """Supervised steps on a teacher's conversations, before the first GRPO step."""
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
@@ -97,7 +109,9 @@ class MixedEnvConfig(BaseModel):
     model_config = ConfigDict(extra="allow")
 
     source: str
+    """Like `env.source`. Further keys beside it are that environment's own fields."""
     weight: float = Field(default=1.0, gt=0, allow_inf_nan=False)
+    """Environments take turns in proportion to their weights."""
 
 
 class EnvConfig(BaseModel):
@@ -121,7 +135,9 @@ class TrackingConfig(_Section):
     project: str | None = None
     """The wandb project. None keeps wandb off."""
     entity: str | None = None
+    """The wandb team or user. None takes your default one."""
     name: str | None = None
+    """The run's name in wandb. None takes the run folder's."""
     mode: Literal["online", "offline"] | None = None
     """None follows WANDB_MODE."""
 

@@ -92,7 +92,9 @@ class DockerSettings(Settings):
 
 class SshSettings(Settings):
     host: str | None = None
+    """The machine that runs the sandboxes."""
     user: str | None = None
+    """The login. Unset: what ~/.ssh/config says, or your own name."""
     port: Annotated[int, Field(ge=1, le=65535)] | None = None
     """Unset: what ~/.ssh/config says, or 22."""
     key: str | None = None
@@ -127,29 +129,41 @@ class CloudSettings(Settings):
     lifetime_seconds: PositiveInt = 3600
     """The vendor ends a sandbox of this age, so that a dead run stops costing money."""
     region: str | None = None
+    """One of the vendor's region names. Unset: the vendor's choice."""
 
 
 class SandboxConfig(Settings):
     backend: str = "local"
+    """Where sandboxes run. `sandbox=NAME` sets it."""
     pools: PositiveInt = 1
     """Pool actors at the start, and the fewest that the run keeps."""
     max_pools: PositiveInt | None = None
     """The most that it grows to. None never asks the autoscaler, and takes any node that joins."""
     max_per_node: PositiveInt = 256
+    """Warm, leased and closing sandboxes on one node, shared out among its pools."""
     warm: NonNegativeInt = 4
     """How many started sandboxes each pool keeps ready."""
     lease_seconds: PositiveFloat = 300
+    """A sandbox whose borrower stops renewing it is destroyed after this long."""
     setup_seconds: PositiveFloat = 600
+    """For a set-up command, a snapshot, or a silence in a build."""
     isolate: bool = True
     """False runs the policy's commands directly on the local or ssh host."""
 
     image: str | None = None
+    """For tasks that name none. Unset: the back end's default."""
     workdir: str = "/workspace"
+    """Where a sandbox's shell starts."""
     cpus: PositiveFloat = 1
+    """Cores for each sandbox, where the back end enforces it."""
     memory_mb: PositiveInt = 5120
+    """Memory for each sandbox. At least 16."""
     processes: PositiveInt = 512
+    """Processes and threads in each sandbox."""
     disk_mb: PositiveInt = 51200
+    """Files in each sandbox."""
     network: bool = False
+    """Whether sandboxes have a network, where the task does not say."""
 
     local: LocalSettings = Field(default_factory=LocalSettings)
     docker: DockerSettings = Field(default_factory=DockerSettings)

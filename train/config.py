@@ -24,17 +24,25 @@ class TrainConfig(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
     steps: NonNegativeInt = 100
+    """The step at which the run ends."""
     lr: NonNegativeFloat = 1e-6
+    """AdamW's learning rate."""
     warmup_steps: NonNegativeInt = 5
+    """Steps over which the rate rises in a line to `lr`."""
     schedule: Literal["constant", "linear", "cosine"] = "constant"
     """How the rate falls after the warm-up, towards `final_lr_share` of it at `steps`."""
     final_lr_share: float = Field(default=0.0, ge=0, le=1)
+    """The share of `lr` that a falling schedule ends at."""
     minibatches: PositiveInt = 1
     """Optimiser updates in one pass over a step's groups."""
     epochs: PositiveInt = 1
+    """Passes over a step's groups."""
     betas: tuple[NonNegativeFloat, NonNegativeFloat] = (0.9, 0.95)
+    """AdamW's two decay rates."""
     weight_decay: NonNegativeFloat = 0.0
+    """AdamW's weight decay."""
     max_grad_norm: PositiveFloat = 1.0
+    """The gradient is clipped to this norm."""
     max_staleness: NonNegativeInt = 0
     """How many steps a sampled token may be behind the weights that train on it."""
     ranks: PositiveInt = 1
@@ -44,11 +52,13 @@ class TrainConfig(BaseModel):
     activation_checkpointing: bool | None = None
     """Computes each layer again in the backward pass, to save memory. None does so on a GPU."""
     lora_rank: PositiveInt | None = None
-    """None trains every weight."""
+    """The rank of a LoRA adapter. None trains every weight."""
     lora_alpha: PositiveInt = 32
+    """The adapter is scaled by this over its rank."""
     lora_lr_factor: PositiveFloat = 10.0
     """An adapter learns at this multiple of `lr`, so that one `lr` suits both ways of training."""
     layout: Layout = "tree"
+    """How a micro-batch holds its sequences. `tree` computes shared prefixes once."""
     logit_chunk_tokens: PositiveInt = 1024
     """Sampled tokens whose logits are held at once."""
     micro_batch_tokens: PositiveInt = 8192
@@ -58,10 +68,13 @@ class TrainConfig(BaseModel):
     weight_transfer: Literal["nccl", "objects"] | None = None
     """None is NCCL where vLLM engines and the ranks have whole GPUs, and else Ray objects."""
     transfer_timeout: PositiveFloat = 600
+    """Seconds that new weights may take to reach the engines."""
     checkpoint_every: PositiveInt = 10
+    """Steps between checkpoints."""
     keep_checkpoints: PositiveInt | None = 2
+    """How many of the newest are kept. None keeps all."""
     gpus: NonNegativeFloat | None = None
-    """For each rank. None takes a GPU where the cluster has any."""
+    """For each rank. None takes a whole GPU where there are enough, or else part of one."""
     threads: PositiveInt | None = None
     """CPU threads for each rank. None shares out half of the node's cores."""
 
@@ -74,15 +87,21 @@ class AlgorithmConfig(BaseModel):
     loss: str = "clipped"
     """A built-in name, or `module:function` from Tokens and this config to each token's loss."""
     ratio: Literal["token", "sequence"] = "token"
+    """`sequence` takes the geometric mean of the ratios of a sequence's sampled tokens."""
     average: Literal["tokens", "episodes", "constant"] = "tokens"
+    """Over all sampled tokens, within each episode first, or by `constant_length`."""
     constant_length: PositiveInt = 1024
     """With `average=constant`, what each episode's summed loss is divided by."""
     clip_low: float = Field(default=0.2, ge=0, le=1)
+    """Ratios are clipped at 1 less this."""
     clip_high: NonNegativeFloat = 0.2
+    """Ratios are clipped at 1 plus this."""
     advantage_eps: PositiveFloat = 1e-6
+    """Added to a group's standard deviation before rewards are divided by it."""
     importance_cap: PositiveFloat | None = None
     """Truncated importance sampling. None takes ratios to the sampler's logprobs instead."""
     kl_coef: NonNegativeFloat = 0.0
+    """The weight of a KL term against the weights that RL began from."""
     overlong_limit: PositiveInt | None = None
     """Sampled tokens at which an episode's reward has fallen by 1. None shapes nothing."""
     overlong_buffer: PositiveInt = 4096
@@ -118,5 +137,8 @@ class WarmStartConfig(BaseModel):
     teacher: str
     """`module:function`. It takes a count and a random.Random, and returns Demonstrations."""
     steps: NonNegativeInt = 500
+    """Optimiser updates. With 0 there is no warm start."""
     batch_size: PositiveInt = 32
+    """Conversations in each."""
     lr: PositiveFloat = 2e-3
+    """The peak rate. It rises for a tenth of the steps, then falls to 0."""
