@@ -5,6 +5,7 @@ import json
 import os
 import sys
 from functools import cache
+from itertools import count
 
 from rollout.remote import lease, log_parts, remote_copy
 from rollout.run_folder import RunFolder
@@ -51,12 +52,18 @@ def check_whole(folder):
     return len(steps) - 1
 
 
+def announced(first):
+    """Prints this process's id before each step."""
+    for step in count(first):
+        os.write(1, b"%d\n" % os.getpid())
+        yield step
+
+
 def write_until_killed(location, config):
     folder = RunFolder.at(location)
     with folder.writing(config):
         first = check_whole(folder) + 1
-        print(os.getpid(), flush=True)
-        asyncio.run(write_steps(folder, range(first, 10**6), range(3, 10**6, 3), 2, 1))
+        asyncio.run(write_steps(folder, announced(first), range(3, 10**6, 3), 2, 1))
 
 
 if __name__ == "__main__":

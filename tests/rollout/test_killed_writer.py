@@ -28,11 +28,13 @@ def test_every_kill_leaves_a_run_that_resumes(tmp_path, monkeypatch, scheme):
             writers.stdin.write(json.dumps([f"{scheme}{run}", str(machine), config]).encode())
             writers.stdin.write(b"\n")
             writers.stdin.flush()
-            writer = int(writers.stdout.readline())
-            assert writer > 1, "the writer did not resume"
-            time.sleep(rng.uniform(0, 0.15))
+            for _ in range(rng.randint(1, 8)):  # Steps, so that a slow machine gets as far.
+                writer = int(writers.stdout.readline())
+                assert writer > 1, "the writer ended by itself"
+            time.sleep(rng.uniform(0, 0.02))
             os.kill(writer, signal.SIGKILL)
-            assert int(writers.stdout.readline()) == -signal.SIGKILL
+            status = next(number for number in map(int, writers.stdout) if number != writer)
+            assert status == -signal.SIGKILL
 
             # Half of the time, the next writer meets the folder just as the kill left it.
             if rng.random() < 0.5:

@@ -112,7 +112,7 @@ async def test_a_long_log_goes_in_few_parts_and_survives_a_rewrite(machine, tmp_
 
 
 def test_a_live_lease_refuses_and_a_dead_one_is_waited_out(machine, tmp_path, monkeypatch):
-    monkeypatch.setattr(lease, "TERM_SECONDS", 3)
+    monkeypatch.setattr(lease, "TERM_SECONDS", 6)
     with machine().opened(), pytest.raises(ConfigError, match="another run is using bucket://"):
         machine().opened().__enter__()
     (dead := tmp_path / "run/.leases/dead").write_text('{"seconds": 0.1, "beat": "last"}')
@@ -132,7 +132,7 @@ def test_of_drivers_that_start_at_once_only_one_writes_at_a_time(machine, monkey
             assert "another run" in str(error)
 
     inside, crowds = [], []
-    monkeypatch.setattr(lease, "TERM_SECONDS", 3)
+    monkeypatch.setattr(lease, "TERM_SECONDS", 6)
     on_request(monkeypatch, lambda *_: time.sleep(0.02))
     with ThreadPoolExecutor() as pool:
         list(pool.map(drive, [machine() for _ in range(3)]))
