@@ -8,7 +8,7 @@ import asyncio
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Mapping
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -86,6 +86,13 @@ class Dispatcher:
         """Drops the snapshots of groups whose results are safe."""
         for keeper in self._at_work("snapshot keeper"):
             keeper.tell("forget", list(group_ids))
+
+    async def forget_all(self) -> None:
+        """For a job that is done. A death may have lost a `forget` on its way."""
+        if "snapshot keeper" in self._crews:
+            keeper = await self._wait_for(lambda: self._least_loaded("snapshot keeper"))
+            with suppress(ClusterError):
+                await keeper.call("forget", None)
 
     async def collect(self, task: Task, size: int) -> Collected:
         """Has the task's environment build the group itself."""

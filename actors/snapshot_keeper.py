@@ -50,9 +50,12 @@ class SnapshotKeeper:
         async with self._turns[episode]:
             return await asyncio.to_thread(self._files.cat_file, self._paths[episode])
 
-    async def forget(self, group_ids: Sequence[str]) -> None:
-        groups = set(group_ids)
-        for episode in [e for e in self._turns | self._paths if e.rpartition("-")[0] in groups]:
+    async def forget(self, group_ids: Sequence[str] | None) -> None:
+        """None is every group."""
+        groups = None if group_ids is None else set(group_ids)
+        for episode in [*self._turns | self._paths]:
+            if groups is not None and episode.rpartition("-")[0] not in groups:
+                continue
             async with self._turns[episode]:
                 if path := self._paths.pop(episode, None):
                     await asyncio.to_thread(self._remove, path)

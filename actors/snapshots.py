@@ -5,7 +5,7 @@ import time
 from collections.abc import Awaitable, Callable
 from functools import cache
 
-from actors.calls import ClusterError
+from actors.calls import ActorDied, ClusterError
 from actors.directory import Directory
 from actors.orders import Order
 from actors.plan import SnapshotPlan
@@ -31,6 +31,8 @@ class Snapshots:
                 (keeper, *_) = await self._directory.wait_for("snapshot keeper")
                 data = await keeper.call("load", order.episode_id)
                 return decode(data, order.task) if data else None
+            except ActorDied:
+                continue
             except ClusterError as error:
                 _warn(f"A snapshot could not be read: {type(error.__cause__ or error).__name__}")
         return None

@@ -38,7 +38,6 @@ def main() -> None:
         rig.finish()
         faults = rig.faults_in_history() + [f"left behind: {left}" for left in rig.leftovers()]
         first, *_, last = lines = rig.lines()
-        print(rig.output())
     before, after = first["eval/success"], last["eval/success"]
     sums = {
         key: sum(line.get(f"episodes/{key}", 0) for line in lines) for key in ("retried", "resumed")

@@ -123,6 +123,7 @@ class Job(ABC):
                 scheduler = Scheduler(fleet.dispatcher, self.feed, config.rollout)
                 async with aclosing(scheduler):
                     await fleet.supervised(self.work(Running(fleet, scheduler, track, folder)))
+                await fleet.supervised(fleet.dispatcher.forget_all())
 
         with folder.writing(values), tracker(config.tracking, folder, values) as track:
             log.info(f"Writing to {folder.location}")

@@ -17,6 +17,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
+
 from sandboxes import jail, wire
 from sandboxes.archive import Archives
 from sandboxes.backend import Backend, Box, BoxBroken, Changes, Channel, Reader
@@ -190,8 +192,21 @@ def _remove_folder(folder: str) -> None:
     shutil.rmtree(folder, ignore_errors=True)
 
 
+def _jails_by_folder(prefix: str) -> dict[str, list[psutil.Process]]:
+    """A jail whose owner dies just as it starts can wait for ever, before it has run anything."""
+    jails: dict[str, list[psutil.Process]] = {}
+    for process in psutil.process_iter():
+        with suppress(psutil.Error):
+            for word in process.cmdline() if process.name() == "bwrap" else ():
+                if word.startswith(prefix):
+                    jails.setdefault(word, []).append(process)
+    return jails
+
+
 class LocalBackend(Backend):
     _jail: Jail
+    _jails: dict[str, list[psutil.Process]]
+    """As of the latest inventory."""
 
     async def open(self) -> Mapping[str, str]:
         # --die-with-parent follows the thread that spawned, so one thread spawns and stays.
@@ -225,10 +240,14 @@ class LocalBackend(Backend):
 
     async def inventory(self) -> Mapping[str, str]:
         folders = await asyncio.to_thread(list, self._root.glob(f"{jail.PREFIX}*"))
-        return {str(folder): jail.owner_of(folder.name) for folder in folders}
+        self._jails = await asyncio.to_thread(_jails_by_folder, f"{self._root}/{jail.PREFIX}")
+        return {folder: jail.owner_of(folder) for folder in {*map(str, folders), *self._jails}}
 
     async def remove(self, handle: str) -> None:
         if jail.PREFIX in handle:
+            for process in self._jails.pop(handle, ()):
+                with suppress(psutil.Error):
+                    process.kill()
             await asyncio.to_thread(_remove_folder, handle)
         else:
             await self._archives.discard(handle)
