@@ -3,6 +3,8 @@
 import argparse
 import errno
 import socket
+from importlib import import_module
+from threading import Thread
 
 from aiohttp import web
 
@@ -37,6 +39,8 @@ def view(arguments: list[str]) -> None:
     runs = Runs(options.folders)
     with _listen(options.port) as listener:
         print(f"Open http://{HOST}:{listener.getsockname()[1]}/ (Ctrl-C stops it)", flush=True)
+        # Advantages need numpy and pydantic, which can load while the browser loads the page.
+        Thread(target=import_module, args=["train.samples"]).start()
         app = make_app(runs, options.import_advantage)
         web.run_app(app, sock=listener, print=None, access_log=None, shutdown_timeout=1)
 

@@ -104,7 +104,7 @@ export function curvesView(root) {
         [...sections].map(([name, panels]) => section(name, panels)),
       );
     }
-    for (const panel of [...sections.values()].flat()) {
+    for (const panel of ["", ...opened].flatMap((name) => sections.get(name) ?? [])) {
       const lines = linesOf(panel.keys);
       const several = panel.keys.length > 1 && loaded.length === 1;
       const legend = several ? lines.map((line) => [line.label, line.colour]) : [];
@@ -119,7 +119,10 @@ export function curvesView(root) {
       panels.map((panel) => chartFor(panel).element),
     );
     if (!name) return grid;
-    const ontoggle = (event) => (event.target.open ? opened.add(name) : opened.delete(name));
+    const ontoggle = (event) => {
+      opened[event.target.open ? "add" : "delete"](name);
+      draw();
+    };
     const summary = h(
       "summary",
       {},

@@ -48,6 +48,8 @@ def test_runs_are_overlaid_with_their_differences(page, serve, train, rng):
     page.goto(serve(train, second))
     expect(chart(page, "Reward").locator(".line")).to_have_count(2)
     expect(page.locator(".differences td")).to_have_text(["train.lr", "0.001", "0.002"])
+    page.locator(".section > summary", has_text="busy").click()
+    expect(chart(page, "busy/engines").locator(".latest")).to_have_text("0.7")
 
     page.get_by_role("img", name="Reward").press("Home")
     expect(page.locator("#tooltip")).to_contain_text(re.compile("Step 1.*second.*0.875"))
