@@ -171,9 +171,12 @@ function groupList(refresh) {
   function mark() {
     const { query } = address();
     if (rows.firstChild && !query.has("group")) return amend(rows.firstChild.opens);
+    // A task has a row for each attempt, and a link's offset may be out of date.
+    const named = [...rows.children].filter((row) => row.opens.group === query.get("group"));
+    const open = named.find((row) => row.opens.at === query.get("at")) ?? named[0];
     for (const row of rows.children) {
       row.href = link(row.opens);
-      row.ariaCurrent = row.opens.at === query.get("at") ? "true" : null;
+      row.ariaCurrent = row === open ? "true" : null;
     }
   }
 

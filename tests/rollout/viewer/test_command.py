@@ -30,7 +30,7 @@ def test_it_listens_on_loopback_and_imports_nothing_heavy(train, tmp_path):
     assert process.returncode == 0
     log = (tmp_path / "imports").read_text()
     imported = {line.rpartition("|")[2].strip() for line in log.splitlines()}
-    assert "train.samples" in imported
+    assert "train.advantages" in imported
     assert not imported & {"torch", "transformers", "ray", "atroposlib"}
 
 

@@ -51,7 +51,7 @@ def test_runs_are_overlaid_with_their_differences(page, serve, train, rng):
     page.locator(".section > summary", has_text="busy").click()
     expect(chart(page, "busy/engines").locator(".latest")).to_have_text("0.7")
 
-    page.get_by_role("img", name="Reward").press("Home")
+    page.get_by_role("img", name="Reward", exact=True).press("Home")
     expect(page.locator("#tooltip")).to_contain_text(re.compile("Step 1.*second.*0.875"))
     page.keyboard.press("ArrowRight")
     page.keyboard.press("Enter")
