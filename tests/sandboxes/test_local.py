@@ -1,6 +1,7 @@
 import asyncio
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import psutil
 import pytest
 
 from sandboxes.interface import SandboxError, SandboxSpec
-from sandboxes.jail import NOBODY
+from sandboxes.jail import NOBODY, folder_name
 from tests.sandboxes.contract import Confinement, Contract
 from tests.sandboxes.contract.fixtures import Sleeper, eventually, output_of, running_pool
 from tests.sandboxes.owner_process import CHECKOUT, owner
@@ -114,6 +115,15 @@ async def test_a_killed_owner_leaves_nothing(settings, folder, isolate):
     await eventually(lambda: not any(map(is_running, family)) and daemon.gone())
     async with running_pool(settings):
         assert list(folder.iterdir()) == []
+
+
+async def test_a_dead_owners_jail_that_is_stuck_in_its_start_is_reaped(settings, folder):
+    label = "from sandboxes.owner import new_owner; print(new_owner(), end='')"
+    dead = subprocess.check_output([sys.executable, "-c", label], cwd=CHECKOUT, text=True)
+    command = [require("bwrap"), "--args", "0", "--ro-bind", folder / folder_name(dead), "/", "sh"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE) as stuck:
+        async with running_pool(settings):
+            assert stuck.wait(30) == -signal.SIGKILL
 
 
 def is_running(process):
