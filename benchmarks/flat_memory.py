@@ -17,14 +17,12 @@ from benchmarks.runs import random_model
 from deploy.local_cluster import LocalCluster
 
 EPISODES, GROUPS, GROUP_SIZE, SAMPLES = 50_000, 25, 8, 10
-GROUP_SECONDS = 0.1
+GROUP_SECONDS = 0.15
 MOST_GROWTH, SLACK_MB = 1.05, 5
 SETTINGS = [
     *("env.turns=1", "train.max_staleness=2", "train.checkpoint_every=25"),
     f"rollout.groups_per_step={GROUPS}",
     "algorithm.advantage=benchmarks.flat_memory:slow_advantage",
-    # The commands are scripted, and starting jails would take most of the time.
-    "sandbox.isolate=false",
 ]
 
 

@@ -40,7 +40,7 @@ async def _restore(
     assert model
     saved = folder.progress()[0]
     if folder.checkpoint:
-        log.info(f"Resuming from {folder.checkpoint}")
+        log.info(f"Resuming from the checkpoint of step {saved}.")
         await trainer.load_checkpoint(folder.checkpoint)
     else:
         await trainer.load_model(model.weights)
