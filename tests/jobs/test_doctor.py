@@ -1,0 +1,67 @@
+"""The doctor, on the shared cluster and on single checks."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+from aiohttp import web
+from aiohttp.test_utils import TestServer
+
+from actors.config import EngineConfig
+from actors.node_checks import Needs, check_node, check_versions
+from rollout.doctor import _check_server
+from sandboxes.config import SandboxConfig
+
+
+def test_each_role_is_checked_on_its_nodes_and_every_failure_is_named(cluster, tmp_path):
+    (tmp_path / "file").touch()
+    faults = [f"run.dir={tmp_path}/file/run", "cluster.trainer_resource=absent"]
+    faults += ["sandbox=docker", f"sandbox.docker.host=unix://{tmp_path}/none.sock"]
+    overrides = ["cluster=split", "engine=transformers", "env.tool_call_parser=mistral", *faults]
+    done = subprocess.run(
+        ["rollout", "doctor", *overrides], env=cluster.environment, capture_output=True, text=True
+    )
+    parts = dict(re.findall(r"^(\S.*)\n((?:  .*\n)+)", done.stdout, re.M))
+
+    assert done.returncode == 1
+    assert done.stderr.endswith("these checks failed: run folder, resources, sandboxes\n")
+    assert "Traceback" not in done.stdout + done.stderr
+    driver, room, engine, sandbox = parts.values()
+    assert list(parts)[2:] == ["Node 127.0.0.2 (engine)", "Node 127.0.0.4 (sandbox)"]
+    assert "Choose another run.dir" in driver
+    assert re.search("warn .* writes hermes calls, and the parser reads mistral", driver)
+    assert """ray start --resources='{"absent": 1}'""" in room
+    assert ("GPUs" in engine, "sandboxes" in engine) == (True, False)
+    assert ("GPUs" in sandbox, "none.sock" in sandbox) == (False, True)
+
+
+def test_a_node_is_told_what_it_lacks(monkeypatch):
+    monkeypatch.setitem(sys.modules, "playwright", None)
+    needs = Needs(EngineConfig(backend="transformers"), SandboxConfig(), ["browser_click"], {})
+    findings = check_node(["trainer", "sandbox"], 64, needs)
+    failed = {finding.subject: finding.text for finding in findings if finding.status == "FAIL"}
+    assert "Ray offers 64" in failed["GPUs"]
+    assert re.search(r"pip install .*\[browser\]", failed["tools"])
+    assert "sandboxes" not in failed
+
+
+def test_a_node_must_have_the_drivers_versions():
+    assert check_versions({"transformers": "5.0.0"}).text.endswith("Install transformers==5.0.0")
+
+
+@pytest.mark.parametrize(
+    ("key", "said"), [("right", "answers"), ("wrong", "refuses the key"), (None, "wants a key")]
+)
+async def test_an_outside_server_is_asked_whether_it_takes_the_key(key, said):
+    async def models(request):
+        return web.Response(
+            status=200 if request.headers.get("Authorization") == "Bearer right" else 401
+        )
+
+    app = web.Application()
+    app.router.add_get("/v1/models", models)
+    async with TestServer(app) as server:
+        engine = EngineConfig(backend="openai", base_url=str(server.make_url("/v1")), api_key=key)
+        assert said in (await _check_server(engine)).text
+    assert "does not answer" in (await _check_server(engine)).text
