@@ -121,6 +121,6 @@ class Line:
                 if not answer.done():
                     answer.set_exception(error)
         finally:
-            self._exchanges.discard(asyncio.current_task())  # type: ignore[arg-type]
+            self._exchanges.discard(asyncio.current_task())
         if not self._exchanges and not all(answer.done() for answer in self._unanswered.values()):
             self._start_exchange()

@@ -38,7 +38,7 @@ def work_arguments(pick: int) -> dict[str, str]:
 class ScriptedBackend:
     def __init__(self, config: EngineConfig, folder: Path, seed: int) -> None:
         self._tokenizer = Tokenizer.from_file(str(folder / "tokenizer.json"))
-        self._call_id = self._tokenizer.token_to_id("<tool_call>")
+        self._call_id = self._tokenizer.encode("<tool_call>").ids[0]
         self._logprob = -math.log(self._tokenizer.get_vocab_size())
         self._rng = random.Random(seed)
 

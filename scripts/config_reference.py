@@ -85,7 +85,7 @@ def _keys(section: Any, prefix: str) -> Iterator[Key]:
             kind = _kind(field.annotation, field.metadata)
             yield Key(prefix + name, kind, _default(field), description)
         if inner:
-            by_name = dict in map(typing.get_origin, typing.get_args(field.annotation))
+            by_name = any(typing.get_origin(a) is dict for a in typing.get_args(field.annotation))
             yield from _keys(inner, f"{prefix}{name}{'.NAME' * by_name}.")
 
 

@@ -43,7 +43,7 @@ class Episodes:
     async def play(self, item: int) -> dict[str, float]:
         container = await asyncio.to_thread(self._start_container)
         try:
-            server = ManagedServer(self._server, tokenizer=self._tokenizer)  # type: ignore[arg-type]
+            server = ManagedServer(self._server, tokenizer=self._tokenizer)
             messages = [{"role": "user", "content": prompt(item, self._shape.tool_turns, 32)}]
             turns = 0
             while True:

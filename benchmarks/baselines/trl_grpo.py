@@ -115,7 +115,7 @@ def train(shape: Shape, model: Path, mode: str, micro_batch: int, folder: Path) 
     tokenizer = AutoTokenizer.from_pretrained(model)
     if shape.tool_turns:
         tokenizer.response_template = {}  # Without one, TRL would not call the parser.
-        grpo_trainer.parse_response = any_reply
+        grpo_trainer.parse_response = any_reply  # type: ignore[assignment]
     config = GRPOConfig(
         output_dir=str(folder),
         use_cpu=True,

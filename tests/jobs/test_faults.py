@@ -42,10 +42,11 @@ def test_a_run_survives_a_kill_in_every_role_and_a_freeze_and_takes_a_new_node(s
         kill_in_turn(rig, rng.sample(victims, len(victims)), rng)
 
         (parser,) = rig.wait_for(lambda: rig.processes("parser"), "a parser")
+        so_far = len(rig.output())
         parser.suspend()
         split.add_node("engine")
         for words in ("Watchdog: The parser stage has stalled", "fell silent"):
-            rig.wait_for(lambda words=words: words in rig.output(), words)
+            rig.wait_for(lambda words=words: words in rig.output()[so_far:], words)
         rig.wait_for(lambda: rig.lines()[-1]["cluster/engines"] == 2, "a second engine")
         rig.wait_for_lines(len(rig.lines()) + 3)
         rig.driver.terminate()
