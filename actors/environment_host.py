@@ -3,13 +3,15 @@
 import asyncio
 import pickle
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cloudpickle
 
 from actors.plan import Plan
 from actors.replicas import Replicas
+from actors.stage_clock import StageClocks
+from actors.status import Status
 from environments import workspaces
 from environments.collected import as_groups, episodes_of, made_exact
 from environments.group_shapes import Group
@@ -29,13 +31,18 @@ class Collected:
 
 
 class EnvironmentHost(Replicas):
+    def __init__(self) -> None:
+        super().__init__()
+        self._clocks = StageClocks()
+
     async def start(self, plan: Plan) -> None:
         await super().start(plan)
         timeout = max(env.terminal_timeout for env in plan.envs)
         workspaces.configure(plan.sandbox, timeout)
 
     async def collect(self, index: int, pickled_item: bytes, timeout: float) -> Collected:
-        with self._meter.working():
+        with self._meter.working(), self._clocks.episode() as clock:
+            clock.enter("collect_trajectories")
             return await self._collect(index, pickled_item, timeout)
 
     async def evaluate(self, index: int) -> tuple[dict[str, float], list[Any]]:
@@ -47,6 +54,9 @@ class EnvironmentHost(Replicas):
             await env.evaluate()
         samples, env.reported_samples = env.reported_samples, []
         return await take_report(env), samples
+
+    async def status(self) -> Status:
+        return replace(await super().status(), waits=self._clocks.waits())
 
     async def close(self) -> None:
         await asyncio.to_thread(workspaces.close_all)

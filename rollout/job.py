@@ -120,6 +120,7 @@ class Job(ABC):
             plan = self._completed(prepared.plan)
             async with folder.watched(), launch(plan, config.rollout.episode_timeout) as fleet:
                 await start_actors(fleet, prepared.model, config.model.warm_start, folder)
+                self.feed.watched = fleet.activity.driver_waits_for
                 scheduler = Scheduler(fleet.dispatcher, self.feed, config.rollout)
                 async with aclosing(scheduler):
                     await fleet.supervised(self.work(Running(fleet, scheduler, track, folder)))

@@ -8,7 +8,8 @@ import pickle
 import random
 import uuid
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -43,6 +44,8 @@ class TaskFeed:
     def __init__(self, sources: Sequence[Source], seed: int = 0) -> None:
         self.sources, self._seed = sources, seed
         self.position = 0
+        self.watched: Callable[[str], AbstractContextManager[Any]] = nullcontext
+        """Tells the watchdog what the feed is waiting for."""
         self.eval_tasks: list[Task] = []
         self._backlog: deque[Task] = deque()
 
@@ -65,7 +68,9 @@ class TaskFeed:
         offering = dict(enumerate(self.sources))
         while offering:
             index = max(offering, key=lambda i: offering[i].credit + offering[i].weight)
-            if (item := await offering[index].env.get_next_item()) is None:
+            with self.watched("get_next_item"):
+                item = await offering[index].env.get_next_item()
+            if item is None:
                 del offering[index]
                 continue
             for source in offering.values():
