@@ -106,7 +106,10 @@ def _assert_clean_exit(process, running, folder, temp, code, last_words):
     assert process.wait(120) == code
     output = (folder / "output.log").read_text()
     assert output.endswith(f"{last_words}\n")
-    assert "Traceback" not in output
+    # vLLM logs the death of its core with a traceback of its own.
+    assert [
+        line for line in output.splitlines() if "Traceback" in line and "async_llm" not in line
+    ] == []
     wait_until(lambda: not running(), "the run's processes to end", seconds=10)
     assert [path.name for path in temp.iterdir() if path.name.startswith(("rollout", "ray"))] == []
 

@@ -58,7 +58,7 @@ def test_a_step_that_cannot_be_taken_again_ends_the_history(killed, damage):
     elif damage == "torn groups":
         groups.write_text(groups.read_text()[:-3])
     else:
-        metrics.write_text(metrics.read_text().replace(', "data/position": 40', ""))
+        metrics.write_text(metrics.read_text().replace(',"data/position":40', ""))
     assert steps_after_resuming(killed.path) == [0, 1, 2, 3]
 
 
@@ -201,7 +201,7 @@ def test_secrets_stay_out_and_metrics_stay_json(tmp_path):
     config = (tmp_path / "config.yaml").read_text()
     assert "hunter2" not in config
     assert "max_token_length: 77" in config
-    assert (tmp_path / "metrics.jsonl").read_text() == '{"step": 0, "train/loss": null}\n'
+    assert (tmp_path / "metrics.jsonl").read_text() == '{"step":0,"train/loss":null}\n'
 
 
 def test_places_that_would_lose_data_are_refused(tmp_path):
