@@ -82,6 +82,7 @@ def test_a_vllm_run_stays_on_loopback_outlives_its_core_and_ends_on_ctrl_c(small
     assert [c for c in outgoing if not all(map(_is_loopback, address.findall(c)))] == []
 
 
+@pytest.mark.slow
 def test_sigterm_takes_a_checkpoint_and_leaves_nothing(small, tmp_path, temp):
     with training([*small, "train.checkpoint_every=500"], tmp_path, temp) as (process, running):
         os.killpg(process.pid, signal.SIGTERM)  # As `timeout` sends it.
@@ -92,6 +93,7 @@ def test_sigterm_takes_a_checkpoint_and_leaves_nothing(small, tmp_path, temp):
     assert (tmp_path / "run" / "checkpoints" / f"step-{step}" / "model").is_dir()
 
 
+@pytest.mark.slow
 def test_distilgpt2_trains(tmp_path):
     shape = ["rollout.group_size=4", "rollout.groups_per_step=2", "env.eval_size=2"]
     short = ["model.warm_start.steps=2", "train.steps=2", "env.max_agent_turns=1"]

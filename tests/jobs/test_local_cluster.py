@@ -10,7 +10,7 @@ import ray
 
 ray.init()
 
-@ray.remote(num_cpus=0, resources={"spare": 1})
+@ray.remote(num_cpus=0, resources={"rented": 1})
 class Tenant:
     def settle(self):
         open(os.path.join(os.environ["TMPDIR"], "tenant"), "w").close()
@@ -29,7 +29,7 @@ while any(node["Alive"] for node in ray.nodes() if node["NodeID"] in draining):
 
 def test_a_node_joins_drains_and_dies_alone(cluster):
     others = [p for p in cluster.processes() if p.name() in ("raylet", "gcs_server")]
-    node = cluster.add_node("spare")
+    node = cluster.add_node("rented")
     command, environment = [sys.executable, "-c", DRIVER], cluster.environment
     driver = subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
     try:

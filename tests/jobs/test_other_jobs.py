@@ -117,6 +117,7 @@ def test_evaluate_counts_losses_apart_and_plays_only_those_again(cluster, tmp_pa
     assert results["eval/pass@2"] == 0.75
 
 
+@pytest.mark.slow
 def test_one_run_serves_a_run_api_that_another_trains_from(cluster, quickstart, small, tmp_path):
     port = free_port()
     with RunApiServer() as api, ThreadPoolExecutor() as threads:

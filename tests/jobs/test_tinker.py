@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import pytest
 import torch
 from transformers import AutoModelForCausalLM
 
@@ -15,6 +16,7 @@ STAND_IN = Path(__file__).with_name("tinker_stand_in")
 KEY = "tml-not-to-be-written-anywhere"
 
 
+@pytest.mark.slow
 def test_it_takes_the_built_in_trainers_steps_and_resumes(quickstart, small, tmp_path):
     environment = user_environment(
         TINKER_API_KEY=KEY, TINKER_STAND_IN_KEY=KEY, TINKER_STAND_IN_FOLDER=str(tmp_path / "cloud")

@@ -11,6 +11,7 @@ from tests.cluster import Run
 from tests.models import reference_logprobs
 
 
+@pytest.mark.slow
 def test_a_resumed_run_goes_on_with_more_actors_and_stale_samples(cluster, quickstart, tmp_path):
     folder = shutil.copytree(quickstart.folder, tmp_path / "run")
     shutil.rmtree(folder / "checkpoints" / "step-3")
@@ -26,6 +27,7 @@ def test_a_resumed_run_goes_on_with_more_actors_and_stale_samples(cluster, quick
     assert _requests(run, 3) == _requests(quickstart, 3)
 
 
+@pytest.mark.slow
 def test_an_agent_on_the_openai_client_trains(cluster, quickstart, small, tmp_path):
     tracking = ["tracking=wandb", "tracking.mode=offline"]
     settings = ["env=own_agent", "algorithm=dapo", "env.eval_size=8", "train.steps=3"]
