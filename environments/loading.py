@@ -11,6 +11,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from environments.atropos_import import import_base_env
+
 
 class LoadError(ValueError):
     """The name leads to nothing usable."""
@@ -27,14 +29,13 @@ class EnvSource:
     """Where the driver runs. Under a Ray job, each node has its own copy of that folder instead."""
 
     def env_class(self) -> Any:
-        from atroposlib.envs.base import BaseEnv
-
+        base_env = import_base_env()
         location, _, class_name = self.name.partition(":")
         module = load_module(location, self.base)
         found: dict[str, Any] = {
             name: value
             for name, value in vars(module).items()
-            if inspect.isclass(value) and issubclass(value, BaseEnv)
+            if inspect.isclass(value) and issubclass(value, base_env)
             if name == class_name or (not class_name and value.__module__ == module.__name__)
         }
         if not found:
