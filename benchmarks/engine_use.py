@@ -2,7 +2,7 @@
 
 from actors.node import cpu_threads
 from benchmarks.report import Options, Row, report
-from benchmarks.runs import ENDLESS, Command, alternate_steps, as_rates, job, random_model
+from benchmarks.runs import ENDLESS, Command, alternate_runs, as_rates, job, random_model
 from benchmarks.shape import Shape
 from rollout.compose import compose
 
@@ -24,8 +24,8 @@ def main() -> None:
         ours = job("process", model, *shape.overrides(), *settings, *options.overrides)
         engine = compose(ours[2:]).engine.model_dump_json()
         plain = shape.baseline("plain_vllm", model, engine)
-        commands = [Command("ours", ours, work), Command("vLLM alone", plain, work)]
-        laps = alternate_steps(commands, options.rounds_or(3))
+        commands = [Command("ours", ours, work, laps=3), Command("vLLM alone", plain, work, laps=3)]
+        laps = alternate_runs(commands, options.rounds_or(2))
     cluster, alone = as_rates(laps, shape.sampled_tokens)
     report(options, Row("engine_use", "tokens/s", cluster, alone, TARGET, is_rate=True))
 

@@ -1,9 +1,7 @@
 """Whole training steps through the cluster on vLLM, beside TRL's GRPOTrainer."""
 
-import os
-
 from benchmarks.report import Options, Row, report
-from benchmarks.runs import ENDLESS, Command, alternate_steps, job, random_model
+from benchmarks.runs import ENDLESS, Command, alternate_runs, job, random_model
 from benchmarks.shape import Shape
 
 TRL_MODE, TRL_MICRO_BATCH = "transformers", 2
@@ -12,22 +10,20 @@ TRL_MODE, TRL_MICRO_BATCH = "transformers", 2
 def compare_with_trl(name: str, shape: Shape, target: float, rounds: int, options: Options) -> None:
     shape = shape.sized(options.smoke)
     work = shape.step_work()
-    # Each side samples and trains in turn, so each part may have every core.
-    cores = len(os.sched_getaffinity(0))
-    settings = [f"engine.threads={cores}", f"train.threads={cores}", f"train.steps={ENDLESS}"]
+    settings = [f"train.steps={ENDLESS}"]
     with random_model(shape.layers, shape.hidden) as model:
         ours = job("train", model, *shape.overrides(), *settings, *options.overrides)
         trl = shape.baseline("trl_grpo", model, TRL_MODE, str(TRL_MICRO_BATCH))
         commands = [
-            Command("ours", ours, work, warm_up=1),
+            Command("ours", ours, work, warm_up=1, laps=3),
             Command(f"TRL, {TRL_MODE}", trl, work, warm_up=1),
         ]
-        sides = alternate_steps(commands, options.rounds_or(rounds))
+        sides = alternate_runs(commands, options.rounds_or(rounds))
     report(options, Row(name, "s a step", sides[0], sides[1], target))
 
 
 def main() -> None:
-    compare_with_trl("grpo_step", Shape(), target=4, rounds=3, options=Options.parse())
+    compare_with_trl("grpo_step", Shape(), target=4, rounds=2, options=Options.parse())
 
 
 if __name__ == "__main__":

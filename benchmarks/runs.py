@@ -11,7 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -36,7 +36,7 @@ class Command:
     warm_up: int = 0
     """Lines that are not timed, after the first, which ends the start-up."""
     laps: int = 1
-    """Samples in each of its turns."""
+    """Samples in each round."""
 
 
 def job(name: str, model: Path, *overrides: str) -> list[str]:
@@ -67,8 +67,7 @@ class Run:
         self.command, self.folder = command, scratch / "run"
         self.lines: list[dict[str, Any]] = []
         self._log, self._read_bytes = scratch / "log", 0
-        self._paused: list[psutil.Process] = []
-        self._paused_at = self._lap_started = time.perf_counter()
+        self._lap_started = time.perf_counter()
         with self._log.open("wb") as log:
             arguments = [sys.executable, "-m", *command.arguments, f"run.dir={self.folder}"]
             self._process = subprocess.Popen(
@@ -100,31 +99,19 @@ class Run:
         root = psutil.Process(self._process.pid)
         return [root, *root.children(recursive=True)]
 
-    def pause(self) -> None:
-        # Repeated, since a process may fork between the listing and its signal.
-        while running := [p for p in self.processes() if p not in self._paused]:
-            _send(running, signal.SIGSTOP)
-            self._paused += running
-        self._paused_at = time.perf_counter()
-
-    def resume(self) -> None:
-        if self._paused:
-            self._lap_started += time.perf_counter() - self._paused_at
-            _send(self._paused[::-1], signal.SIGCONT)
-            self._paused = []
-
     def finish(self) -> None:
         """Waits for a command that ends by itself."""
         if self._process.wait(LINE_TIMEOUT):
             raise self._failure("failed")
 
     def end(self) -> None:
-        self.resume()
         processes = self.processes()
         self._process.terminate()
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(END_SECONDS)
-        _send(processes, signal.SIGKILL)
+        for process in processes:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
         self._process.wait()
 
     def _read_line(self) -> bool:
@@ -149,7 +136,7 @@ class Run:
 
 @contextmanager
 def running(command: Command) -> Iterator[Run]:
-    # Or a side that is stopped would stay so for ever.
+    # Or an endless job would outlive the harness.
     on_sigterm = signal.signal(signal.SIGTERM, signal.default_int_handler)
     with tempfile.TemporaryDirectory(prefix="bench-") as scratch:
         run = Run(command, Path(scratch))
@@ -160,25 +147,8 @@ def running(command: Command) -> Iterator[Run]:
             signal.signal(signal.SIGTERM, on_sigterm)
 
 
-def alternate_steps(commands: Sequence[Command], rounds: int) -> list[Side]:
-    """Seconds for a line. All stay alive, and all but one are stopped by a signal."""
-    sides, runs = [Side(command.label) for command in commands], []
-    with ExitStack() as stack:
-        for command, side in zip(commands, sides, strict=True):
-            runs.append(run := stack.enter_context(running(command)))
-            side.start_up.append(run.lap(timed=False))
-            run.lap(command.warm_up, timed=False)
-            run.pause()
-        for _ in range(rounds):
-            for run, side in zip(runs, sides, strict=True):
-                run.resume()
-                side.samples += [run.lap() for _ in range(run.command.laps)]
-                run.pause()
-    return sides
-
-
 def alternate_runs(commands: Sequence[Command], rounds: int, lines: int = 1) -> list[Side]:
-    """Seconds for each lap of `lines`. For work that would go on while its side was stopped."""
+    """Seconds for each lap of `lines`. Each command is started anew in each round."""
     sides = [Side(command.label) for command in commands]
     for _ in range(rounds):
         for command, side in zip(commands, sides, strict=True):
@@ -191,9 +161,3 @@ def alternate_runs(commands: Sequence[Command], rounds: int, lines: int = 1) -> 
 
 def as_rates(sides: Sequence[Side], amount: float) -> list[Side]:
     return [Side(s.label, [amount / lap for lap in s.samples], s.start_up) for s in sides]
-
-
-def _send(processes: Sequence[psutil.Process], number: signal.Signals) -> None:
-    for process in processes:
-        with suppress(psutil.NoSuchProcess):
-            process.send_signal(number)

@@ -1,4 +1,4 @@
-"""Takes steps for ever, and says in each which other steppers were not stopped meanwhile."""
+"""Takes steps for ever, and says in each which other steppers were running meanwhile."""
 
 import os
 import sys
@@ -14,6 +14,6 @@ if __name__ == "__main__":
     while True:
         time.sleep(0.05)
         others = [p for p in me.parent().children() if p.pid != os.getpid()]
-        awake = [p for p in others if p.status() not in ("stopped", "zombie")]
+        awake = [p for p in others if p.status() != "zombie"]
         awake = [p for p in awake if p.cmdline()[:-1] == me.cmdline()[:-1]]
         add_line(folder, {"tokens": 100, "others_awake": len(awake)})

@@ -4,23 +4,22 @@ import psutil
 import pytest
 
 from benchmarks.report import Options, Row, Side, report
-from benchmarks.runs import Command, alternate_runs, alternate_steps
+from benchmarks.runs import Command, alternate_runs
 
 STEPPER = ["tests.benchmarks.stepper"]
 
 
-@pytest.mark.parametrize("alternate", [alternate_steps, alternate_runs])
-def test_one_side_runs_at_a_time_and_none_is_left(alternate):
+def test_one_side_runs_at_a_time_and_none_is_left():
     before = psutil.Process().children()
     command = Command("side", STEPPER, {"tokens": 100, "others_awake": 0}, laps=2)
-    sides = alternate([command, command], rounds=2)
+    sides = alternate_runs([command, command], rounds=2)
     assert [len(side.samples) for side in sides] == [4, 4]
     assert set(psutil.Process().children()) <= set(before)
 
 
 def test_other_work_than_stated_stops_the_benchmark():
     with pytest.raises(SystemExit, match="tokens is 100, not 200"):
-        alternate_steps([Command("side", STEPPER, {"tokens": 200})], rounds=1)
+        alternate_runs([Command("side", STEPPER, {"tokens": 200})], rounds=1)
 
 
 def test_a_side_that_dies_shows_its_output():
