@@ -75,6 +75,7 @@ class TokenBridge:
         self._turn_pattern = any_of(
             (stops | self._chat.turn_tokens) - {*_REASONING_TAGS, *_REASONING_TAGS.values()}
         )
+        self._latest_tools: tuple[str, Tools] = "", None
 
     def check_tools(self, tools: Tools) -> None:
         """Raises TemplateError if the template cannot carry an episode with these tools."""
@@ -92,8 +93,12 @@ class TokenBridge:
         """The opening conversation, through the generation prompt."""
         if not messages:
             raise ValueError("an episode must open with at least one message")
-        tools = self._tokens.hide(tools, self._turn_pattern)
-        return self._tokens.encode(self._render([], messages, tools))
+        # Schemas are slow to guard, and most episodes bring those of the one before.
+        known, guarded = self._latest_tools
+        if (text := repr(tools)) != known:
+            guarded = self._tokens.hide(tools, self._turn_pattern)
+            self._latest_tools = text, guarded
+        return self._tokens.encode(self._render([], messages, guarded))
 
     def extend(
         self,
