@@ -57,7 +57,8 @@ class Roles:
         return await peer.call("start", *args, timeout=self._plan.cluster.start_timeout)
 
     async def _start_engine(self, engine: Peer) -> None:
-        await self._start(engine, self._plan.engine, self._plan.model, next(self._seeds) % 2**31)
+        plan, seed = self._plan, next(self._seeds) % 2**31
+        await self._start(engine, plan.engine, plan.model, seed, plan.takes_turns)
         await self._trainer.equip(engine)
 
     async def _start_pool(self, pool: Peer, layout: Layout) -> None:

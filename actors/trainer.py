@@ -54,7 +54,8 @@ class Trainer(FileEndpoint):
         # Ray shows each actor its own GPU alone.
         device = torch.device("cuda:0" if plan.train.gpus else "cpu")
         self._ranks = Ranks(device, index, plan.train.ranks)
-        torch.set_num_threads(plan.train.threads or max(1, cpu_threads(None) // plan.train.ranks))
+        share = max(1, cpu_threads(None, plan.takes_turns) // plan.train.ranks)
+        torch.set_num_threads(plan.train.threads or share)
         torch.manual_seed(plan.seed)
         if device.type == "cpu":
             keep_freed_memory()

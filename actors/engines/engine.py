@@ -50,10 +50,13 @@ class Engine(TakesBatches):
         self._in_flight = 0
         self._meter = Meter()
 
-    async def start(self, config: EngineConfig, files: ModelFiles, seed: int) -> None:
+    async def start(
+        self, config: EngineConfig, files: ModelFiles, seed: int, takes_turns: bool = False
+    ) -> None:
         """`config` has its GPU share, dtype and context length filled in."""
         folder = files.unpack(Path(self._folder.name) / "model")
-        os.environ["OMP_NUM_THREADS"] = str(cpu_threads(config.threads))
+        config = config.model_copy(update={"threads": cpu_threads(config.threads, takes_turns)})
+        os.environ["OMP_NUM_THREADS"] = str(config.threads)
         if config.plugin:
             self._backend = load_function(config.plugin)(config, folder, seed)
         elif config.backend == "vllm":
