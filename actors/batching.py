@@ -8,13 +8,14 @@ import asyncio
 import pickle
 import traceback
 import uuid
-from collections import defaultdict
+from collections import defaultdict, deque
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
 
 import cloudpickle
+import ray
 from ray.exceptions import RayError
 
 Parcel = tuple[int, bytes]
@@ -36,11 +37,29 @@ class Raised(Exception):
 @dataclass
 class _Outbox:
     answers: list[Parcel] = field(default_factory=list)
-    waiter: asyncio.Future[None] | None = None
+    unanswered: int = 0
+    waiters: deque[asyncio.Future[None]] = field(default_factory=deque)
+    """One for each open exchange. With enough of them, a lone call takes one Ray call, not two."""
 
-    def wake(self) -> None:
-        if self.waiter and not self.waiter.done():
-            self.waiter.set_result(None)
+    def add(self, answer: Parcel) -> None:
+        self.answers.append(answer)
+        self.unanswered -= 1
+        if len(self.answers) == 1:  # Or an exchange is on its way for them already.
+            self._wake()
+        while len(self.waiters) > self.unanswered:
+            self._wake()
+
+    async def take(self) -> list[Parcel]:
+        if not self.answers:
+            self.waiters.append(asyncio.get_running_loop().create_future())
+            await self.waiters[-1]
+        answers, self.answers = self.answers, []
+        return answers
+
+    def _wake(self) -> None:
+        while self.waiters:
+            if not (waiter := self.waiters.popleft()).done():
+                return waiter.set_result(None)
 
 
 class TakesBatches:
@@ -50,19 +69,16 @@ class TakesBatches:
         self._outboxes: dict[str, _Outbox] = defaultdict(_Outbox)
         self._answering: set[asyncio.Task[None]] = set()
 
+    @ray.method(enable_task_events=False)
     async def exchange(self, caller: str, calls: list[Parcel]) -> list[Parcel]:
-        """Starts the calls. Returns once there are answers, or the caller's next exchange comes."""
+        """Starts the calls. Returns once there are answers, to these or to earlier ones."""
         outbox = self._outboxes[caller]
+        outbox.unanswered += len(calls)
         for number, call in calls:
             task = asyncio.create_task(self._answer(outbox, number, call))
             self._answering.add(task)
             task.add_done_callback(self._answering.discard)
-        outbox.wake()
-        if not outbox.answers:
-            outbox.waiter = asyncio.get_running_loop().create_future()
-            await outbox.waiter
-        answers, outbox.answers = outbox.answers, []
-        return answers
+        return await outbox.take()
 
     async def _answer(self, outbox: _Outbox, number: int, call: bytes) -> None:
         try:
@@ -74,8 +90,7 @@ class TakesBatches:
                 with_cause = cloudpickle.dumps((error, Raised.by(error)))
                 pickle.loads(with_cause)
                 answer = with_cause
-        outbox.answers.append((number, answer))
-        outbox.wake()
+        outbox.add((number, answer))
 
 
 class Line:

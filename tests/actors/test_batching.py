@@ -68,6 +68,17 @@ async def test_every_call_gets_its_own_answer_however_they_interleave(seed):
     await asyncio.gather(*map(talk, range(1 + 3 * seed)))
 
 
+async def test_beside_a_slow_call_each_lone_call_takes_one_exchange():
+    actor = Actor()
+    peer = actor.peer()
+    hanging = asyncio.create_task(peer.call("hang"))
+    await asyncio.sleep(0.01)
+    for number in range(20):
+        assert await peer.call("echo", number, 3) == number
+    assert actor.batches == [1] * 21
+    hanging.cancel()
+
+
 async def test_a_death_ends_every_call_in_flight():
     actor = Actor()
     peer = actor.peer()
