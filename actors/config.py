@@ -109,6 +109,8 @@ class ClusterConfig(BaseModel):
     """Counted as episode workers are."""
     parser_workers: NonNegativeInt = 1
     """Actors that turn replies into calls. With 0, episode workers parse inline."""
+    parse_inline_chars: NonNegativeInt = 2000
+    """A shorter reply in a built-in format is parsed inline, which is quicker than sending it."""
     resource_timeout: NonNegativeFloat = 20
     """Seconds to wait for a node with a needed resource to join."""
     start_timeout: PositiveFloat = 1800

@@ -10,7 +10,7 @@ from actors.engines.client import EngineClient
 from actors.model_files import load_tokenizer
 from actors.parser_worker import ParserClient
 from actors.plan import Plan
-from environments.managed_server import AppendOnlyServer, inline_reader
+from environments.managed_server import AppendOnlyServer, ReadReply, inline_reader
 from environments.messages import Tools
 from environments.models.openai_chat import OpenAIChat
 from environments.models.remote_tokens import RemoteTokens
@@ -29,11 +29,7 @@ class Policy:
             self.model_folder = plan.model.unpack(folder)
             self._tokenizer = load_tokenizer(folder)
             self._bridge = plan.model.bridge(self._tokenizer, plan.template_kwargs)
-            if parse_near and plan.cluster.parser_workers:
-                client = ParserClient(lambda: directory.wait_for("parser worker", parse_near))
-                self._read_reply = client.read
-            else:
-                self._read_reply = inline_reader(plan.load_parser())  # type: ignore[assignment]
+            self._read_reply = _reader(plan, directory, parse_near)
 
     def open_episode(
         self,
@@ -54,6 +50,16 @@ class Policy:
             read_reply=read_reply,
             context_length=self._plan.engine.context_length,
         )
+
+
+def _reader(plan: Plan, directory: Directory, near: str | None) -> ReadReply:
+    if not (near and plan.cluster.parser_workers):
+        return inline_reader(plan.load_parser())
+    by_worker = ParserClient(lambda: directory.wait_for("parser worker", near)).read
+    if plan.env_has_own_parser:  # It may be slow on any text.
+        return by_worker
+    inline, limit = inline_reader(plan.load_parser()), plan.cluster.parse_inline_chars
+    return lambda text, *rest: (inline if len(text) < limit else by_worker)(text, *rest)
 
 
 def _outside_server(plan: Plan) -> Any:

@@ -16,7 +16,8 @@ from deploy.local_cluster import LocalCluster
 VICTIMS = [*TITLES, "sandbox node", "engine node", "trainer node", "driver"]
 NODES = ("engine", "trainer", "sandbox", "sandbox")
 SETTINGS = ["cluster=split", "sandbox.pools=2", "train.max_staleness=1", "rollout.snapshot_turns=1"]
-"""With a snapshot after a single turn, even the quickstart's short episodes save some."""
+SETTINGS += ["cluster.parse_inline_chars=0"]
+"""So even the quickstart's short episodes save snapshots, and use the parser workers."""
 
 
 def kill_in_turn(rig: Rig, victims: Sequence[str], rng: random.Random) -> None:

@@ -34,6 +34,7 @@ def test_a_run_survives_a_kill_in_every_role_and_a_freeze_and_takes_a_new_node(s
         "cluster=split",
         "train.max_staleness=1",
         "rollout.snapshot_turns=1",
+        "cluster.parse_inline_chars=0",
     ]
     settings += ["cluster.stall_timeout=4", "cluster.silence_timeout=15", "train.lr=1e-5"]
     victims = ["engine", "trainer", "pool", "parser", "worker", "reward", "keeper", "driver"]
