@@ -146,5 +146,9 @@ def engine_arguments(config: EngineConfig, folder: Path, seed: int) -> dict[str,
             "gpu_memory_utilization": GPU_MEMORY_SHARE * min(config.gpus, 1),
             "weight_transfer_config": {"backend": "nccl"},
         }
-    # Only whole blocks are cached, so each turn computes a part of one again. The default is 128.
-    return arguments | {"enforce_eager": True, "block_size": 32}
+    return arguments | {
+        "enforce_eager": True,
+        "worker_cls": "actors.engines.vllm_cpu_worker.CpuWorker",
+        # Only whole blocks are cached, so each turn computes a part of one again. vLLM's is 128.
+        "block_size": 32,
+    }
