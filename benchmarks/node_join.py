@@ -10,8 +10,9 @@ from deploy.local_cluster import LocalCluster
 TARGET, LINES = 1.8, 3
 SETTINGS = [
     *("cluster=split", "sandbox.max_per_node=16", f"process.groups={ENDLESS}"),
-    *("env.turns=4", "env.tool_seconds=0.5", "rollout.groups_per_step=8"),
+    *("env.turns=4", "env.tool_seconds=1", "rollout.groups_per_step=8"),
 ]
+JOINED = [f"{role} 1 is at work" for role in ("sandbox pool", "episode worker", "reward actor")]
 
 
 def rates(rig: Rig) -> list[float]:
@@ -31,7 +32,8 @@ def main() -> None:
         with rigged(cluster, "process", *settings) as rig:
             before = Side("one node", rates(rig))
             cluster.add_node("sandbox")
-            rig.wait_for(lambda: "episode worker 1 is at work" in rig.output(), "the second node")
+            # Their imports are start-up, and here they would take the first node's cores.
+            rig.wait_for(lambda: all(words in rig.output() for words in JOINED), "the second node")
             after = Side("two nodes", rates(rig))
     report(options, Row("node_join", "episodes/s", after, before, TARGET, is_rate=True))
 
