@@ -10,7 +10,7 @@ from benchmarks.runs import SCRIPTED, Command, job, running
 def command_times(
     model: Path, groups: int, group_size: int, turns: int, *overrides: str
 ) -> tuple[list[list[float]], float]:
-    """When each episode's commands ran, and when the last group was written."""
+    """When each episode's commands ran, and the seconds that all took, start-up apart."""
     settings = [
         SCRIPTED,
         "env.command='echo $EPOCHREALTIME'",
@@ -22,9 +22,9 @@ def command_times(
     work = {"episodes/scored": groups * group_size, "episodes/turns_mean": turns + 1}
     with running(Command("ours", job("process", model, *settings, *overrides), work)) as run:
         run.lap()
-        ended = time.time()
+        seconds = time.time() - run.lines[0]["time/started"]
         run.finish()
         lines = (run.folder / "groups.jsonl").read_text().splitlines()
     episodes = (messages for line in lines for messages in json.loads(line)["messages"])
     results = ([m["content"] for m in messages if m["role"] == "tool"] for messages in episodes)
-    return [[float(json.loads(result)["output"]) for result in own] for own in results], ended
+    return [[float(json.loads(result)["output"]) for result in own] for own in results], seconds

@@ -39,7 +39,8 @@ ENGINES, SLOTS, POOLS, IN_FLIGHT = 256, 64, 100, 20_000
 TURNS, REPLY_SECONDS, TOOL_SECONDS, SIGMA = 4, 8.0, 0.5, 0.4
 """Both times are log-normal, with these medians."""
 TOKENS, SAMPLED = 2048, 1024
-GROUPS, GROUP_SIZE, STALENESS, STEP_SECONDS = 128, 8, 40, 0.5
+GROUPS, GROUP_SIZE, STALENESS, STEP_SECONDS = 128, 8, 60, 0.5
+"""With much less staleness, the wait for a batch's slowest episode leaves fewer in flight."""
 WARM_UP_SECONDS, TIMED_SECONDS = 60, 40
 TARGET = 0.95
 
@@ -159,7 +160,8 @@ def main() -> None:
     options = Options.parse()
     collect_garbage_less_often()
     with tempfile.TemporaryDirectory(prefix="bench-") as path:
-        busy, _ = (asyncio.run(simulate(speed, RunFolder(Path(path)))) for speed in (1, 4))
+        folder = RunFolder(Path(path))
+        busy, _ = (asyncio.run(simulate(speed, folder)) for speed in (1, 4))
     if busy < TARGET and not options.smoke:
         raise SystemExit(f"The engines were less than {TARGET:.0%} busy.")
 

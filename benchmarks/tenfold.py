@@ -14,8 +14,8 @@ def main() -> None:
     with random_model() as model:
         for _ in range(options.rounds_or(1)):
             for groups, side in sides.items():
-                times, ended = command_times(model, groups, GROUP_SIZE, TURNS, *options.overrides)
-                side.samples.append(1000 * (ended - min(own[0] for own in times)) / len(times))
+                times, seconds = command_times(model, groups, GROUP_SIZE, TURNS, *options.overrides)
+                side.samples.append(1000 * seconds / len(times))
     report(options, Row("tenfold", "ms an episode", sides[10 * few], sides[few], target=10 / 11))
 
 
