@@ -56,9 +56,9 @@ class EnvSource:
         return type(defaults).model_validate(dict(defaults) | self.settings)
 
     def build(self, tokenizer_folder: Path | None) -> Any:
-        from environments.hosted import hosted
-
         config, env_class = self.env_config(), self.env_class()
+        from environments.hosted import hosted  # Only now, or it would bring torch.
+
         if tokenizer_folder:
             config.tokenizer_name = str(tokenizer_folder)
         return hosted(env_class, config, env_class.config_init()[1])

@@ -5,7 +5,7 @@ PROGRAM = """
 import sys
 from environments.loading import EnvSource
 
-EnvSource("benchmarks.workload_env").env_class()
+EnvSource("environments.file_chores.file_chores_env").build(None)
 assert "torch" not in sys.modules
 
 import transformers
