@@ -45,8 +45,10 @@ class Container(jail.Jail):
     def command(self, spec: SandboxSpec, folder: str) -> list[str]:
         assert spec.image and spec.disk_mb and spec.memory_mb
         overlay, size = f"{folder}/overlay.img", max(spec.disk_mb, _SMALLEST_OVERLAY_MB)
-        create = ["overlay", "create", "--fakeroot", "--sparse", "--size", str(size), overlay]
-        run = ["exec", "--containall", "--fakeroot", "--no-init", "--no-eval", "--no-umask"]
+        # Apptainer refuses --fakeroot to root, who would keep its powers without a user namespace.
+        owner, inside = (["--fakeroot"], "--fakeroot") if os.getuid() else ([], "--userns")
+        create = ["overlay", "create", *owner, "--sparse", "--size", str(size), overlay]
+        run = ["exec", "--containall", inside, "--no-init", "--no-eval", "--no-umask"]
         # Without these mounts, /tmp and the home folder lie in the overlay and under its limit.
         run += ["--no-mount", "home,tmp,cwd,hostfs,bind-paths", "--overlay", overlay]
         run += ["--bind", f"{folder}:{_PIPES}:ro", "--hostname", "sandbox", "--pwd", "/"]
@@ -122,7 +124,7 @@ class SingularityBackend(LocalBackend):
         if error := await complaint():
             raise SandboxError(
                 f"{self._jail.program} cannot start a container: {error}\n"
-                "It needs user namespaces and writable overlays, and an image with bash."
+                "It needs user namespaces, FUSE with fuse2fs, and an image with bash."
             )
         return tuple([limit for limit in _WITHOUT_CGROUP if not await complaint(limit)])
 

@@ -120,5 +120,5 @@ async def test_a_host_that_cannot_run_it_names_the_fix(settings, host):
 
     assert "Install Apptainer" in await refusal(program=str(host.folder / "none"))
     assert "colon or a comma" in await refusal(folder=str(host.folder / "a:b"))
-    host.refuse("--fakeroot")
-    assert "cannot honour --fakeroot\nIt needs user namespaces" in await refusal()
+    host.refuse("--overlay")
+    assert "cannot honour --overlay\nIt needs user namespaces" in await refusal()

@@ -31,7 +31,7 @@ def parse():
     command(
         exec_,
         "image argv",
-        "containall fakeroot net no-eval no-init no-umask",
+        "containall fakeroot net no-eval no-init no-umask userns",
         "bind cpus hostname memory memory-swap network no-mount overlay pids-limit pwd",
     )
     return parser.parse_args()
