@@ -1,6 +1,7 @@
 """Samples with transformers: quick to start, slow on long replies, and without a prefix cache."""
 
 import asyncio
+import inspect
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -28,6 +29,9 @@ class TransformersBackend:
         torch.set_num_threads(cpu_threads(config.threads))
         device = torch.device("cuda" if config.gpus else "cpu")
         self._model = new_model(folder, getattr(torch, config.dtype or "float32")).to(device)
+        # Newer releases of transformers rename it, and would take the old name for an option.
+        renamed = "cache" in inspect.signature(self._model.forward).parameters
+        self._cache_name = "cache" if renamed else "past_key_values"
         self._generator = torch.Generator(device).manual_seed(seed)
         self._max_batch = config.max_batch
         self._waiting: asyncio.Queue[_Request] = asyncio.Queue()
@@ -84,9 +88,9 @@ class TransformersBackend:
                 input_ids=input_ids.clamp(min=0),
                 attention_mask=mask,
                 position_ids=(mask.cumsum(1) - 1).clamp(min=0)[:, -input_ids.shape[1] :],
-                past_key_values=cache,
                 use_cache=True,
                 logits_to_keep=1,
+                **{self._cache_name: cache},
             )
             tokens, logprobs = self._choose(output.logits[:, -1].float(), batch)
             finished, going_on = [], []
@@ -97,7 +101,7 @@ class TransformersBackend:
                     finished.append((batch[row], piece))
                 else:
                     going_on.append(row)
-            cache = output.past_key_values
+            cache = output[self._cache_name]
             if finished:
                 rows = torch.tensor(going_on, dtype=torch.long, device=device)
                 cache.batch_select_indices(rows)
