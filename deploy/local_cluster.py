@@ -113,6 +113,11 @@ class LocalCluster:
     def head_home(self) -> Path:
         return self._folder / "home"
 
+    @property
+    def metrics_targets(self) -> Path:
+        """Ray's list of addresses for Prometheus."""
+        return self._folder / "t/ray/prom_metrics_service_discovery.json"
+
     def add_node(self, role: str) -> Node:
         """Returns once the node has joined."""
         node, start = self._start_node(role)
@@ -272,7 +277,7 @@ def _instructions(cluster: LocalCluster) -> str:
         f"The cluster is up:\n  127.0.0.1  head\n{nodes}\n"
         f"In another terminal, from this folder:\n\n  {token} {command}\n\n"
         "The head listens on loopback only. Ray makes the other nodes listen on every interface,\n"
-        "where their ports for work want the token and their metrics port does not.\n"
+        "where their ports for work and for metrics want the token.\n"
         "Ctrl-C stops the cluster."
     )
 

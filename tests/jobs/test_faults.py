@@ -2,9 +2,11 @@
 
 import json
 import random
+import re
 import signal
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
+from http.client import HTTPConnection
 
 import pytest
 from transformers import AutoTokenizer
@@ -24,6 +26,18 @@ def split(cluster):
     yield cluster
     for node in [node for node in cluster.nodes if node not in before]:
         node.kill()
+
+
+def scrape(cluster):
+    """What Prometheus gets from the head, where the driver is."""
+    headers = {"Authorization": f"Bearer {cluster.token_file.read_text()}"}
+    (listing,) = json.loads(cluster.metrics_targets.read_text())
+    pages = []
+    for target in (target for target in listing["targets"] if target.startswith("127.0.0.1:")):
+        with suppress(OSError), closing(HTTPConnection(target, timeout=30)) as connection:
+            connection.request("GET", "/metrics", headers=headers)
+            pages.append(connection.getresponse().read().decode())
+    return "".join(pages)
 
 
 def test_a_run_survives_a_kill_in_every_role_and_a_freeze_and_takes_a_new_node(split, small):
@@ -50,6 +64,9 @@ def test_a_run_survives_a_kill_in_every_role_and_a_freeze_and_takes_a_new_node(s
             rig.wait_for(lambda words=words: words in rig.output()[so_far:], words)
         rig.wait_for(lambda: rig.lines()[-1]["cluster/engines"] == 2, "a second engine")
         rig.wait_for_lines(len(rig.lines()) + 3)
+        rig.wait_for(
+            lambda: re.search(r"ray_rollout_engine_count\{.*\} 2", scrape(split)), "a gauge"
+        )
         rig.driver.terminate()
         assert rig.driver.wait() == 128 + signal.SIGTERM, rig.output()
 
