@@ -35,7 +35,7 @@ class EngineConfig(BaseModel):
     gpus: NonNegativeFloat | None = None
     """For each replica. None takes a whole GPU where there are enough, or else part of one."""
     threads: PositiveInt | None = None
-    """CPU threads. None takes the node's cores in synchronous training, and otherwise half."""
+    """CPU threads. None takes half of the node's cores, or all for one engine at staleness 0."""
     cpu_cache_gb: PositiveInt = 1
     """vLLM's KV cache on a CPU."""
     vllm: dict[str, Any] = Field(default_factory=dict)

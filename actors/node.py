@@ -14,9 +14,9 @@ def collect_garbage_less_often() -> None:
     gc.set_threshold(50_000)
 
 
-def cpu_threads(asked: int | None, takes_turns: bool = False) -> int:
+def cpu_threads(asked: int | None, alone: bool = False) -> int:
     """An engine and a trainer often share a machine. Those that work at once get half each."""
-    return asked or max(1, len(os.sched_getaffinity(0)) // (1 if takes_turns else 2))
+    return asked or max(1, len(os.sched_getaffinity(0)) // (1 if alone else 2))
 
 
 def scratch_folder(role: str) -> tempfile.TemporaryDirectory[str]:

@@ -64,9 +64,8 @@ class Plan:
 
     @property
     def takes_turns(self) -> bool:
-        """One engine and the trainer alternate, so neither need leave cores for the other."""
-        in_step = self.trains and not self.train.max_staleness and not self.run_api
-        return in_step and self.engine.replicas == 1
+        """The engines and the trainer alternate, so neither need leave cores for the other."""
+        return self.trains and not self.train.max_staleness and not self.run_api
 
     def load_parser(self) -> ToolCallParser:
         if self.env_has_own_parser:

@@ -58,7 +58,8 @@ class Roles:
 
     async def _start_engine(self, engine: Peer) -> None:
         plan, seed = self._plan, next(self._seeds) % 2**31
-        await self._start(engine, plan.engine, plan.model, seed, plan.takes_turns)
+        alone = plan.takes_turns and plan.engine.replicas == 1
+        await self._start(engine, plan.engine, plan.model, seed, alone)
         await self._trainer.equip(engine)
 
     async def _start_pool(self, pool: Peer, layout: Layout) -> None:

@@ -76,7 +76,7 @@ class TrainConfig(BaseModel):
     gpus: NonNegativeFloat | None = None
     """For each rank. None takes a whole GPU where there are enough, or else part of one."""
     threads: PositiveInt | None = None
-    """CPU threads for each rank. None shares out as many as an engine takes by default."""
+    """CPU threads for each rank. None shares out the node's cores, or half with staleness."""
 
 
 class AlgorithmConfig(BaseModel):

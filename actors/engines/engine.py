@@ -51,11 +51,11 @@ class Engine(TakesBatches):
         self._meter = Meter()
 
     async def start(
-        self, config: EngineConfig, files: ModelFiles, seed: int, takes_turns: bool = False
+        self, config: EngineConfig, files: ModelFiles, seed: int, alone: bool = False
     ) -> None:
         """`config` has its GPU share, dtype and context length filled in."""
         folder = files.unpack(Path(self._folder.name) / "model")
-        config = config.model_copy(update={"threads": cpu_threads(config.threads, takes_turns)})
+        config = config.model_copy(update={"threads": cpu_threads(config.threads, alone)})
         os.environ["OMP_NUM_THREADS"] = str(config.threads)
         if config.plugin:
             self._backend = load_function(config.plugin)(config, folder, seed)
