@@ -83,6 +83,7 @@ def trainer(tmp_path):
     random_model(tied=True).save_pretrained(tmp_path)
     plan = SimpleNamespace(
         seed=0,
+        takes_turns=False,
         model=ModelFiles({}),
         train=TrainConfig(lr=1e-3, lora_rank=2, threads=1),
         algorithm=AlgorithmConfig(),
