@@ -30,11 +30,11 @@ def test_a_resumed_run_goes_on_with_more_actors_and_stale_samples(cluster, quick
 @pytest.mark.slow
 def test_an_agent_on_the_openai_client_trains(cluster, quickstart, small, tmp_path):
     tracking = ["tracking=wandb", "tracking.mode=offline"]
-    settings = ["env=own_agent", "algorithm=dapo", "env.eval_size=8", "train.steps=3"]
+    settings = ["env=own_agent", "algorithm=dapo", "env.eval_size=8", "train.steps=6"]
     run = cluster.submit(tmp_path, *small, *settings, *tracking).succeeded()
 
     steps = run.metrics()[1:]
-    assert [m["episodes/lost"] for m in steps] == [0, 0, 0]
+    assert [m["episodes/lost"] for m in steps] == [0] * 6
     assert all(m["logprob/mismatch_max"] < 1e-3 for m in steps)
     assert all(m["train/grad_norm"] > 0 and m["groups/uniform"] == 0 for m in steps)
     assert any(m["groups/resampled"] for m in steps)
