@@ -6,7 +6,7 @@ from benchmarks.shape import Shape
 
 
 def main() -> None:
-    compare_with_trl("agent_step", Shape(tool_turns=4), target=5, rounds=2, options=Options.parse())
+    compare_with_trl("agent_step", Shape(tool_turns=4), target=5, options=Options.parse())
 
 
 if __name__ == "__main__":
