@@ -55,9 +55,8 @@ class Fleet:
                 duties = roles.duties(role, layout)
                 self._crews[role] = Crew(duties, plan.cluster, self._changed, self.activity.hear)
         await self._supervisor.settle(gpus_taken)
-        await _all(
-            self._supervisor.await_start(), *([self.trainer.start()] if self.trainer else [])
-        )
+        trainer_start = [self.trainer.start()] if self.trainer else []
+        await _all(self._supervisor.await_start(gpus_taken), *trainer_start)
         if self.trainer and not plan.trains:
             await self.trainer.rest()
         self._open = True

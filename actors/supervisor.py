@@ -52,16 +52,19 @@ class Supervisor:
                 await asyncio.sleep(LOOK_SECONDS)
         self._staff()
 
-    async def await_start(self) -> None:
+    async def await_start(self, gpus_taken: Mapping[str, float]) -> None:
         """A first start that fails by an error would fail again, so it ends the run."""
-        while any(crew.is_starting or not crew.at_work for crew in self._crews.values()):
+        looked = time.monotonic()
+        while not self._all_have_started():
+            await asyncio.sleep(0.1)
             for crew in self._crews.values():
                 failure = crew.start_failure
                 if failure and not isinstance(failure, ActorDied):
                     raise failure
-            await asyncio.sleep(0.1)
-            self._staff()
-            self._check_vacancies()
+            # Before the end too, since an actor that has died leaves a gap and is not starting.
+            if self._all_have_started() or time.monotonic() - looked > LOOK_SECONDS:
+                await self._mend(gpus_taken)
+                looked = time.monotonic()
 
     async def run(self, loads: Callable[[], Mapping[str, float]]) -> None:
         """Ends only by raising, when a role can no longer be filled."""
@@ -71,19 +74,26 @@ class Supervisor:
             self._activity.note_loads(current)
             if not any(crew.is_starting for crew in self._crews.values()):
                 self._scaler.observe(current, time.monotonic())
-            self._follow(await self._look())
-            self._staff()
-            shapes = [shape for layout in self._layouts for shape in layout.nodes_to_ask_for()]
-            await self._requests.ask_for(shapes)
-            self._check_vacancies()
+            await self._mend({})
             self._name_stalls()
             self._show_gauges(current)
 
     async def close(self) -> None:
         await self._requests.ask_for([])
 
-    async def _look(self, gpus_taken: Mapping[str, float] | None = None) -> list[Node]:
-        self.nodes = {node.id: node for node in await usable_nodes(gpus_taken or {})}
+    def _all_have_started(self) -> bool:
+        return all(crew.at_work and not crew.is_starting for crew in self._crews.values())
+
+    async def _mend(self, gpus_taken: Mapping[str, float]) -> None:
+        """Moves actors off lost nodes, fills the gaps, and asks for what is missing."""
+        self._follow(await self._look(gpus_taken))
+        self._staff()
+        shapes = [shape for layout in self._layouts for shape in layout.nodes_to_ask_for()]
+        await self._requests.ask_for(shapes)
+        self._check_vacancies()
+
+    async def _look(self, gpus_taken: Mapping[str, float]) -> list[Node]:
+        self.nodes = {node.id: node for node in await usable_nodes(gpus_taken)}
         self.addresses |= {node.id: node.address for node in self.nodes.values()}
         return list(self.nodes.values())
 

@@ -61,7 +61,7 @@ class Rig:
             if self.driver.poll() is not None or time.monotonic() > deadline:
                 if found := find():
                     break
-                raise RuntimeError(f"the run never came to {what}:\n{self.output()[-6000:]}")
+                raise RuntimeError(f"the run never came to {what}")
             time.sleep(0.1)
         return found
 
@@ -70,7 +70,7 @@ class Rig:
 
     def finish(self) -> None:
         if self.driver.wait():
-            raise RuntimeError(f"the run failed:\n{self.output()[-6000:]}")
+            raise RuntimeError(f"the run failed with exit code {self.driver.returncode}")
 
     def processes(self, role: str) -> list[psutil.Process]:
         return _with_command(self.cluster.processes(), lambda text: text.startswith(TITLES[role]))
@@ -130,6 +130,9 @@ def rigged(cluster: LocalCluster, *command: str) -> Iterator[Rig]:
         rig.start()
         try:
             yield rig
+        except BaseException as error:  # A time limit too. The log goes with the folder.
+            error.add_note(f"The run's output ends with:\n{rig.output()[-6000:]}")
+            raise
         finally:
             rig.driver.kill()
             rig.driver.wait()

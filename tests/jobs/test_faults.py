@@ -131,3 +131,17 @@ def test_long_episodes_go_on_after_a_drain_and_the_deaths_of_a_node_and_the_driv
             assert AutoTokenizer.from_pretrained(model).decode(tokens).count("/workspace") == 30
         assert rig.lines()[-1]["episodes/resumed"] > 0
         assert rig.leftovers() == []
+
+
+def test_a_run_starts_though_a_node_that_it_chose_has_died(split, tmp_path):
+    killed, spared = (split.add_node("doomed") for _ in range(2))
+    work = [f"model={write_random_model(tmp_path)}", *SCRIPTED, "env.turns=1", "process.groups=1"]
+    nodes = ["cluster=split", "cluster.sandbox_resource=doomed", "sandbox.pools=2"]
+    with rigged(split, "process", *work, *nodes, "rollout.group_size=1") as rig:
+        rig.wait_for(lambda: "Starting the actors" in rig.output(), "its start")
+        killed.kill()
+        rig.finish()
+
+        assert f"The sandbox pools leave {killed.address}" in rig.output()
+        assert re.search(f"On {spared.address}: .*sandbox pool", rig.output())
+        assert len(ended(rig)) == 1
