@@ -112,7 +112,7 @@ class ClusterConfig(BaseModel):
     parse_inline_chars: NonNegativeInt = 2000
     """A shorter reply in a built-in format is parsed inline, which is quicker than sending it."""
     resource_timeout: NonNegativeFloat = 20
-    """Seconds to wait for a node with a needed resource to join."""
+    """Seconds to wait for nodes with the needed resources and GPUs to join."""
     start_timeout: PositiveFloat = 1800
     """Seconds that an actor may take to start, and that a role may stay vacant."""
     stall_timeout: PositiveFloat = 300

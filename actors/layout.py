@@ -7,6 +7,9 @@ from itertools import cycle, islice
 
 from actors.directory import Role
 
+RESOURCE_SHARE = 0.001
+"""A role's resource marks a node rather than rations it, so any number of actors fit."""
+
 
 @dataclass(frozen=True)
 class Node:
@@ -25,7 +28,7 @@ class Demand:
     node: str | None = None
 
     def bundle(self) -> dict[str, float]:
-        amounts = {self.resource: 1, "GPU": self.gpus}
+        amounts = {self.resource: RESOURCE_SHARE, "GPU": self.gpus}
         return {name: amount for name, amount in amounts.items() if name and amount}
 
     def fits(self, offered: Mapping[str, float]) -> bool:

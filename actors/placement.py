@@ -3,7 +3,8 @@
 import asyncio
 import math
 import time
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,12 +13,12 @@ import ray
 from actors.calls import ClusterError
 from actors.cluster import WORKER_VARIABLES, cluster_address
 from actors.directory import Role
-from actors.layout import Demand, Layout
-from actors.nodes import NodeRequests
+from actors.layout import RESOURCE_SHARE, Demand, Layout
+from actors.nodes import NodeRequests, usable_nodes
 from actors.plan import Plan
 
-RESOURCE_SHARE = 0.001
-"""A role's resource marks a node rather than rations it, so any number of actors fit."""
+Nodes = Sequence[Mapping[str, float]]
+"""The resources of each."""
 
 
 def actor_options(demand: Demand) -> dict[str, Any]:
@@ -82,49 +83,69 @@ async def place(plan: Plan) -> Plan:
     deadline = time.monotonic() + (0 if embedded else plan.cluster.resource_timeout)
     requests = NodeRequests()
     try:
-        while unmet := _unmet(demands(plan)):
+        while True:
+            nodes = [node.resources for node in await usable_nodes({})]
+            placed = with_gpu_shares(plan, nodes)
+            if not (lack := shortage(placed, nodes)):
+                return placed
             if time.monotonic() >= deadline:
-                raise ClusterError(_explain(unmet))
-            await requests.ask_for([need.bundle() for need in unmet.values()])
+                raise ClusterError(lack)
+            # For every role, or the nodes that came first would be removed as idle meanwhile.
+            await requests.ask_for(_bundles(placed))
             await asyncio.sleep(0.5)
     finally:
         await requests.ask_for([])
 
+
+def with_gpu_shares(plan: Plan, nodes: Nodes) -> Plan:
+    """Unless set, a whole GPU each where there are enough, and otherwise equal parts of one."""
     cluster, engine, train = plan.cluster, plan.engine, plan.train
-    users = {cluster.engine_resource: engine.replicas}
-    users[cluster.trainer_resource] = users.get(cluster.trainer_resource, 0) + train.ranks
-    engine_gpus = _gpu_share(engine.gpus, cluster.engine_resource, users)
-    train_gpus = _gpu_share(train.gpus, cluster.trainer_resource, users)
-    wanted, offered = engine_gpus * engine.replicas + train_gpus * train.ranks, _gpus_with(None)
-    if wanted > offered:
-        raise ClusterError(f"the run needs {wanted:g} GPUs, and the cluster has {offered:g}")
+    users = Counter({cluster.engine_resource: engine.replicas})
+    users[cluster.trainer_resource] += train.ranks
+
+    def share(asked: float | None, resource: str | None) -> float:
+        if asked is not None:
+            return asked
+        gpus = _gpus_with(resource, nodes)
+        return math.floor(100 / math.ceil(users[resource] / gpus)) / 100 if gpus else 0
+
+    engine_gpus = share(engine.gpus, cluster.engine_resource)
     dtype = engine.dtype or ("bfloat16" if engine_gpus else "float32")
     return replace(
         plan,
         engine=engine.model_copy(update={"gpus": engine_gpus, "dtype": dtype}),
-        train=train.model_copy(update={"gpus": train_gpus}),
+        train=train.model_copy(update={"gpus": share(train.gpus, cluster.trainer_resource)}),
     )
 
 
-def _nodes() -> list[Mapping[str, float]]:
-    return [node["Resources"] for node in ray.nodes() if node["Alive"]]
+def shortage(plan: Plan, nodes: Nodes) -> str | None:
+    """What the nodes lack, in words."""
+    needs = demands(plan)
+    if unmet := {role: need for role, need in needs.items() if not any(map(need.fits, nodes))}:
+        return _explain(unmet)
+    seats = _gpu_seats(plan)
+    for resource in dict.fromkeys([None, *(seat.resource for seat in seats)]):
+        wanted = round(sum(seat.gpus for seat in seats if resource in (None, seat.resource)), 4)
+        if wanted > (offered := _gpus_with(resource, nodes)):
+            where = f" on nodes with {Demand(resource)}" if resource else ""
+            return f"the run needs {wanted:g} GPUs{where}, and the cluster has {offered:g}"
+    return None
 
 
-def _unmet(wanted: Mapping[str, Demand]) -> dict[str, Demand]:
-    nodes = _nodes()
-    return {role: need for role, need in wanted.items() if not any(map(need.fits, nodes))}
+def _gpu_seats(plan: Plan) -> list[Demand]:
+    needs = demands(plan)
+    seats = [needs["engine"]] * plan.engine.replicas + [needs["trainer"]] * plan.train.ranks
+    return [seat for seat in seats if seat.gpus]
 
 
-def _gpus_with(resource: str | None) -> float:
-    return sum(node.get("GPU", 0) for node in _nodes() if Demand(resource).fits(node))
+def _bundles(plan: Plan) -> list[dict[str, float]]:
+    """The autoscaler packs them onto as few nodes as hold them."""
+    marks = [need for need in demands(plan).values() if need.resource and not need.gpus]
+    return [need.bundle() for need in (*_gpu_seats(plan), *marks)]
 
 
-def _gpu_share(asked: float | None, resource: str | None, users: Mapping[Any, int]) -> float:
-    """A whole GPU each where there are enough, and otherwise equal parts of one."""
-    if asked is not None:
-        return asked
-    gpus = _gpus_with(resource)
-    return math.floor(100 / math.ceil(users[resource] / gpus)) / 100 if gpus else 0
+def _gpus_with(resource: str | None, nodes: Nodes) -> float:
+    return sum(node.get("GPU", 0) for node in nodes if Demand(resource).fits(node))
 
 
 def _explain(unmet: Mapping[str, Demand]) -> str:

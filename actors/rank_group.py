@@ -28,9 +28,7 @@ class RankGroup:
             )
         self._demand, self._timeout = demand, plan.cluster.start_timeout
         options: dict[str, Any] = actor_options(demand) | {"memory": TOKEN_BYTES}
-        bundle = {"memory": TOKEN_BYTES, **options["resources"]}
-        if demand.gpus:
-            bundle["GPU"] = demand.gpus
+        bundle = {"memory": TOKEN_BYTES, **demand.bundle()}
         self._group = ray.util.placement_group([bundle] * count, strategy="PACK")
         self.peers, self._creators = [], []
         for index in range(count):

@@ -73,7 +73,7 @@ class Rig:
             raise RuntimeError(f"the run failed with exit code {self.driver.returncode}")
 
     def processes(self, role: str) -> list[psutil.Process]:
-        return _with_command(self.cluster.processes(), lambda text: text.startswith(TITLES[role]))
+        return with_command(self.cluster.processes(), lambda text: text.startswith(TITLES[role]))
 
     def kill(self, victim: str, rng: random.Random) -> None:
         """A role of TITLES, `driver`, or `ROLE node`. A node or a driver is then started anew."""
@@ -92,7 +92,7 @@ class Rig:
         """Actors, sandboxes and snapshots that outlast the run by more than a few seconds."""
         for _ in range(100):
             left = [role for role in TITLES if self.processes(role)]
-            boxes = _with_command(psutil.process_iter(), lambda text: str(self._boxes) in text)
+            boxes = with_command(psutil.process_iter(), lambda text: str(self._boxes) in text)
             left += [f"sandbox process {process.pid}" for process in boxes]
             left += map(str, [*self._boxes.glob("*"), *self.folder.glob("episodes/*")])
             if not left:
@@ -138,7 +138,7 @@ def rigged(cluster: LocalCluster, *command: str) -> Iterator[Rig]:
             rig.driver.wait()
 
 
-def _with_command(processes: Any, wanted: Callable[[str], bool]) -> list[psutil.Process]:
+def with_command(processes: Any, wanted: Callable[[str], bool]) -> list[psutil.Process]:
     found = []
     for process in processes:
         with suppress(psutil.Error):

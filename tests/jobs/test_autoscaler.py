@@ -1,12 +1,10 @@
 """Ray's own autoscaler, with the provider that starts its nodes on this machine."""
 
 import json
-from contextlib import suppress
 
-import psutil
 import pytest
 
-from benchmarks.fault_rig import SCRIPTED, rigged
+from benchmarks.fault_rig import SCRIPTED, rigged, with_command
 from benchmarks.random_model import write_random_model
 from deploy.local_cluster import LocalCluster
 from tests.cluster import wait_until
@@ -49,6 +47,7 @@ class ScalingCluster(LocalCluster):
                 "ray.head.default": kind(0),
                 "engine": kind(4, engine=1),
                 "sandbox": kind(4, sandbox=1),
+                "gpu": kind(4, card=1, GPU=2),  # Ray takes the count on trust.
             },
         }
         (path := self.head_home / "scaling.json").write_text(json.dumps(config))
@@ -56,11 +55,7 @@ class ScalingCluster(LocalCluster):
         return super()._ray_start(address, wrapper, options, variables)
 
     def node_count(self):
-        names = []
-        for process in self.processes():
-            with suppress(psutil.NoSuchProcess):
-                names.append(process.name())
-        return names.count("raylet") - 1
+        return len(with_command(self.processes(), lambda text: "/raylet/raylet " in text)) - 1
 
 
 @pytest.mark.slow
@@ -77,3 +72,14 @@ def test_a_run_gets_its_nodes_grows_to_its_maximum_and_gives_them_back(tmp_path)
         rig.driver.terminate()
         rig.driver.wait()
         wait_until(lambda: cluster.node_count() == 0, "the nodes to go")
+
+
+@pytest.mark.slow
+def test_a_run_gets_as_many_nodes_as_its_gpus_take(tmp_path):
+    settings = [f"model={write_random_model(tmp_path)}", *SCRIPTED, "cluster=split"]
+    settings += ["cluster.resource_timeout=120", "cluster.engine_resource=card"]
+    settings += ["engine.replicas=5", "engine.gpus=1", "process.groups=10000"]
+    with ScalingCluster((), VARIABLES) as cluster, rigged(cluster, "process", *settings) as rig:
+        rig.wait_for_lines(2)
+        assert rig.lines()[-1]["cluster/engines"] == 5
+        assert cluster.node_count() == 4  # Three for the engines, and one for the sandboxes.
