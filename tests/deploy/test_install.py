@@ -55,6 +55,13 @@ def test_an_extra_installs_from_where_the_project_came(tmp_path, monkeypatch, or
     assert command[-1] == ending
 
 
+def test_setuptools_which_vllm_needs_imports_after_an_install_command_is_made():
+    program = "from sandboxes.extras import install_command; install_command(); import setuptools"
+    command = [sys.executable, "-c", program]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=PROJECT)
+    assert done.returncode == 0, done.stderr
+
+
 def test_help_imports_no_dependency():
     command = [sys.executable, "-X", "importtime", "-m", "rollout", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=PROJECT)
