@@ -64,6 +64,7 @@ def test_wandb_gets_config_metrics_and_episodes_and_a_resumed_run_is_the_same(tm
                 folder.add_groups(step, groups := [group(number) for number in range(9)])
                 folder.add_metrics(line := {"step": step, "data/position": 9 * step})
                 track(line, groups) if step else track(line)
+        wandb.teardown()  # As at exit. Until then, wandb's service may still hold the log's end.
         return folder
 
     first = run([0, 1, 2])
