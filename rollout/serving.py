@@ -109,6 +109,6 @@ class Serving(Job):
         every = self._settings.steps_per_eval
         if every > 0 and step // every > before // every:
             metrics = await evaluate(running, self.feed, self._settings.max_eval_workers) | metrics
-        metrics["step"] = step
+        metrics |= {"step": step, "serve/last_step": last_step}
         await running.record(metrics, batch)
         log.info(step_line(metrics, last_step))

@@ -76,7 +76,10 @@ class Run:
         watched = ("metrics.jsonl", "config.yaml", "groups", "groups.jsonl", "samples.jsonl")
         stamps = [stamp(self.path / name) for name in (*watched, "sent.jsonl", "error.log")]
         latest = _latest(self.path / "metrics.jsonl", stamps[0])
-        steps = (self.config().get("train") or {}).get("steps") if self.job == "train" else None
+        if self.job == "train":
+            steps = (self.config().get("train") or {}).get("steps")
+        else:
+            steps = latest.get("serve/last_step")
         return {
             "name": self.name,
             "job": self.job,

@@ -13,6 +13,7 @@ from environments.file_chores.chores import Chore
 from environments.file_chores.teacher import solution
 from environments.result_log import ResultLog
 from parsers import get_parser
+from rollout.viewer.runs import Run
 from tests.cluster import PROJECT, processes_marked, run_command, user_environment, wait_until
 from tests.model_server import ModelServer, calls, error, terminal
 from tests.run_api_server import RunApiServer, free_port
@@ -140,3 +141,4 @@ def test_one_run_serves_a_run_api_that_another_trains_from(cluster, quickstart, 
     taken = [g["group_overrides"]["sent_as"] for step in (1, 2, 3) for g in trained.groups(step)]
     assert len(set(taken)) == 12
     assert set(taken) <= {entry["group_id"] for entry in served.lines("sent.jsonl")}
+    assert Run.at(served.folder, "serve").summary()["state"] == "finished"

@@ -262,6 +262,14 @@ def test_a_runs_state_is_told_without_touching_its_folder(train, serve):
     assert state() == "finished"
 
 
+@pytest.mark.parametrize(("step", "state"), [(2, None), (3, "finished")])
+def test_a_serve_run_is_finished_at_the_trainers_last_step(tmp_path, serve, step, state):
+    made_up.start_run(run := tmp_path / "run", "serve", {"train": {"steps": 1}})
+    made_up.write_lines(run / "metrics.jsonl", [{"step": step, "serve/last_step": 3}])
+    (summary,) = ask(serve(run), "runs")["runs"]
+    assert (summary["steps"], summary["state"]) == (3, state)
+
+
 def test_only_loopback_names_are_answered(train, serve):
     url = serve(train)
     for host in ("rebound.test", "localhost.rebound.test:80", "127.0.0.1@rebound.test"):
