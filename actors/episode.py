@@ -128,7 +128,7 @@ class Episode:
             actor = random.choice(nearby)
             timeout = self._place.plan.envs[task.env].reward_timeout + actor.timeout
             sandbox = workspace.host.name, workspace.task_id
-            reward, result.info = await actor.call(
+            reward, result.info, result.reward_parts = await actor.call(
                 "score", task.env, task.item, result, *sandbox, timeout=timeout
             )
         return reward

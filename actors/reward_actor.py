@@ -14,14 +14,14 @@ from environments.scoring import score
 class RewardActor(Replicas):
     async def score(
         self, env: int, pickled_item: bytes, result: AgentResult, pool: str, task_id: str
-    ) -> tuple[float | Lost, dict[str, Any]]:
-        """Also returns `result.info`, which the reward may have filled."""
+    ) -> tuple[float | Lost, dict[str, Any], dict[str, float]]:
+        """Also returns `result.info`, which the reward may have filled, and the reward's parts."""
         try:
             workspace = RemoteWorkspace(await self._directory.find(pool), task_id)
         except ClusterError as error:
-            return error.as_lost("sandbox"), result.info
+            return error.as_lost("sandbox"), result.info, {}
         with self._meter.working(), workspace.attached():
             item = pickle.loads(pickled_item)
             reward = await score(self._envs[env], item, result, task_id)
         self._work[env] += 1
-        return reward, result.info
+        return reward, result.info, result.reward_parts

@@ -50,7 +50,9 @@ class AgentResult:
     """A limit ended the episode: turns, time, the length of a reply, or the context window."""
     malformed_calls: int = 0
     info: dict[str, Any] = field(default_factory=dict)
-    """For `compute_reward` to fill with JSON values, which go into the evaluation sample."""
+    """For `compute_reward` to fill with JSON values, which are stored with the episode."""
+    reward_parts: dict[str, float] = field(default_factory=dict)
+    """The named parts that `compute_reward` returned, once it has."""
 
 
 AfterTurn = Callable[[AgentResult], Awaitable[None]]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from contextvars import ContextVar
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 from atroposlib.envs.base import BaseEnv, BaseEnvConfig
 from atroposlib.envs.server_handling.server_manager import APIServerConfig, ServerBaseline
@@ -85,6 +85,10 @@ class HermesAgentEnvConfig(BaseEnvConfig):
     """`default_result_size_chars` for single tools, by name."""
     reward_timeout: PositiveFloat = 1800
     """Seconds that `compute_reward` may take before its episode is lost."""
+    reward_isolation: Literal["process", "thread"] = "process"
+    """`thread` keeps rewards in the process that ran `setup`, where none can be stopped."""
+    reward_processes: PositiveInt = 256
+    """The most rewards that one reward actor, or one script, runs at once."""
     success_reward: float = 1.0
     """The least reward that evaluation counts as a success."""
     eval_attempts: PositiveInt = 1

@@ -58,6 +58,7 @@ class Scored:
     timing: Timing | None = None
     resumed: bool = False
     """It went on from a snapshot."""
+    reward_parts: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, result: "AgentResult", reward: float, temperature: float) -> "Scored":
@@ -75,7 +76,8 @@ class Scored:
             for node in nodes
         ] or [TokenSequence.placeholder_for(result.messages, temperature)]
         counts = (result.turns_used, result.truncated, len(result.tool_errors))
-        return cls(reward, sequences, *counts, result.malformed_calls, result.messages, result.info)
+        rest = (result.malformed_calls, result.messages, result.info)
+        return cls(reward, sequences, *counts, *rest, reward_parts=result.reward_parts)
 
     @property
     def oldest_version(self) -> int | None:
@@ -87,6 +89,10 @@ class Scored:
 
     def timing_marks(self) -> dict[str, Any]:
         return vars(self.timing) if self.timing else {}
+
+    def reward_marks(self) -> dict[str, Any]:
+        marks = {"reward_parts": self.reward_parts, "info": self.info}
+        return {name: values for name, values in marks.items() if values}
 
     def _versions(self) -> list[int]:
         return [version for s in self.sequences for _, version in s.policy_versions]
@@ -134,6 +140,7 @@ def scored_data_group(episodes: Sequence[Scored], group_id: str, temperature: fl
                 "temperature": sequence.temperature,
                 "policy_versions": sequence.policy_versions,
                 "truncated": episode.truncated,
+                **episode.reward_marks(),
                 **episode.timing_marks(),
             }
             for index, episode, sequence in rows

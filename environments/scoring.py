@@ -1,10 +1,10 @@
 """Asks an environment for an episode's reward. Anything but a finite number loses the episode."""
 
-import math
 from typing import Any
 
 from environments.agent_loop import AgentResult
 from environments.outcome import Lost
+from environments.reward_parts import read_reward
 from environments.tool_context import ToolContext
 from environments.user_code import run_apart
 
@@ -15,14 +15,9 @@ async def score(env: Any, item: Any, result: AgentResult, task_id: str) -> float
         reward = await run_apart(
             env.compute_reward, item, result, ctx, timeout=env.config.reward_timeout
         )
-        outcome: float | Lost = _finite(reward)
+        total, result.reward_parts = read_reward(reward)
+        outcome: float | Lost = total
     except Exception as error:
         outcome = Lost.to(error, "reward")
     # A reward that caught the sandbox's failure has judged nothing.
     return Lost.to(ctx.failure, "sandbox") if ctx.failure else outcome
-
-
-def _finite(reward: Any) -> float:
-    if not hasattr(reward, "__float__") or not math.isfinite(reward):
-        raise ValueError(f"compute_reward returned {reward!r}, not a finite number")
-    return float(reward)

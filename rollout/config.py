@@ -85,7 +85,7 @@ class ModelConfig(_Section):
     scratch: ScratchConfig | None = None
     """Makes a model on the spot, in place of `name`."""
     chat_template: str | None = None
-    """Jinja text or the path of a file with it, in place of the tokenizer's own."""
+    """In place of the tokenizer's own: `chatml-tools`, Jinja text, or a file with it."""
     template_kwargs: dict[str, Any] = Field(default_factory=dict)
     """Variables for the chat template, such as `enable_thinking`."""
     warm_start: WarmStartConfig | None = None
@@ -140,6 +140,12 @@ class TrackingConfig(_Section):
     """The run's name in wandb. None takes the run folder's."""
     mode: Literal["online", "offline"] | None = None
     """None follows WANDB_MODE."""
+    tensorboard: bool = False
+    """Writes TensorBoard's event files to `tensorboard/` in the run folder."""
+    mlflow_experiment: str | None = None
+    """The MLflow experiment. None keeps MLflow off."""
+    mlflow_uri: str | None = None
+    """MLflow's tracking URI. None takes MLFLOW_TRACKING_URI, or else a store in the run folder."""
 
 
 class Config(_Section):

@@ -7,6 +7,7 @@ from typing import Any
 from transformers import AutoConfig, AutoTokenizer, GenerationConfig
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
+import parsers
 from actors.model_files import ModelFiles
 from environments.text_files import read_text
 from parsers.bridge import TemplateError, TokenBridge
@@ -16,6 +17,7 @@ from rollout.errors import ConfigError
 from rollout.scratch_model import write_scratch_model
 
 TOKENIZER_DEMONSTRATIONS = 1000
+TEMPLATES = Path(parsers.__file__).with_name("templates")
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ def find_model(config: ModelConfig, checkpoint: Path | None, folder: Path) -> Mo
 def unusable_template(error: TemplateError) -> ConfigError:
     return ConfigError(
         f"the model's chat template cannot be used: {str(error).rstrip('.')}. "
-        "Give it another with model.chat_template=FILE"
+        "Give it another with model.chat_template=chatml-tools, or model.chat_template=FILE"
     )
 
 
@@ -92,7 +94,12 @@ def _copy_config_and_tokenizer(source: str | Path, folder: Path) -> None:
 
 
 def _template_text(setting: str) -> str:
-    return setting if "{" in setting else read_text(Path(setting), "model.chat_template")
+    if "{" in setting:
+        return setting
+    shipped = {path.stem: path for path in TEMPLATES.glob("*.jinja")}
+    if Path(setting).expanduser().exists() or setting not in shipped:
+        return read_text(Path(setting), f"model.chat_template (a file, or {', '.join(shipped)})")
+    return shipped[setting].read_text()
 
 
 def _first_line(error: Exception) -> str:
