@@ -7,7 +7,15 @@ stays on one engine, for its prefix cache, and on one pool while that has room, 
 import asyncio
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Mapping
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Iterable,
+    Iterator,
+    Mapping,
+    Sequence,
+)
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
@@ -19,11 +27,12 @@ from actors.calls import ActorDied, ClusterError, Peer
 from actors.directory import Role
 from actors.environment_host import Collected
 from actors.orders import Order
-from environments.outcome import Lost, Outcome
+from environments.outcome import Lost, Outcome, Scored
 from environments.task import Task
 
 OWN_EVALUATION_SECONDS = 48 * 3600
 OWN_EVALUATION_TRIES = 3
+GROUP_REWARD_TRIES = 3
 GRACE_SECONDS = 120
 """A worker ends an episode at its deadline. This is for one that cannot."""
 
@@ -105,6 +114,24 @@ class Dispatcher:
                 )
             except ClusterError as error:
                 return Collected(lost=[error.as_lost("worker")] * size)
+
+    async def score_group(
+        self, task: Task, episodes: Sequence[Scored]
+    ) -> list[tuple[float, dict[str, float]]] | Lost:
+        """It touches no sandbox, so another actor may be asked when one dies."""
+        item = cloudpickle.dumps(task.item)
+        for _ in range(GROUP_REWARD_TRIES):
+            actor = await self._wait_for(lambda: self._least_loaded("reward actor"))
+            with self._loading(actor):
+                try:
+                    return await actor.call(
+                        "score_group", task.env, item, episodes, timeout=self._episode_timeout
+                    )
+                except ClusterError as error:
+                    lost = error.as_lost("worker")
+            if not lost.by_death:
+                break
+        return lost
 
     async def own_evaluation(self, env: int) -> tuple[dict[str, float], list[Any]]:
         tries_left = OWN_EVALUATION_TRIES

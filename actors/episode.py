@@ -67,7 +67,8 @@ class Episode:
     async def _play_from(self, saved: Snapshot | None, pool: Peer) -> Outcome:
         place, order, clock = self._place, self._order, self._clock
         self._workspace = workspace = RemoteWorkspace(pool, uuid.uuid4().hex, clock.enter)
-        self._server = place.policy.open_episode(order.engine, order.group_id, clock.enter)
+        cut = {"top_p": order.task.top_p, "top_k": order.task.top_k}
+        self._server = place.policy.open_episode(order.engine, order.group_id, clock.enter, **cut)
         state, seconds = saved.sandbox if saved else None, place.plan.sandbox.lease_seconds
         async with workspace.leased(order.task, order.group_id, place.name, state, seconds):
             with workspace.attached():

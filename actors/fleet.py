@@ -26,6 +26,10 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 FRESH_STATUS_SECONDS = 1
+STARTING = {
+    "engine": "the engines (start and first weights)",
+    "reward actor": "the reward actors (the environment's setup)",
+}
 
 
 class Fleet:
@@ -62,6 +66,17 @@ class Fleet:
         self._open = True
         self._introduce()
         await self.metrics()  # The start's own time belongs to no step.
+
+    def still_starting(self) -> str:
+        """What `start` is waiting for. Another thread may ask."""
+        waits = [
+            STARTING.get(role, f"the {role}s")
+            for role, crew in list(self._crews.items())
+            if crew.is_starting
+        ]
+        if self.trainer and not self.trainer.is_restored:
+            waits.insert(0, "the trainer (download, load and warm start)")
+        return ", ".join(waits) or "nodes with room for the actors"
 
     async def supervised(self, work: Awaitable[T]) -> T:
         """Keeps the fleet whole while `work` runs, and ends it if that cannot be done."""

@@ -39,6 +39,10 @@ class LastingTrainer:
         # Every rank must get the same calls in the same order.
         self._turn = asyncio.Lock()
 
+    @property
+    def is_restored(self) -> bool:
+        return self._restored
+
     async def start(self) -> None:
         await self._use("start", lambda client: asyncio.sleep(0))
 

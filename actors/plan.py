@@ -28,6 +28,7 @@ class EnvPlan:
     """It builds its groups itself, in `collect_trajectories` or `collect_trajectory`."""
     evaluates: bool = False
     """It has no `eval_items`, but an `evaluate` of its own."""
+    has_tools: bool = True
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,11 @@ class Plan:
     def takes_turns(self) -> bool:
         """The engines and the trainer alternate, so neither need leave cores for the other."""
         return self.trains and not self.train.max_staleness and not self.run_api
+
+    @property
+    def expects_sandboxes(self) -> bool:
+        """Otherwise the back end is left alone, unless a reward asks for a sandbox."""
+        return any(env.has_tools for env in self.envs)
 
     def load_parser(self) -> ToolCallParser:
         if self.env_has_own_parser:

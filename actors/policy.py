@@ -23,7 +23,7 @@ class Policy:
     ) -> None:
         """Given a node whose parser workers to use, it serves only the loop it was made on."""
         self._plan, self._directory = plan, directory
-        self._outside = _outside_server(plan) if plan.engine.is_outside else None
+        self._outside = outside_server(plan) if plan.engine.is_outside else None
         self.model_folder: Path | None = None
         if plan.model:
             self.model_folder = plan.model.unpack(folder)
@@ -36,15 +36,20 @@ class Policy:
         engine: str | None = None,
         group_id: str | None = None,
         on_stage: Callable[[str], None] = lambda stage: None,
+        **cut: Any,
     ) -> Any:
+        """`cut` has an evaluation's `top_p` and `top_k`."""
+
         async def read_reply(text: str, tools: Tools | None, in_reasoning: bool) -> Reply:
             on_stage("parser")
             return await self._read_reply(text, tools, in_reasoning)
 
-        if isinstance(self._outside, OpenAIChat):
-            return self._outside
+        cut = {name: value for name, value in cut.items() if value is not None}
+        outside = self._outside.sampling_with(cut) if self._outside and cut else self._outside
+        if isinstance(outside, OpenAIChat):
+            return outside
         return AppendOnlyServer(
-            self._outside or EngineClient(self._directory, group_id or uuid.uuid4().hex, engine),
+            outside or EngineClient(self._directory, group_id or uuid.uuid4().hex, engine, **cut),
             self._tokenizer,
             bridge=self._bridge,
             read_reply=read_reply,
@@ -62,7 +67,7 @@ def _reader(plan: Plan, directory: Directory, near: str | None) -> ReadReply:
     return lambda text, *rest: (inline if len(text) < limit else by_worker)(text, *rest)
 
 
-def _outside_server(plan: Plan) -> Any:
+def outside_server(plan: Plan) -> Any:
     engine = plan.engine
     assert engine.base_url and engine.model
     key = engine.api_key.get_secret_value() if engine.api_key else ""

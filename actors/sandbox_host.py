@@ -4,9 +4,11 @@ Tools run beside their sandbox, so a turn's calls cost one remote call.
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import psutil
@@ -22,12 +24,24 @@ from environments.workspace import ResultBudget, ToolOutcome, ToolRequest
 from sandboxes.interface import BadState, SandboxError, SandboxSpec
 from sandboxes.pool import Lease, SandboxPool
 
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Reservation:
+    """Of an episode without tools, whose reward may still want a sandbox."""
+
+    lease: Callable[[], Awaitable[None]]
+    leasing: asyncio.Future[None] | None = None
+
 
 class SandboxHost(TakesBatches):
     def __init__(self) -> None:
         super().__init__()
         self._pool: SandboxPool | None = None
         self._episodes: dict[str, tuple[Lease, SandboxWorkspace]] = {}
+        self._reserved: dict[str, _Reservation] = {}
+        self._opening: asyncio.Future[list[str]] | None = None
         self._expiring: set[asyncio.Task[None]] = set()
         self._borrowers: dict[str, str] = {}
         self._gone: set[str] = set()
@@ -38,7 +52,19 @@ class SandboxHost(TakesBatches):
         plan.install_user_tools()
         self._envs = plan.envs
         self._pool = SandboxPool(plan.sandbox, plan.run_id, capacity)
-        return await self._pool.start()
+        if not plan.expects_sandboxes:
+            return []
+        self._opening = asyncio.ensure_future(self._pool.start())
+        return await self._opening
+
+    async def reserve(
+        self, task_id: str, spec: SandboxSpec, group_id: str, env: int, borrower: str
+    ) -> None:
+        """The sandbox is leased when it is first used."""
+        lease = partial(self.lease, task_id, spec, group_id, env, borrower, None)
+        self._reserved[task_id], self._borrowers[task_id] = _Reservation(lease), borrower
+        if borrower in self._gone:
+            await self.release(task_id)
 
     async def lease(
         self,
@@ -56,6 +82,7 @@ class SandboxHost(TakesBatches):
 
         assert self._pool
         with self._meter.working():
+            await self._open()
             lease = await self._pool.lease(spec, group=group_id, on_expiry=on_expiry, state=state)
         workspace = SandboxWorkspace(
             lease, terminal_timeout=self._envs[env].terminal_timeout, task_id=task_id
@@ -77,6 +104,9 @@ class SandboxHost(TakesBatches):
 
     async def use(self, task_id: str, method: str, args: Sequence[Any]) -> Any:
         """An OSError is returned rather than raised: it is an answer, and rewards expect it."""
+        if reservation := self._reserved.get(task_id):
+            reservation.leasing = reservation.leasing or asyncio.ensure_future(reservation.lease())
+            await asyncio.shield(reservation.leasing)
         if task_id not in self._episodes:
             raise SandboxError("the episode's sandbox was released, or its lease expired")
         try:
@@ -86,8 +116,12 @@ class SandboxHost(TakesBatches):
             return error
 
     async def release(self, task_id: str) -> None:
+        reservation = self._reserved.pop(task_id, None)
+        leasing = reservation and reservation.leasing
+        if leasing and leasing is not asyncio.current_task():
+            await asyncio.wait([leasing])
+        self._borrowers.pop(task_id, None)
         if episode := self._episodes.pop(task_id, None):
-            del self._borrowers[task_id]
             with self._meter.working():
                 await episode[1].close()
 
@@ -100,10 +134,19 @@ class SandboxHost(TakesBatches):
         return replace(status, in_hand=status.in_hand + len(self._episodes), cpu_share=cpu_share)
 
     async def close(self) -> None:
-        await asyncio.gather(*map(self.release, list(self._episodes)), return_exceptions=True)
+        await asyncio.gather(*map(self.release, list(self._borrowers)), return_exceptions=True)
         if self._pool:
             await self._pool.close()
         await close_shared()
+
+    async def _open(self) -> None:
+        assert self._pool
+        if is_first := self._opening is None:
+            self._opening = asyncio.ensure_future(self._pool.start())
+        assert self._opening
+        notices = await asyncio.shield(self._opening)
+        for notice in notices if is_first else ():
+            log.warning(notice)
 
 
 @dataclass(frozen=True)
@@ -155,7 +198,10 @@ class RemoteWorkspace:
                 with suppress(SandboxError):
                     await self._call("renew")
 
-        await self._call("lease", task.sandbox, group_id, task.env, borrower, state)
+        if task.tools or state:
+            await self._call("lease", task.sandbox, group_id, task.env, borrower, state)
+        else:
+            await self._call("reserve", task.sandbox, group_id, task.env, borrower)
         renewer = asyncio.create_task(keep_renewing())
         try:
             yield

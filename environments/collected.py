@@ -72,8 +72,12 @@ def episodes_of(group: Group) -> list[Scored]:
     def episode(rows: list[int]) -> Scored:
         reward, messages = group["scores"][rows[0]], conversations[rows[0]]
         turns = max(1, sum(message.get("role") == "assistant" for message in messages))
-        truncated = bool(marks[rows[0]].get("truncated"))
-        return Scored(reward, list(map(sequence, rows)), turns, truncated, 0, 0, messages)
+        own = marks[rows[0]]
+        counts = turns, bool(own.get("truncated")), 0, 0
+        notes = {
+            key: own[key] for key in ("info", "reward_parts") if isinstance(own.get(key), dict)
+        }
+        return Scored(reward, list(map(sequence, rows)), *counts, messages, **notes)
 
     return list(map(episode, episode_rows(group)))
 

@@ -15,6 +15,7 @@ from typing import Any
 
 from environments.outcome import Lost, Outcome
 from environments.result_log import ResultLog
+from environments.reward_parts import mean_numbers
 from environments.task import Task
 
 Sample = dict[str, Any]
@@ -63,6 +64,15 @@ def scored_samples(log: ResultLog, tasks: Sequence[Task]) -> list[Sample]:
 
 
 def summarise(samples: Sequence[Sample]) -> dict[str, float]:
+    """Of all samples, and of each named evaluation set under `eval/SET/`."""
+    metrics = _summary(samples)
+    for name in dict.fromkeys(filter(None, (sample.get("eval_set") for sample in samples))):
+        own = _summary([sample for sample in samples if sample.get("eval_set") == name])
+        metrics |= {key.replace("/", f"/{name}/", 1): value for key, value in own.items()}
+    return metrics
+
+
+def _summary(samples: Sequence[Sample]) -> dict[str, float]:
     """Each task weighs the same, however many of its attempts were lost."""
     scored = [sample for sample in samples if not sample["lost"]]
     counts = {"eval/episodes": len(scored), "eval/lost": len(samples) - len(scored)}
@@ -87,7 +97,13 @@ def summarise(samples: Sequence[Sample]) -> dict[str, float]:
         "eval/tasks": len(passes),
         "eval/failed": sum(not sample["passed"] for sample in scored),
         **counts,
+        **mean_numbers("eval/reward/", (sample.get("reward_parts") for sample in scored)),
+        **mean_numbers("eval/info/", (_mapping(sample.get("info")) for sample in scored)),
     }
+
+
+def _mapping(value: Any) -> Mapping[str, Any] | None:
+    return value if isinstance(value, Mapping) else None
 
 
 def pass_at(k: int, attempts: int, passed: int) -> float:
@@ -113,10 +129,11 @@ def _sample(task: Task, index: int, attempt: int, outcome: Outcome) -> Sample:
             **outcome.info,
             "lost": None,
             "reward": outcome.reward,
-            "passed": outcome.reward >= task.success_reward,
+            "passed": task.is_passed(outcome.reward, outcome.reward_parts),
             "turns_used": outcome.turns,
             "truncated": outcome.truncated,
             "messages": outcome.messages,
+            **outcome.reward_marks(),
             **outcome.timing_marks(),
         }
     identity = {"task": index, "attempt": attempt, "fingerprint": _fingerprint(task)}

@@ -3,7 +3,7 @@
 import random
 import sys
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
 from functools import cached_property
@@ -165,12 +165,14 @@ class HermesAgentBaseEnv(BaseEnv):
         """The next item to train on, or None when there are no more."""
 
     @abstractmethod
-    def format_prompt(self, item: Any) -> str:
-        """The user's message."""
+    def format_prompt(self, item: Any) -> str | list[Message]:
+        """The user's message, or the whole conversation so far."""
 
     @abstractmethod
-    async def compute_reward(self, item: Any, result: AgentResult, ctx: ToolContext) -> float:
-        """Scores an episode. `ctx` reaches its sandbox, which is still alive."""
+    async def compute_reward(
+        self, item: Any, result: AgentResult, ctx: ToolContext
+    ) -> float | Mapping[str, float]:
+        """A number, or named parts. `ctx` reaches the episode's sandbox, which is still alive."""
 
     async def eval_items(self) -> Sequence[Any]:
         """The held-out items that `eval/success` is measured on."""
@@ -197,16 +199,25 @@ class HermesAgentBaseEnv(BaseEnv):
         """Override this, as a function or a coroutine, to play episodes with your own agent."""
         raise NotImplementedError
 
+    def opening_messages(self, item: Any) -> list[Message]:
+        """A prompt's own system message follows the environment's, in one message."""
+        config, prompt = self.config, self.format_prompt(item)
+        messages: list[Message] = [{"role": "user", "content": prompt}]
+        # A list of anything else is the content of one message, in parts.
+        if isinstance(prompt, list | tuple) and prompt and all("role" in m for m in prompt):
+            messages = [dict(message) for message in prompt]
+        thinking = config.custom_thinking_prompt if config.thinking_mode else None
+        if system := [text for text in (thinking, config.system_prompt) if text]:
+            own = [messages.pop(0)["content"]] if messages[0]["role"] == "system" else []
+            messages.insert(0, {"role": "system", "content": "\n\n".join(system + own)})
+        return messages
+
     def make_task(self, item: Any, tools: Tools | None = None) -> Task:
         """`tools` defaults to a fresh draw."""
         config = self.config
-        messages: list[Message] = [{"role": "user", "content": self.format_prompt(item)}]
-        thinking = config.custom_thinking_prompt if config.thinking_mode else None
-        if system := "\n\n".join(filter(None, (thinking, config.system_prompt))):
-            messages.insert(0, {"role": "system", "content": system})
         return Task(
             item=item,
-            messages=messages,
+            messages=self.opening_messages(item),
             tools=self._resolve_tools_for_group()[0] if tools is None else tools,
             sandbox=self.sandbox_spec(item),
             max_turns=config.max_agent_turns,

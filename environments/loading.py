@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 import inspect
+import re
 import sys
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from dataclasses import dataclass, field
@@ -11,7 +12,11 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from environments import python_objects
 from environments.atropos_import import import_base_env
+from environments.rows import SUFFIXES
+
+PROMPT_ENV = "environments.prompt_env.prompt_env"
 
 
 class LoadError(ValueError):
@@ -23,14 +28,20 @@ class EnvSource:
     """What another process needs to build a replica of an environment."""
 
     name: str
-    """`path/to/file.py` or `package.module`, with `:Class` if it defines several environments."""
+    """Data, or `path/to/file.py` or `package.module`, with `:Class` if that defines several."""
     settings: dict[str, Any] = field(default_factory=dict)
     base: Path = field(default_factory=Path.cwd)
     """Where the driver runs. Under a Ray job, each node has its own copy of that folder instead."""
+    objects: dict[str, bytes] = field(default_factory=python_objects.code, repr=False)
 
     def env_class(self) -> Any:
         base_env = import_base_env()
-        location, _, class_name = self.name.partition(":")
+        python_objects.install(self.objects)
+        if self.name.startswith(python_objects.PREFIX) and not names_data(self.name):
+            return _complete_class(self.name, _python_object(self.name), base_env)
+        location, _, class_name = (PROMPT_ENV if names_data(self.name) else self.name).partition(
+            ":"
+        )
         module = load_module(location, self.base)
         found: dict[str, Any] = {
             name: value
@@ -43,8 +54,7 @@ class EnvSource:
             raise LoadError(f"{location} has no environment {wanted}(a subclass of BaseEnv)")
         complete = {name: c for name, c in found.items() if not inspect.isabstract(c)}
         if not complete:
-            name, abstract = found.popitem()
-            raise LoadError(f"{name} lacks: {', '.join(sorted(abstract.__abstractmethods__))}")
+            return _complete_class(*found.popitem(), base_env)
         if len(complete) > 1:
             options = " or ".join(f"{location}:{name}" for name in complete)
             raise LoadError(f"{location} has several environments. Name one: {options}")
@@ -53,7 +63,8 @@ class EnvSource:
     def env_config(self) -> Any:
         """The settings on top of `config_init`. Raises pydantic's ValidationError."""
         defaults, _ = self.env_class().config_init()
-        return type(defaults).model_validate(dict(defaults) | self.settings)
+        data = {"dataset_name": self.name} if names_data(self.name) else {}
+        return type(defaults).model_validate(dict(defaults) | self.settings | data)
 
     def build(self, tokenizer_folder: Path | None) -> Any:
         config, env_class = self.env_config(), self.env_class()
@@ -62,6 +73,28 @@ class EnvSource:
         if tokenizer_folder:
             config.tokenizer_name = str(tokenizer_folder)
         return hosted(env_class, config, env_class.config_init()[1])
+
+
+def names_data(name: str) -> bool:
+    """A file of rows, a folder of them or a hub name, as against a file or module of code."""
+    if name.startswith(python_objects.ROWS) or name.lower().endswith(SUFFIXES):
+        return True
+    is_code = re.search(r"\.py(:\w+)?$", name) or name.startswith(python_objects.PREFIX)
+    return not is_code and ("/" in name or Path(name).is_file())
+
+
+def _python_object(name: str) -> Any:
+    if (found := python_objects.find(name)) is None:
+        raise LoadError(python_objects.missing(name))
+    return found
+
+
+def _complete_class(name: str, found: Any, base_env: type) -> Any:
+    if not (inspect.isclass(found) and issubclass(found, base_env)):
+        raise LoadError(f"{name} is not an environment (a subclass of BaseEnv)")
+    if lacking := getattr(found, "__abstractmethods__", None):
+        raise LoadError(f"{name} lacks: {', '.join(sorted(lacking))}")
+    return found
 
 
 class _Loader(SourceFileLoader):
@@ -102,6 +135,8 @@ def load_module(location: str, base: Path) -> ModuleType:
 
 def load_function(name: str) -> Any:
     """From `path/to/file.py:function` or `package.module:function`."""
+    if name.startswith(python_objects.PREFIX):
+        return _python_object(name)
     location, _, attribute = name.partition(":")
     function = getattr(load_module(location, Path.cwd()), attribute, None)
     if not callable(function):

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from environments.messages import Message
+from environments.reward_parts import plain_info
 
 if TYPE_CHECKING:  # Every actor imports this module, and most need none of the loop's libraries.
     from environments.agent_loop import AgentResult
@@ -87,11 +88,16 @@ class Scored:
     def newest_version(self) -> int:
         return max(self._versions(), default=0)
 
+    @property
+    def cut_off(self) -> bool:
+        """Its last reply ran out of tokens. Other limits end an episode after a tool's result."""
+        return self.truncated and [m.get("role") for m in self.messages[-1:]] == ["assistant"]
+
     def timing_marks(self) -> dict[str, Any]:
         return vars(self.timing) if self.timing else {}
 
     def reward_marks(self) -> dict[str, Any]:
-        marks = {"reward_parts": self.reward_parts, "info": self.info}
+        marks = {"reward_parts": self.reward_parts, "info": plain_info(self.info)}
         return {name: values for name, values in marks.items() if values}
 
     def _versions(self) -> list[int]:
@@ -106,6 +112,8 @@ class Lost:
     """The traceback, where there is one."""
     by_death: bool = False
     """An actor died under it, which is seldom the episode's own fault."""
+    item: str = field(default="", compare=False)
+    """Which task it was of."""
 
     @classmethod
     def to(cls, error: BaseException, stage: Stage) -> "Lost":

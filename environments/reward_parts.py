@@ -1,7 +1,10 @@
-"""Reads what a reward hook returned: one number, or named parts."""
+"""What a reward hook gives beside a number: named parts, and `info`."""
 
+import json
 import math
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from statistics import fmean
 from typing import Any
 
 Parts = dict[str, float]
@@ -22,6 +25,31 @@ def read_reward(value: Any, hook: str = "compute_reward") -> tuple[float, Parts]
         raise ValueError(f"{hook} named a part {RESERVED!r}, which the metric reward/mean takes")
     parts = {str(name): finite(part, f"{hook} gave {name} as") for name, part in value.items()}
     return (parts.pop(TOTAL) if TOTAL in parts else sum(parts.values())), parts
+
+
+def plain_info(info: Mapping[Any, Any]) -> dict[str, Any]:
+    """As JSON values, which every reader of a group can take. Anything else becomes text."""
+
+    def other(value: Any) -> Any:
+        return value.tolist() if hasattr(value, "tolist") else str(value)
+
+    def plain(value: Any) -> Any:
+        try:
+            return json.loads(json.dumps(value, default=other), parse_constant=lambda _: None)
+        except (TypeError, ValueError, RecursionError):
+            return str(value)
+
+    return {str(name): plain(value) for name, value in info.items()}
+
+
+def mean_numbers(prefix: str, records: Iterable[Mapping[str, Any] | None]) -> dict[str, float]:
+    """For each name, over the records that have a number under it."""
+    values = defaultdict(list)
+    for record in records:
+        for name, value in (record or {}).items():
+            if isinstance(value, int | float) and math.isfinite(value):
+                values[f"{prefix}{name}"].append(value)
+    return {name: fmean(own) for name, own in values.items()}
 
 
 def finite(value: Any, said: str) -> float:

@@ -8,13 +8,14 @@ import io
 import json
 import math
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any, NoReturn
 
+from environments import python_objects
 from environments.text_files import MIB, InputError, read_text
 
 MAX_FILE_MIB = 512
@@ -23,6 +24,7 @@ MAX_ROWS = 1_000_000
 
 _JSON = (".jsonl", ".ndjson", ".json")
 _CSV = (".csv", ".tsv")
+SUFFIXES = (*_JSON, *_CSV, ".parquet")
 _SPACE = re.compile(r"[\s\ufeff]*")
 _WRAPPERS = ("data", "rows", "tasks")
 
@@ -33,6 +35,11 @@ class Row:
     """Such as `tasks.csv, line 3`."""
     values: dict[str, Any]
     """By `column_name`."""
+    headers: dict[str, str] = field(default_factory=dict, compare=False)
+    """The file's own spelling, for the columns where that differs."""
+
+    def by_header(self) -> dict[str, Any]:
+        return {self.headers.get(column, column): value for column, value in self.values.items()}
 
     def get(self, *columns: str) -> Any:
         """The first of these columns that is not blank, or None."""
@@ -88,7 +95,9 @@ def read_rows(name: str, split: str = "train", subset: str | None = None) -> lis
     """`name` is a JSONL, JSON, CSV, TSV or Parquet file, or what `datasets` can load."""
     path = Path(name).expanduser()
     suffix = "" if path.is_dir() else path.suffix.lower()
-    if suffix in _JSON:
+    if name.startswith(python_objects.ROWS):
+        found = _python_rows(name, split)
+    elif suffix in _JSON:
         found = _json_rows(path)
     elif suffix in _CSV:
         found = _csv_rows(path)
@@ -120,6 +129,8 @@ def _row(where: str, cells: Iterable[tuple[str, Any]]) -> Row:
         if (column := column_name(header)) in row.values:
             row.refuse(f"two columns are named {column}")
         row.values[column] = value
+        if header != column:
+            row.headers[column] = header
     return row
 
 
@@ -230,6 +241,21 @@ def _parquet_rows(path: Path) -> Iterator[Row]:
     except (OSError, pyarrow.ArrowException) as error:
         raise InputError(f"cannot read {path} as Parquet: {error}") from error
     return _table_rows(str(path), table)
+
+
+def _python_rows(name: str, split: str) -> Iterator[Row]:
+    """A list of rows, or such lists by split."""
+    if (rows := python_objects.find(name)) is None:
+        raise InputError(python_objects.missing(name))
+    if isinstance(rows, Mapping):
+        if split not in rows:
+            raise InputError(f"the data set has no split {split!r}, only {', '.join(rows)}")
+        rows = rows[split]
+    for number, values in enumerate(rows, 1):
+        where = f"{name}, row {number}"
+        if not isinstance(values, Mapping):
+            raise InputError(f"{where}: a row must be a dict, not {values!r:.60}")
+        yield _row(where, ((str(header), value) for header, value in values.items()))
 
 
 def _hub_rows(name: str, split: str, subset: str | None) -> Iterator[Row]:

@@ -1,6 +1,6 @@
 """A task: one item, made ready to be played as episodes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from environments.messages import Message, Tools
@@ -30,3 +30,22 @@ class Task:
     """Which of a run's environments it came from."""
     name: str | None = None
     """In an evaluation, which attempt at which task this is."""
+    success_part: str | None = None
+    """The part of the reward that must reach `success_reward`. None holds the whole to it."""
+    top_p: float | None = None
+    top_k: int | None = None
+    """Only an evaluation sets these two. Training samples from the whole distribution."""
+
+    def decided_by(self, part: str | None) -> "Task":
+        return replace(self, success_part=part)
+
+    def is_passed(self, reward: float, parts: dict[str, float]) -> bool:
+        deciding = parts.get(self.success_part) if self.success_part else reward
+        return deciding is not None and deciding >= self.success_reward
+
+    def describe(self) -> str:
+        """Enough to find its item by."""
+        said = self.messages[-1].get("content") if self.messages else self.item
+        text = " ".join(str(said).split())
+        text = repr(text if len(text) <= 60 else f"{text[:57]}...")
+        return f"{self.labels['task_name']}, {text}" if "task_name" in self.labels else text

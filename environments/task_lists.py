@@ -4,27 +4,30 @@ The list is read on first use, not in `setup`. Only the process that draws items
 and the replicas that score them may be on nodes that have none.
 """
 
+import copy
 import difflib
-import hashlib
 import logging
 import re
 from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from statistics import fmean
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, NonNegativeInt
+from pydantic import BeforeValidator, NonNegativeInt, field_validator
 
 from environments.evaluation import Sample
 from environments.hermes_base_env import HermesAgentBaseEnv, HermesAgentEnvConfig
-from environments.rows import Row, read_rows
+from environments.rows import SUFFIXES, Row, read_rows
+from environments.splits import Split, digest_of, split_by_content, split_by_name
 from environments.text_files import InputError
 
 logger = logging.getLogger(__name__)
 
 NO_CATEGORY = "unknown"
+NAME_COLUMNS = ("task_name", "task_id", "name", "id")
+UNNAMED_SET = "eval"
 
 
 def split_list(value: Any) -> Any:
@@ -44,17 +47,35 @@ class TaskListConfig(HermesAgentEnvConfig):
     task_filter: Names = None
     """The names of the only tasks to play."""
     skip_tasks: Names = None
+    """The names of tasks to leave out."""
     eval_size: NonNegativeInt | None = None
     """How many tasks are kept out of training, for evaluation. None evaluates on all of them."""
+    eval_dataset: str | dict[str, str] | None = None
+    """Another file or hub data set to evaluate on, or several by name."""
+    eval_split: str | None = None
+    """The split to evaluate on: of `eval_dataset`, or else of the training data set."""
+    held_out_by: Literal["content", "name"] = "content"
+    """By `name`, repeats of a held-out task may be trained on."""
     shuffle: bool = False
     """Draws training tasks in a new order on each pass."""
+
+    @field_validator("eval_dataset")
+    @classmethod
+    def _names_fit_metrics(cls, sets: Any) -> Any:
+        for name in sets if isinstance(sets, dict) else ():
+            if name in ("reward", "info") or not re.fullmatch(r"[\w.-]+", name):
+                raise ValueError(f"{name!r} cannot be a set's name in metrics. Choose another")
+        return sets
 
 
 class TaskListEnv(HermesAgentBaseEnv):
     """Its items have a `name` and a `category`."""
 
     env_config_cls = TaskListConfig
-    order_settings = ("eval_size",)  # Held-out tasks are taken out of the training items.
+    # Held-out tasks are taken out of the training items.
+    order_settings: tuple[str, ...] = ("eval_size", "eval_dataset", "eval_split", "held_out_by")
+    splits_repeats_by_name = True
+    """Rows that differ only in their names may be different tasks, as with seeds."""
 
     @abstractmethod
     def read_item(self, name: str, row: Row) -> Any:
@@ -66,6 +87,23 @@ class TaskListEnv(HermesAgentBaseEnv):
             raise InputError("set dataset_name to a file of tasks or to a data set on the hub")
         return read_rows(config.dataset_name, config.dataset_split, config.dataset_subset)
 
+    def name_rows(self, rows: list[Row]) -> dict[str, Row]:
+        return by_name(rows)
+
+    def read_items(self, source: str, rows: Mapping[str, Row]) -> list[Any]:
+        return [self.read_item(name, row) for name, row in rows.items()]
+
+    def task_content(self, row: Row, item: Any) -> Any:
+        """JSON values that are equal for two rows only if they are the same task."""
+        cells = {key: row.get(key) for key in row.values if key not in NAME_COLUMNS}
+        return {key: value for key, value in cells.items() if value is not None}
+
+    def task_digest(self, item: Any) -> str:
+        return self._digests.get(item.name, item.name)
+
+    def default_eval_size(self, distinct: int) -> int | None:
+        return None
+
     def within_reward_timeout(self, row: Row, seconds: float) -> float:
         """A test that hangs must run out of time, and be scored, before the reward does."""
         if seconds >= self.config.reward_timeout:
@@ -74,7 +112,7 @@ class TaskListEnv(HermesAgentBaseEnv):
 
     @cached_property
     def items(self) -> list[Any]:
-        rows = _by_name(self.load_rows())
+        rows = self.name_rows(self.load_rows())
         only, skipped = self.config.task_filter, self.config.skip_tasks or ()
         if only is not None and (problem := _unknown(only or [""], rows)):
             raise InputError(f"task_filter: {self.config.dataset_name} has {problem}")
@@ -83,18 +121,37 @@ class TaskListEnv(HermesAgentBaseEnv):
         names = [name for name in rows if (only is None or name in only) and name not in skipped]
         if not names:
             raise InputError("skip_tasks leaves no task to play")
-        return [self.read_item(name, rows[name]) for name in names]
+        return self._read(str(self.config.dataset_name), {name: rows[name] for name in names})
+
+    @property
+    def outside_items(self) -> list[Any]:
+        """Those of `eval_dataset` and `eval_split`."""
+        return [item for items in self._eval_sets.values() for item in items]
+
+    @property
+    def splits_its_tasks(self) -> bool:
+        """False for a class that draws its own items, or chooses its own to evaluate on."""
+        hooks = ("get_next_item", "eval_items")
+        return all(getattr(type(self), hook) is getattr(TaskListEnv, hook) for hook in hooks)
+
+    @property
+    def evaluates_on_training_tasks(self) -> bool:
+        if self._eval_size is None and not self._eval_sets:
+            return True
+        return bool(self._overlap(self._split))
 
     async def get_next_item(self) -> Any:
         return next(self._training_items)
 
     async def eval_items(self) -> Sequence[Any]:
-        if self.config.eval_size is None:
+        if self._eval_size is None and not self._eval_sets:
             return self.items
-        return [item for item in self.items if item.name in self._held_out]
+        return self._split.held_out + self.outside_items
 
     def item_labels(self, item: Any) -> dict[str, Any]:
-        return {"task_name": item.name, "category": item.category or NO_CATEGORY}
+        labels = {"task_name": item.name, "category": item.category or NO_CATEGORY}
+        eval_set = self._set_names.get(item.name)
+        return labels | ({"eval_set": eval_set} if eval_set else {})
 
     def eval_summary(self, samples: Sequence[Sample]) -> dict[str, float]:
         rates = task_means(samples, "passed")
@@ -109,21 +166,92 @@ class TaskListEnv(HermesAgentBaseEnv):
                 metrics[f"eval/pass_rate_{category}"] = fmean(task_means(members, "passed"))
         return metrics
 
+    def training_items(self) -> list[Any]:
+        if not self._split.training:
+            setting = "eval_dataset" if self._eval_sets else f"eval_size={self._eval_size}"
+            raise InputError(f"{setting} leaves no task to train on")
+        return self._split.training
+
+    def _read(self, source: str, rows: Mapping[str, Row]) -> list[Any]:
+        items = self.read_items(source, rows)
+        for item, row in zip(items, rows.values(), strict=True):
+            self._digests[item.name] = digest_of(self.task_content(row, item))
+        return items
+
     @cached_property
-    def _held_out(self) -> set[str]:
-        """Chosen by name alone, so that neither the seed nor the rows' order changes them."""
-        size = self.config.eval_size or 0
-        if size > len(self.items):
-            raise InputError(f"eval_size is {size}, but there are {len(self.items)} tasks")
-        names = (item.name for item in self.items)
-        return set(sorted(names, key=lambda name: hashlib.sha256(name.encode()).digest())[:size])
+    def _digests(self) -> dict[str, str]:
+        return {}
+
+    @cached_property
+    def _set_names(self) -> dict[str, str]:
+        """By task, for those of a named evaluation set."""
+        return {}
+
+    @cached_property
+    def _eval_sets(self) -> dict[str, list[Any]]:
+        config = self.config
+        # A class that chooses its own evaluation items may give these settings its own meaning.
+        if type(self).eval_items is not TaskListEnv.eval_items:
+            return {}
+        sources = config.eval_dataset or (config.dataset_name if config.eval_split else {})
+        if not isinstance(sources, dict):
+            return {UNNAMED_SET: self._read_set(UNNAMED_SET, sources)}
+        sets = {name: self._read_set(name, source) for name, source in sources.items()}
+        self._set_names.update({item.name: name for name in sets for item in sets[name]})
+        return sets
+
+    def _read_set(self, name: str, source: str) -> list[Any]:
+        config, reader = self.config, copy.copy(self)
+        if config.eval_split and not config.eval_dataset and source.lower().endswith(SUFFIXES):
+            raise InputError(f"{source} is one file, so it has no eval_split. Set eval_dataset")
+        subset = config.dataset_subset if source == config.dataset_name else None
+        split = config.eval_split or config.dataset_split
+        place = {"dataset_name": source, "dataset_split": split, "dataset_subset": subset}
+        reader.config = config.model_copy(update=place)
+        rows = self.name_rows(reader.load_rows())
+        return self._read(source, {f"{name}/{task}": row for task, row in rows.items()})
+
+    @cached_property
+    def _distinct(self) -> int:
+        return len(set(map(self.task_digest, self.items)))
+
+    @cached_property
+    def _eval_size(self) -> int | None:
+        if self.config.eval_size is not None or self._eval_sets:
+            return self.config.eval_size
+        return self.default_eval_size(self._distinct)
+
+    @cached_property
+    def _split(self) -> Split:
+        items, size = self.items, self._eval_size or 0
+        if size > len(items):
+            raise InputError(f"eval_size is {size}, but there are {len(items)} tasks")
+        too_alike = self._distinct <= size and self._distinct < len(items)
+        if self.config.held_out_by == "name" or (too_alike and self.splits_repeats_by_name):
+            split = split_by_name(items, size)
+        elif size > self._distinct:
+            raise InputError(f"eval_size is {size}, but only {self._distinct} tasks differ")
+        else:
+            split = split_by_content(items, self.task_digest, size)
+        if overlap := self._overlap(split):
+            logger.warning(
+                f"{overlap} of the {size} evaluation tasks are trained on under other names, so "
+                "their score is not a held-out one."
+            )
+        outside = set(map(self.task_digest, self.outside_items))
+        training = [item for item in split.training if self.task_digest(item) not in outside]
+        if left_out := len(split.training) - len(training):
+            logger.warning(f"{left_out} tasks are left out of training: they are evaluated on.")
+        return Split(training, split.held_out)
+
+    def _overlap(self, split: Split) -> int:
+        trained = set(map(self.task_digest, split.training))
+        return sum(self.task_digest(item) in trained for item in split.held_out)
 
     @cached_property
     def _training_items(self) -> Iterator[Any]:
-        items = [item for item in self.items if item.name not in self._held_out]
-        if not items:
-            raise InputError(f"eval_size={self.config.eval_size} leaves no task to train on")
-        if self.config.eval_size is None:
+        items = self.training_items()
+        if self._eval_size is None and not self._eval_sets:
             logger.warning("No task is held out for evaluation. To hold some out, set eval_size.")
         return self._passes(items)
 
@@ -148,10 +276,14 @@ def task_means(samples: Sequence[Sample], field: str) -> list[float]:
     return [fmean(attempts) for attempts in values.values()]
 
 
-def _by_name(rows: list[Row]) -> dict[str, Row]:
+def numbered(rows: list[Row]) -> dict[str, Row]:
+    return {f"row-{number}": row for number, row in enumerate(rows, 1)}
+
+
+def by_name(rows: list[Row]) -> dict[str, Row]:
     named: dict[str, Row] = {}
     for number, row in enumerate(rows, 1):
-        name = row.word("task_name", "task_id", "name", "id") or f"row-{number}"
+        name = row.word(*NAME_COLUMNS) or f"row-{number}"
         if name in named:
             row.refuse(f"the name {name!r} is taken, by {named[name].where}")
         named[name] = row

@@ -81,11 +81,13 @@ def _for_each_config(arguments: list[str], work: Callable[["Config"], object]) -
     # Imported late, so that help and config errors need not wait for Ray and torch.
     from actors.cluster import prepare_process
     from actors.node import collect_garbage_less_often
+    from environments.atropos_import import import_base_env
     from rollout.compose import for_each_config
     from rollout.progress import log_to_console
 
     def run(config: "Config") -> None:
         prepare_process(config.cluster)
+        import_base_env()  # Before any other module can bring torch with it.
         work(config)
 
     collect_garbage_less_often()

@@ -10,7 +10,7 @@ import sys
 import tempfile
 import zlib
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ from hydra.plugins.config_source import ConfigResult
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from environments.rewards.config import spelled_out
 from environments.text_files import read_text
 from rollout.config import Config, default_values, parse_config
 from rollout.errors import ConfigError
@@ -50,8 +51,9 @@ class FileConfigSource(file_config_source.FileConfigSource):
         return ConfigResult(self.provider, self.full_path(), OmegaConf.load(stream), header)
 
 
-def compose(overrides: Sequence[str] = ()) -> Config:
-    with _hydra_session(), hydra.initialize_config_module("conf", version_base="1.3"):
+def compose(overrides: Sequence[str] = (), reward: Mapping[str, Any] | None = None) -> Config:
+    """`reward` lies under the overrides, and spares its caller Hydra's quoting."""
+    with _hydra_session(reward), hydra.initialize_config_module("conf", version_base="1.3"):
         return _typed(hydra.compose("config", _expand(overrides)))
 
 
@@ -133,10 +135,14 @@ def _typed(composed: DictConfig) -> Config:
 def _expand(arguments: Sequence[str], sweeps: bool = False) -> list[str]:
     """Spells out the short forms, and leaves unknown keys for the typed config to explain."""
     expanded = []
-    for argument in arguments:
+    # The list of rewards comes first, since it replaces all earlier settings of them.
+    for argument in sorted(arguments, key=lambda argument: not argument.startswith("reward=")):
         key, _, value = argument.partition("=")
-        quoted = ",".join(f"'{each}'" for each in (value.split(",") if sweeps else [value]))
-        if key == "env" and re.search(r"[./]", value):
+        quoted = ",".join(map(_quoted, value.split(",") if sweeps else [value]))
+        if key == "reward":
+            is_swept = sweeps and "," in value and not value.startswith(("{", "["))
+            expanded += ["~reward", *([f"++reward={quoted}"] if is_swept else _rewards(value))]
+        elif key == "env" and re.search(r"[./:]", value):
             expanded += ["env=custom", f"++env.source={quoted}"]
         elif key == "model" and "engine=openai" in arguments:
             expanded.append(f"++engine.model={quoted}")
@@ -149,13 +155,29 @@ def _expand(arguments: Sequence[str], sweeps: bool = False) -> list[str]:
     return expanded
 
 
+def _rewards(setting: str) -> list[str]:
+    try:
+        rewards = spelled_out(setting)
+    except ValueError as error:
+        raise ConfigError(f"reward={setting}: {error}") from None
+    return [
+        f"++reward.{name}.{key}={_quoted(value) if key == 'source' else value}"
+        for name, settings in rewards.items()
+        for key, value in settings.items()
+    ]
+
+
+def _quoted(text: str) -> str:
+    return "'" + text.replace("'", "\\'") + "'"
+
+
 def _has_vllm() -> bool:
     return importlib.util.find_spec("vllm") is not None
 
 
 @contextmanager
-def _hydra_session() -> Iterator[None]:
-    ConfigStore.instance().store("typed_defaults", default_values())
+def _hydra_session(reward: Mapping[str, Any] | None = None) -> Iterator[None]:
+    ConfigStore.instance().store("typed_defaults", default_values() | {"reward": reward or {}})
     installed = {"backend": "vllm" if _has_vllm() else "transformers"}
     ConfigStore.instance().store("auto", installed, group="engine")
     SourcesRegistry.instance().types["file"] = FileConfigSource

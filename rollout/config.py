@@ -2,12 +2,13 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, Self, get_args, get_origin
 
 from pydantic import (
     BaseModel,
     ConfigDict,
     Field,
+    NonNegativeFloat,
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
@@ -16,6 +17,7 @@ from pydantic import (
 )
 
 from actors.config import ClusterConfig, EngineConfig, RunApiConfig
+from environments.rewards.config import Rewards
 from rollout.errors import ConfigError
 from sandboxes.config import SandboxConfig
 from train.config import AlgorithmConfig, TrainConfig, WarmStartConfig
@@ -57,6 +59,24 @@ class RolloutConfig(_Section):
     """Steps between evaluations. The first and the last step always have one."""
     keep_groups: NonNegativeInt | None = None
     """How many of a step's groups the run folder keeps. None keeps all."""
+
+
+class EvalConfig(_Section):
+    temperature: NonNegativeFloat | None = None
+    """0 takes the likeliest token. None takes `env.agent_temperature`."""
+    top_p: float | None = Field(default=None, gt=0, le=1)
+    """Samples among the likeliest tokens that together have this probability."""
+    top_k: PositiveInt | None = None
+    """Samples among this many of the likeliest tokens."""
+    keep_best: bool = False
+    """Takes a checkpoint at each new best evaluation, and spares it from `keep_checkpoints`."""
+    best_metric: str = "eval/success"
+    """What `keep_best` goes by. Higher is better."""
+
+    @property
+    def sampling(self) -> dict[str, Any]:
+        """Those of its sampling settings that are set."""
+        return self.model_dump(include={"temperature", "top_p", "top_k"}, exclude_none=True)
 
 
 class ProcessConfig(_Section):
@@ -110,8 +130,8 @@ class MixedEnvConfig(BaseModel):
 
     source: str
     """Like `env.source`. Further keys beside it are that environment's own fields."""
-    weight: float = Field(default=1.0, gt=0, allow_inf_nan=False)
-    """Environments take turns in proportion to their weights."""
+    weight: float = Field(default=1.0, ge=0, allow_inf_nan=False)
+    """Environments take turns in proportion to their weights. At 0, one is only evaluated on."""
 
 
 class EnvConfig(BaseModel):
@@ -120,7 +140,7 @@ class EnvConfig(BaseModel):
     model_config = ConfigDict(extra="allow")
 
     source: str | None = None
-    """`path/to/file.py` or `package.module`, with `:Class` if it defines several environments."""
+    """A data file or hub name; or `file.py` or `a.module`, with `:Class` if it has several."""
     mix: dict[str, MixedEnvConfig] | None = None
     """Several environments by name, in place of `source`."""
 
@@ -128,6 +148,9 @@ class EnvConfig(BaseModel):
     def _has_one_source(self) -> Self:
         if bool(self.source) == bool(self.mix):
             raise ValueError("give either env.source, or env=mix and env.mix.NAME.source for each")
+        if self.mix and not any(entry.weight for entry in self.mix.values()):
+            weights = ", ".join(f"env.mix.{name}.weight=0" for name in self.mix)
+            raise ValueError(f"{weights} leaves nothing to draw from. Raise one weight")
         return self
 
 
@@ -152,7 +175,9 @@ class Config(_Section):
     run: RunConfig = RunConfig()
     model: ModelConfig
     env: EnvConfig
+    reward: Rewards = Field(default_factory=dict)
     rollout: RolloutConfig = RolloutConfig()
+    eval: EvalConfig = EvalConfig()
     train: TrainConfig = TrainConfig()
     algorithm: AlgorithmConfig = AlgorithmConfig()
     engine: EngineConfig = EngineConfig()
@@ -165,11 +190,12 @@ class Config(_Section):
 
 def default_values() -> dict[str, Any]:
     """The typed defaults, which Hydra's groups and overrides are laid over."""
-    return {
-        name: field.get_default(call_default_factory=True).model_dump(mode="json")
+    defaults = {
+        name: field.get_default(call_default_factory=True)
         for name, field in Config.model_fields.items()
         if not field.is_required()
     }
+    return {name: value and value.model_dump(mode="json") for name, value in defaults.items()}
 
 
 def parse_config(values: Mapping[str, Any]) -> Config:
@@ -184,7 +210,7 @@ def explain(error: ValidationError, schema: type[BaseModel], prefix: str = "") -
     for fault in error.errors():
         key = prefix + ".".join(map(str, fault["loc"]))
         if fault["type"] == "extra_forbidden":
-            lines.append(unknown_key(key, _keys(schema, prefix)))
+            lines.append(unknown_key(key, _keys(schema, prefix, key)))
         else:
             hidden = isinstance(fault["input"], dict) or key.endswith("api_key")
             given = "" if hidden else f"={fault['input']!r}"
@@ -197,9 +223,13 @@ def unknown_key(key: str, known: Iterable[str]) -> str:
     return f"unknown key {key}" + (f". Did you mean {close[0]}?" if close else "")
 
 
-def _keys(schema: type[BaseModel], prefix: str) -> Iterable[str]:
+def _keys(schema: type[BaseModel], prefix: str, given: str) -> Iterable[str]:
+    """Below a mapping, keys go through the name that `given` has there."""
     for name, field in schema.model_fields.items():
         yield prefix + name
+        below = f"{prefix}{name}."
+        if get_origin(field.annotation) is dict:
+            below += given.removeprefix(below).partition(".")[0] + "."
         for kind in (field.annotation, *get_args(field.annotation)):
             if isinstance(kind, type) and issubclass(kind, BaseModel):
-                yield from _keys(kind, f"{prefix}{name}.")
+                yield from _keys(kind, below, given)

@@ -141,7 +141,8 @@ def _check_cluster(
 ) -> dict[str, list[Finding]]:
     settings = prepared.plan if prepared else config
     cluster, engine = settings.cluster, settings.engine
-    roles = {"sandbox": cluster.sandbox_resource}
+    is_used = config.sandbox.backend != "none" and (not prepared or prepared.plan.expects_sandboxes)
+    roles = {"sandbox": cluster.sandbox_resource} if is_used else {}
     if engine.backend in ("vllm", "transformers"):
         roles = {"engine": cluster.engine_resource, "trainer": cluster.trainer_resource} | roles
     needs = Needs(engine, config.sandbox, _shipped_tools(prepared), versions())

@@ -61,6 +61,7 @@ class Evaluating(Job):
             "total_evaluation_time_seconds": str(time.monotonic() - started),
             "generation_parameters": {
                 "temperature": getattr(settings[0], "agent_temperature", None),
+                **self.config.eval.sampling,
                 "max_tokens": settings[0].max_token_length,
             },
         }

@@ -1,6 +1,7 @@
 """Plays groups and single episodes, with retries, and no more at once than the run allows."""
 
 import asyncio
+import math
 import uuid
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager
@@ -8,8 +9,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from environments.collected import episodes_of
-from environments.group_shapes import Group
-from environments.outcome import Lost, Outcome, Scored, scored_data_group
+from environments.group_shapes import Group, episode_rows
+from environments.outcome import EpisodeLost, Lost, Outcome, Scored, scored_data_group
 from environments.task import Task
 from rollout.config import RolloutConfig
 from rollout.tasks import DrawnTask, TaskFeed
@@ -26,6 +27,10 @@ class Dispatcher(Protocol):
 
     async def collect(self, task: Task, size: int) -> Any: ...
 
+    async def score_group(
+        self, task: Task, episodes: Sequence[Scored]
+    ) -> list[tuple[float, dict[str, float]]] | Lost: ...
+
     def forget(self, group_ids: Iterable[str]) -> None: ...
 
 
@@ -38,6 +43,11 @@ class PlayedGroup:
     scored: list[Scored]
     lost: list[Lost] = field(default_factory=list)
     retries: int = 0
+
+    @property
+    def rewards(self) -> list[float]:
+        """One for each episode, as the environment's hooks left it for the trainer."""
+        return [group["scores"][rows[0]] for group in self.data for rows in episode_rows(group)]
 
     @property
     def is_uniform(self) -> bool:
@@ -54,11 +64,17 @@ class GroupPlayer:
     async def play_group(self, drawn: DrawnTask) -> PlayedGroup:
         source = self._feed.sources[drawn.task.env]
         played = await (self._collect(drawn) if source.collects else self._play(drawn))
+        played.lost[:] = [replace(lost, item=drawn.task.describe()) for lost in played.lost]
         for index, group in enumerate(played.data):
             name = f"{drawn.id}.{index}" if index else drawn.id
             marks: dict[str, Any] = {"group_id": name, "env": source.name}
+            if drawn.task.success_part:
+                marks["success_part"] = drawn.task.success_part
             if played.lost:
-                marks["lost"] = [{"stage": lost.stage, "cause": lost.cause} for lost in played.lost]
+                marks["lost"] = [
+                    {"stage": lost.stage, "cause": lost.cause, "item": lost.item}
+                    for lost in played.lost
+                ]
             group["group_overrides"] = (group.get("group_overrides") or {}) | marks
         return played
 
@@ -68,7 +84,7 @@ class GroupPlayer:
         async with self._group_room, self._dispatcher.group(task, name) as play:
             outcome, _ = await self._play_episode(play, 0)
         self._dispatcher.forget([name])
-        return outcome
+        return replace(outcome, item=task.describe()) if isinstance(outcome, Lost) else outcome
 
     async def _play(self, drawn: DrawnTask) -> PlayedGroup:
         task, size = drawn.task, self._config.group_size
@@ -76,11 +92,38 @@ class GroupPlayer:
             tries = await asyncio.gather(*(self._play_episode(play, n) for n in range(size)))
         scored = [outcome for outcome, _ in tries if isinstance(outcome, Scored)]
         lost = [outcome for outcome, _ in tries if isinstance(outcome, Lost)]
-        data = []
-        if scored:
-            group = scored_data_group(scored, drawn.id, task.temperature)
-            data = await self._feed.postprocess(task.env, group)
+        data: list[Group] = []
+        try:
+            if scored:
+                scored = await self._score_together(task, scored)
+                data = await self._postprocess(drawn, scored)
+        except EpisodeLost as error:
+            scored, lost = [], lost + [error.lost] * len(scored)
         return PlayedGroup(drawn.id, task, data, scored, lost, sum(n for _, n in tries))
+
+    async def _score_together(self, task: Task, scored: list[Scored]) -> list[Scored]:
+        if getattr(self._feed.sources[task.env].env, "score_group", None) is None:
+            return scored
+        rewards = await self._dispatcher.score_group(task, scored)
+        if isinstance(rewards, Lost):
+            raise EpisodeLost(rewards)
+        return [
+            replace(episode, reward=reward, reward_parts=episode.reward_parts | parts)
+            for episode, (reward, parts) in zip(scored, rewards, strict=True)
+        ]
+
+    async def _postprocess(self, drawn: DrawnTask, scored: list[Scored]) -> list[Group]:
+        group = scored_data_group(scored, drawn.id, drawn.task.temperature)
+        try:
+            groups = await self._feed.postprocess(drawn.task.env, group)
+            for each in groups:
+                scores = each["scores"] = list(map(float, each["scores"]))
+                if len(scores) != len(each["tokens"]) or not all(map(math.isfinite, scores)):
+                    raise ValueError(f"each sequence needs one finite score, not {scores}")
+        except Exception as error:
+            lost = Lost.to(error, "reward")
+            raise EpisodeLost(replace(lost, cause=f"postprocess_histories: {lost.cause}")) from None
+        return groups
 
     async def _collect(self, drawn: DrawnTask) -> PlayedGroup:
         tries = _Tries(self._config)

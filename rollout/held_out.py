@@ -12,6 +12,8 @@ from rollout.job import Running
 from rollout.metrics import Metrics, named_for
 from rollout.tasks import TaskFeed
 
+ON_TRAINING_TASKS = "eval/on_training_tasks"
+
 
 def attempts(feed: TaskFeed) -> int:
     return max(getattr(source.env.config, "eval_attempts", 1) for source in feed.sources)
@@ -24,8 +26,18 @@ async def play_held_out(
     log: ResultLog | None = None,
     on_played: Callable[[], None] = lambda: None,
 ) -> Metrics:
+    return sum_up(running, feed, await _play(running, feed, at_once, log, on_played))
+
+
+async def _play(
+    running: Running,
+    feed: TaskFeed,
+    at_once: int,
+    log: ResultLog | None = None,
+    on_played: Callable[[], None] = lambda: None,
+) -> list[Sample]:
     if not feed.eval_tasks:
-        return {}
+        return []
     room = asyncio.Semaphore(at_once)
 
     async def play(task: Task) -> Outcome:
@@ -38,6 +50,12 @@ async def play_held_out(
     samples = await play_samples(feed.eval_tasks, attempts(feed), play, log)
     if all(sample["lost"] for sample in samples):
         raise running.scheduler.losses.stop("every episode of the evaluation was lost")
+    return samples
+
+
+def sum_up(running: Running, feed: TaskFeed, samples: list[Sample]) -> Metrics:
+    if not samples:
+        return {}
     metrics: Metrics = {}
     for index, source in enumerate(feed.sources):
         if own := [sample for sample in samples if feed.eval_tasks[sample["task"]].env == index]:
@@ -58,7 +76,18 @@ async def run_own_evaluations(running: Running) -> tuple[Metrics, list[Sample]]:
     return metrics, samples
 
 
-async def evaluate(running: Running, feed: TaskFeed, at_once: int) -> Metrics:
-    own_metrics, _ = await run_own_evaluations(running)
-    metrics = await play_held_out(running, feed, at_once)
-    return own_metrics | await running.env_metrics() | metrics
+async def evaluate(
+    running: Running, feed: TaskFeed, at_once: int, step: int | None = None
+) -> Metrics:
+    """An evaluation amid training. Its episodes are stored as those of `step`."""
+    own_metrics, own_samples = await run_own_evaluations(running)
+    samples = await _play(running, feed, at_once)
+    metrics = own_metrics | await running.env_metrics("eval/") | sum_up(running, feed, samples)
+    if samples:
+        metrics[ON_TRAINING_TASKS] = int(feed.evaluates_on_training_tasks)
+    if len(feed.sources) > 1:
+        names = (running.env_names[feed.eval_tasks[sample["task"]].env] for sample in samples)
+        samples = [sample | {"env": name} for sample, name in zip(samples, names, strict=True)]
+    if step is not None and (samples or own_samples):
+        running.folder.add_evaluation(step, samples + own_samples)
+    return metrics

@@ -5,7 +5,7 @@ import logging
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from contextlib import aclosing
+from contextlib import AsyncExitStack, ExitStack, aclosing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from rollout.config import Config
 from rollout.errors import RunError
 from rollout.metrics import Metrics, merge_reports
 from rollout.preflight import Prepared, prepare
+from rollout.progress import waiting_for
 from rollout.run_folder import RunFolder
 from rollout.scheduler import Batch, Scheduler
 from rollout.startup import start_actors
@@ -39,9 +40,9 @@ class Running:
     def env_names(self) -> list[str]:
         return [env.name for env in self.fleet.plan.envs]
 
-    async def env_metrics(self) -> Metrics:
+    async def env_metrics(self, prefix: str = "") -> Metrics:
         """What the environments report in `wandb_log`."""
-        return merge_reports(await self.fleet.reports(), self.env_names)
+        return merge_reports(await self.fleet.reports(), self.env_names, prefix)
 
     async def record(self, metrics: Metrics, batch: Batch | None = None) -> Metrics:
         """Adds where the time went, and writes the line to all who follow the run."""
@@ -104,7 +105,8 @@ class Job(ABC):
         if plan.trains and config.run_api.url:
             plan = replace(plan, run_api=config.run_api)
         turns = max(getattr(s.env.config, "max_agent_turns", 0) for s in self.feed.sources)
-        if config.sandbox.saves_state and rollout.snapshot_turns and turns > rollout.snapshot_turns:
+        can_save = config.sandbox.saves_state and plan.expects_sandboxes
+        if can_save and rollout.snapshot_turns and turns > rollout.snapshot_turns:
             limits = rollout.snapshot_turns, rollout.snapshot_time_share, rollout.snapshot_mb << 20
             plan = replace(plan, snapshots=SnapshotPlan(self.folder.episodes_url, *limits))
         return plan
@@ -118,7 +120,10 @@ class Job(ABC):
             last = folder.last_step() or {}
             await self.feed.skip_to(last.get("data/position", folder.progress()[1]))
             plan = self._completed(prepared.plan)
-            async with folder.watched(), launch(plan, config.rollout.episode_timeout) as fleet:
+            async with folder.watched(), AsyncExitStack() as stack:
+                with waiting_for(lambda: "nodes with the resources that the run asks for"):
+                    launching = launch(plan, config.rollout.episode_timeout)
+                    fleet = await stack.enter_async_context(launching)
                 await start_actors(fleet, prepared.model, config.model.warm_start, folder)
                 self.feed.watched = fleet.activity.driver_waits_for
                 scheduler = Scheduler(fleet.dispatcher, self.feed, config.rollout)
@@ -131,7 +136,9 @@ class Job(ABC):
             if prepared.model and (tokenizer := prepared.model.folder / "tokenizer.json").exists():
                 folder.write(tokenizer.name, tokenizer.read_text())  # For the viewer's token view.
             try:
-                with connect(config.cluster):
+                with ExitStack() as stack:
+                    with waiting_for(lambda: "Ray"):
+                        stack.enter_context(connect(config.cluster))
                     io.run(start_and_work(track))
             except RunApiError as error:
                 raise RunError(str(error)) from error

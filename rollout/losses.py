@@ -26,7 +26,7 @@ class LossWatch:
     def record(self, lost: Sequence[Lost], scored: int, dropped: bool = False) -> None:
         self._latest.extend([None] * scored + list(lost))
         self._dropped_in_a_row = self._dropped_in_a_row + 1 if dropped else 0
-        for cause in map(_describe, lost):
+        for cause in map(_with_item, lost):
             if cause not in self._logged and len(self._logged) < MAX_CAUSES_LOGGED:
                 self._logged.add(cause)
                 log.warning(f"Lost an episode {cause}")
@@ -45,8 +45,16 @@ class LossWatch:
         if not lost:
             return RunError(headline)
         ((cause, count),) = Counter(map(_describe, lost)).most_common(1)
-        details = next(outcome.details for outcome in lost if _describe(outcome) == cause)
-        return RunError(f"{headline}. {count} were lost {cause}\n{details}".strip())
+        sample = next(outcome for outcome in lost if _describe(outcome) == cause)
+        return RunError(
+            f"{headline}. {count} were lost {_with_item(sample)}\n{sample.details}".strip()
+        )
+
+
+def _with_item(lost: Lost) -> str:
+    """The user's own code and data fail by item. The cluster fails whatever the item."""
+    names_item = lost.item and lost.stage in ("reward", "agent")
+    return _describe(lost) + (f" (task {lost.item})" if names_item else "")
 
 
 def _describe(lost: Lost) -> str:

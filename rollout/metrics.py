@@ -6,6 +6,7 @@ from statistics import fmean
 
 from environments.managed_server import NO_LOGPROB
 from environments.outcome import Scored
+from environments.reward_parts import mean_numbers, plain_info
 from rollout.bottleneck import mean_waits
 from rollout.scheduler import Batch
 
@@ -23,6 +24,7 @@ def batch_metrics(batch: Batch, env_names: Sequence[str] = ()) -> Metrics:
         "episodes/retried": sum(group.retries for group in played),
         "episodes/resumed": sum(episode.resumed for episode in episodes),
         "episodes/truncated": sum(episode.truncated for episode in episodes),
+        "episodes/cut_off": sum(episode.cut_off for episode in episodes),
         "groups/dropped": len(batch.dropped),
         "groups/resampled": len(batch.resampled),
         "groups/uniform": sum(group.is_uniform for group in batch.groups),
@@ -33,16 +35,24 @@ def batch_metrics(batch: Batch, env_names: Sequence[str] = ()) -> Metrics:
         return metrics
     # Resampling picks groups by their rewards, so leaving those out would hide all progress.
     rewards: dict[int, list[float]] = defaultdict(list)
+    judged: dict[int, list[Scored]] = defaultdict(list)
     for group in batch.groups + batch.resampled:
-        rewards[group.task.env] += [episode.reward for episode in group.scored]
-    if len(env_names) > 1:
-        metrics |= {f"{env_names[env]}/reward/mean": fmean(own) for env, own in rewards.items()}
+        rewards[group.task.env] += group.rewards
+        judged[group.task.env] += group.scored
+    for env, own in rewards.items() if len(env_names) > 1 else ():
+        metrics |= named_for(env, env_names, _parts(judged[env]) | {"reward/mean": fmean(own)})
+    metrics |= _parts([episode for own in judged.values() for episode in own])
     metrics |= mean_waits(e.timing.spans for e in episodes if e.timing) | _entropy(episodes)
     return metrics | {
         "reward/mean": fmean(reward for own in rewards.values() for reward in own),
         "episodes/turns_mean": fmean(episode.turns for episode in episodes),
         "episodes/tokens_mean": fmean(sum(len(s.tokens) for s in e.sequences) for e in episodes),
     }
+
+
+def _parts(episodes: Sequence[Scored]) -> Metrics:
+    parts = mean_numbers("reward/", (episode.reward_parts for episode in episodes))
+    return parts | mean_numbers("info/", (plain_info(episode.info) for episode in episodes))
 
 
 def _entropy(episodes: Sequence[Scored]) -> Metrics:
@@ -67,10 +77,13 @@ def named_for(env: int, env_names: Sequence[str], metrics: Mapping[str, float]) 
     return {prefix + key: value for key, value in metrics.items()}
 
 
-def merge_reports(reports: Iterable[tuple[int, int, Metrics]], env_names: Sequence[str]) -> Metrics:
+def merge_reports(
+    reports: Iterable[tuple[int, int, Metrics]], env_names: Sequence[str], prefix: str = ""
+) -> Metrics:
     """Averages what the replicas of each environment report, weighted by their work."""
     values, weights = defaultdict(list), defaultdict(list)
-    for env, work, metrics in reports:
+    for env, work, report in reports:
+        metrics = {prefix + key.removeprefix(prefix): value for key, value in report.items()}
         for key, value in named_for(env, env_names, metrics).items():
             values[key].append(value)
             weights[key].append(work)

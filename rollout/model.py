@@ -4,9 +4,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from transformers import AutoConfig, AutoTokenizer, GenerationConfig
-from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
-
 import parsers
 from actors.model_files import ModelFiles
 from environments.text_files import read_text
@@ -14,7 +11,6 @@ from parsers.bridge import TemplateError, TokenBridge
 from rollout.config import ModelConfig
 from rollout.demonstrations import ask_teacher
 from rollout.errors import ConfigError
-from rollout.scratch_model import write_scratch_model
 
 TOKENIZER_DEMONSTRATIONS = 1000
 TEMPLATES = Path(parsers.__file__).with_name("templates")
@@ -38,7 +34,15 @@ def find_model(config: ModelConfig, checkpoint: Path | None, folder: Path) -> Mo
     if checkpoint:
         weights = checkpoint / "model"
     elif config.name and Path(config.name).expanduser().is_dir():
-        weights = Path(config.name).expanduser().resolve()
+        weights = _model_folder(Path(config.name).expanduser().resolve())
+    elif config.name:
+        _check_on_hub(config.name)
+    template = config.chat_template and _template_text(config.chat_template)
+
+    # These bring torch, which no refusal above should wait for.
+    from transformers import AutoConfig, AutoTokenizer
+
+    from rollout.scratch_model import write_scratch_model
 
     if weights is None:
         assert config.scratch and config.warm_start
@@ -51,8 +55,8 @@ def find_model(config: ModelConfig, checkpoint: Path | None, folder: Path) -> Mo
         _copy_config_and_tokenizer(weights, folder)
 
     tokenizer = AutoTokenizer.from_pretrained(folder)
-    if config.chat_template:
-        tokenizer.chat_template = _template_text(config.chat_template)
+    if template:
+        tokenizer.chat_template = template
         tokenizer.save_pretrained(folder)
     files = ModelFiles.pack(folder)
     try:
@@ -71,7 +75,27 @@ def unusable_template(error: TemplateError) -> ConfigError:
     )
 
 
+def _model_folder(path: Path) -> Path:
+    """A checkpoint keeps its model one folder down."""
+    is_checkpoint = not (path / "config.json").exists() and (path / "model").is_dir()
+    return path / "model" if is_checkpoint else path
+
+
+def _check_on_hub(name: str) -> None:
+    from huggingface_hub import hf_hub_download
+
+    try:
+        hf_hub_download(name, "config.json")
+    except Exception as error:  # It raises a different type for each way to fail.
+        raise ConfigError(
+            f"unknown model '{name}': not a folder, nor found on the hub ({_first_line(error)})"
+        ) from error
+
+
 def _copy_config_and_tokenizer(source: str | Path, folder: Path) -> None:
+    from transformers import AutoConfig, AutoTokenizer, GenerationConfig
+    from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
+
     try:
         architecture = AutoConfig.from_pretrained(source, trust_remote_code=False)
         tokenizer = AutoTokenizer.from_pretrained(source, trust_remote_code=False)

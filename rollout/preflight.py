@@ -2,7 +2,6 @@
 
 import importlib.util
 import logging
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,20 +9,19 @@ from typing import Any
 import cloudpickle
 from atroposlib.envs.server_handling.server_baseline import ReasoningConfig
 
-from actors.plan import EnvPlan, Plan, set_up_env
-from environments.hosted import is_agent_env, overrides
-from environments.loading import EnvSource, LoadError, load_function
-from environments.messages import Tools
+from actors.plan import Plan
+from environments.loading import LoadError, load_function
 from environments.tools import user_tools
-from parsers import detect_parser, get_parser
-from parsers.bridge import TemplateError
+from parsers import get_parser
 from rollout.config import Config
 from rollout.env_checks import env_sources
 from rollout.errors import ConfigError
-from rollout.model import Model, find_model, unusable_template
+from rollout.model import Model, find_model
 from rollout.outside_server import with_server
+from rollout.progress import waiting_for
+from rollout.run_envs import RunEnvs
 from rollout.run_folder import RunFolder
-from rollout.tasks import Source, TaskFeed
+from rollout.tasks import TaskFeed
 from rollout.tinker_checks import with_tinker
 from sandboxes.extras import missing_extra, missing_vllm
 
@@ -44,7 +42,7 @@ async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool
     if engine.backend == "tinker" and not importlib.util.find_spec("tinker"):
         raise ConfigError(missing_extra("tinker", "tinker"))
     try:
-        sources = env_sources(config, trains)
+        sources = env_sources(config, trains, _split_defaults(folder))
         if config.model.warm_start:
             load_function(config.model.warm_start.teacher)
     except LoadError as error:
@@ -54,15 +52,19 @@ async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool
     elif engine.backend == "tinker":
         engine = with_tinker(config)
     model = None
+    envs = RunEnvs(config, sources, scratch if engine.backend != "openai" else None)
+    await envs.set_up(only_shipped=True)
     if engine.backend != "openai":
         holds_weights = engine.backend not in ("remote", "tinker")
         if not holds_weights and config.model.name is None:
             raise ConfigError(f"engine={engine.backend} needs model=NAME, for its tokenizer")
-        model = find_model(config.model, folder.checkpoint if holds_weights else None, scratch)
+        with waiting_for(lambda: "the model's config and tokenizer"):
+            model = find_model(config.model, folder.checkpoint if holds_weights else None, scratch)
         length = _context_length(engine.context_length, model.context_length)
         engine = engine.model_copy(update={"context_length": length})
 
-    feed, envs, parser = await _set_up_envs(sources, model, engine.context_length, config.run.seed)
+    await envs.set_up(only_shipped=False)
+    feed, parser = envs.feed, envs.fit_to(model, engine.context_length)
     plan = Plan(
         run_id=folder.id,
         seed=config.run.seed,
@@ -74,7 +76,7 @@ async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool
         model=model.files if model else None,
         template_kwargs=config.model.template_kwargs,
         parser=parser,
-        envs=envs,
+        envs=envs.plans,
         trains=trains,
         reasoning=None if model else _reasoning(feed.sources[0].env.config),
         env_has_own_parser=not type(get_parser(parser)).__module__.startswith("parsers."),
@@ -83,40 +85,10 @@ async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool
     return Prepared(_with_roles_needed(plan), model, feed)
 
 
-async def _set_up_envs(
-    sources: Mapping[str, tuple[EnvSource, float]], model: Model | None, room: int | None, seed: int
-) -> tuple[TaskFeed, tuple[EnvPlan, ...], str]:
-    """Also returns the parser that they share."""
-    members: list[Source] = []
-    feed, plans, parsers = TaskFeed(members, seed), [], set()
-    for index, (name, (source, weight)) in enumerate(sources.items()):
-        env = await set_up_env(source, model.folder if model else None, seed)
-        collects = overrides(env, "collect_trajectories", "collect_trajectory")
-        members.append(Source(name, env, weight, collects))
-        if not is_agent_env(env):
-            plans.append(EnvPlan(name, source, collects=True, evaluates=True))
-            continue
-        try:
-            tools = await feed.add_eval_tasks(index)
-        except ValueError as error:
-            raise ConfigError(f"env: {error}") from error
-        settings, own_agent = env.config, env.has_own_agent()
-        has_items = any(task.env == index for task in feed.eval_tasks)
-        evaluates = overrides(env, "evaluate") and not has_items
-        timeouts = settings.terminal_timeout, settings.reward_timeout
-        plans.append(EnvPlan(name, source, *timeouts, own_agent, collects, evaluates))
-        if model and room:
-            _check_opening(model, settings.system_prompt, tools, room)
-            if tools or own_agent:
-                template = model.tokenizer.get_chat_template(None, tools)
-                parsers.add(_parser(settings.tool_call_parser, template))
-    if len({type(get_parser(name)) for name in parsers}) > 1:
-        raise ConfigError(
-            f"the environments ask for different parsers ({', '.join(sorted(parsers))}), but they "
-            "share one model. Set env.tool_call_parser for all of them"
-        )
-    # Without tools only reasoning is parsed, which every parser does.
-    return feed, tuple(plans), min(parsers, default="hermes")
+def _split_defaults(folder: RunFolder) -> dict[str, Any]:
+    """A job that trains on nothing has no reason to hold rows out."""
+    share = {} if folder.job in ("train", "serve") else {"eval_share": 0}
+    return {"held_out_by": folder.held_out_by, **share}
 
 
 def _with_roles_needed(plan: Plan) -> Plan:
@@ -145,38 +117,3 @@ def _context_length(asked: int | None, limit: int | None) -> int:
     if length := asked or limit:
         return length
     raise ConfigError("the model states no context length, so set engine.context_length")
-
-
-def _check_opening(model: Model, system: str | None, tools: Tools, context_length: int) -> None:
-    """What every episode starts with must render, and must fit."""
-    messages = [{"role": "system", "content": system}] if system else []
-    try:
-        model.bridge.check_tools(tools)
-        length = len(model.bridge.start([*messages, {"role": "user", "content": "?"}], tools))
-    except TemplateError as error:
-        raise unusable_template(error) from error
-    if length >= context_length:
-        raise ConfigError(
-            f"the system prompt and tools take {length} tokens, which leaves no room for a reply "
-            f"in a context window of {context_length}. Raise engine.context_length, or enable "
-            "fewer toolsets"
-        )
-
-
-def _parser(name: str, template: str) -> str:
-    try:
-        detected = detect_parser(template)
-    except ValueError as error:
-        if name == "auto":
-            raise ConfigError(f"env.tool_call_parser=auto: {error}") from error
-        detected = None
-    if name == "auto":
-        log.info(f"Tool-call parser: {detected}, picked from the model's chat template.")
-        return str(detected)
-    try:
-        parser = get_parser(name)
-    except KeyError as error:
-        raise ConfigError(f"env.tool_call_parser: {error.args[0]}") from None
-    if detected and type(parser) is not type(get_parser(detected)):
-        log.warning(f"The chat template writes {detected} calls, and the parser reads {name}.")
-    return name

@@ -2,6 +2,8 @@
 
 import logging
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
@@ -18,8 +20,9 @@ _COLUMNS = {
     "logprob/mismatch_mean": "logprob gap {:.1e}",
     "episodes/lost": "lost {}",
     "time/step": "{:.1f} s",
-    "eval/success": "held-out success {:.3f}",
 }
+FIRST_NOTICE_SECONDS = 15
+LONGEST_SILENCE_SECONDS = 120
 
 
 class _ConsoleHandler(logging.Handler):
@@ -55,6 +58,30 @@ def progress_bar(
         yield advance
 
 
+@contextmanager
+def waiting_for(what: Callable[[], str]) -> Iterator[None]:
+    """Says now and then what a long block is waiting for, even while that blocks its thread."""
+    started, done = time.monotonic(), threading.Event()
+
+    def remind() -> None:
+        pause = FIRST_NOTICE_SECONDS
+        while not done.wait(pause):
+            seconds = time.monotonic() - started
+            logging.getLogger(__name__).info(f"After {seconds:.0f} s, waiting for {what()}.")
+            pause = min(2 * pause, LONGEST_SILENCE_SECONDS)
+
+    threading.Thread(target=remind, name="waiting", daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
+
+
 def step_line(metrics: Mapping[str, float], steps: int, unit: str = "step") -> str:
     parts = [form.format(metrics[key]) for key, form in _COLUMNS.items() if key in metrics]
+    if "eval/success" in metrics:
+        tasks = "training tasks'" if metrics.get("eval/on_training_tasks") else "held-out"
+        parts.append(f"{tasks} success {metrics['eval/success']:.3f}")
+        if "eval/reward_mean" in metrics:
+            parts[-1] += f", reward {metrics['eval/reward_mean']:.3f}"
     return "  ".join([f"{unit} {metrics['step']:>{len(str(steps))}}/{steps}", *parts])

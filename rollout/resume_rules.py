@@ -12,9 +12,11 @@ from typing import Any
 
 from environments.loading import EnvSource, LoadError
 from environments.redaction import is_secret
+from rollout.config import EvalConfig
 
 Values = Mapping[str, Any]
 
+_LATER_SECTIONS: dict[str, Any] = {"reward": {}, "eval": EvalConfig().model_dump(mode="json")}
 FIXED_FOR_A_RUN = (
     *("run.seed", "env.source", "env.mix", "env.mix.*.source", "env.mix.*.weight", "engine.model"),
     *("model.name", "model.scratch.*", "model.chat_template", "model.template_kwargs.*"),
@@ -29,6 +31,9 @@ HARMLESS = {
     "cluster": ("*",),
     "tracking": ("*",),
     "process": ("*",),
+    "eval": ("*",),
+    "env": ("reward_isolation", "reward_processes"),
+    "reward": ("*.concurrency", "*.retries", "*.base_url"),
     "run_api": ("host", "port"),
     "rollout": (
         *("max_episodes", "episode_timeout", "retries", "retries_after_death", "max_lost_share"),
@@ -68,6 +73,9 @@ def refused_changes(before: Values, now: Values, job: str) -> list[Change]:
             fixed.append("engine.backend")  # Tinker keeps the weights itself.
     else:
         fixed.append("model.warm_start.*")  # No checkpoint holds its result.
+    if job == "evaluate":  # Its samples would be of two kinds.
+        fixed += ["eval.temperature", "eval.top_p", "eval.top_k", "reward", "reward.*.source"]
+        fixed += ["reward.*.weight"]
     return [
         change
         for change in _changes(before, now)
@@ -95,6 +103,8 @@ def _orders_items(key: str, env: Values) -> bool:
     mix = env.get("mix") or {}
     entries = {f"env.mix.{member}": [entry] for member, entry in mix.items()}
     entries["env"] = list(mix.values()) or [env]
+    if owner.endswith(".eval_dataset"):  # One of several sets, by name.
+        owner, _, name = owner.rpartition(".")
     return any(
         name in ORDER_SETTINGS or name in _own_order_settings(entry["source"])
         for entry in entries.get(owner, ())
@@ -109,7 +119,8 @@ def _own_order_settings(source: str) -> tuple[str, ...]:
 
 
 def _changes(before: Values, now: Values) -> Iterator[Change]:
-    old, new = dict(_flat(before)), dict(_flat(now))
+    # A config from before a section existed ran with that section's defaults.
+    old, new = (dict(_flat(_LATER_SECTIONS | dict(values))) for values in (before, now))
     for key in old | new:
         if old.get(key) != new.get(key):
             yield Change(key, old.get(key), new.get(key))
@@ -121,8 +132,8 @@ def _flat(values: Values, prefix: str = "") -> Iterator[tuple[str, Any]]:
         if not isinstance(value, Mapping):
             yield key, value
             continue
-        if key == "env.mix":
-            yield key, list(value)  # Their order decides whose turn comes first.
+        if key in ("env.mix", "reward"):
+            yield key, list(value)  # Their order decides whose turn is first, or what is a success.
         yield from _flat(value, f"{key}.")
 
 

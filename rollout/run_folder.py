@@ -54,6 +54,8 @@ class RunFolder:
         self._metrics, self._steps = ResultLog(path / "metrics.jsonl"), SavedSteps(path)
         self._is_open = False
         self.id = uuid.uuid4().hex[:12]
+        self.held_out_by = "content"
+        """A run keeps the rule that it began with, or it would train on its held-out tasks."""
         if path.exists() and not path.is_dir():
             raise ConfigError(f"run.dir: {path} is a file, not a folder")
         if not remote:
@@ -138,7 +140,7 @@ class RunFolder:
             self._steps.tidy()
             self._metrics.mend()
             identity = {"format": FORMAT, "id": self.id, "job": self.job}
-            self.write("run.json", json.dumps(identity) + "\n")
+            self.write("run.json", json.dumps(identity | {"held_out_by": self.held_out_by}) + "\n")
             # The config comes after its rollback, or a kill in between would hide the change.
             self._roll_back(now := self._to_save(config))
             self.write("config.yaml", yaml.safe_dump(now, sort_keys=False))
@@ -180,12 +182,21 @@ class RunFolder:
         with self._changing():
             self._steps.groups(step).replace(groups)
 
+    def add_evaluation(self, step: int, samples: Iterable[Mapping[str, Any]]) -> None:
+        with self._changing():
+            self._steps.evaluation(step).replace(samples)
+
     @asynccontextmanager
     async def new_checkpoint(
-        self, step: int, position: int, keep: int | None, keep_groups: int | None = None
+        self,
+        step: int,
+        position: int,
+        keep: int | None,
+        keep_groups: int | None = None,
+        best: int | None = None,
     ) -> AsyncIterator[Path]:
         """Older checkpoints and surplus groups go only once the block has filled the new one."""
-        record = Record(step, position, self.progress()[0], keep, keep_groups)
+        record = Record(step, position, self.progress()[0], keep, keep_groups, best)
         with self._changing():
             draft = self._steps.begin_checkpoint(record)
         try:
@@ -227,7 +238,7 @@ class RunFolder:
                 raise ConfigError(
                     f"{self.location} holds a `{earlier}` run. Give `{self.job}` another run.dir"
                 )
-            self.id = identity["id"]
+            self.id, self.held_out_by = identity["id"], identity.get("held_out_by", "name")
             return
         for name in OWN_NAMES:
             if name in present:

@@ -1,4 +1,4 @@
-"""What a run folder holds of each training step: its groups, and now and then a checkpoint.
+"""What a run folder holds of each training step: its groups, evaluation and checkpoint.
 
 A checkpoint appears whole or not at all. Nothing that it makes needless goes before it has.
 """
@@ -8,6 +8,7 @@ import os
 import re
 import shutil
 import uuid
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from itertools import islice
 from pathlib import Path
@@ -27,6 +28,13 @@ class Record:
     """The step of the checkpoint before."""
     keep: int | None = None
     keep_groups: int | None = None
+    best: int | None = None
+    """The step whose checkpoint outlives `keep`."""
+
+    def kept_of(self, steps: Iterable[int]) -> list[int]:
+        ordered = sorted(steps)
+        newest = ordered[-self.keep :] if self.keep else ordered
+        return [step for step in ordered if step in newest or step == self.best]
 
     @property
     def steps_to_trim(self) -> range:
@@ -34,8 +42,8 @@ class Record:
 
 
 def step_of(name: str) -> int | None:
-    """Of a group file or a checkpoint, or of a file in one, by its path in the run folder."""
-    match = re.fullmatch(r"groups/step-(\d+)\.jsonl|checkpoints/step-(\d+)(/.*)?", name)
+    """Of a step's episodes or checkpoint, or of a file in one, by its path in the run folder."""
+    match = re.fullmatch(r"(?:groups|evals)/step-(\d+)\.jsonl|checkpoints/step-(\d+)(/.*)?", name)
     return int(match[1] or match[2]) if match else None
 
 
@@ -52,6 +60,9 @@ class SavedSteps:
     def group_files(self) -> dict[int, Path]:
         return self._by_step("groups")
 
+    def eval_files(self) -> dict[int, Path]:
+        return self._by_step("evals")
+
     @property
     def newest(self) -> Path | None:
         steps = self.checkpoints()
@@ -64,6 +75,9 @@ class SavedSteps:
 
     def groups(self, step: int) -> ResultLog:
         return ResultLog(self._folder / "groups" / f"step-{step}.jsonl")
+
+    def evaluation(self, step: int) -> ResultLog:
+        return ResultLog(self._folder / "evals" / f"step-{step}.jsonl")
 
     def has_whole_batch(self, step: int) -> bool:
         path = self.groups(step).path
@@ -88,19 +102,20 @@ class SavedSteps:
         finally:
             shutil.rmtree(draft, ignore_errors=True)
         steps = self.checkpoints()
-        for old in sorted(steps)[: -record.keep] if record.keep else ():
+        for old in steps.keys() - record.kept_of(steps):
             shutil.rmtree(steps[old].rename(draft))
         self._trim(record)
 
     def tidy(self) -> None:
         """Finishes or removes what a killed writer left half done."""
         shutil.rmtree(self._unfinished, ignore_errors=True)
-        for path in self._folder.glob("groups/.*.unfinished"):
-            path.unlink()
+        for kind in ("groups", "evals"):
+            for path in self._folder.glob(f"{kind}/.*.unfinished"):
+                path.unlink()
         self._trim(self.record())
 
     def forget_after(self, step: int) -> None:
-        for later, path in self.group_files().items():
+        for later, path in (*self.group_files().items(), *self.eval_files().items()):
             if later > step:
                 path.unlink()
         if self._last_trimmed() > max(step, 0):

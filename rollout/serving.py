@@ -51,10 +51,12 @@ class Serving(Job):
     async def work(self, running: Running) -> None:
         self._sent_log.mend()
         async with AsyncExitStack() as stack:
-            for feeder in self._feeders:
+            pairs = zip(self._feeders, self.feed.sources, strict=True)
+            feeders = [feeder for feeder, source in pairs if source.weight]
+            for feeder in feeders:
                 stack.push_async_callback(feeder.close)
                 await feeder.register()
-            await self._feed_until_done(running, self._feeders[0])
+            await self._feed_until_done(running, feeders[0])
 
     def conclude(self) -> str:
         reasons = "".join(f"\n{count} were not sent: {why}." for why, count in self._unsent.items())
@@ -108,7 +110,8 @@ class Serving(Job):
         metrics = await running.env_metrics() | batch_metrics(batch, running.env_names)
         every = self._settings.steps_per_eval
         if every > 0 and step // every > before // every:
-            metrics = await evaluate(running, self.feed, self._settings.max_eval_workers) | metrics
+            at_once = self._settings.max_eval_workers
+            metrics = await evaluate(running, self.feed, at_once, step) | metrics
         metrics |= {"step": step, "serve/last_step": last_step}
         await running.record(metrics, batch)
         log.info(step_line(metrics, last_step))

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -28,7 +29,9 @@ class SftExport:
             bar = self._success_rewards[marks["env"]] if bar is None else bar
             kept = 0
             for episode in sorted(episodes_of(group), key=lambda episode: -episode.reward):
-                fault = self._fault(episode, bar)
+                part = marks.get("success_part") if self._config.min_reward is None else None
+                deciding = episode.reward_parts.get(part, -math.inf) if part else episode.reward
+                fault = self._fault(episode, deciding, bar)
                 if fault or kept == room:
                     self._left_out[fault or "beyond process.best_per_group"] += 1
                     continue
@@ -43,10 +46,10 @@ class SftExport:
         left_out = f" Left out: {reasons}." if reasons else ""
         return f"{len(self._seen)} conversations are in sft.jsonl.{left_out}"
 
-    def _fault(self, episode: Scored, least_reward: float) -> str | None:
+    def _fault(self, episode: Scored, reward: float, least_reward: float) -> str | None:
         messages = [message for sequence in episode.sequences for message in sequence.messages]
         calls = [call for message in messages for call in message.get("tool_calls") or ()]
-        if episode.reward < least_reward:
+        if reward < least_reward:
             return f"with a reward under {least_reward:g}"
         if episode.truncated and not self._config.keep_truncated:
             return "truncated"

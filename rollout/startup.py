@@ -7,7 +7,7 @@ from typing import Any
 from actors.fleet import Fleet
 from rollout.demonstrations import ask_teacher, encode_demonstrations
 from rollout.model import Model
-from rollout.progress import progress_bar
+from rollout.progress import progress_bar, waiting_for
 from rollout.run_folder import RunFolder
 from train.config import WarmStartConfig
 
@@ -21,7 +21,7 @@ async def start_actors(
 ) -> None:
     log.info(f"Starting the actors, with engine={fleet.plan.engine.backend}.")
     last = folder.last_step() if fleet.plan.trains else None
-    with progress_bar("Starting", total=None):
+    with progress_bar("Starting", total=None), waiting_for(fleet.still_starting):
         restore = partial(_restore, model, warm_start, folder, fleet.plan.seed)
         await fleet.start(restore, version=last["step"] if last else 0)
     for address, names in fleet.actors_by_address().items():

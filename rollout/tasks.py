@@ -4,6 +4,7 @@ Environments take turns in proportion to their weights, rather than by chance, s
 batch has the mix that was asked for.
 """
 
+import logging
 import pickle
 import random
 import uuid
@@ -18,7 +19,10 @@ import numpy as np
 from environments.collected import as_groups
 from environments.group_shapes import Group
 from environments.messages import Tools
+from environments.splits import digest_of
 from environments.task import Task
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -28,6 +32,7 @@ class Source:
     name: str
     env: Any
     weight: float = 1.0
+    """At 0 it is only evaluated on."""
     collects: bool = False
     credit: float = 0.0
 
@@ -47,14 +52,21 @@ class TaskFeed:
         self.watched: Callable[[str], AbstractContextManager[Any]] = nullcontext
         """Tells the watchdog what the feed is waiting for."""
         self.eval_tasks: list[Task] = []
+        self.evaluates_on_training_tasks = False
+        """Then its score must not be called a held-out one."""
+        self._eval_digests: set[str] = set()
         self._backlog: deque[Task] = deque()
 
-    async def add_eval_tasks(self, index: int) -> Tools:
+    async def add_eval_tasks(self, index: int, **sampling: Any) -> Tools:
         """Returns their tools, which are drawn once so that all evaluations are comparable."""
         env = self.sources[index].env
         tools, _ = env._resolve_tools_for_group()
         items = await type(env).eval_items(env)  # Some files keep a list under that name.
-        self.eval_tasks += [replace(env.make_task(item, tools), env=index) for item in items]
+        tasks = [replace(env.make_task(item, tools), env=index, **sampling) for item in items]
+        self.eval_tasks += tasks
+        self._eval_digests.update(map(self._digest, tasks))
+        if self.sources[index].weight and tasks and getattr(env, "splits_its_tasks", False):
+            self.evaluates_on_training_tasks |= env.evaluates_on_training_tasks
         return tools
 
     async def next(self) -> DrawnTask | None:
@@ -65,7 +77,7 @@ class TaskFeed:
         # Seeded for each draw, since other code takes random numbers between two of them.
         random.seed(f"{self._seed} {self.position}")
         np.random.seed(random.getrandbits(32))
-        offering = dict(enumerate(self.sources))
+        offering = {index: source for index, source in enumerate(self.sources) if source.weight}
         while offering:
             index = max(offering, key=lambda i: offering[i].credit + offering[i].weight)
             with self.watched("get_next_item"):
@@ -77,7 +89,9 @@ class TaskFeed:
                 source.credit += source.weight
                 offering[index].credit -= source.weight
             self.position += 1
-            return DrawnTask(self._task(index, item), f"group-{self.position - 1}", self.position)
+            task = self._task(index, item)
+            self._watch_overlap(task)
+            return DrawnTask(task, f"group-{self.position - 1}", self.position)
         return None
 
     async def skip_to(self, position: int) -> None:
@@ -90,6 +104,21 @@ class TaskFeed:
 
     async def postprocess(self, index: int, group: Group) -> list[Group]:
         return as_groups(await self.sources[index].env.postprocess_histories(group))
+
+    def _watch_overlap(self, task: Task) -> None:
+        is_held_out = self._eval_digests and not self.evaluates_on_training_tasks
+        if is_held_out and self._digest(task) in self._eval_digests:
+            self.evaluates_on_training_tasks = True
+            log.warning(
+                f"The task {task.describe()} is both trained and evaluated on, so the evaluation's "
+                "score is not a held-out one."
+            )
+
+    def _digest(self, task: Task) -> str:
+        env = self.sources[task.env].env
+        if getattr(env, "splits_its_tasks", False) and not env.splits_repeats_by_name:
+            return env.task_digest(task.item)
+        return digest_of([type(env).__name__, repr(task.item)])
 
     def _task(self, index: int, item: Any) -> Task:
         source = self.sources[index]

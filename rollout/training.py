@@ -5,13 +5,15 @@ import time
 from collections.abc import Iterator
 from contextlib import AsyncExitStack, contextmanager, suppress
 
+from rollout.best_checkpoint import BEST_STEP, BestStep
 from rollout.config import Config
 from rollout.errors import ConfigError, RunError, Terminated
-from rollout.held_out import evaluate
+from rollout.held_out import ON_TRAINING_TASKS, evaluate
 from rollout.job import Job, Running
+from rollout.learning_watch import LearningWatch
 from rollout.ledger import Ledger
 from rollout.metrics import Metrics, batch_metrics, staleness_metrics
-from rollout.progress import progress_bar, step_line
+from rollout.progress import progress_bar, step_line, waiting_for
 from rollout.run_api_source import RunApiSource, open_run_api
 from rollout.scheduler import Batch, OutOfTasks
 from rollout.termination import Termination
@@ -47,6 +49,10 @@ class Training(Job):
     async def work(self, running: Running) -> None:
         self._running, self._trainer = running, running.fleet.trainer
         self._termination = Termination()
+        self._best = BestStep(self.config.eval.best_metric, self.folder.metrics())
+        self._learning = LearningWatch(
+            getattr(self.feed.sources[0].env.config, "success_reward", 1)
+        )
         running.scheduler.ledger = Ledger.after(self.folder.last_step() or {})
         async with AsyncExitStack() as stack:
             stack.enter_context(self._termination.listening())
@@ -64,16 +70,23 @@ class Training(Job):
                 raise RunError(f"the environment ran out of items in step {step}") from None
 
     def conclude(self) -> str:
-        scores = [m["eval/success"] for m in self.folder.metrics() if "eval/success" in m]
-        if not scores:
+        evaluations = [metrics for metrics in self.folder.metrics() if "eval/success" in metrics]
+        if not evaluations:
             return "There is no held-out success to show: the environment has no `eval_items`."
-        return f"Held-out success: {scores[0]:.3f} before, {scores[-1]:.3f} after."
+        first, last = evaluations[0], evaluations[-1]
+        is_trained_on = last.get(ON_TRAINING_TASKS) or self.feed.evaluates_on_training_tasks
+        title = "Success on training tasks" if is_trained_on else "Held-out success"
+        words = f"{title}: {first['eval/success']:.3f} before, {last['eval/success']:.3f} after."
+        if self.config.eval.keep_best and BEST_STEP in last:
+            words += f" The best is checkpoints/step-{last[BEST_STEP]}."
+        return words
 
     async def _train(self) -> None:
         config, steps, done = self.config, self.config.train.steps, self._trainer.version
         if self.folder.last_step() is None:
-            await self._record({"step": 0} | await self._evaluate(0))
-        if config.model.warm_start and not self.folder.checkpoint:
+            with waiting_for(lambda: "the evaluation before the first step"):
+                await self._record({"step": 0} | await self._evaluate(0))
+        if self._best.step == done or (config.model.warm_start and not self.folder.checkpoint):
             await self._checkpoint()
         with progress_bar("Training", steps, done) as advance:
             for step in range(done + 1, steps + 1):
@@ -81,8 +94,9 @@ class Training(Job):
                 if step % config.rollout.eval_every == 0 or step == steps:
                     metrics = await self._evaluate(step) | metrics
                 await self._record(metrics, batch)
+                self._learning.observe(metrics, len(batch.groups))
                 leaving = self._running.fleet.trainer_is_leaving()
-                if step % config.train.checkpoint_every == 0 or leaving:
+                if step % config.train.checkpoint_every == 0 or leaving or self._best.step == step:
                     await self._checkpoint()
                 advance()
         await self._checkpoint()
@@ -116,10 +130,12 @@ class Training(Job):
         """SIGTERM skips it, but for the first and the last, which every run has."""
         timing: Metrics = {}
         metrics: Metrics = {}
-        work = evaluate(self._running, self.feed, self.config.rollout.max_episodes)
+        work = evaluate(self._running, self.feed, self.config.rollout.max_episodes, step)
         needed = step in (0, self.config.train.steps)
         with _timed(timing, "time/eval"), suppress(Terminated):
             metrics = await (work if needed else self._termination.cuts_short(work))
+            if self.config.eval.keep_best:
+                metrics |= self._best.observe(step, metrics)
         return metrics and metrics | timing
 
     async def _checkpoint(self) -> None:
@@ -127,7 +143,8 @@ class Training(Job):
         if self.folder.checkpoint and self.folder.progress()[0] == step:
             return
         position, keep_groups = self._running.scheduler.position, self.config.rollout.keep_groups
-        async with self.folder.new_checkpoint(step, position, keep, keep_groups) as path:
+        best = self._best.step
+        async with self.folder.new_checkpoint(step, position, keep, keep_groups, best) as path:
             await self._trainer.save_checkpoint(path)
 
     async def _record(self, metrics: Metrics, batch: Batch | None = None) -> None:

@@ -28,6 +28,7 @@ BACKENDS = {
     "modal": "sandboxes.backends.modal:ModalBackend",
     "daytona": "sandboxes.backends.daytona:DaytonaBackend",
     "vercel_sandbox": "sandboxes.backends.vercel_sandbox:VercelBackend",
+    "none": "sandboxes.backends.none:NoBackend",
 }
 DEFAULT_IMAGE = "nikolaik/python-nodejs:python3.11-nodejs20"
 

@@ -15,9 +15,12 @@ from pydantic import BaseModel, SecretStr
 from pydantic.fields import FieldInfo
 
 from environments.hermes_base_env import HermesAgentEnvConfig
+from environments.prompt_env.prompt_env import PromptEnvConfig
+from environments.task_lists import TaskListConfig
 from rollout.config import Config
 
 ROOT = Path(__file__).parent.parent
+ROWS = "env, for rows of data"
 PAGE = ROOT / "docs" / "config.md"
 INTRODUCTION = """\
 # Config reference
@@ -48,12 +51,14 @@ class Key:
 
 def sections() -> dict[str, list[Key]]:
     found = {
-        name: list(_keys(_section_in(field.annotation), f"{name}."))
+        name: list(_keys(_section_in(field.annotation), f"{name}{'.NAME' * (name == 'reward')}."))
         for name, field in Config.model_fields.items()
     }
     # The run owns these two, and refuses them.
     owned = ("env.group_size", "env.terminal_backend")
     found["env"] += [key for key in _keys(HermesAgentEnvConfig, "env.") if key.name not in owned]
+    of_rows = [*_keys(TaskListConfig, "env."), *_keys(PromptEnvConfig, "env.")]
+    found[ROWS] = of_rows
     return found
 
 
@@ -68,7 +73,8 @@ def page() -> str:
     ]
     for name, keys in sections().items():
         lines += ["", f"## {name}", ""]
-        if summary := _section_in(Config.model_fields[name].annotation).__doc__:
+        section = PromptEnvConfig if name == ROWS else Config.model_fields[name].annotation
+        if summary := _section_in(section).__doc__:
             lines += [inspect.cleandoc(summary), ""]
         lines += ["| Key | Type | Default | Meaning |", "|---|---|---|---|"]
         for key in keys:

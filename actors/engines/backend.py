@@ -8,11 +8,13 @@ from typing import Any, Literal, Protocol, runtime_checkable
 
 @dataclass(frozen=True)
 class Sampling:
-    """Samples come from the whole distribution, so their logprobs are the policy's own."""
+    """Only evaluation cuts the distribution, so that logprobs to train on are the policy's own."""
 
     max_tokens: int
     temperature: float
     stop_ids: tuple[int, ...] = ()
+    top_p: float = 1.0
+    top_k: int = -1
 
 
 @dataclass(frozen=True)

@@ -25,9 +25,11 @@ MAX_DEATHS = 5
 class EngineClient:
     config = SimpleNamespace(model_name=MODEL_NAME)
 
-    def __init__(self, directory: Directory, key: str, engine: str | None = None) -> None:
+    def __init__(
+        self, directory: Directory, key: str, engine: str | None = None, **cut: Any
+    ) -> None:
         """Clients with one `key` move to the same engine, where they share a prefix cache."""
-        self._directory, self._key = directory, key
+        self._directory, self._key, self._cut = directory, key, cut
         self._engine = directory.get(engine)
 
     async def tokens_and_logprobs_completion(
@@ -42,7 +44,7 @@ class EngineClient:
         model: str = "",
     ) -> tuple[list[int], list[list[int]], list[list[float]], list[dict[str, Any]]]:
         """Takes no top_p or the like: they would sample from a policy that is not being trained."""
-        sampling = Sampling(max_tokens, temperature, tuple(stop_token_ids))
+        sampling = Sampling(max_tokens, temperature, tuple(stop_token_ids), **self._cut)
         with loses_episode("engine"):
             spans = [await self.generate(input_ids, sampling) for _ in range(n)]
         endings = [{"type": s.finish_reason, "policy_versions": s.versions} for s in spans]

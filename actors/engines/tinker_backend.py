@@ -19,6 +19,8 @@ class TinkerBackend:
         parameters = types.SamplingParams(
             max_tokens=sampling.max_tokens,
             temperature=sampling.temperature,
+            top_p=sampling.top_p,
+            top_k=sampling.top_k,
             stop=list(sampling.stop_ids),
         )
         response = await self._client.sample(types.ModelInput.from_ints(prompt_ids), 1, parameters)

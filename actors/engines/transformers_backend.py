@@ -12,7 +12,7 @@ from safetensors.torch import load_file
 from actors.config import EngineConfig
 from actors.engines.backend import Piece, Sampling
 from actors.node import cpu_threads
-from train.models import new_model
+from train.models import Model, new_model
 
 
 @dataclass
@@ -25,10 +25,14 @@ class _Request:
 
 
 class TransformersBackend:
-    def __init__(self, config: EngineConfig, folder: Path, seed: int) -> None:
+    def __init__(
+        self, config: EngineConfig, folder: Path, seed: int, model: Model | None = None
+    ) -> None:
+        """A `model` that is given has its weights already."""
         torch.set_num_threads(cpu_threads(config.threads))
         device = torch.device("cuda" if config.gpus else "cpu")
-        self._model = new_model(folder, getattr(torch, config.dtype or "float32")).to(device)
+        dtype = getattr(torch, config.dtype or "float32")
+        self._model = (new_model(folder, dtype) if model is None else model).to(device)
         # Newer releases of transformers rename it, and would take the old name for an option.
         renamed = "cache" in inspect.signature(self._model.forward).parameters
         self._cache_name = "cache" if renamed else "past_key_values"
@@ -115,6 +119,9 @@ class TransformersBackend:
         temperatures = logits.new_tensor([request.sampling.temperature for request in batch])
         greedy = temperatures == 0
         logprobs = (logits / temperatures.masked_fill(greedy, 1).unsqueeze(1)).log_softmax(1)
+        for row, request in enumerate(batch):
+            if request.sampling.top_p < 1 or request.sampling.top_k > 0:
+                logprobs[row] = cut_distribution(logprobs[row], request.sampling)
         drawn = torch.multinomial(logprobs.exp(), 1, generator=self._generator)[:, 0]
         tokens = torch.where(greedy, logits.argmax(1), drawn)
         return tokens, logprobs.gather(1, tokens.unsqueeze(1))[:, 0].tolist()
@@ -127,3 +134,13 @@ class TransformersBackend:
         if self._interrupted:
             return Piece(request.token_ids, request.logprobs, "interrupted")
         return None
+
+
+def cut_distribution(logprobs: torch.Tensor, sampling: Sampling) -> torch.Tensor:
+    """Top-k and then top-p, in vLLM's order."""
+    ranked, tokens = logprobs.sort(descending=True)
+    if sampling.top_k > 0:
+        ranked[sampling.top_k :] = -torch.inf
+    shares = ranked.softmax(0)
+    ranked[shares.cumsum(0) - shares >= sampling.top_p] = -torch.inf
+    return logprobs.scatter(0, tokens, ranked.log_softmax(0))

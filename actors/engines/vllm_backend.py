@@ -91,6 +91,8 @@ def sampling_parameters(sampling: Sampling) -> Any:
     return SamplingParams(
         max_tokens=sampling.max_tokens,
         temperature=sampling.temperature,
+        top_p=sampling.top_p,
+        top_k=max(sampling.top_k, 0),
         stop_token_ids=list(sampling.stop_ids),
         ignore_eos=True,
         logprobs=0,

@@ -4,11 +4,13 @@ import difflib
 import json
 import logging
 from dataclasses import dataclass
+from typing import Any
 
 from atroposlib.envs.server_handling.server_manager import APIServerConfig
 from pydantic import PositiveFloat
 
 from environments.agent_loop import AgentResult
+from environments.prompts import Prompt, prompt_content, read_prompt
 from environments.rows import Row
 from environments.task_lists import TaskListConfig, TaskListEnv
 from environments.tool_context import ToolContext
@@ -22,10 +24,22 @@ MAX_CHECK_BYTES = 100_000
 
 
 @dataclass(frozen=True)
+class Check:
+    command: str
+    files: dict[str, str | bytes]
+    timeout: float
+
+    def run(self, ctx: ToolContext, info: dict[str, Any]) -> float:
+        checked = ctx.check(self.command, self.timeout, self.files)
+        info.update(check_exit_code=checked["exit_code"], check_output=checked["output"])
+        return float(checked["exit_code"] == 0)
+
+
+@dataclass(frozen=True)
 class CheckedTask:
     name: str
     category: str | None
-    prompt: str
+    prompt: Prompt
     sandbox: SandboxSpec
     check: str
     check_files: dict[str, str | bytes]
@@ -54,22 +68,16 @@ class DatasetEnv(TaskListEnv):
         return rows
 
     def read_item(self, name: str, row: Row) -> CheckedTask:
-        prompt = row.required(self.config.prompt_field)
-        check = row.required("check", "check_command")
-        if len(check.encode()) > MAX_CHECK_BYTES:
-            row.refuse(f"check is over {MAX_CHECK_BYTES:,} bytes. Put its script in check_files")
-        sandbox = SandboxSpec(
-            image=row.word("image"),
-            files=_files(row, "files"),
-            setup=row.text("setup", "setup_command", "set_up"),
+        prompt, check = read_prompt(row, self.config.prompt_field), read_check(self, row)
+        category, sandbox = row.word("category"), read_sandbox(row)
+        return CheckedTask(
+            name, category, prompt, sandbox, check.command, check.files, check.timeout
         )
-        timeout = self.within_reward_timeout(
-            row, row.positive("check_timeout") or self.config.check_timeout
-        )
-        check_files = _files(row, "check_files")
-        return CheckedTask(name, row.word("category"), prompt, sandbox, check, check_files, timeout)
 
-    def format_prompt(self, item: CheckedTask) -> str:
+    def task_content(self, row: Row, item: CheckedTask) -> Any:
+        return prompt_content(item.prompt), sandbox_content(item.sandbox)
+
+    def format_prompt(self, item: CheckedTask) -> Prompt:
         return item.prompt
 
     def sandbox_spec(self, item: CheckedTask) -> SandboxSpec:
@@ -78,9 +86,27 @@ class DatasetEnv(TaskListEnv):
     async def compute_reward(
         self, item: CheckedTask, result: AgentResult, ctx: ToolContext
     ) -> float:
-        checked = ctx.check(item.check, item.check_timeout, item.check_files)
-        result.info.update(check_exit_code=checked["exit_code"], check_output=checked["output"])
-        return float(checked["exit_code"] == 0)
+        return Check(item.check, item.check_files, item.check_timeout).run(ctx, result.info)
+
+
+def read_check(env: TaskListEnv, row: Row) -> Check:
+    command = row.required("check", "check_command")
+    if len(command.encode()) > MAX_CHECK_BYTES:
+        row.refuse(f"check is over {MAX_CHECK_BYTES:,} bytes. Put its script in check_files")
+    seconds = row.positive("check_timeout") or env.config.check_timeout
+    return Check(command, _files(row, "check_files"), env.within_reward_timeout(row, seconds))
+
+
+def read_sandbox(row: Row) -> SandboxSpec:
+    return SandboxSpec(
+        image=row.word("image"),
+        files=_files(row, "files"),
+        setup=row.text("setup", "setup_command", "set_up"),
+    )
+
+
+def sandbox_content(spec: SandboxSpec) -> Any:
+    return spec.image, dict(spec.files), spec.setup
 
 
 def _files(row: Row, column: str) -> dict[str, str | bytes]:

@@ -1,6 +1,7 @@
 """Phase 1: any OpenAI-compatible server. It gives text and parsed calls, but no tokens."""
 
 import asyncio
+import copy
 import json
 import uuid
 from collections.abc import Callable
@@ -34,6 +35,13 @@ class OpenAIChat:
         self.config = ServerInfo(model, self._transport.address, "openai", api_key or "")
         self._reasoning = reasoning or ReasoningConfig()
         self._n_is_ignored = n_is_ignored
+        self._sampling: dict[str, Any] = {}
+
+    def sampling_with(self, fields: dict[str, Any]) -> "OpenAIChat":
+        """The same server and limits, with these fields in each request."""
+        other = copy.copy(self)
+        other._sampling = fields
+        return other
 
     async def chat_completion(self, **request: Any) -> ChatCompletion:
         body = self._body(request)
@@ -55,7 +63,8 @@ class OpenAIChat:
         given = {k: v for k, v in request.items() if v is not None and k not in _NOT_FOR_THE_SERVER}
         if not given.get("tools"):  # OpenAI refuses an empty list, and a choice among none.
             given = {k: v for k, v in given.items() if k not in ("tools", "tool_choice")}
-        return {"model": self.config.model_name, **given, **(request.get("extra_body") or {})}
+        extra = request.get("extra_body") or {}
+        return {"model": self.config.model_name, **given, **extra, **self._sampling}
 
     async def _ask(self, path: str, body: dict[str, Any], read: Callable[[Any], Any]) -> Any:
         """Many servers give one choice whatever `n` is. The rest are then asked for singly."""

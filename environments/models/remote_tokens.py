@@ -1,6 +1,7 @@
 """Phase 2 on a server that is already running: token ids in, ids and their logprobs out."""
 
 import asyncio
+import copy
 import logging
 import math
 import re
@@ -61,10 +62,16 @@ class RemoteTokens:
         root = base_url.rstrip("/").removesuffix("/v1")
         self._transport = Transport(root, api_key, timeout, max_requests, retries)
         self.config = ServerInfo(model, f"{self._transport.address}/v1", api, api_key or "")
-        self._generate = self._ask_vllm if api == "vllm" else self._ask_sglang
+        self._distribution: dict[str, Any] = _WHOLE_DISTRIBUTION
         self._check_logprobs = api == "vllm"
         self._window = 0
         """The longest sequence that the server takes, once a refusal has named it."""
+
+    def sampling_with(self, cut: dict[str, Any]) -> "RemoteTokens":
+        """The same server and limits, with an evaluation's `top_p` and `top_k`."""
+        other = copy.copy(self)
+        other._distribution, other._check_logprobs = _WHOLE_DISTRIBUTION | cut, False
+        return other
 
     async def tokens_and_logprobs_completion(
         self,
@@ -113,8 +120,9 @@ class RemoteTokens:
     ) -> _Span:
         if 0 < (room := self._window - len(prompt)) < max_tokens:
             max_tokens = room
+        generate = self._ask_vllm if self.config.server_type == "vllm" else self._ask_sglang
         try:
-            span = await self._generate(prompt, max_tokens, temperature, stops)
+            span = await generate(prompt, max_tokens, temperature, stops)
         except ContextFull as error:
             # The prompt may fit, and only the longest reply not. SGLang keeps one place free.
             if named := _WINDOW.search(str(error)):
@@ -146,7 +154,7 @@ class RemoteTokens:
             "logprobs": 0,
             "return_token_ids": True,
             "return_tokens_as_token_ids": True,
-            **_WHOLE_DISTRIBUTION,
+            **self._distribution,
         }
 
     async def _ask_sglang(
@@ -156,7 +164,7 @@ class RemoteTokens:
             "max_new_tokens": max_tokens,
             "temperature": temperature,
             "stop_token_ids": stops,
-            **_WHOLE_DISTRIBUTION,
+            **self._distribution,
         }
         body = {"input_ids": prompt, "sampling_params": sampling, "return_logprob": True}
         return await self._transport.post("/generate", body, _read_sglang)

@@ -71,10 +71,7 @@ def resolve_tools(
     """
     toolsets = _all_toolsets()
     disabled = disabled or ()
-    for names in (enabled or (), disabled):
-        if isinstance(names, str):
-            raise ValueError(f"Toolsets come in a list: write [{names!r}], not {names!r}.")
-        _check_known("toolset", names, toolsets)
+    check_toolsets(enabled, disabled)
 
     if distribution:
         _check_known("distribution", [distribution], DISTRIBUTIONS)
@@ -96,6 +93,13 @@ def resolve_tools(
     _report(missing)
     offered = members(name for name in chosen if name not in disabled) - banned - missing.keys()
     return [copy.deepcopy(TOOLS[name].schema) for name in sorted(offered)], offered
+
+
+def check_toolsets(enabled: Sequence[str] | None, disabled: Sequence[str] | None) -> None:
+    for names in (enabled or (), disabled or ()):
+        if isinstance(names, str):
+            raise ValueError(f"Toolsets come in a list: write [{names!r}], not {names!r}.")
+        _check_known("toolset", names, _all_toolsets())
 
 
 def why_unavailable(name: str) -> str | None:

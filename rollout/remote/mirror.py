@@ -16,6 +16,7 @@ from rollout.remote.store import Store, StoreError
 from rollout.saved_steps import RECORD, SavedSteps, step_of
 
 MANIFEST = ".manifest.json"
+_EPISODES = ("groups/", "evals/")
 _NOT_FOR_RESUMING = ("groups.html", "sft.jsonl", "error.log")
 
 
@@ -71,7 +72,7 @@ class Mirror:
     def _claim(self) -> None:
         """Signs the manifest, and removes what a killed push left outside it."""
         self._write_manifest(self._files, self._logs)
-        folders = ("checkpoints", "groups", log_parts.FOLDER)
+        folders = ("checkpoints", "groups", "evals", log_parts.FOLDER)
         found = {name for folder in folders for name in self._store.sizes(folder)}
         ours = {name for name in found if step_of(name) is not None or "/." in f"/{name}"}
         self._delete(ours - self._listed())
@@ -109,7 +110,7 @@ class Mirror:
 
     def _stamps(self) -> dict[str, Entry]:
         paths = [path for path in self._top_files() if not _is_log(path.name)]
-        paths += self._steps.group_files().values()
+        paths += (*self._steps.group_files().values(), *self._steps.eval_files().values())
         for checkpoint in self._steps.checkpoints().values():
             paths += (path for path in checkpoint.rglob("*") if path.is_file())
         stats = {str(path.relative_to(self._staging)): path.stat() for path in paths}
@@ -118,8 +119,7 @@ class Mirror:
     def _unfetched(self, local: dict[str, Entry]) -> dict[str, Entry]:
         """The files that only the store has, and that should stay there."""
         record = self._steps.record()
-        steps = sorted({*self._checkpoint_steps(), *self._steps.checkpoints()})
-        kept = steps[-record.keep :] if record.keep else steps
+        kept = record.kept_of({*self._checkpoint_steps(), *self._steps.checkpoints()})
         return {
             name: entry
             for name, entry in self._files.items()
@@ -151,7 +151,7 @@ class Mirror:
         (self._staging / "run.json").unlink(missing_ok=True)  # Back last, as the sign of a whole.
         for path in self._top_files():
             path.unlink()
-        for folder in ("checkpoints", "groups"):
+        for folder in ("checkpoints", "groups", "evals"):
             shutil.rmtree(self._staging / folder, ignore_errors=True)
         newest = max(self._checkpoint_steps(), default=0)
         self._download(n for n in self._files if n.startswith(f"checkpoints/step-{newest}/"))
@@ -159,7 +159,7 @@ class Mirror:
         self._download(
             name
             for name in self._files
-            if name.startswith("groups/")
+            if name.startswith(_EPISODES)
             and (not _is_groups(name, newest) or step_of(name) in untrimmed)
         )
         for name, entry in self._logs.items():
@@ -186,4 +186,4 @@ def _is_log(name: str) -> bool:
 
 
 def _is_groups(name: str, up_to_step: int) -> bool:
-    return name.startswith("groups/") and (step_of(name) or 0) <= up_to_step
+    return name.startswith(_EPISODES) and (step_of(name) or 0) <= up_to_step
