@@ -1,1 +1,20 @@
-"""The driver: command line, scheduler, run folder and tracking."""
+"""The driver: command line, Python API, scheduler, run folder and tracking."""
+
+import pkgutil
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rollout.api import evaluate, process, train
+    from rollout.errors import ConfigError, RunError
+    from rollout.results import Run, load_run
+
+__all__ = ["ConfigError", "Run", "RunError", "evaluate", "load_run", "process", "train"]
+
+_HOMES = {"Run": "results", "load_run": "results", "ConfigError": "errors", "RunError": "errors"}
+
+
+def __getattr__(name: str) -> Any:
+    """Imports on first use, so that the command's help stays instant."""
+    if name not in __all__:
+        raise AttributeError(f"module 'rollout' has no attribute {name!r}")
+    return pkgutil.resolve_name(f"rollout.{_HOMES.get(name, 'api')}:{name}")

@@ -1,5 +1,6 @@
 """The `rollout` command."""
 
+import argparse
 import logging
 import pkgutil
 import signal
@@ -26,10 +27,14 @@ usage: rollout JOB [OVERRIDE ...]
   process    Write scored groups, and the good conversations as SFT data.
   evaluate   Play the held-out tasks, and report success and pass@k.
   serve      Send scored groups to an Atropos run-api.
+  episode    Play one episode in this process, and print it with its reward's parts.
+             --reply TEXT and --run COMMAND stand for the model. --task NAME picks the task.
   view       Browse runs in a local web page: rollout view RUN_DIR [RUN_DIR ...]
   doctor     Check this machine or a cluster for a run: rollout doctor [JOB] [OVERRIDE ...]
 
   rollout train train.steps=10 run.dir=runs/first
+  rollout train model=Qwen/Qwen3-4B env=data.jsonl reward=exact
+  rollout episode env=data.jsonl reward=my_reward.py:score --reply 42
   rollout train model=Qwen/Qwen3-4B env=my_env.py cluster=split
   rollout evaluate env=my_env.py engine=openai engine.base_url=URL engine.model=NAME
   rollout train --cfg job                 print the config and run nothing
@@ -44,14 +49,14 @@ def main() -> None:
     if job in ("-h", "--help"):
         print(USAGE, end="")
         return
-    # `ray job stop` sends SIGTERM, which must clean up just as Ctrl-C does.
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-    signal.signal(signal.SIGINT, signal.default_int_handler)
+    _stop_on_signals()
     try:
         if job == "view":
             return pkgutil.resolve_name("rollout.viewer.command:view")(arguments)
         if job == "doctor":
             return _doctor(arguments)
+        if job == "episode":
+            return _episode(arguments)
         if job not in JOBS:
             raise ConfigError(f"unknown command {job!r}\n\n{USAGE}")
         _for_each_config(arguments, lambda config: pkgutil.resolve_name(JOBS[job]).run(config))
@@ -77,19 +82,46 @@ def _doctor(arguments: list[str]) -> None:
     _for_each_config(arguments, examine)
 
 
+def _episode(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser("rollout episode", add_help=False, allow_abbrev=False)
+    parser.add_argument("--reply", metavar="TEXT")
+    parser.add_argument("--run", metavar="COMMAND", action="append", default=[])
+    parser.add_argument("--task", metavar="NAME")
+    options, rest = parser.parse_known_args(arguments)
+    run = "rollout.episode:run_episode"
+    _for_each_config(rest, lambda config: pkgutil.resolve_name(run)(config, options))
+
+
 def _for_each_config(arguments: list[str], work: Callable[["Config"], object]) -> None:
-    # Imported late, so that help and config errors need not wait for Ray and torch.
-    from actors.cluster import prepare_process
-    from actors.node import collect_garbage_less_often
-    from environments.atropos_import import import_base_env
     from rollout.compose import for_each_config
-    from rollout.progress import log_to_console
 
     def run(config: "Config") -> None:
-        prepare_process(config.cluster)
-        import_base_env()  # Before any other module can bring torch with it.
+        prepare_for(config)
         work(config)
 
+    start_process()
+    for_each_config(arguments, run)
+
+
+def start_process() -> None:
+    # Imports are late throughout, so that help and config errors need not wait for Ray and torch.
+    from actors.node import collect_garbage_less_often
+    from rollout.progress import log_to_console
+
+    _stop_on_signals()
     collect_garbage_less_often()
     log_to_console(logging.INFO)
-    for_each_config(arguments, run)
+
+
+def prepare_for(config: "Config") -> None:
+    from actors.cluster import prepare_process
+    from environments.atropos_import import import_base_env
+
+    prepare_process(config.cluster)
+    import_base_env()  # Before any other module can bring torch with it.
+
+
+def _stop_on_signals() -> None:
+    # `ray job stop` sends SIGTERM, which must clean up just as Ctrl-C does.
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    signal.signal(signal.SIGINT, signal.default_int_handler)
