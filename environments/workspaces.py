@@ -48,6 +48,8 @@ class Bridge:
 
     def block_on(self, use: Use[T]) -> T:
         """Holds up the calling thread until the workspace's loop has done `use`."""
+        if isinstance(self._workspace, Bridge):  # Its own loop serves it, and ours may be blocked.
+            return self._workspace.block_on(use)
         if asyncio._get_running_loop() is self._loop:
             raise RuntimeError(
                 "A ToolContext cannot wait on the event loop that serves its workspace. "
