@@ -23,6 +23,8 @@ _FREE_TO_CHANGE = {
     "max_num_workers_per_node",
     "num_rollouts_per_group_for_logging",
     "num_rollouts_to_keep",
+    "reward_isolation",
+    "reward_processes",
     "reward_timeout",
     "sandbox_settings",
     "terminal_backend",
@@ -93,8 +95,9 @@ class Progress:
             self.seed, earlier = saved["seed"], saved["settings"]
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{self.output} cannot be resumed. {way_out}") from None
+        # A marker from an older version lacks the settings that were added since.
         if changed := [
-            name for name, value in self._settings.items() if earlier.get(name) != value
+            name for name, value in self._settings.items() if earlier.get(name, value) != value
         ]:
             raise InputError(
                 f"{self.output} is unfinished, and was begun with another {', '.join(changed)}. "
