@@ -7,8 +7,8 @@ from actors.calls import ClusterError
 from actors.replicas import Replicas
 from actors.sandbox_host import RemoteWorkspace
 from environments.agent_loop import AgentResult
-from environments.outcome import Lost
-from environments.scoring import score
+from environments.outcome import Lost, Scored
+from environments.scoring import GroupRewards, score, score_group
 
 
 class RewardActor(Replicas):
@@ -25,3 +25,11 @@ class RewardActor(Replicas):
             reward = await score(self._envs[env], item, result, task_id)
         self._work[env] += 1
         return reward, result.info, result.reward_parts
+
+    async def score_group(
+        self, env: int, pickled_item: bytes, episodes: list[Scored]
+    ) -> GroupRewards | Lost:
+        with self._meter.working():
+            rewards = await score_group(self._envs[env], pickle.loads(pickled_item), episodes)
+        self._work[env] += 1  # Or what it noted for `wandb_log` might not be asked for.
+        return rewards

@@ -38,3 +38,17 @@ async def run_apart(function: Callable[..., Any], *args: Any, timeout: float) ->
         if error.args:
             raise
         raise TimeoutError(f"{name} did not end within {timeout:g} s") from error
+
+
+async def run_here(function: Callable[..., Any], *args: Any) -> Any:
+    """On the calling thread, whose event loop waits whenever the function blocks."""
+    loop = asyncio.get_running_loop()
+    try:
+        asyncio._set_running_loop(None)  # A plain function may call asyncio.run.
+        try:
+            value = function(*args)
+        finally:
+            asyncio._set_running_loop(loop)
+        return await value if inspect.isawaitable(value) else value
+    except SystemExit as error:
+        raise RuntimeError(f"{function.__name__} raised {error!r}") from error

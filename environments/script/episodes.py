@@ -7,17 +7,20 @@ import asyncio
 import logging
 import uuid
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
+from contextvars import ContextVar
+from dataclasses import replace
 from typing import Any
 
 from environments import workspaces
 from environments.agent_loop import AgentResult
 from environments.agents import play_agent_loop, play_own_agent
+from environments.collected import episodes_of
 from environments.endpoint import EndpointServer
 from environments.group_shapes import ROW_FIELDS, Group
 from environments.outcome import EpisodeLost, Lost, Outcome, Scored, scored_data_group
-from environments.scoring import score
+from environments.scoring import rescored, score, score_group
 from environments.task import Task
 from environments.text_files import InputError
 from sandboxes.config import SandboxConfig
@@ -29,6 +32,10 @@ logger = logging.getLogger(__name__)
 EARLIER_SEQUENCES = "earlier_sequences"
 """A ScoredDataItem holds one sequence. An episode that has more keeps the others here."""
 KEPT_TOOL_ERRORS = 50
+
+Scorer = Callable[[Any, Any, AgentResult, str], Awaitable[float | Lost]]
+# `collect_trajectory` gives a ScoredDataItem, which tells less than `score_group` is promised.
+_last_scored: ContextVar[Scored | None] = ContextVar("last_scored", default=None)
 
 
 class EpisodeTally:
@@ -84,7 +91,7 @@ async def check_back_end(config: SandboxConfig) -> None:
         await pool.close()
 
 
-async def play_episode(env: Any, task: Task) -> Outcome:
+async def play_episode(env: Any, task: Task, scorer: Scorer = score) -> Outcome:
     task_id = uuid.uuid4().hex
     workspaces.set_spec(task_id, task.sandbox)
     workspace = workspaces.get(task_id)
@@ -93,7 +100,7 @@ async def play_episode(env: Any, task: Task) -> Outcome:
     try:
         result = await _run_turns(env, task, task_id)
         env.episode_tally.note_result(result)
-        reward = await score(env, task.item, result, task_id)
+        reward = await scorer(env, task.item, result, task_id)
     except Exception as error:
         reward = loss_of(error)
     finally:
@@ -103,7 +110,9 @@ async def play_episode(env: Any, task: Task) -> Outcome:
     if isinstance(reward, Lost):
         env.episode_tally.note_loss(reward)
         return reward
-    return Scored.of(result, reward, task.temperature)
+    scored = Scored.of(result, reward, task.temperature)
+    _last_scored.set(scored)
+    return scored
 
 
 async def _run_turns(env: Any, task: Task, task_id: str) -> AgentResult:
@@ -134,20 +143,25 @@ def scored_data_item(episode: Scored, temperature: float) -> dict[str, Any]:
 
 
 async def collect_group(env: Any, item: Any) -> tuple[Group | None, list[Any]]:
-    async def collect() -> tuple[Any, list[Any]]:
+    async def collect() -> tuple[Any, list[Any], Scored | None]:
+        _last_scored.set(None)
         try:
-            return await env.collect_trajectory(item)
+            episode, backlog = await env.collect_trajectory(item)
+            return episode, backlog, _last_scored.get()
         except Exception as error:
             env.episode_tally.note_loss(loss_of(error))
-            return None, []
+            return None, [], None
 
     playing = [asyncio.create_task(collect()) for _ in range(env.config.group_size)]
     try:
         results = await asyncio.gather(*playing)
     finally:
         await cancel(playing)
-    episodes = [episode for episode, _ in results if episode is not None]
-    backlog = [later for _, items in results for later in items]
+    played = [(episode, scored) for episode, _, scored in results if episode is not None]
+    episodes = [episode for episode, _ in played]
+    if played and getattr(env, "score_group", None) is not None:
+        episodes = await _with_group_rewards(env, item, played)
+    backlog = [later for _, items, _ in results for later in items]
     return (_joined(episodes, env.config.agent_temperature) if episodes else None), backlog
 
 
@@ -156,6 +170,31 @@ async def cancel(tasks: Sequence[asyncio.Task[Any]]) -> None:
     for task in tasks:
         task.cancel()
     await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def _with_group_rewards(
+    env: Any, item: Any, played: Sequence[tuple[dict[str, Any], Scored | None]]
+) -> list[dict[str, Any]]:
+    """No episodes if `score_group` fails, since their own rewards are not the ones to train on."""
+    before = [
+        replace(scored, reward=episode["scores"])
+        if scored
+        else episodes_of(_joined([episode], env.config.agent_temperature))[0]
+        for episode, scored in played
+    ]
+    rewards = await score_group(env, item, before)
+    if isinstance(rewards, Lost):
+        for _ in played:
+            env.episode_tally.note_loss(rewards)
+        return []
+
+    def marked(row: dict[str, Any], scored: Scored) -> dict[str, Any]:
+        overrides = (row.get("overrides") or {}) | scored.reward_marks()
+        earlier = [marked(other, scored) for other in row.get(EARLIER_SEQUENCES, ())]
+        return row | {"scores": scored.reward, "overrides": overrides, EARLIER_SEQUENCES: earlier}
+
+    after = rescored(before, rewards)
+    return [marked(episode, scored) for (episode, _), scored in zip(played, after, strict=True)]
 
 
 def _joined(episodes: Sequence[dict[str, Any]], temperature: float) -> Group:
