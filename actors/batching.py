@@ -21,17 +21,35 @@ from ray.exceptions import RayError
 Parcel = tuple[int, bytes]
 """A call's number, and the call or its answer."""
 
+ASYNC_FAILURES = (Exception, asyncio.CancelledError, SystemExit, KeyboardInterrupt)
+"""An async actor's methods run off the main thread, so no signal is behind any of these."""
+
 
 class Raised(Exception):
-    """The method raised its `__cause__`, which is None if that could not be pickled."""
+    """What a method raised, in a form that any process can unpickle."""
 
-    def __init__(self, summary: str, details: str) -> None:
-        super().__init__(summary, details)
-        self.summary, self.details = summary, details
+    def __init__(self, summary: str, details: str, pickled: bytes = b"") -> None:
+        super().__init__(summary, details, pickled)
+        self.summary, self.details, self._pickled = summary, details, pickled
+
+    def __str__(self) -> str:
+        return self.summary
 
     @classmethod
     def by(cls, error: BaseException) -> "Raised":
-        return cls(f"{type(error).__name__}: {error}", "".join(traceback.format_exception(error)))
+        summary, pickled = type(error).__name__, b""
+        with suppress(Exception):
+            summary += f": {error}"
+        with suppress(Exception):
+            pickled = cloudpickle.dumps(error)
+        return cls(summary, "".join(traceback.format_exception(error)), pickled)
+
+    def original(self) -> BaseException | None:
+        """None if it could not be pickled there, or cannot be unpickled here."""
+        with suppress(Exception):
+            if isinstance(error := pickle.loads(self._pickled), BaseException):
+                return error
+        return None
 
 
 @dataclass
@@ -84,12 +102,8 @@ class TakesBatches:
         try:
             method, args = pickle.loads(call)
             answer = cloudpickle.dumps((await getattr(self, method)(*args), None))
-        except (Exception, asyncio.CancelledError) as error:
+        except ASYNC_FAILURES as error:
             answer = pickle.dumps((None, Raised.by(error)))
-            with suppress(Exception):
-                with_cause = cloudpickle.dumps((error, Raised.by(error)))
-                pickle.loads(with_cause)
-                answer = with_cause
         outbox.add((number, answer))
 
 
@@ -119,7 +133,7 @@ class Line:
         except Exception as error:
             raise Raised.by(error) from error
         if raised:
-            raise raised from value
+            raise raised
         return value
 
     def _start_exchange(self) -> None:

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from ray.exceptions import RayError, RayTaskError
+from ray.exceptions import OwnerDiedError, RayActorError, RayError, RaySystemError, RayTaskError
 
 from actors.batching import Line, Raised
 from actors.node import collect_garbage_less_often
@@ -87,7 +87,7 @@ class Peer:
                 self.handle, self.died_at = create(), None
 
     async def call(self, method: str, *args: Any, timeout: float | None = None) -> Any:
-        """What the method raised is the `__cause__` of the ClusterError."""
+        """What the method raised is the `__cause__` of the ClusterError, if it can be pickled."""
         if self.line and self.line.loop is asyncio.get_running_loop():
             return await self.wait(self.line.call(method, args), method, timeout)
         return await self.wait(getattr(self.handle, method).remote(*args), method, timeout)
@@ -102,18 +102,33 @@ class Peer:
         try:
             async with asyncio.timeout(seconds):
                 return await answer
-        except Raised as raised:
-            message = f"{self.name} failed in {method}: {raised.summary}"
-            raise ClusterError(message, raised.details) from raised.__cause__
-        except RayTaskError as error:
-            cause = error.cause
-            message = f"{self.name} failed in {method}: {type(cause).__name__}: {cause}"
-            raise ClusterError(message, error.traceback_str) from cause
-        except RayError as error:
+        except (Raised, RayError) as error:
+            if raised := _raised(error):
+                message = f"{self.name} failed in {method}: {raised.summary}"
+                raise ClusterError(message, raised.details) from raised.original()
             self.mark_dead()
-            raise ActorDied(f"{self.name} died during {method}", str(error)) from None
+            message = f"{self.name} died during {method}"
+            if isinstance(error, RayActorError) and error.actor_init_failed:
+                message += f": {str(error).strip().splitlines()[-1]}"
+            raise ActorDied(message, str(error)) from None
         except TimeoutError:
             raise NoAnswer(f"{self.name} did not answer {method} in {seconds:g} s") from None
+
+
+def _raised(error: Raised | RayError) -> Raised | None:
+    """Why a call failed whose actor lives on. None if the actor has died."""
+    if isinstance(error, RayTaskError):
+        if isinstance(error.cause, Raised):
+            return error.cause
+        # Ray failed around the method, as over an argument. Only `str` gives its traceback.
+        raised = Raised.by(error.cause)
+        raised.details = str(error)
+        return raised
+    if isinstance(error, RaySystemError) and error.traceback_str:  # The answer did not unpickle.
+        return Raised(f"its answer cannot be read: {error.client_exc}", error.traceback_str)
+    if isinstance(error, OwnerDiedError):  # Of an argument, since a caller owns its answers.
+        return Raised.by(error)
+    return error if isinstance(error, Raised) else None
 
 
 @contextmanager

@@ -16,9 +16,10 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from actors.calls import ActorDied, ClusterError, Peer
+from actors.calls import ActorDied, ClusterError, NoAnswer, Peer
 from actors.config import ClusterConfig
 from actors.directory import Role
+from actors.remote_class import remote_class
 from actors.status import Status
 
 log = logging.getLogger(__name__)
@@ -53,7 +54,7 @@ class Crew:
     ) -> None:
         self.role, self._duties, self._config = duties.role, duties, config
         self._on_change, self._on_status = on_change, on_status
-        self._remote = ray.remote(duties.actor)
+        self._remote = remote_class(duties.actor)
         self._numbers = count()
         self._lives: dict[Peer, asyncio.Task[None]] = {}
         self._failed_starts: Counter[str] = Counter()
@@ -131,8 +132,7 @@ class Crew:
         except ClusterError as error:
             if not peer.leaving:
                 self.deaths += 1
-                fate = "died" if isinstance(error, ActorDied) else "fell silent"
-                log.warning(f"{peer.name} {fate}. Its work goes on elsewhere.")
+                log.warning(f"{_fate(peer, error)}. Its work goes on elsewhere.")
         else:
             await self._close(peer)
 
@@ -162,3 +162,9 @@ class Crew:
         if peer in self.started:
             self.started.remove(peer)
         self._on_change(peer)
+
+
+def _fate(peer: Peer, error: ClusterError) -> str:
+    if isinstance(error, ActorDied):
+        return f"{peer.name} died"
+    return f"{peer.name} fell silent" if isinstance(error, NoAnswer) else str(error).splitlines()[0]

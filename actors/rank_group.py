@@ -11,6 +11,7 @@ from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 from actors.calls import ClusterError, Peer
 from actors.placement import actor_options, demands
 from actors.plan import Plan
+from actors.remote_class import remote_class
 from actors.trainer import Trainer
 
 TOKEN_BYTES = 2**20
@@ -33,7 +34,7 @@ class RankGroup:
         self.peers, self._creators = [], []
         for index in range(count):
             options["scheduling_strategy"] = PlacementGroupSchedulingStrategy(self._group, index)
-            create = ray.remote(Trainer).options(**options).remote
+            create = remote_class(Trainer).options(**options).remote
             self._creators.append(create)
             self.peers.append(Peer(f"trainer {index}", create(), plan.cluster.call_timeout))
 
