@@ -1,7 +1,8 @@
 """Brings the trainer's weights to the engines. They never pass through the driver.
 
 A transfer ends at its deadline. An engine that fails or is late drops out of it, and is marked
-dead, so that none samples on with old weights.
+dead, so that none samples on with old weights. A trainer that dies while it hands out buckets
+costs no engine.
 """
 
 import asyncio
@@ -24,12 +25,19 @@ class Delivery:
         self.failures: Failures = {}
 
     async def call(self, method: str, *args: Any) -> None:
+        """Then gives up every engine that has failed, in this call or an earlier one."""
+        await self.attempt(method, *args)
+        for engine in self.failures:
+            engine.mark_dead()
+
+    async def attempt(self, method: str, *args: Any) -> None:
+        """Gives up no engine yet, since the fault may turn out to be the trainer's."""
+
         async def call(engine: Peer) -> None:
             try:
                 await engine.call(method, *args, timeout=self._timeout)
             except ClusterError as error:
                 self.failures[engine] = error
-                engine.mark_dead()
 
         await asyncio.gather(*(call(e) for e in self._engines if e not in self.failures))
 
@@ -63,7 +71,8 @@ class WeightTransfer:
         version = await self._call(self._ranks, "begin_weights")
         index = 0
         while bucket := await self._call(self._ranks, "next_bucket"):
-            await delivery.call("stage_weights", index, bucket)
+            # A bucket dies with its rank. The next call then raises, and the engines are kept.
+            await delivery.attempt("stage_weights", index, bucket)
             index += 1
         await delivery.call("load_weights", version)
         return delivery.failures

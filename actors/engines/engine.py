@@ -43,6 +43,7 @@ class Engine(TakesBatches):
         self._folder = scratch_folder("engine")
         self._backend: Backend | None = None
         self._buckets: list[Path] = []
+        self._staging = asyncio.Lock()
         self._version = -1
         self._serving = asyncio.Event()
         self._idle = asyncio.Event()
@@ -105,8 +106,10 @@ class Engine(TakesBatches):
     async def stage_weights(self, index: int, bucket: bytes) -> None:
         """Keeps a bucket on this node's disk. Sampling goes on meanwhile."""
         path = Path(self._folder.name) / f"bucket-{index}.safetensors"
-        await asyncio.to_thread(path.write_bytes, bucket)
-        self._buckets[index:] = [path]
+        # A slow write of an abandoned transfer must not end after those of the next one.
+        async with self._staging:
+            await asyncio.to_thread(path.write_bytes, bucket)
+            self._buckets[index:] = [path]
 
     async def load_weights(self, version: int) -> None:
         """Switches to the staged weights."""
