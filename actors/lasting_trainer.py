@@ -32,7 +32,7 @@ class LastingTrainer:
         self.version = version
         self.restarts = 0
         self.client: Any = new_client()
-        self._restored = self._rests = False
+        self._restored = self._has_started = self._rests = False
         self._engines: list[Peer] = []
         self._newcomers: list[Peer] = []
         self._failures: dict[Peer, ClusterError] = {}
@@ -108,11 +108,13 @@ class LastingTrainer:
                 if not self._restored:
                     await client.start()
                     await self._restore(client, self.version)
-                    self._restored = True
+                    self._restored = self._has_started = True
                 with self._activity.driver_waits_for(stage):
                     return await work(client)
             except ClusterError as error:
-                if not (restarts_left and await client.needs_restart(error)):
+                # A start that has worked before may work again, as once the old ranks' GPU is free.
+                replacing = self._has_started and not self._restored
+                if not (restarts_left and (replacing or await client.needs_restart(error))):
                     raise
                 log.warning(f"{error}".splitlines()[0] + ". Starting the trainer's ranks again.")
                 self.restarts, restarts_left = self.restarts + 1, restarts_left - 1
