@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 from hatchling.builders.wheel import WheelBuilder
 
+from rollout_packages import PACKAGES
 from sandboxes.extras import install_command
 
 PROJECT = Path(__file__).parents[2]
@@ -26,7 +27,11 @@ def test_the_wheel_has_every_file_of_its_packages(tmp_path):
     files = (path for package in packages for path in (PROJECT / package).rglob("*.*"))
     wanted = {str(p.relative_to(PROJECT)) for p in files if p.is_file() and p.suffix != ".pyc"}
     assert wanted <= names
-    assert {f"{package}/py.typed" for package in packages} <= names
+    assert {name.partition("/")[0] for name in names if ".dist-info/" not in name} == {
+        *PACKAGES,
+        "rollout_packages.py",
+    }
+    assert {f"{package}/py.typed" for package in PACKAGES} <= names
     assert {".js", ".yaml", ".jsonl"} <= {Path(name).suffix for name in names}
     in_image = (PROJECT / ".dockerignore").read_text().split()
     assert [package for package in packages if f"!{package}" not in in_image] == []
