@@ -1,1 +1,5 @@
 """All Ray code: the cluster, and thin actors around the layers below."""
+
+import rollout_packages
+
+rollout_packages.pin()

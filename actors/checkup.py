@@ -13,8 +13,16 @@ from actors.cluster import WORKER_VARIABLES
 from actors.node_checks import Finding, Needs, check_node
 from actors.placement import place
 from actors.plan import Plan
+from actors.remote_class import remote_class
 
 CHECK_SECONDS = 300
+
+
+class NodeChecker:
+    """An actor and not a task, so that it imports the project just as a run's actors do."""
+
+    def check(self, roles: list[str], gpus: float, needs: Needs) -> list[Finding]:
+        return check_node(roles, gpus, needs)
 
 
 async def check_nodes(
@@ -52,15 +60,18 @@ async def check_room(plan: Plan) -> Finding:
 async def _check_on(node: Mapping[str, Any], roles: list[str], needs: Needs) -> list[Finding]:
     # The check takes no GPU, and must still see them all.
     variables = WORKER_VARIABLES | {"RAY_EXPERIMENTAL_NOSET_CUDA_VISIBLE_DEVICES": "1"}
-    task = ray.remote(num_cpus=0, max_calls=1)(check_node).options(
+    checker = remote_class(NodeChecker).options(
+        num_cpus=0,
         scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=False),
         runtime_env={"env_vars": variables},
     )
-    answer = task.remote(roles, node["Resources"].get("GPU", 0), needs)
+    peer = Peer("the node", checker.remote(), CHECK_SECONDS, node["NodeID"])
     try:
-        return await Peer("the node", None, CHECK_SECONDS).wait(answer, "its checks")
+        await peer.await_birth(checker.remote, CHECK_SECONDS)
+        return await peer.call("check", roles, node["Resources"].get("GPU", 0), needs)
     except ClusterError as error:
-        ray.cancel(answer, force=True)
         cause = str(error).strip().splitlines()
         text = " ... ".join(dict.fromkeys([cause[0], cause[-1]]))
         return [Finding("FAIL", "node", f"{text}. Install the project there as on the driver")]
+    finally:
+        ray.kill(peer.handle)

@@ -11,6 +11,7 @@ from typing import Any
 import ray
 
 from actors.batching import ASYNC_FAILURES, Raised
+from rollout_packages import PinsOnUnpickling
 
 
 def remote_class(actor: type) -> Any:
@@ -22,7 +23,8 @@ def remote_class(actor: type) -> Any:
     methods = inspect.getmembers(actor, inspect.isfunction)
     members = {name: _forward(name, method) for name, method in methods if name[0] != "_"}
     members |= {"__init__": __init__, "__module__": actor.__module__}
-    return ray.remote(type(actor.__name__, (), members))
+    # Ray puts the user's folder first on a worker's path. This class is the first that it loads.
+    return ray.remote(type(actor.__name__, (PinsOnUnpickling,), members))
 
 
 def _forward(name: str, method: Callable[..., Any]) -> Any:

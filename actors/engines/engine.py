@@ -19,6 +19,7 @@ from actors.model_files import ModelFiles
 from actors.node import cpu_threads, scratch_folder
 from actors.status import Meter, Status
 from environments.loading import load_function
+from rollout_packages import pin_in_spawned_children
 
 
 @dataclass
@@ -63,6 +64,7 @@ class Engine(TakesBatches):
         elif config.backend == "vllm":
             from actors.engines.vllm_backend import VllmBackend
 
+            pin_in_spawned_children("actors")  # vLLM's workers import our classes by name.
             self._backend = VllmBackend(config, folder, seed)
         elif config.backend == "tinker":
             from actors.engines.tinker_backend import TinkerBackend
