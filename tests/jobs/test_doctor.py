@@ -12,6 +12,7 @@ from actors.config import EngineConfig
 from actors.node_checks import Needs, check_node, check_versions
 from rollout.doctor import _check_server
 from sandboxes.config import SandboxConfig
+from tests.namesakes import Namesakes
 
 
 def test_each_role_is_checked_on_its_nodes_and_every_failure_is_named(cluster, tmp_path):
@@ -19,11 +20,13 @@ def test_each_role_is_checked_on_its_nodes_and_every_failure_is_named(cluster, t
     faults = [f"run.dir={tmp_path}/file/run", "cluster.trainer_resource=absent"]
     faults += ["sandbox=docker", f"sandbox.docker.host=unix://{tmp_path}/none.sock"]
     overrides = ["cluster=split", "engine=transformers", "env.tool_call_parser=mistral", *faults]
+    command, namesakes = ["rollout", "doctor", *overrides], Namesakes(tmp_path / "mine", "rollout")
     done = subprocess.run(
-        ["rollout", "doctor", *overrides], env=cluster.environment, capture_output=True, text=True
+        command, env=cluster.environment, cwd=namesakes.folder, capture_output=True, text=True
     )
     parts = dict(re.findall(r"^(\S.*)\n((?:  .*\n)+)", done.stdout, re.M))
 
+    assert namesakes.executed() == []
     assert done.returncode == 1
     assert done.stderr.endswith("these checks failed: run folder, resources, sandboxes\n")
     assert "Traceback" not in done.stdout + done.stderr

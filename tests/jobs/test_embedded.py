@@ -14,7 +14,8 @@ import psutil
 import pytest
 from transformers import AutoModelForCausalLM
 
-from tests.cluster import PROJECT, Run, processes_marked, run_command, user_environment, wait_until
+from tests.cluster import Run, processes_marked, run_command, user_environment, wait_until
+from tests.namesakes import Namesakes
 
 
 @pytest.fixture
@@ -30,17 +31,19 @@ def training(overrides, folder, temp, wrapper=()):
     mark, log = secrets.token_hex(8), folder / "output.log"
     environment = user_environment(TEST_MARK=mark, TMPDIR=str(temp), TERMINAL_SANDBOX_DIR=str(temp))
     command = ["rollout", "train", *overrides, "train.steps=1000", "env.eval_size=4"]
+    namesakes = Namesakes(folder / "mine", "rollout")
     with log.open("w") as output:
         process = subprocess.Popen(
             [*wrapper, *command, f"run.dir={folder / 'run'}"],
             env=environment,
-            cwd=PROJECT,
+            cwd=namesakes.folder,
             stdout=output,
             stderr=output,
             start_new_session=True,
         )
 
     def stepped():
+        assert namesakes.executed() == []
         assert process.poll() is None, log.read_text()
         return re.search(r"step +1/", log.read_text())
 

@@ -9,6 +9,7 @@ from transformers import AutoModelForCausalLM
 
 from tests.cluster import Run
 from tests.models import reference_logprobs
+from tests.namesakes import Namesakes
 
 
 @pytest.mark.slow
@@ -52,11 +53,12 @@ def test_an_agent_on_the_openai_client_trains(cluster, quickstart, small, tmp_pa
 
 def test_a_users_file_brings_its_own_tool_parser_and_faults(cluster, small, tmp_path):
     project = tmp_path / "project"
-    project.mkdir()
-    shutil.copy(Path(__file__).with_name("user_env.py"), project / "my_env.py")
-    settings = ["cluster=split", "env=my_env.py", "env.bonus=0.25", "train.steps=1"]
+    namesakes = Namesakes(project)
+    shutil.copy(Path(__file__).with_name("user_env.py"), project / "environments/my_env.py")
+    settings = ["cluster=split", "env=environments/my_env.py", "env.bonus=0.25", "train.steps=1"]
     run = cluster.submit(tmp_path / "run", *small, *settings, working_dir=project).succeeded()
 
+    assert namesakes.executed() == []
     groups = run.groups(1)
     assert [group["group_overrides"]["group_id"] for group in groups] == [
         f"group-{position}" for position in (0, 2, 3, 4)
