@@ -5,14 +5,20 @@ NCCL needs GPUs, so queues stand in for its communicator, and threads for the ac
 
 import asyncio
 import queue
+import threading
+from contextlib import nullcontext
+from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
 import pytest
 import torch
+from ray.exceptions import RayActorError
 
-from actors.calls import ClusterError, Peer
+from actors.batching import Raised
+from actors.calls import ActorDied, ClusterError, Peer
 from actors.config import EngineConfig
+from actors.engines.engine import Engine
 from actors.model_files import ModelFiles
 from actors.trainer import Trainer
 from actors.weight_transfer import WeightTransfer
@@ -141,6 +147,40 @@ async def test_an_engine_that_hangs_is_given_up_at_the_deadline():
     (error,) = (await transfer.publish(engines)).values()
     assert str(error) == "engine 1 did not answer load_weights in 2 s"
     assert [engine.dead for engine in engines] == [False, True]
+
+
+@pytest.mark.parametrize("trainer_answers", [True, False])
+async def test_a_failure_to_stage_costs_the_engine_only_if_the_trainer_lives(trainer_answers):
+    buckets = [b"weights", None] if trainer_answers else [b"weights", RayActorError()]
+    rank = SimpleNamespace(begin_weights=lambda: 1, next_bucket=mock.Mock(side_effect=buckets))
+    stage = mock.Mock(side_effect=Raised.by(OSError("no bucket")))
+    engine = peer("engine 0", SimpleNamespace(stage_weights=stage))
+    transfer = WeightTransfer([peer("trainer 0", rank)], TrainConfig(), EngineConfig())
+    with nullcontext() if trainer_answers else pytest.raises(ActorDied, match="trainer 0"):
+        assert list(await transfer.publish([engine])) == [engine]
+    assert engine.dead == trainer_answers
+
+
+async def test_a_slow_write_of_an_abandoned_transfer_does_not_undo_the_next():
+    engine, disk_is_free, write = Engine(), threading.Event(), Path.write_bytes
+
+    def slow_write(path, bucket):
+        if bucket == b"abandoned":
+            disk_is_free.wait()
+        write(path, bucket)
+
+    async def next_transfer():
+        for index, bucket in enumerate([b"first", b"second"]):
+            await engine.stage_weights(index, bucket)
+
+    with mock.patch.object(Path, "write_bytes", slow_write):
+        stages = [engine.stage_weights(0, b"abandoned"), next_transfer()]
+        tasks = list(map(asyncio.create_task, stages))
+        await asyncio.wait(tasks, timeout=0.2)  # Lets the next one overtake, if it can.
+        disk_is_free.set()
+        await asyncio.gather(*tasks)
+    assert [path.read_bytes() for path in engine._buckets] == [b"first", b"second"]
+    await engine.close()
 
 
 async def test_a_broadcast_that_hangs_names_whom_it_waited_for():

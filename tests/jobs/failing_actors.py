@@ -1,0 +1,187 @@
+"""A driver that makes real actors fail in every way, and writes what their caller was told."""
+
+import asyncio
+import inspect
+import json
+import logging
+import multiprocessing
+import sys
+import threading
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+from typing import get_args
+
+import ray
+
+from actors.batching import Line, TakesBatches
+from actors.calls import ClusterError, Peer
+from actors.config import ClusterConfig, EngineConfig
+from actors.crew import Crew, Duties
+from actors.directory import Role
+from actors.layout import Demand
+from actors.rank_group import RankGroup
+from actors.remote_class import remote_class
+from actors.roles import Roles
+from train.config import TrainConfig
+
+MESSAGE = "the user's message"
+SECONDS = 240
+
+
+class Holding(Exception):
+    def __init__(self, thing):
+        super().__init__(MESSAGE)
+        self.thing = thing
+
+
+class TwoArguments(Exception):
+    """It pickles, and does not unpickle."""
+
+    def __init__(self, code, text):
+        super().__init__(text)
+
+
+class Unprintable(Exception):
+    def __str__(self):
+        raise ValueError
+
+
+ERRORS = {
+    "plain": lambda: OSError(28, MESSAGE),
+    "timeout": lambda: TimeoutError(MESSAGE),
+    "of Ray": lambda: ray.exceptions.RayActorError(error_msg=MESSAGE),
+    "unpicklable": lambda: Holding(threading.Lock()),
+    "unpicklable by RuntimeError": lambda: Holding(multiprocessing.Lock()),
+    "not unpicklable": lambda: TwoArguments(1, MESSAGE),
+    "unprintable": Unprintable,
+    "exit": lambda: SystemExit(MESSAGE),
+    "cancelled": lambda: asyncio.CancelledError(MESSAGE),
+}
+ASYNC_ONLY = ("exit", "cancelled")
+
+
+class Sync:
+    def fail(self, kind):
+        raise ERRORS[kind]()
+
+    def stream(self, kind):
+        yield 1
+        raise ERRORS[kind]()
+
+    def echo(self, value):
+        return value
+
+    def unreadable(self):
+        return [TwoArguments(1, MESSAGE)]
+
+    def put(self):
+        return ray.put(bytes(2**20))
+
+
+class Async(TakesBatches):
+    async def fail(self, kind):
+        raise ERRORS[kind]()
+
+    async def status(self):
+        raise OSError(MESSAGE)
+
+    async def close(self):
+        pass
+
+
+class Stillborn:
+    def __init__(self):
+        raise OSError(MESSAGE)
+
+
+class Trap:
+    """Stands for a plan, so that the first use of it raises inside the role's own `start`."""
+
+    def __getattr__(self, name):
+        raise AttributeError(name) if name.startswith("_") else TwoArguments(1, MESSAGE)
+
+
+def report(error):
+    cause = type(error.__cause__).__name__
+    return {"type": type(error).__name__, "text": str(error), "details": error.details, "by": cause}
+
+
+async def told(peer, call):
+    try:
+        await call
+    except ClusterError as error:
+        return report(error) | {"alive": not await peer.has_died()}
+    raise AssertionError("the call did not fail")
+
+
+def peer_of(actor):
+    return Peer("actor 0", remote_class(actor).options(num_cpus=0).remote(), SECONDS)
+
+
+async def calls():
+    sync, unbatched, owner, stillborn = map(peer_of, (Sync, Async, Sync, Stillborn))
+    batched = replace(unbatched, line=Line(unbatched.handle))
+
+    async def stream(kind):
+        async for answer in sync.handle.stream.remote(kind):
+            await sync.wait(answer, "fail")
+
+    found = {}
+    for kind in ERRORS:
+        found[f"async {kind}"] = await told(unbatched, unbatched.call("fail", kind))
+        found[f"batched {kind}"] = await told(batched, batched.call("fail", kind))
+        if kind not in ASYNC_ONLY:
+            found[f"sync {kind}"] = await told(sync, sync.call("fail", kind))
+            found[f"stream {kind}"] = await told(sync, stream(kind))
+    found["answer"] = await told(sync, sync.call("unreadable"))
+    found["constructor"] = await told(stillborn, stillborn.call("__ray_ready__"))
+    orphan = await owner.call("put")
+    ray.kill(owner.handle)
+    while not await owner.has_died():
+        await asyncio.sleep(0.1)
+    found["argument"] = await told(sync, sync.call("echo", orphan))
+    found["argument, in the caller"] = await told(sync, sync.wait(orphan, "echo"))
+    return found
+
+
+async def run_crew(duties, until):
+    crew = Crew(duties, ClusterConfig(), lambda peer: None, lambda *status: None)
+    crew.staff({ray.get_runtime_context().get_node_id(): 1})
+    async with asyncio.timeout(SECONDS):
+        while not until(crew):
+            await asyncio.sleep(0.1)
+    await crew.close()
+    return crew
+
+
+async def start_of(role):
+    roles = Roles(SimpleNamespace(seed=0), None, set(), 0)
+    duties = roles.duties(role, SimpleNamespace(demand=Demand(None)))
+    traps = [Trap()] * (len(inspect.signature(duties.actor.start).parameters) - 1)
+    duties = replace(duties, start=lambda peer: peer.call("start", *traps))
+    return report((await run_crew(duties, lambda crew: crew.start_failure)).start_failure)
+
+
+async def start_of_trainer():
+    configs = {"cluster": ClusterConfig(), "engine": EngineConfig(), "train": TrainConfig()}
+    group = RankGroup(SimpleNamespace(**configs))
+    await group.await_births()
+    (rank,) = group.peers
+    found = await told(rank, rank.call("start", Trap(), 0, None))
+    await group.close()
+    return found
+
+
+async def main():
+    roles = get_args(Role)
+    starts = await asyncio.gather(*map(start_of, roles), start_of_trainer())
+    duties = Duties("engine", Async, {"num_cpus": 0}, lambda peer: asyncio.sleep(0))
+    _, found = await asyncio.gather(run_crew(duties, lambda crew: crew.deaths), calls())
+    return found | dict(zip([*roles, "trainer"], starts, strict=True))
+
+
+if __name__ == "__main__":
+    logging.basicConfig()
+    ray.init()
+    Path(sys.argv[1]).write_text(json.dumps(asyncio.run(main())))
