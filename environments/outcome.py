@@ -5,7 +5,7 @@ A lost episode has no reward, so it can never move its group's baseline.
 
 import traceback
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from environments.messages import Message
@@ -92,6 +92,9 @@ class Scored:
     def cut_off(self) -> bool:
         """Its last reply ran out of tokens. Other limits end an episode after a tool's result."""
         return self.truncated and [m.get("role") for m in self.messages[-1:]] == ["assistant"]
+
+    def rescored(self, reward: float, parts: dict[str, float]) -> "Scored":
+        return replace(self, reward=reward, reward_parts=self.reward_parts | parts)
 
     def timing_marks(self) -> dict[str, Any]:
         return vars(self.timing) if self.timing else {}

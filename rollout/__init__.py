@@ -3,10 +3,14 @@
 import pkgutil
 from typing import TYPE_CHECKING, Any
 
+import rollout_packages
+
 if TYPE_CHECKING:
     from rollout.api import evaluate, process, train
     from rollout.errors import ConfigError, RunError
     from rollout.results import Run, load_run
+
+rollout_packages.pin()
 
 __all__ = ["ConfigError", "Run", "RunError", "evaluate", "load_run", "process", "train"]
 

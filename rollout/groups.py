@@ -107,10 +107,7 @@ class GroupPlayer:
         rewards = await self._dispatcher.score_group(task, scored)
         if isinstance(rewards, Lost):
             raise EpisodeLost(rewards)
-        return [
-            replace(episode, reward=reward, reward_parts=episode.reward_parts | parts)
-            for episode, (reward, parts) in zip(scored, rewards, strict=True)
-        ]
+        return [episode.rescored(*reward) for episode, reward in zip(scored, rewards, strict=True)]
 
     async def _postprocess(self, drawn: DrawnTask, scored: list[Scored]) -> list[Group]:
         group = scored_data_group(scored, drawn.id, drawn.task.temperature)

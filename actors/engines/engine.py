@@ -19,6 +19,7 @@ from actors.model_files import ModelFiles
 from actors.node import cpu_threads, scratch_folder
 from actors.status import Meter, Status
 from environments.loading import load_function
+from rollout_packages import pin_in_spawned_children
 
 
 @dataclass
@@ -43,6 +44,7 @@ class Engine(TakesBatches):
         self._folder = scratch_folder("engine")
         self._backend: Backend | None = None
         self._buckets: list[Path] = []
+        self._staging = asyncio.Lock()
         self._version = -1
         self._serving = asyncio.Event()
         self._idle = asyncio.Event()
@@ -62,6 +64,7 @@ class Engine(TakesBatches):
         elif config.backend == "vllm":
             from actors.engines.vllm_backend import VllmBackend
 
+            pin_in_spawned_children("actors")  # vLLM's workers import our classes by name.
             self._backend = VllmBackend(config, folder, seed)
         elif config.backend == "tinker":
             from actors.engines.tinker_backend import TinkerBackend
@@ -105,8 +108,10 @@ class Engine(TakesBatches):
     async def stage_weights(self, index: int, bucket: bytes) -> None:
         """Keeps a bucket on this node's disk. Sampling goes on meanwhile."""
         path = Path(self._folder.name) / f"bucket-{index}.safetensors"
-        await asyncio.to_thread(path.write_bytes, bucket)
-        self._buckets[index:] = [path]
+        # A slow write of an abandoned transfer must not end after those of the next one.
+        async with self._staging:
+            await asyncio.to_thread(path.write_bytes, bucket)
+            self._buckets[index:] = [path]
 
     async def load_weights(self, version: int) -> None:
         """Switches to the staged weights."""
