@@ -4,6 +4,7 @@ import pytest
 import torch
 from transformers import AutoConfig, AutoModelForCausalLM
 
+SMOL_LM = "HuggingFaceTB/SmolLM2-135M-Instruct"
 SHAPES = {
     "qwen3": {"intermediate_size": 64, "num_key_value_heads": 2, "head_dim": 32},
     "llama": {"intermediate_size": 64, "num_key_value_heads": 1},

@@ -158,9 +158,9 @@ def _filled(row: Row, field: re.Match[str]) -> str:
 
 
 def _answer_text(value: Any) -> str | None:
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))  # A table with an empty cell turns whole numbers into floats.
     if not isinstance(value, str | int | float):
         return None
     final = FINAL_ANSWER.search(str(value))
-    return final[1] if final else str(value).strip()
+    text = final[1] if final else str(value).strip()
+    # A table turns whole numbers into floats as soon as one of their column is not.
+    return text.removesuffix(".0") if re.fullmatch(r"-?\d+\.0", text) else text

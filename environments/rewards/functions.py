@@ -18,7 +18,10 @@ _FROM_TRL = (
     *("prompts", "completions", "completion_ids", "completions_ids"),
     *("trainer_state", "log_extra", "log_metric", "ctx"),
 )
-_FROM_VERL = ("data_source", "solution_str", "ground_truth", "extra_info", "ctx")
+_FROM_VERL = (
+    *("data_source", "solution_str", "ground_truth", "extra_info", "ctx"),
+    *("data_sources", "solution_strs", "ground_truths", "extra_infos"),  # Its batch manager's.
+)
 _NOT_PASSED_ON = ("prompt", "completion", "completion_ids")
 """Columns that TRL keeps from a function's `**kwargs`."""
 
@@ -34,7 +37,7 @@ class RewardFunction:
         named = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
         self._named = [p.name for p in named]
         self._takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
-        self._is_verl = "solution_str" in self._named
+        self._is_verl = bool({"solution_str", "solution_strs"} & {*self._named})
         self._required = [
             p.name
             for p in named
@@ -42,7 +45,7 @@ class RewardFunction:
             if p.name not in (_FROM_VERL if self._is_verl else _FROM_TRL)
         ]
         self.needs_answer = self._is_verl and any(
-            p.name == "ground_truth" and p.default is p.empty for p in named
+            p.name.startswith("ground_truth") and p.default is p.empty for p in named
         )
         self._check_signature()
 
@@ -103,8 +106,12 @@ class RewardFunction:
             "ground_truth": truth,
             "extra_info": structured(self._column(attempt, "extra_info")) or {},
         }
+        if is_batch := "solution_strs" in self._named:
+            arguments = {f"{name}s": [value] for name, value in arguments.items()}
         arguments |= {name: self._column(attempt, name) for name in self._required}
         value = await self._call(arguments | self._context(attempt))
+        if is_batch:
+            (value,) = value
         if isinstance(value, Mapping):
             if "score" not in value:
                 raise ValueError(f"{self._name} returned a mapping without `score`: {value!r:.100}")

@@ -29,13 +29,15 @@ def shard(step):
     return f"{step:8}" * 4000
 
 
-async def write_steps(folder, steps, checkpoints=(), keep=None, keep_groups=None):
+async def write_steps(folder, steps, checkpoints=(), keep=None, keep_groups=None, best=None):
     for step in steps:
         if step:
             folder.add_groups(step, batch(step))
+        if step % 2 == 0:
+            folder.add_evaluation(step, [{"task": step}])
         folder.add_metrics({"step": step, "data/position": 10 * step})
         if step in checkpoints:
-            async with folder.new_checkpoint(step, 10 * step, keep, keep_groups) as path:
+            async with folder.new_checkpoint(step, 10 * step, keep, keep_groups, best) as path:
                 for name in SHARDS:
                     (path / name).parent.mkdir(exist_ok=True)
                     (path / name).write_text(shard(step))

@@ -1,5 +1,6 @@
 """A command that cannot run fails with one message, before Ray starts or anything is written."""
 
+import subprocess
 import sys
 
 import pytest
@@ -64,6 +65,14 @@ def refusal(tmp_path, monkeypatch, capsys):
         ("train.lr", "train.lr"),
         ("engine=openai", "placeholder tokens, which cannot be trained on"),
         ("engine=remote", "rollout serve engine=remote"),
+        ("env=none.jsonl", "cannot read none.jsonl"),
+        ("env=none.jsonl env.dataset_name=b.csv", "the data is already given, as none.jsonl"),
+        ("env=none.jsonl reward=exat", "unknown reward 'exat'. Did you mean exact?"),
+        ("env=none.jsonl reward=exact reward.exact.wieght=1", "Did you mean reward.exact.weight?"),
+        ("reward=a.py:f,b.py:f", "two rewards are named f"),
+        ("reward=exact", "file-chores scores with its own compute_reward"),
+        ("sandbox=none", "sandbox=none forbids sandboxes, and file-chores offers tools"),
+        ("eval.top_p=0", "eval.top_p=0"),
         ("env=mix", "env.mix.NAME.source"),
         ("env=mix env.mix.a.source=a.py env.mix.a.weight=0", "env.mix.a.weight=0"),
     ],
@@ -112,3 +121,42 @@ def test_a_users_experiment_is_read_as_it_was_saved(refusal, tmp_path, encoding,
     text = f"{header}\r\n\r\nrollout:\r\n  group_size: 1\r\n"
     (tmp_path / "mine" / "experiment" / "lone.yaml").write_bytes(text.encode(encoding))
     assert "rollout.group_size=1: " in refusal("experiment=lone", "--config-dir", "mine")
+
+
+def test_a_mistake_in_data_or_config_is_refused_before_torch_loads(tmp_path):
+    """Importing it takes longer than all the rest."""
+    (tmp_path / "a.csv").write_text("question,input,answer\na,b,c\n")
+    (tmp_path / "b.csv").write_text("question,answer\na,b\n")
+    (tmp_path / "mine.py").write_text(
+        "from environments.terminal_test_env.terminal_test_env import TerminalTestEnv as Base\n"
+        "from environments.hermes_base_env import HermesAgentBaseEnv\n"
+        "class Mine(Base): setup = HermesAgentBaseEnv.setup"
+    )
+    mistakes = ["env=a.csv", "env=b.csv model=./none", "env=mine.py env.enabled_toolsets=[x]"]
+    program = f"""
+import sys
+from rollout.cli import main
+for mistake in {mistakes}:
+    sys.argv = ["rollout", "train", *mistake.split()]
+    try:
+        main()
+    except SystemExit as exit:
+        print("status", exit.code, "torch" in sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
+    assert done.stdout.count(b"status 2 False") == len(mistakes), done
+
+
+def test_prompts_that_cannot_fit_are_named(refusal, tmp_path):
+    (tmp_path / "a.csv").write_text(f"question,answer\n{'why ' * 600},so\n")
+    assert "1 of 1 prompts, such as that of row-1, leave no room" in refusal("env=a.csv")
+
+
+def test_a_member_without_weight_needs_tasks_to_evaluate(refusal, tmp_path):
+    (tmp_path / "idle.py").write_text(
+        "from environments.file_chores.file_chores_env import FileChoresEnv\n"
+        "class Idle(FileChoresEnv):\n"
+        "    async def eval_items(self): return []"
+    )
+    mix = ["env=mix", "env.mix.a.source=idle.py", "env.mix.b.source=idle.py", "env.mix.b.weight=0"]
+    assert "env.mix.b.weight=0, and it has nothing to evaluate on" in refusal(*mix)

@@ -5,7 +5,7 @@ import sys
 import pytest
 import yaml
 
-from rollout.compose import for_each_config
+from rollout.compose import compose, for_each_config
 from rollout.errors import ConfigError
 
 
@@ -70,3 +70,30 @@ def test_without_vllm_only_an_unnamed_engine_becomes_transformers(configs, monke
     (warning,) = warnings
     assert "engine=transformers" in warning
     assert "pip install" in warning
+
+
+def weights(*overrides):
+    return [(name, r.source, r.weight) for name, r in compose(overrides).reward.items()]
+
+
+def test_rewards_combine_by_name_and_weight_in_the_order_given():
+    assert weights("reward.f.weight=0.1", "reward=math,a/b.py:f") == [
+        ("math", "math", 1),
+        ("f", "a/b.py:f", 0.1),
+    ]
+    assert weights("reward={a.py:f: 2, exact:-1e-2}") == [
+        ("f", "a.py:f", 2),
+        ("exact", "exact", -0.01),
+    ]
+    assert weights("reward=math", "reward=[exact]") == [("exact", "exact", 1)]
+    assert weights("reward.strict.source=exact") == [("strict", "exact", 1)]
+
+
+def test_a_sweep_takes_one_reward_for_each_run():
+    configs = []
+    for_each_config(["-m", "reward=exact,a.py:f"], configs.append)
+    assert [list(config.reward) for config in configs] == [["exact"], ["f"]]
+
+
+def test_a_data_file_may_have_any_name():
+    assert compose(["env=Bob's data, v2 (final).csv"]).env.source == "Bob's data, v2 (final).csv"

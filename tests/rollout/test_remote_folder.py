@@ -202,3 +202,13 @@ def test_urls_that_cannot_serve_are_refused(machine, tmp_path, monkeypatch):
     for url, message in [("gs://b/run", "pip install gcsfs"), ("nope://b", "no file system nope")]:
         with pytest.raises(ConfigError, match=message):
             RunFolder.at(url).opened().__enter__()
+
+
+async def test_evaluations_and_the_best_checkpoint_stay_at_the_url(machine, tmp_path):
+    with (first := machine()).writing(values()):
+        await write_steps(first, range(5), checkpoints={1, 2, 3}, keep=1, best=1)
+    with (second := machine()).writing(values()):
+        await write_steps(second, [5, 6], checkpoints={6}, keep=1, best=1)
+    run = tmp_path / "run"
+    assert files(run, "*/*/driver.json") == [f"checkpoints/step-{n}/driver.json" for n in (1, 6)]
+    assert files(run, "evals/*") == [f"evals/step-{n}.jsonl" for n in (0, 2, 4, 6)]

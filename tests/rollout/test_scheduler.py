@@ -1,7 +1,10 @@
 import asyncio
 import itertools
+import math
 import random
+import re
 from contextlib import asynccontextmanager
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -213,3 +216,71 @@ def test_replicas_reports_are_averaged_by_their_work():
     reports = [(0, 3, {"accuracy": 1.0}), (0, 1, {"accuracy": 0.0, "rare": 2.0})]
     assert merge_reports(reports, ["a"]) == {"accuracy": 0.75, "rare": 2.0}
     assert merge_reports(reports, ["a", "b"])["a/accuracy"] == 0.75
+
+
+async def test_the_mean_reward_is_of_the_scores_that_are_trained_on():
+    async def play(item):
+        return replace(scored(1), reward_parts={"exact": item}, info={"seen": True, "why": "So."})
+
+    async def halve(group):
+        return group | {"scores": [score / 2 for score in group["scores"]]}
+
+    scheduler = scheduler_of(play)
+    scheduler._feed.sources[0].env.postprocess_histories = halve
+    batch = await scheduler.next_batch(0)
+    metrics = batch_metrics(batch)
+    assert [metrics[key] for key in ("reward/mean", "reward/exact", "info/seen")] == [0.5, 0.5, 1]
+    assert batch.data[1]["overrides"][0]["reward_parts"] == {"exact": 1}
+    assert batch.data[1]["overrides"][0]["info"] == {"seen": True, "why": "So."}
+
+
+@pytest.mark.parametrize(
+    ("scores", "said"), [(None, "TypeError"), ([1], "one finite score"), ([1, math.nan], "nan")]
+)
+async def test_a_failed_postprocess_loses_its_group_alone_and_names_the_item(scores, said, caplog):
+    async def play(item):
+        return scored(item)
+
+    async def postprocess(group):
+        return group | {"scores": scores} if group["scores"][0] == 1 else group
+
+    scheduler = scheduler_of(play)
+    scheduler._feed.sources[0].env.postprocess_histories = postprocess
+    batch = await scheduler.next_batch(0)
+    assert [group.task.item for group in batch.groups] == [0, 2]
+    assert batch_metrics(batch)["episodes/lost_reward"] == 2
+    assert re.search(rf"postprocess_histories: .*{said}.* \(task '1'\)", caplog.text)
+
+
+async def test_an_environment_without_weight_is_never_drawn_from():
+    feed = TaskFeed([source_of("ab"), source_of("xy", weight=0)])
+    assert [(await feed.next()).task.item, (await feed.next()).task.item] == ["a", "b"]
+    assert await feed.next() is None
+
+
+async def test_drawing_an_evaluated_item_ends_the_claim_that_it_is_held_out(caplog):
+    class Env:
+        items = iter([{"n": 1}, {"n": 2}])
+        make_task = staticmethod(lambda item, tools=None: Task(item))
+
+        def _resolve_tools_for_group(self):
+            return [], set()
+
+        async def eval_items(self):
+            return [{"n": 2}]
+
+        async def get_next_item(self):
+            return next(self.items)
+
+    feed = TaskFeed([Source("toy", Env())])
+    await feed.add_eval_tasks(0)
+    await feed.next()
+    assert not feed.evaluates_on_training_tasks
+    await feed.next()
+    assert feed.evaluates_on_training_tasks
+    assert "is both trained and evaluated on" in caplog.text
+
+
+def test_what_an_environment_reports_of_an_evaluation_is_named_apart():
+    report = [(0, 1, {"accuracy": 1.0, "eval/own": 2.0})]
+    assert merge_reports(report, ["a"], "eval/") == {"eval/accuracy": 1, "eval/own": 2}
