@@ -57,6 +57,8 @@ def sections() -> dict[str, list[Key]]:
     # The run owns these two, and refuses them.
     owned = ("env.group_size", "env.terminal_backend")
     found["env"] += [key for key in _keys(HermesAgentEnvConfig, "env.") if key.name not in owned]
+    listing = "Short for the keys below, as in `exact,contains` or `{exact:1,my.py:brief:0.1}`."
+    found["reward"].insert(0, Key("reward", "text or mapping", "By the data", listing))
     of_rows = [*_keys(TaskListConfig, "env."), *_keys(PromptEnvConfig, "env.")]
     found[ROWS] = of_rows
     return found

@@ -26,6 +26,8 @@ _OF_A_FUNCTION = ("arguments", "per_group", "conversational")
 
 
 class RewardConfig(BaseModel):
+    """For `env=FILE` and hub names. The first reward decides what is a success."""
+
     model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
 
     source: str

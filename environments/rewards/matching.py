@@ -27,7 +27,7 @@ def contains(reply: str, answer: str) -> bool:
     """As whole words, so that 4 is not found in 42, in 4.5 or in -4."""
     wanted = _plain(answer)
     before = r"(?<![\d][.,])(?<!(?<!\w)-)" if wanted[:1].isdigit() else ""
-    after = r"(?:\.0+)?(?![.,]\d)" if wanted[-1:].isdigit() else ""
+    after = r"(?:\.0+)?(?![.,]?\d)" if wanted[-1:].isdigit() else ""
     # Scripts without spaces between their words have no boundaries to look for.
     start = r"(?<!\w)" if _is_spaced(wanted[:1]) else ""
     end = r"(?!\w)" if _is_spaced(wanted[-1:]) else ""

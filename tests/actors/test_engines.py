@@ -8,6 +8,7 @@ from unittest import mock
 import pytest
 import pytest_asyncio
 import torch
+from transformers import TopKLogitsWarper, TopPLogitsWarper
 
 from actors.config import EngineConfig
 from actors.engines.backend import Sampling
@@ -125,3 +126,14 @@ async def test_each_token_names_its_version_when_weights_change_in_flight(served
     assert span.versions == sorted(span.versions)
     assert set(span.versions) == {version - 1, version}
     assert served.gap(PROMPT, span, 0.7) < 1e-3
+
+
+@pytest.mark.parametrize(("top_k", "top_p"), [(3, 1.0), (-1, 0.3), (20, 0.5)])
+async def test_an_evaluation_samples_from_the_cut_that_transformers_makes(served, top_k, top_p):
+    with torch.no_grad():
+        logits = served.models[-1](torch.tensor([PROMPT])).logits[:, -1]
+    logits = TopKLogitsWarper(top_k)(None, logits) if top_k > 0 else logits
+    expected = TopPLogitsWarper(top_p)(None, logits)[0].log_softmax(0)
+    sampling = Sampling(1, 1.0, top_p=top_p, top_k=top_k)
+    for span in await asyncio.gather(*(served.engine.generate(PROMPT, sampling) for _ in range(8))):
+        assert span.logprobs[0] == pytest.approx(expected[span.token_ids[0]].item(), abs=1e-3)

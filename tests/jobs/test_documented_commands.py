@@ -1,7 +1,7 @@
 """The commands that the README and the tutorial show, taken from their Markdown.
 
 Runs are shortened, and join the shared cluster. The quickstart's own is the shared one. A command
-that needs a GPU, a hub model or an outside server only has its config composed.
+that needs a GPU, a large model or an outside server only has its config composed.
 """
 
 import re
@@ -15,8 +15,15 @@ import pytest
 
 from rollout.compose import compose, for_each_config
 from tests.cluster import PROJECT
+from tests.models import SMOL_LM
 
 SHORTER = ["engine=transformers", "train.steps=1", "rollout.groups_per_step=2"]
+FEWER_TASKS = ["env.eval_size=4", "rollout.group_size=4"]
+SHORTER_CALLS = f"""
+import rollout
+whole = rollout.train
+rollout.train = lambda overrides, **rest: whole(**rest, overrides=overrides + {SHORTER + FEWER_TASKS})
+"""
 
 
 class Reader:
@@ -35,6 +42,10 @@ class Reader:
             elif name := re.match(r"# (\S+\.\w+)\n", text):
                 Path(name[1]).parent.mkdir(parents=True, exist_ok=True)
                 Path(name[1]).write_text(text)
+            elif language == "python":
+                program = f"{SHORTER_CALLS}{text}print(run.metrics[-1], len(run.groups(step=1)))"
+                Path("train.py").write_text(program)  # The name of one of our packages, too.
+                self.outputs.append(self.run(["python", "train.py"]))
 
     def type(self, words):
         while words and re.match(r"[A-Z_]+=", words[0]):
@@ -49,6 +60,8 @@ class Reader:
                     self.type(shlex.split(train[0]))
             case ["rollout", "view", *folders]:
                 self.view(folders)
+            case ["rollout", "episode", *_] as command:
+                self.outputs.append(self.run(command))
             case ["rollout", job, *arguments]:
                 self.job(["rollout", job], arguments)
             case ["ray", "job", "submit", *rest]:
@@ -64,6 +77,10 @@ class Reader:
         for_each_config(arguments, configs.append)
         quickstart = compose()
         for config in configs:
+            if config.model.name == SMOL_LM:  # On vLLM, as a reader would run it.
+                return self.outputs.append(
+                    self.run([*command, *arguments, *SHORTER[1:], *FEWER_TASKS])
+                )
             on_hub = config.model.name and not Path(config.model.name).is_absolute()
             if on_hub or config.engine.is_outside or config.engine.gpus:
                 return
@@ -112,7 +129,14 @@ def reader(cluster, quickstart, tmp_path, monkeypatch):
 
 
 def test_the_readme(reader):
+    Path("examples").symlink_to(PROJECT / "examples")
     reader.follow(PROJECT / "README.md")
+    command, program, episode = reader.outputs
+    assert "Starting the actors, with engine=vllm" in command
+    for output in (command, program):
+        assert re.search(r"step 1/1 +reward .* lost 0 .* held-out success", output)
+    assert re.search(r"'eval/reward/brief': -0\.\d+.*} 2\n$", program)
+    assert "[assistant]\nwalked\n\nReward" in episode
 
 
 def test_the_tutorial(reader):

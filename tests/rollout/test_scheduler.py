@@ -129,7 +129,7 @@ async def test_too_many_losses_stop_the_run_with_the_commonest_cause():
     async def play(_):
         return next(remaining)
 
-    with pytest.raises(RunError, match="reward stage: KeyError: 'x'\nthe traceback"):
+    with pytest.raises(RunError, match=r"reward stage: KeyError: 'x' \(task '0'\)\nthe traceback"):
         await scheduler_of(play).next_batch(0)
 
 

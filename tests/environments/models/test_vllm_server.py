@@ -98,6 +98,12 @@ async def test_the_models_generation_config_does_not_narrow_sampling(served):
     assert len({tuple(ids) for ids, _, _ in await sample(served, n=4, max_tokens=8)}) == 4
 
 
+async def test_an_evaluations_cut_reaches_the_server_and_no_other_episode(served):
+    narrow = SimpleNamespace(client=served.client.sampling_with({"top_k": 1}))
+    assert len({tuple(ids) for ids, _, _ in await sample(narrow, n=4, max_tokens=8)}) == 1
+    assert len({tuple(ids) for ids, _, _ in await sample(served, n=4, max_tokens=8)}) == 4
+
+
 async def test_raw_logprobs_get_one_warning(served, caplog):
     replies = await asyncio.gather(*(sample(served, max_tokens=4, temperature=0.5) for _ in "ab"))
     ((ids, logprobs, _),) = replies[0]
