@@ -47,6 +47,8 @@ def read_prompt(row: Row, column: str) -> Prompt:
 def awaiting_reply(row: Row, column: str, prompt: Prompt) -> Prompt:
     if not isinstance(prompt, str) and (not prompt or prompt[-1]["role"] not in ("user", "tool")):
         row.refuse(f"{column} must end with a message of the user, for the model to reply to")
+    if not isinstance(prompt, str) and not any(message["content"].strip() for message in prompt):
+        row.refuse(f"{column} is empty")
     return prompt
 
 

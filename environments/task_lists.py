@@ -195,7 +195,7 @@ class TaskListEnv(HermesAgentBaseEnv):
             return {}
         sources = config.eval_dataset or (config.dataset_name if config.eval_split else {})
         if not isinstance(sources, dict):
-            return {UNNAMED_SET: self._read_set(UNNAMED_SET, sources)}
+            return {UNNAMED_SET: self._read_set(UNNAMED_SET, str(sources))}
         sets = {name: self._read_set(name, source) for name, source in sources.items()}
         self._set_names.update({item.name: name for name in sets for item in sets[name]})
         return sets

@@ -1,6 +1,7 @@
 """The `rollout` command."""
 
 import argparse
+import io
 import logging
 import pkgutil
 import signal
@@ -108,6 +109,8 @@ def start_process() -> None:
     from actors.node import collect_garbage_less_often
     from rollout.progress import log_to_console
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Users' text may not fit the locale.
+        sys.stdout.reconfigure(errors="backslashreplace")
     _stop_on_signals()
     collect_garbage_less_often()
     log_to_console(logging.INFO)

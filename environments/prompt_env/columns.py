@@ -31,6 +31,7 @@ SYSTEM_TIERS = (("system_prompt",), ("system",))
 LAST_MESSAGE = "its last message"
 FINAL_ANSWER = re.compile(r"(?:^|\s)####[ \t]*(\S[^\n]*?)\s*\Z")
 """How GSM8K ends a worked solution."""
+_SPACED_NUMBER = re.compile(r"-?\d{1,3}([\xa0\u202f]\d{3})+")  # As spreadsheets group thousands.
 _FIELD = re.compile(r"\{(\w[\w .-]*)\}")
 
 
@@ -162,5 +163,7 @@ def _answer_text(value: Any) -> str | None:
         return None
     final = FINAL_ANSWER.search(str(value))
     text = final[1] if final else str(value).strip()
+    if _SPACED_NUMBER.fullmatch(text):
+        text = "".join(text.split())
     # A table turns whole numbers into floats as soon as one of their column is not.
     return text.removesuffix(".0") if re.fullmatch(r"-?\d+\.0", text) else text

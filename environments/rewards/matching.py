@@ -13,7 +13,7 @@ _MARKED = re.compile(
     r"|(?:^|\s)####[ \t]*(?P<hashes>[^\n]+)\s*\Z",
     re.DOTALL,
 )
-_NUMBER = re.compile(r"[+-]?(0|[1-9]\d{0,2}(,\d{3})+|[1-9]\d*)(\.\d+)?")
+_NUMBER = re.compile(r"[+-]?(0|[1-9]\d{0,2}(,\d{3})+|[1-9]\d*)(\.\d+)?(e[+-]\d{1,3})?")
 _HAS_LATEX_DELIMITERS = re.compile(r"\$.+\$|\\boxed|\\\(|\\\[", re.DOTALL)
 
 

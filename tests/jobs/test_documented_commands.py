@@ -22,7 +22,8 @@ FEWER_TASKS = ["env.eval_size=4", "rollout.group_size=4"]
 SHORTER_CALLS = f"""
 import rollout
 whole = rollout.train
-rollout.train = lambda overrides, **rest: whole(**rest, overrides=overrides + {SHORTER + FEWER_TASKS})
+shorter = {SHORTER + FEWER_TASKS}
+rollout.train = lambda overrides, **rest: whole(**rest, overrides=overrides + shorter)
 """
 
 

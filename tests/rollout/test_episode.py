@@ -93,11 +93,11 @@ def test_what_cannot_be_played_is_refused(episode, arguments, said):
 def test_a_debugger_stops_in_the_reward(episode):
     Path("stops.py").write_text("def f(completions):\n    breakpoint()\n    return [1]")
     done = subprocess.run(
-        ["rollout", "episode", "env=a.jsonl", "reward=stops.py:f", "--reply", "Mine"],
+        ["rollout", "episode", "env=a.jsonl", "reward=stops.py:f", "--reply", "Miné"],
         input="p completions\nc\n",
-        env=user_environment(),
+        env=user_environment(PYTHONIOENCODING="ascii"),
         capture_output=True,
         text=True,
     )
-    assert "(Pdb) ['Mine']" in done.stdout, done.stderr
+    assert r"(Pdb) ['Min\xe9']" in done.stdout, done.stderr
     assert "Reward 1" in done.stdout

@@ -114,6 +114,11 @@ def test_system_prompts_of_the_environment_and_the_row_make_one_message(env_of):
     assert env.make_task(env.items[0]).messages == [system, user("Why?")]
 
 
+def test_a_spreadsheets_grouping_is_no_part_of_a_number(env_of):
+    rows = [{"question": "Why?", "answer": answer} for answer in ("70\xa0000", "12 345")]
+    assert [item.answers for item in env_of(rows).items] == [("70000",), ("12 345",)]
+
+
 def test_the_keys_settle_a_doubt(env_of):
     rows = [{"question": "A?", "problem": "B?", "meta": {"gold": [1, 2]}}]
     (item,) = env_of(rows, prompt_field="problem", answer_field="meta.gold").items
@@ -146,6 +151,7 @@ GOOD = {"question": "Why?", "answer": "So."}
         ([GOOD, {"question": " ", "answer": 1}], {}, "line 2: question is empty"),
         ([GOOD | {"images": [{"bytes": ""}]}], {}, "Only text is supported"),
         ([{"prompt": [user([{"type": "image"}])], "answer": 1}], {}, "message 1, holds more than"),
+        ([{"prompt": [user(" ")], "answer": 1}], {}, "prompt is empty"),
         ([{"prompt": [user(3)], "answer": 1}], {}, "needs text as its content"),
         ([{"prompt": [{"role": "bot", "content": "x"}], "answer": 1}], {}, "has the role 'bot'"),
         ([{"prompt": [user("a"), assistant("b")], "answer": 1}], {}, "must end with a message of"),
