@@ -20,7 +20,12 @@ CHAT_ROW = {"prompt": [{"role": "user", "content": "Halve 1."}], "solution": r"$
     [
         ("exact", "Paris", [" paris.\n", "<think>Lyon?</think>Paris"], ["It is Paris", ""]),
         ("exact", "Paris", ["So <answer>Paris</answer>"], ["<think>Paris", "Paris, Lyon"]),
-        ("exact", "1000", ["1,000", "1000.0", "1.0E+03", r"So \boxed{1000}", "a\n#### 1000"], ["10,00"]),
+        (
+            "exact",
+            "1000",
+            ["1,000", "1000.0", "1.0E+03", r"So \boxed{1000}", "a\n#### 1000"],
+            ["10,00"],
+        ),
         ("exact", "007", ["007"], ["7"]),
         ("contains", "4", ["It is 4.", "4.0", "3-4"], ["42", "4.05", "0.4", "-4", "4,000"]),
         ("contains", "red fox", ["A Red  fox!"], ["bored foxes", "<think>red fox</think>No"]),

@@ -1,0 +1,31 @@
+"""Runs that the first release wrote go on."""
+
+from tests.cluster import Run, run_command
+from tests.compatibility.release_1 import unpack_runs
+
+
+def test_a_killed_training_run_resumes_with_its_steps_its_split_and_its_metrics(cluster, tmp_path):
+    command = ["rollout", "train", *unpack_runs(tmp_path), "train.steps=4"]
+    before = Run(0, "", tmp_path / "train").metrics()
+    run = run_command(command, tmp_path / "train", cluster.environment, tmp_path).succeeded()
+
+    *kept, last = run.metrics()
+    assert kept == before
+    assert "Taking steps 3 to 3 again" in run.output
+    assert before[-1].keys() <= last.keys()
+    evaluated = Run(0, "", tmp_path / "evaluate").lines("samples.jsonl")
+    assert {sample["fingerprint"] for sample in run.lines("evals/step-4.jsonl")} == {
+        sample["fingerprint"] for sample in evaluated
+    }
+    assert "evaluation tasks are trained on under other names" in run.output
+    assert "held-out success" not in run.output
+    assert "Success on training tasks: " in run.output
+
+
+def test_finished_jobs_have_no_work_left(cluster, tmp_path):
+    overrides = unpack_runs(tmp_path)
+    for job in ("evaluate", "process"):
+        run = run_command(
+            ["rollout", job, *overrides], tmp_path / job, cluster.environment, tmp_path
+        )
+        assert "This run has no work left." in run.succeeded().output
