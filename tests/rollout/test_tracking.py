@@ -99,3 +99,16 @@ def test_wandb_is_not_imported_while_it_is_off():
         "sys.exit('wandb' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_failure_of_wandb_ends_no_run(tmp_path, offline, monkeypatch, caplog):
+    def fail(*_):
+        raise RuntimeError("its service died")
+
+    config = compose(offline)
+    with monkeypatch.context() as patch:
+        with tracking.tracker(config.tracking, RunFolder(tmp_path), {}) as track:
+            patch.setattr(wandb.run, "log", fail)
+            patch.setattr(wandb.run, "finish", fail)
+            track({"step": 1})
+        assert "did not get step 1" in caplog.text and "could not finish" in caplog.text

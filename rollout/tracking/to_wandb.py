@@ -1,11 +1,11 @@
-"""Sends a run's config, metrics and a few of its episodes to wandb, when a project is set."""
+"""Sends a run's config, metrics and a few of its episodes to wandb."""
 
 import logging
 import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any
 
 from environments.redaction import blank, secrets_in
 from environments.transcript_page import as_text
@@ -13,6 +13,7 @@ from environments.wandb_run import start_run
 from rollout.config import TrackingConfig
 from rollout.errors import ConfigError
 from rollout.run_folder import RunFolder
+from rollout.tracking.track import Groups, Track, run_name
 
 log = logging.getLogger(__name__)
 
@@ -22,21 +23,11 @@ TABLE_GROUPS = 4
 TRANSCRIPT_CHARS = 20_000
 COLUMNS = ["step", "group", "env", "reward", "tokens", "transcript"]
 
-Groups = Sequence[Mapping[str, Any]]
-
-
-class Track(Protocol):
-    def __call__(self, metrics: Mapping[str, float], groups: Groups = ()) -> None:
-        """Takes a line of metrics.jsonl, and the ScoredDataGroups of its step."""
-
 
 @contextmanager
-def tracker(
+def wandb_tracker(
     config: TrackingConfig, folder: RunFolder, values: Mapping[str, Any]
 ) -> Iterator[Track]:
-    if config.project is None:
-        yield lambda metrics, groups=(): None
-        return
     import wandb
 
     try:
@@ -44,7 +35,7 @@ def tracker(
             values,
             project=config.project,
             entity=config.entity,
-            name=config.name or folder.location.rpartition("/")[2],
+            name=run_name(config, folder),
             id=folder.id,
             resume="allow",
             allow_val_change=True,
@@ -58,19 +49,26 @@ def tracker(
     def track(metrics: Mapping[str, float], groups: Groups = ()) -> None:
         nonlocal last_table
         line: dict[str, Any] = dict(metrics)
-        if groups and time.monotonic() - last_table >= TABLE_SECONDS:
-            last_table = time.monotonic()
-            rows = [[metrics["step"], *row] for row in _episodes(groups, secrets)]
-            line["rollouts"] = wandb.Table(columns=list(COLUMNS), data=rows)
         try:
+            if groups and time.monotonic() - last_table >= TABLE_SECONDS:
+                last_table = time.monotonic()
+                rows = [[metrics["step"], *row] for row in _episodes(groups, secrets)]
+                line["rollouts"] = wandb.Table(columns=list(COLUMNS), data=rows)
             run.log(line)
-        except (wandb.Error, OSError) as error:  # The run folder has it all.
+        except Exception as error:  # The run folder has it all.
             log.warning(f"wandb did not get step {metrics['step']}: {error}")
 
-    with run:
+    exit_code = 1
+    try:
         # Not wandb's own counter, which cannot go back to a checkpoint's step.
         run.define_metric("*", step_metric="step")
         yield track
+        exit_code = 0
+    finally:
+        try:
+            run.finish(exit_code)
+        except Exception as error:
+            log.warning(f"wandb could not finish its run: {error}")
 
 
 def _episodes(groups: Groups, secrets: Sequence[str]) -> Iterator[list[Any]]:

@@ -1,0 +1,1 @@
+mlflow_experiment: rollout-cluster
