@@ -56,6 +56,7 @@ def _group(number: int, group: Mapping[str, Any]) -> Iterator[str]:
     for index, transcript in enumerate(transcripts):
         reward = group["scores"][transcript.rows[0]]
         yield f'<article class="episode"><header><b>Episode {index}</b>'
-        yield f"<span>reward <b>{reward:g}</b></span>{view.faults_html(transcript)}</header>"
+        yield f"<span>reward <b>{reward:g}</b></span>{view.faults_html(transcript)}"
+        yield f"{view.reward_parts_html(transcript)}</header>"
         yield f"{view.transcript_html(transcript, len(prompt))}</article>\n"
     yield "</div></details>\n"

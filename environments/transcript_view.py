@@ -55,7 +55,15 @@ def transcript_html(transcript: Transcript, skip: int, max_chars: int = MAX_MESS
         messages = messages if index else messages[skip:]
         times = _times(messages, transcript.spans if count == 1 else [])
         pieces += (_message(m, times.get(at), max_chars) for at, m in enumerate(messages))
-    return "".join(pieces)
+    return "".join(pieces) + _info(transcript.info, max_chars)
+
+
+def reward_parts_html(transcript: Transcript) -> str:
+    parts = "".join(
+        f"<span>{escape(name[:200])} <b>{'–' if value is None else f'{value:.4g}'}</b></span>"
+        for name, value in transcript.reward_parts.items()
+    )
+    return parts and f'<div class="reward-parts" title="The parts of the reward">{parts}</div>'
 
 
 def faults_html(transcript: Transcript) -> str:
@@ -107,6 +115,14 @@ def _message(message: Message, seconds: float | None, max_chars: int) -> str:
     return (
         f'<section class="message {role if role in _ROLES else "other"}">'
         f"<header>{escape(str(role)[:200])}{time}</header>{parts}</section>"
+    )
+
+
+def _info(info: dict[str, str], max_chars: int) -> str:
+    fields = "".join(_fields(info, max_chars))
+    return fields and (
+        f'<section class="message info"><header>info</header><dl class="result">{fields}</dl>'
+        "</section>"
     )
 
 

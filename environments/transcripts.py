@@ -75,6 +75,17 @@ class Transcript:
         return max((span.start + span.seconds for span in self.spans), default=None)
 
     @property
+    def reward_parts(self) -> dict[str, float | None]:
+        parts = self.marks.get("reward_parts")
+        return {str(k): number(v) for k, v in parts.items()} if isinstance(parts, dict) else {}
+
+    @property
+    def info(self) -> dict[str, str]:
+        info = self.marks.get("info")
+        entries = info.items() if isinstance(info, dict) else ()
+        return {str(name): "null" if value is None else text_of(value) for name, value in entries}
+
+    @property
     def request(self) -> str:
         first = self.conversations[0] if self.conversations else []
         return next((text_of(m.get("content")) for m in first if m.get("role") == "user"), "")
