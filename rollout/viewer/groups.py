@@ -1,6 +1,7 @@
 """One group, ready to show: its prompt, and each episode's transcript, reward and advantage."""
 
 import pkgutil
+from collections.abc import Collection
 from typing import Any
 
 from environments import transcript_view as view
@@ -16,7 +17,7 @@ WHOLE_MESSAGE_CHARS = 2_000_000
 def show_group(
     run: Run, records: list[Record], wanted: Filter, whole: bool, import_advantage: bool
 ) -> dict[str, Any]:
-    first, limit = records[0], WHOLE_MESSAGE_CHARS if whole else view.MAX_MESSAGE_CHARS
+    first, limit = records[0], message_limit(whole)
     episodes = dict(sorted({n: e for r in records for n, e in r.episodes.items()}.items()))
     matches = {n for record in records for n in wanted.matches(record) or ()}
     prompt = view.shared_prompt(list(episodes.values()))
@@ -26,27 +27,50 @@ def show_group(
         "env": text_of(first.marks.get("env")),
         "prompt": view.prompt_html(prompt, limit),
         "note": note,
-        "lost": [{key: text_of(e.get(key)) for key in ("stage", "cause")} for e in first.lost],
+        "lost": [
+            {key: text_of(entry.get(key))[:limit] for key in ("stage", "cause", "item")}
+            for entry in first.lost
+        ],
         "episodes": [
-            {
-                "number": n,
-                "reward": episode.reward,
+            show_episode(n, episode, len(prompt), limit)
+            | {
                 "advantage": advantages.get(n),
                 "matches": n in matches,
-                "faults": episode.faults(),
-                "seconds": episode.seconds,
                 "tokens": token_counts(first.values, episode.rows),
                 "rows": episode.rows,
-                "details": _details(episode, limit),
-                "html": view.transcript_html(episode, len(prompt), limit),
             }
             for n, episode in episodes.items()
         ],
     }
 
 
-def _details(episode: Transcript, limit: int) -> dict[str, str]:
-    return {} if episode.rows else {k: text[:limit] for k, text in details_of(episode).items()}
+def message_limit(whole: bool) -> int:
+    return WHOLE_MESSAGE_CHARS if whole else view.MAX_MESSAGE_CHARS
+
+
+def show_episode(
+    n: int, episode: Transcript, skip: int, limit: int, hidden: Collection[str] = ()
+) -> dict[str, Any]:
+    """`skip` counts the messages of the shared prompt. `hidden` names fields of a sample."""
+    return {
+        "number": n,
+        "reward": episode.reward,
+        "passed": episode.marks.get("passed") is True,
+        "parts": view.reward_parts_html(episode),
+        "faults": episode.faults(),
+        "seconds": episode.seconds,
+        "details": {k: text[:limit] for k, text in _details(episode).items() if k not in hidden},
+        "html": view.transcript_html(episode, skip, limit),
+    }
+
+
+def _details(episode: Transcript) -> dict[str, str]:
+    """A sample's fields, without those that are shown as its reward's parts and its info."""
+    details, info = {} if episode.rows else details_of(episode), episode.info
+    shown = {name for name in ("reward_parts", "info") if isinstance(episode.marks.get(name), dict)}
+    return {
+        key: text for key, text in details.items() if key not in shown and info.get(key) != text
+    }
 
 
 def _advantages(run: Run, group: Record, may_import: bool) -> tuple[dict[int, float | None], str]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
+from urllib.parse import quote, unquote
 
 from environments.transcripts import Transcript, conversation_of, number, text_of, transcripts_of
 from rollout.viewer import lines
@@ -26,6 +27,30 @@ class Place(NamedTuple):
     offset: int
 
 
+class TaskKey(NamedTuple):
+    env: str
+    """This and `eval_set` are empty where a sample has none."""
+    eval_set: str
+    task: int
+
+    @classmethod
+    def of_id(cls, text: str) -> "TaskKey | None":
+        match = re.fullmatch(r"task-(-?\d{1,18})(?:@([^:]+))?(?::(.+))?", text)
+        if not match:
+            return None
+        return cls(unquote(match[2] or ""), unquote(match[3] or ""), int(match[1]))
+
+    @property
+    def id(self) -> str:
+        """`task-N@ENV:SET`, without the names that it lacks."""
+        names = zip("@:", self[:2], strict=True)
+        return f"task-{self.task}" + "".join(mark + quote(name) for mark, name in names if name)
+
+    @property
+    def name(self) -> str:
+        return " · ".join(filter(None, (self.env, self.eval_set, f"task-{self.task}")))
+
+
 @dataclass(frozen=True)
 class Record:
     """A group, or one sample of an evaluation."""
@@ -40,7 +65,7 @@ class Record:
 
     @property
     def request(self) -> str:
-        return next(iter(self.episodes.values())).request
+        return next(filter(None, (episode.request for episode in self.episodes.values())), "")
 
     @property
     def lost(self) -> list[dict[str, Any]]:
@@ -55,7 +80,7 @@ def read_record(run: Run, place: Place, line: bytes, skip_tokens: bool = False) 
     """None for a damaged line."""
     if run.job == "evaluate":
         sample = decode(line)
-        return _sample(place, sample) if sample else None
+        return sample_record(place, sample) if sample else None
     group = decode(line, skip_tokens)
     if not group or not isinstance(group.get("scores"), list) or not group["scores"]:
         return None
@@ -92,12 +117,17 @@ def find_group(run: Run, name: str, hint: Place, nearby: bool = False) -> list[R
     """
     files = {key: path for key, path in run.record_files().items() if key == hint.file}
     everywhere = walk(files, None, newest_first=False)
-    if run.job == "evaluate" and (task := re.fullmatch(r"task-(\d+)", name)):
-        marker = rf'"task": ?{task[1]}\b'
+    if run.job == "evaluate" and (key := TaskKey.of_id(name)):
+        marker = rf'"task": ?{key.task}\b'
         onwards = walk(files, Place(hint.file, max(0, hint.offset - NEARBY_BYTES)), False)
         around = takewhile(lambda line: line[0].offset < hint.offset + NEARBY_BYTES, onwards)
         found = list(_named(run, name, marker, around)) if nearby else []
         found = found or list(_named(run, name, marker, everywhere))
+        if not found and name == f"task-{key.task}":  # Older links name no environment or set.
+            line = islice(walk(files, hint, newest_first=False), 1)
+            record = next((read_record(run, place, text) for place, text, _ in line), None)
+            if record and re.match(rf"{name}[@:]", record.id):
+                return find_group(run, record.id, hint, nearby)
     else:
         marker = re.escape(json.dumps(name))
         found = list(_named(run, name, "", islice(walk(files, hint, newest_first=False), 1)))
@@ -113,13 +143,23 @@ def details_of(sample: Transcript) -> dict[str, str]:
     return {key: text_of(value) for key, value in shown.items()}
 
 
-def _sample(place: Place, sample: dict[str, Any]) -> Record:
-    """An environment's own `evaluate` logs samples of any shape."""
-    ours = all(isinstance(sample.get(key), int) for key in ("task", "attempt"))
-    name, attempt = (f"task-{sample['task']}", sample["attempt"]) if ours else (f"at-{place[1]}", 0)
+def task_key(sample: dict[str, Any]) -> TaskKey | None:
+    """None for those of an environment's own `evaluate`, which logs samples of any shape."""
+    if type(sample.get("task")) is not int or type(sample.get("attempt")) is not int:
+        return None
+    return TaskKey(_name(sample.get("env")), _name(sample.get("eval_set")), sample["task"])
+
+
+def sample_record(place: Place, sample: dict[str, Any]) -> Record:
+    key = task_key(sample)
+    name, attempt = (key.id, sample["attempt"]) if key else (f"at-{place.offset}", 0)
     reward = number(sample.get("reward", sample.get("score")))
     transcript = Transcript(reward, [conversation_of(sample.get("messages"))], sample)
     return Record(place, name, {attempt: transcript}, {}, sample)
+
+
+def _name(value: Any) -> str:
+    return value.encode(errors="replace").decode() if isinstance(value, str) else ""
 
 
 def _named(

@@ -75,6 +75,7 @@ class Run:
         """Cheap enough to ask of every run every few seconds."""
         watched = ("metrics.jsonl", "config.yaml", "groups", "groups.jsonl", "samples.jsonl")
         stamps = [stamp(self.path / name) for name in (*watched, "sent.jsonl", "error.log")]
+        stamps.append(stamp(self.path / "evals"))
         latest = _latest(self.path / "metrics.jsonl", stamps[0])
         if self.job == "train":
             steps = (self.config().get("train") or {}).get("steps")
@@ -91,6 +92,7 @@ class Run:
             "steps": number(steps),
             "reward": latest.get("reward/mean"),
             "success": latest.get("eval/success"),
+            "on_training_tasks": is_on_training_tasks(latest),
         }
 
     def error(self) -> str | None:
@@ -139,6 +141,11 @@ class Runs:
         if run := self._known.get(name) or self.find().get(name):
             return run
         raise NotFound(f"There is no run named {name} here.")
+
+
+def is_on_training_tasks(metrics: Metrics) -> bool:
+    """Whether any of its evaluation scores is of tasks that are trained on."""
+    return any(value for key, value in metrics.items() if key.endswith("eval/on_training_tasks"))
 
 
 def stamp(path: Path) -> tuple[int, int, int]:

@@ -53,7 +53,7 @@ class Filter:
     @cached_property
     def _plain_words(self) -> list[bytes]:
         """The stretches that JSON writes as they are. A sample's id is not in its line."""
-        asked = (self.text, "" if re.fullmatch(r"task-\d+", self.task) else self.task)
+        asked = (self.text, "" if re.match(r"task-\d+", self.task) else self.task)
         return [
             word.strip().encode() for text in asked for word in re.findall(r"[\w .-]+", text, re.A)
         ]
@@ -85,14 +85,14 @@ def search(run: Run, wanted: Filter, start: Place | None, newest_first: bool) ->
             if not (record := read_record(run, place, line, skip_tokens=True)):
                 damaged += 1
             elif (matches := wanted.matches(record)) is not None:
-                rows.append(_row(record, matches))
+                rows.append(row_of(record, matches))
         if len(rows) == PAGE_ROWS or time.monotonic() > deadline:
             after = Place(place.file, place.offset + (0 if newest_first else len(line)))
             return {"rows": rows, "damaged": damaged, "next": after, "progress": progress}
     return {"rows": rows, "damaged": damaged, "next": None, "progress": 1}
 
 
-def _row(record: Record, matches: list[int]) -> dict[str, Any]:
+def row_of(record: Record, matches: list[int]) -> dict[str, Any]:
     faults = {fault for episode in record.episodes.values() for fault in episode.faults()}
     first = next(iter(record.episodes.values()))
     details = {} if first.rows else details_of(first)
@@ -121,5 +121,6 @@ def _texts(episode: Transcript) -> Iterator[str]:
             yield part.label.removeprefix("call to ")
         if "\\" in part.text:
             yield from part.fields.values()
+    yield from episode.info.values()
     if not episode.rows:
         yield from details_of(episode).values()

@@ -16,6 +16,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from environments.transcript_view import STYLE_SHEET
+from rollout.viewer import evals
 from rollout.viewer.curves import curves
 from rollout.viewer.groups import show_group
 from rollout.viewer.records import Place, Record, find_group
@@ -50,7 +51,7 @@ def make_app(runs: Runs, import_advantage: bool = False) -> web.Application:
     for route, path in (files | {"/": STATIC / "index.html"}).items():
         app.router.add_get(route, _file(path))
     answers = (api.runs, api.run, api.curves, api.search, api.group, api.tokens, api.raw, api.time)
-    for answer in answers:
+    for answer in (*answers, api.evals, api.tasks, api.task, api.samples):
         app.router.add_get(f"/api/{answer.__name__}", _json(answer))
     return app
 
@@ -94,6 +95,25 @@ class _Api:
     def time(self, query: Query) -> Any:
         return timeline(self._runs[query.get("run", "")], _number(query, "step", math.inf))
 
+    def evals(self, query: Query) -> Any:
+        return evals.stored_steps(self._runs[query.get("run", "")])
+
+    def tasks(self, query: Query) -> Any:
+        names = (query.get(name, "") for name in ("change", "env", "set"))
+        chosen = evals.Selection(_count(query, "step"), _versus(query), *names)
+        start = _count(query, "from") if "from" in query else 0
+        return evals.list_tasks(self._runs[query.get("run", "")], chosen, _filter(query), start)
+
+    def task(self, query: Query) -> Any:
+        return evals.show_task(self._attempts(query), "whole" in query)
+
+    def samples(self, query: Query) -> Any:
+        return {step: [r.values for r in own] for step, own in self._attempts(query).items()}
+
+    def _attempts(self, query: Query) -> dict[int, list[Record]]:
+        steps = [step for step in (_count(query, "step"), _versus(query)) if step is not None]
+        return evals.find_task(self._runs[query.get("run", "")], query.get("group", ""), steps)
+
     def _records(self, query: Query) -> list[Record]:
         run = self._runs[query.get("run", "")]
         hint = _place(query.get("at", ""))
@@ -122,6 +142,16 @@ def _number(query: Query, name: str, otherwise: float) -> float:
     except ValueError:
         pass
     raise web.HTTPBadRequest(text=f"{name}={text} is not a number.")
+
+
+def _count(query: Query, name: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,15}", text := query.get(name, "")):
+        raise web.HTTPBadRequest(text=f"{name}={text} is not a whole number.")
+    return int(text)
+
+
+def _versus(query: Query) -> int | None:
+    return _count(query, "versus") if "versus" in query else None
 
 
 def _place(text: str) -> Place:

@@ -7,6 +7,7 @@ import { ask } from "./api.js";
 import { configView } from "./config.js";
 import { curvesView } from "./curves.js";
 import { fill, h, notice } from "./dom.js";
+import { evalsView } from "./evals.js";
 import { ago, colour, progress } from "./format.js";
 import { groupsView } from "./groups.js";
 import { firstViewOf, runsView, stateBadge } from "./runs.js";
@@ -16,10 +17,12 @@ const POLL_MS = 2000;
 const VIEWS = {
   curves: curvesView,
   groups: groupsView,
+  evals: evalsView,
   time: timeView,
   config: configView,
   runs: runsView,
 };
+const VIEW_KEYS = { 1: "curves", 2: "groups", 3: "time", 4: "config", 5: "runs", e: "evals" };
 
 const $ = (id) => document.getElementById(id);
 let found = { runs: [], named: false };
@@ -72,6 +75,7 @@ function drawHeader(view, run, runs) {
   for (const tab of $("tabs").children) {
     tab.href = linkTo(tab.dataset.view);
     tab.ariaCurrent = tab.dataset.view === view ? "page" : null;
+    tab.hidden = tab.dataset.view === "evals" && view !== "evals" && run.job !== "train";
   }
   const facts = [run.job, progress(run), `written ${ago(run.updated)}`];
   fill($("status"), h("span", {}, facts.filter(Boolean).join(" · ")), stateBadge(run));
@@ -111,7 +115,7 @@ function onKey(event) {
     return;
   }
   const action = {
-    ...Object.fromEntries(Object.keys(VIEWS).map((view, i) => [i + 1, () => go(linkTo(view))])),
+    ...Object.fromEntries(Object.entries(VIEW_KEYS).map(([k, v]) => [k, () => go(linkTo(v))])),
     "/": () => document.querySelector("[data-search]")?.select(),
     "?": () => $("keys").togglePopover(),
     d: switchTheme,

@@ -10,7 +10,7 @@ const DASHES = [null, "5 3", "2 3", "8 3 2 3"];
 const MAX_DOTS = 16;
 
 /**
- * Each line is `{ label, run, colour, dash, points, band }`, with points as `[step, value]`.
+ * Each line is `{ label, run, key, colour, dash, points, band }`, with points as `[step, value]`.
  * `draw` may be called again with new lines, and the chart keeps its focus.
  */
 export function chart({ title, hint, onZoom, onOpen }) {
@@ -122,11 +122,11 @@ export function chart({ title, hint, onZoom, onOpen }) {
     hideTip();
   }
 
-  /** Opens the step in the run whose line is nearest to `height`. */
+  /** Opens the step of the line that is nearest to `height`. */
   function open(step, height = 0) {
     const distance = ({ points }) =>
       Math.abs(y(points.find(([s]) => s === step)?.[1] ?? Infinity) - height);
-    onOpen(step, lines.toSorted((a, b) => distance(a) - distance(b))[0].run);
+    onOpen(step, lines.toSorted((a, b) => distance(a) - distance(b))[0]);
   }
 
   picture.addEventListener("pointermove", (e) =>

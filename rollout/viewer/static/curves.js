@@ -10,16 +10,21 @@ import { colour, count, number } from "./format.js";
 import { runKey } from "./runs.js";
 
 const DEFAULT_SMOOTHING = 0.6;
-const FEATURED = {
+// In a chart of several metrics, a pattern's group names each line.
+const featuredCharts = (scored) => ({
   Reward: /^reward\/mean$/,
-  "Held-out success": /^eval\/success$/,
+  [scored("success")]: /^eval\/success$/,
+  [scored("reward")]: /^eval\/reward_mean$/,
+  "Success, by evaluation set": /^eval\/(?!reward\/|info\/)(.+)\/success$/,
+  "Reward, by part": /^reward\/(?!mean$)(.+)$/,
+  [`${scored("reward")}, by part`]: /^eval\/reward\/(.+)$/,
   "Tokens in an episode": /^episodes\/tokens_mean$/,
   "Turns in an episode": /^episodes\/turns_mean$/,
   Entropy: /^policy\/entropy$/,
   "Logprob gap": /^logprob\/mismatch_mean$/,
   Staleness: /^staleness\/max$/,
-  "Lost episodes, by cause": /^episodes\/lost(_|$)/,
-};
+  "Lost episodes, by cause": /^episodes\/lost(?:_(.+))?$/,
+});
 
 export function curvesView(root) {
   const search = h("input", {
@@ -92,7 +97,7 @@ export function curvesView(root) {
     const steps = extent(
       loaded.flatMap(({ curves }) => [...curves.values()].flatMap((p) => [p[0][0], p.at(-1)[0]])),
     );
-    const sections = arrange(keys, search.value.toLowerCase());
+    const sections = arrange(keys, search.value.toLowerCase(), scoreTitles(loaded));
     if (!sections.size || steps[0] === steps[1]) {
       layout = null;
       return fill(body, sections.size ? valuesTable(keys) : notice(whyEmpty(keys)));
@@ -105,8 +110,8 @@ export function curvesView(root) {
       );
     }
     for (const panel of ["", ...opened].flatMap((name) => sections.get(name) ?? [])) {
-      const lines = linesOf(panel.keys);
-      const several = panel.keys.length > 1 && loaded.length === 1;
+      const lines = linesOf(panel);
+      const several = lines.some((line) => line.part) && loaded.length === 1;
       const legend = several ? lines.map((line) => [line.label, line.colour]) : [];
       chartFor(panel).draw(lines, { steps, legend, smoothing: Number(smoothing.value) });
     }
@@ -134,31 +139,27 @@ export function curvesView(root) {
 
   function chartFor({ title, keys }) {
     const onZoom = (first, last) => go(link({ first: Math.max(0, first), last }));
-    const onOpen = (step, run) =>
-      go(
-        linkTo("groups", {
-          run: run.name,
-          ...(run.job === "train" && { first: step || 1, last: step || 1 }),
-        }),
-      );
+    const onOpen = (step, line) => go(episodesAt(step, line));
     if (!charts.has(title))
       charts.set(title, chart({ title, hint: keys.join(", "), onZoom, onOpen }));
     return charts.get(title);
   }
 
-  function linesOf(keys) {
+  function linesOf({ keys, pattern }) {
     const alone = loaded.length === 1;
     return loaded.flatMap(({ run, curves }) =>
       keys
         .filter((key) => curves.has(key))
         .map((key) => {
           const index = keys.indexOf(key);
-          const cause = keys.length > 1 ? (key.split("_")[1] ?? "all") : "";
+          const part = pattern?.exec(key)[1] ?? (keys.length > 1 ? "all" : "");
           const [low, high] = [`${key}_low`, `${key}_high`].map((edge) => curves.get(edge));
           return {
             run,
-            label: alone ? cause || key : `${run.name} ${cause}`,
-            colour: alone && cause ? colour(index) : run.colour,
+            key,
+            part,
+            label: alone ? part || key : `${run.name} ${part}`,
+            colour: alone && part ? colour(index) : run.colour,
             dash: alone ? 0 : index,
             points: curves.get(key),
             band: low && high ? [...low, ...high.toReversed()] : [],
@@ -189,11 +190,30 @@ export function curvesView(root) {
   return { update };
 }
 
+/** A score is called held-out only if no run says that it is of tasks that are trained on. */
+function scoreTitles(loaded) {
+  const flags = ({ curves }) =>
+    [...curves].flatMap(([key, points]) => (key.endsWith("eval/on_training_tasks") ? points : []));
+  if (!loaded.flatMap(flags).some(([, flag]) => flag)) return (what) => `Held-out ${what}`;
+  const scored = loaded.filter(({ curves }) => curves.has("eval/success")).map(flags);
+  const all = scored.every((own) => own.length && own.every(([, flag]) => flag));
+  return (what) => `Evaluation ${what} (${all ? "" : "partly "}on training tasks)`;
+}
+
+/** The link to the episodes behind a point of a line. */
+function episodesAt(step, { run, key }) {
+  if (run.job !== "train") return linkTo("groups", { run: run.name });
+  const evaluated = key.match(/^(?:(.+?)\/)??eval\/(?:(?!reward\/|info\/)([^/]+)\/)?/);
+  if (!evaluated) return linkTo("groups", { run: run.name, first: step || 1, last: step || 1 });
+  return linkTo("evals", { run: run.name, step, env: evaluated[1], set: evaluated[2] });
+}
+
 /** Panels by section. The section "" is always open, and takes all that a search finds. */
-function arrange(keys, find) {
-  const featured = Object.entries(FEATURED)
+function arrange(keys, find, scored) {
+  const featured = Object.entries(featuredCharts(scored))
     .map(([title, pattern]) => ({
       title,
+      pattern,
       keys: keys.filter((key) => pattern.test(key)),
       section: "",
     }))

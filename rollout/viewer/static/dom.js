@@ -45,6 +45,16 @@ export function select(label, options, onchange) {
   return h("select", { "aria-label": label, onchange: (e) => onchange(e.target.value) }, choices);
 }
 
+/** Takes `[value, text]` pairs. It leaves equal options alone, since the list may be open. */
+export function setOptions(element, options) {
+  const present = [...element.options].map((option) => [option.value, option.textContent]);
+  if (JSON.stringify(present) === JSON.stringify(options)) return;
+  fill(
+    element,
+    options.map(([value, text]) => h("option", { value }, text)),
+  );
+}
+
 /** Calls `draw(width)` once the element has a width, and again when that changes. */
 export function onWidth(element, draw) {
   let drawn = 0;

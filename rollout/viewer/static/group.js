@@ -3,7 +3,8 @@
 import { address, amend, episodeLink, link, linkTo, pick } from "./address.js";
 import { apiLink, ask, whenChanged } from "./api.js";
 import { fill, h, notice, select, transcript } from "./dom.js";
-import { count, duration, number, signed } from "./format.js";
+import { episodeCard, highlight, offerWhole, tone } from "./episode.js";
+import { number } from "./format.js";
 import { tokenLegend, tokenView } from "./tokens.js";
 
 const EPISODE_FILTERS = ["text", "min", "max", "error"];
@@ -14,7 +15,6 @@ const SHOWN = {
   matching: "Those that match",
   one: "One alone",
 };
-const MAX_HIGHLIGHTS = 2000;
 
 export function groupPane() {
   const modes = { transcripts: null, tokens: "tokens" };
@@ -134,82 +134,30 @@ export function groupPane() {
     fill(
       body,
       group.note && h("p", { class: "note" }, group.note),
-      group.lost.map(({ stage, cause }) =>
+      group.lost.map(({ stage, cause, item }) =>
         h(
           "p",
           { class: "note" },
           h("span", { class: "fault" }, "lost"),
           ` An episode was lost at the ${stage} stage, and has no reward: ${cause}`,
+          item && h("span", { class: "item" }, "Its item: ", h("code", {}, item)),
         ),
       ),
       tokens ? tokenLegend() : h("div", { class: "prompt" }, transcript(group.prompt)),
       episodes.length ? row : notice("No episode of this group matches."),
     );
-    if (body.querySelector(".cut") && !query.has("whole")) {
-      const whole = h("button", { onclick: () => amend({ whole: 1 }) }, "Show them whole");
-      body.prepend(h("p", { class: "note" }, "Long messages are shortened. ", whole));
-    }
+    offerWhole(body, query);
     body.scrollTo(0, 0);
     highlight(body, query.get("text"));
   }
 
   function drawEpisode(episode, tokens) {
-    const { advantage, details, seconds, tokens: counts } = episode;
-    const href = episodeLink(run, {
-      ...source,
-      episode: episode.number,
-      as: tokens ? "tokens" : null,
+    const where = { ...source, episode: episode.number };
+    return episodeCard(episode, {
+      noun: run.job === "evaluate" ? "Attempt" : "Episode",
+      href: episodeLink(run, { ...where, as: tokens ? "tokens" : null }),
+      tokens: tokens && tokenView(where),
     });
-    const copy = async (event) => {
-      await navigator.clipboard.writeText(new URL(href, location.href));
-      fill(event.target, "copied");
-      setTimeout(() => fill(event.target, "copy link"), 1500);
-    };
-    const facts = [
-      counts && `${counts.sampled.toLocaleString("en")} of ${count(counts.total, "token")} sampled`,
-      seconds != null && duration(seconds),
-    ]
-      .filter(Boolean)
-      .join(" · ");
-    return h(
-      "article",
-      { class: "episode", "data-episode": episode.number },
-      h(
-        "header",
-        {},
-        h(
-          "a",
-          { href, title: "This episode's own link" },
-          h("b", {}, `${run.job === "evaluate" ? "Attempt" : "Episode"} ${episode.number}`),
-        ),
-        h("span", {}, "reward ", h("b", {}, number(episode.reward))),
-        advantage != null &&
-          h("span", {}, "advantage ", h("b", { class: tone(advantage) }, signed(advantage))),
-        h(
-          "div",
-          { class: "facts" },
-          facts,
-          episode.faults.map((fault) => h("span", { class: "fault" }, fault)),
-          h("button", { class: "plain", onclick: copy }, "copy link"),
-        ),
-      ),
-      tokens ? tokenView({ ...source, episode: episode.number }) : transcript(episode.html),
-      !tokens &&
-        Object.keys(details).length > 0 &&
-        h(
-          "section",
-          { class: "message" },
-          h("header", {}, "sample"),
-          h(
-            "dl",
-            { class: "result" },
-            Object.entries(details).map(([name, text]) => [
-              h("dt", {}, name),
-              h("dd", {}, h("pre", {}, text)),
-            ]),
-          ),
-        ),
-    );
   }
 
   function reveal(episode) {
@@ -244,8 +192,6 @@ export function groupPane() {
   };
 }
 
-const tone = (advantage) => (advantage > 0 ? "good" : advantage < 0 ? "bad" : "");
-
 function choose(episodes, show, chosen) {
   const worth = (episode) => episode.advantage ?? episode.reward ?? -Number.MAX_VALUE;
   const ranked = episodes.toSorted((a, b) => worth(b) - worth(a));
@@ -253,26 +199,4 @@ function choose(episodes, show, chosen) {
   if (show === "ends") return [...new Set([ranked[0], ranked.at(-1)])];
   if (show === "matching") return episodes.filter((episode) => episode.matches);
   return show === "one" ? [chosen ?? episodes[0]] : episodes;
-}
-
-function highlight(root, text) {
-  const ranges = [];
-  const pattern = text && new RegExp(text.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&"), "gi");
-  const walker = document.createTreeWalker(root, NodeFilter.SHOW_TEXT);
-  while (pattern && walker.nextNode()) {
-    const node = walker.currentNode;
-    if (!node.parentElement.matches("pre, .name")) continue;
-    for (const { index, 0: found } of node.data.matchAll(pattern)) {
-      if (ranges.length === MAX_HIGHLIGHTS) break;
-      ranges.push(
-        new StaticRange({
-          startContainer: node,
-          startOffset: index,
-          endContainer: node,
-          endOffset: index + found.length,
-        }),
-      );
-    }
-  }
-  CSS.highlights?.set("found", new Highlight(...ranges));
 }

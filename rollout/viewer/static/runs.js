@@ -41,7 +41,7 @@ export function runsView(root) {
       stateBadge(run),
       progress(run),
       number(run.reward),
-      number(run.success),
+      [number(run.success), run.on_training_tasks && " on training tasks"],
       ago(run.updated),
     ];
   }
@@ -71,7 +71,7 @@ export function runsView(root) {
       "State",
       "Progress",
       "Reward",
-      "Held-out success",
+      shown.some((run) => run.on_training_tasks) ? "Success" : "Held-out success",
       "Written",
     ];
     fill(

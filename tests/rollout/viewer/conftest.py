@@ -30,6 +30,24 @@ def train(tmp_path, rng):
 
 
 @pytest.fixture
+def evaluated(train, rng):
+    """Evaluated at steps 0 and 3. Task 0 got better, 1 got worse, and 2 and the set `hard` not."""
+    lines = [{"step": 0}, *(made_up.metrics(rng, n) for n in (1, 2, 3))]
+    for step, passes in {0: (False, True, True), 3: (True, False, True)}.items():
+        samples = [
+            made_up.eval_sample(task, attempt, passes[task])
+            for attempt in (1, 0)
+            for task in (2, 0, 1)
+        ]
+        samples.append(made_up.eval_sample(0, 0, False, eval_set="hard"))
+        made_up.write_lines(train / "evals" / f"step-{step}.jsonl", samples)
+        lines[step] |= {"eval/success": 0.5 + step / 12, "eval/hard/success": 0}
+        lines[step] |= {"eval/reward_mean": 0.5, "eval/reward/tests": 0.6, "reward/tests": 0.5}
+    made_up.write_lines(train / "metrics.jsonl", lines)
+    return train
+
+
+@pytest.fixture
 def tokenizer():
     """One token for each byte."""
     alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())

@@ -106,3 +106,21 @@ def metrics(rng: random.Random, step: int, job: str = "train") -> dict[str, floa
         line |= {"logprob/mismatch_mean": rng.random() / 1e6}
         line |= {f"train/metric_{n}": rng.random() for n in range(40)}
     return line
+
+
+def eval_sample(task: int, attempt: int, passed: bool, **more: Any) -> dict[str, Any]:
+    """A line of evals/step-N.jsonl."""
+    return {
+        "task": task,
+        "attempt": attempt,
+        "fingerprint": f"print-{task}",
+        "reward": float(passed),
+        "passed": passed,
+        "lost": None,
+        "error": None,
+        "messages": conversation(FILES[task % len(FILES)], passed),
+        "reward_parts": {"tests": passed + 0.125, "length": -0.125},
+        "info": {"failures": int(not passed)},
+        "answer": "return n / 2",
+        **more,
+    }

@@ -216,6 +216,93 @@ def test_text_stays_text_in_every_view_and_in_the_written_page(page, serve, trai
     expect(page.locator("script, img")).to_have_count(0)
 
 
+def test_a_point_of_the_held_out_curve_opens_its_episodes_beside_another_step(
+    page, serve, evaluated
+):
+    page.goto(serve(evaluated))
+    expect(chart(page, "Reward, by part").locator(".legend")).to_have_text("tests")
+    chart(page, "Held-out success").locator("circle").last.click(force=True)
+    expect(page.locator(".where")).to_have_text(["task-0", "task-1", "task-2", "hard · task-0"])
+    expect(page.locator(".title")).to_contain_text("task-0step 32 of 2 passed")
+    expect(page.locator(".answer pre")).to_have_text("return n / 2")
+    expect(page.locator(".reward-parts").first).to_have_text("tests 1.125length -0.125")
+    expect(page.locator(".info dl").first).to_contain_text("failures0")
+    expect(page.locator(".warning")).to_be_hidden()
+
+    page.keyboard.press("c")
+    expect(page.locator(".list b")).to_have_text(["0 → 1", "1 → 0", "1 → 1", "0 → 0"])
+    before, after = (page.get_by_role("region", name=f"Step {step}") for step in (0, 3))
+    expect(before).to_contain_text("1 failed, 2 passed")
+    expect(after).to_contain_text("3 passed")
+    left, right = before.bounding_box(), after.bounding_box()
+    assert left["y"] == right["y"] and left["x"] + left["width"] < right["x"]
+    expect(after).to_be_in_viewport(ratio=0.3)
+    page.get_by_label("Change").select_option("worse")
+    expect(page.locator(".where")).to_have_text(["task-1"])
+    page.reload()
+    expect(after).to_contain_text("0 of 2 passed")
+
+    before.get_by_role("link", name="Attempt 1").click()
+    expect(page.locator(".title")).to_contain_text("task-1step 0")
+    expect(page.locator(".episode[aria-current]")).to_contain_text("Attempt 1reward 1passed")
+
+    page.keyboard.press("1")
+    page.get_by_role("img", name="Success, by evaluation set").press("Home")
+    page.keyboard.press("Enter")
+    expect(page.locator(".where")).to_have_text(["hard · task-0"])
+    expect(page.get_by_label("Evaluation set")).to_have_value("hard")
+    expect(page.get_by_label("Step", exact=True)).to_have_value("0")
+
+
+def test_evaluations_that_are_not_stored_or_come_later(page, serve, train):
+    made_up.write_lines(train / "metrics.jsonl", [{"step": n, "eval/success": n} for n in (0, 1)])
+    page.goto(serve(train))
+    page.get_by_role("img", name="Held-out success").press("Home")
+    page.keyboard.press("Enter")
+    expect(page.locator(".notice")).to_have_text("This run has no stored evaluation episodes.")
+    made_up.write_lines(train / "evals" / "step-1.jsonl", [made_up.eval_sample(7, 0, True)])
+    page.evaluate("document.dispatchEvent(new Event('visibilitychange'))")
+    expect(page.locator(".list")).to_contain_text("Step 0 has no stored evaluation episodes.")
+    page.get_by_label("Step", exact=True).select_option("1")
+    expect(page.locator(".title h2")).to_have_text("task-7")
+
+
+def test_a_score_of_training_tasks_is_never_called_held_out(page, serve, evaluated):
+    scores = {"eval/success": 0.5, "eval/reward_mean": 0.5, "eval/reward/tests": 0.5}
+    other = made_up.start_run(evaluated.parent / "other", "train", {})
+    made_up.write_lines(other / "metrics.jsonl", [{"step": n, **scores} for n in (0, 3)])
+    lines = [{"step": n, "eval/on_training_tasks": 1, **scores} for n in (0, 3)]
+    made_up.write_lines(evaluated / "metrics.jsonl", [*lines, {"step": 4}])
+    url = serve(evaluated.parent)
+    for address, words in {
+        "curves?run=first": "Evaluation success (on training tasks)",
+        "curves?run=first&overlay=first&overlay=other": "success (partly on training tasks)",
+        "runs": "0.5 on training tasks",
+        "evals?run=first": "Scored on tasks that are trained on",
+    }.items():
+        page.goto(f"{url}#{address}")
+        expect(page.get_by_text(words)).to_be_visible()
+        assert "held-out" not in page.content().lower()
+
+
+def test_parts_info_and_a_lost_item_are_shown_as_text(page, serve, train, rng):
+    marks = {"reward_parts": {MARKUP: 0.25}, "info": {MARKUP: MARKUP}}
+    group = made_up.group(rng, "g", size=1)
+    group["overrides"][0] |= marks
+    group["group_overrides"]["lost"] = [{"stage": "reward", "cause": "It died", "item": MARKUP}]
+    made_up.write_lines(train / "groups" / "step-3.jsonl", [group])
+    sample = made_up.eval_sample(0, 0, True, env=MARKUP, eval_set=MARKUP, answer=MARKUP, **marks)
+    made_up.write_lines(train / "evals" / "step-0.jsonl", [sample])
+    write_page([group], train / "groups.html")
+    url = serve(train)
+    for address in (f"{url}#evals", (train / "groups.html").as_uri(), f"{url}#groups"):
+        page.goto(address)
+        expect(page.locator(".reward-parts")).to_have_text(f"{MARKUP} 0.25")
+        expect(page.locator(".info :is(dt, dd)")).to_have_text([MARKUP, MARKUP])
+        expect(page.locator(":is(main, .episode) :is(script, img)")).to_have_count(0)
+    expect(page.locator(".item")).to_have_text(f"Its item: {MARKUP}")
+
+
 def test_the_theme_follows_the_system_until_it_is_switched(page, serve, train):
     page.emulate_media(color_scheme="dark")
     page.goto(serve(train))

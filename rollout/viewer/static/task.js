@@ -1,0 +1,106 @@
+// One evaluation task: its attempts side by side, or two steps side by side.
+
+import { address, linkTo, pick } from "./address.js";
+import { apiLink, ask, whenChanged } from "./api.js";
+import { fill, h, notice, transcript } from "./dom.js";
+import { episodeCard, highlight, offerWhole } from "./episode.js";
+import { number } from "./format.js";
+import { meanOf } from "./list.js";
+
+export function taskPane() {
+  const [title, body] = [h("div", { class: "title" }), h("div", { class: "body" })];
+  const load = whenChanged((error) => clear(notice(error.message)));
+
+  function clear(...children) {
+    fill(title);
+    fill(body, children);
+  }
+
+  function update({ query, run }, refreshes) {
+    const source = { run: run.name, ...pick(query, ["step", "versus", "group"]) };
+    const options = pick(query, ["whole"]);
+    load([source, options, query.get("text"), refreshes], async (signal) => {
+      if (!source.group) return clear();
+      draw(await ask("task", { ...source, ...options }, signal), source);
+    });
+  }
+
+  function draw({ name, prompt, answer, differs, steps }, source) {
+    const { query } = address();
+    const cards = ({ step, episodes }) =>
+      episodes.map((episode) => {
+        const href = linkTo("evals", { ...source, step, versus: null, episode: episode.number });
+        const card = episodeCard(episode, { noun: "Attempt", href });
+        const linked = steps.length === 1 && String(episode.number) === query.get("episode");
+        card.ariaCurrent = linked ? "true" : null;
+        return card;
+      });
+    const columns =
+      steps.length > 1
+        ? steps.map((own) =>
+            h(
+              "section",
+              { class: "step", "aria-label": `Step ${own.step}` },
+              h("header", {}, h("h3", {}, `Step ${own.step}`), score(own.episodes)),
+              cards(own),
+            ),
+          )
+        : cards(steps[0]);
+    fill(
+      title,
+      h("h2", {}, name),
+      steps.length === 1 && [h("span", {}, `step ${source.step}`), score(steps[0].episodes)],
+      h(
+        "a",
+        { href: apiLink("samples", source), target: "_blank", title: "As it was recorded" },
+        "JSON",
+      ),
+    );
+    fill(
+      body,
+      differs &&
+        h("p", { class: "note" }, "This is not the same task at both steps: its data changed."),
+      h(
+        "div",
+        { class: "prompt" },
+        prompt && transcript(prompt),
+        answer &&
+          h(
+            "section",
+            { class: "message answer" },
+            h("header", {}, "reference answer"),
+            h("pre", {}, answer),
+          ),
+      ),
+      h(
+        "div",
+        {
+          class: "episodes",
+          tabindex: 0,
+          role: "group",
+          "aria-label": "Episodes",
+          style: { "--count": columns.length },
+        },
+        columns,
+      ),
+    );
+    offerWhole(body, query);
+    body.scrollTo(0, 0);
+    body.querySelector("[aria-current] > header")?.scrollIntoView({ block: "nearest" });
+    highlight(body, query.get("text"));
+  }
+
+  const attributes = { class: "pane", "aria-label": "The open task" };
+  return { element: h("section", attributes, h("header", {}, title), body), update };
+}
+
+function score(episodes) {
+  const rewards = episodes.map((episode) => episode.reward).filter((reward) => reward != null);
+  const lost = episodes.length - rewards.length;
+  const facts = [
+    rewards.length && `${episodes.filter((e) => e.passed).length} of ${rewards.length} passed`,
+    rewards.length && `mean reward ${number(meanOf(rewards))}`,
+    lost && `${lost} lost`,
+  ];
+  return h("span", { class: "faint" }, facts.filter(Boolean).join(" · ") || "not evaluated");
+}
