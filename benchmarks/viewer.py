@@ -25,6 +25,7 @@ EPISODES, GROUP_SIZE, GROUPS_PER_STEP = 100_000, 8, 16
 ROUNDS, TARGET = 3, 2.0
 NEEDLE = "a needle in the oldest episode"
 DRAWN = {"curves": ".chart .line, table", "groups": ".episode", "time": ".timeline path"}
+COMPARISON, EVAL_EPISODES = "evals?step=1&versus=0", 10_000
 
 
 def make_run(path: Path, job: str) -> Path:
@@ -73,7 +74,7 @@ def time_to_open(browser: Browser, run: Path, view: str) -> float:
         began = time.perf_counter()
         with viewing(run) as (url, _):
             page.goto(f"{url}#{view}")
-            page.locator(DRAWN[view]).first.wait_for(state="attached")
+            page.locator(DRAWN.get(view, ".episode")).first.wait_for(state="attached")
             page.evaluate("new Promise(requestAnimationFrame)")
             return time.perf_counter() - began
 
@@ -87,6 +88,15 @@ def time_to_search(browser: Browser, run: Path) -> tuple[float, float]:
         return time.perf_counter() - began, process.memory_info().rss / 1e6
 
 
+def add_evaluations(run: Path, episodes: int) -> None:
+    kinds = [json.dumps(made_up.eval_sample(-1, 0, passed)) + "\n" for passed in (False, True)]
+    (run / "evals").mkdir(exist_ok=True)
+    for step in (0, 1):
+        with (run / "evals" / f"step-{step}.jsonl").open("w") as file:
+            lines = zip(range(episodes), cycle(kinds))
+            file.writelines(text.replace('"task": -1', f'"task": {n}') for n, text in lines)
+
+
 def main() -> None:
     slowest = 0.0
     with sync_playwright() as playwright:
@@ -96,10 +106,14 @@ def main() -> None:
                 run = make_run(Path(folder, job), job)
                 size = sum(path.stat().st_size for path in run.rglob("*.jsonl"))
                 print(f"{job}: {EPISODES:,} episodes in {size / 1e6:.0f} MB; medians of {ROUNDS}")
-                for view in DRAWN:
+                views = list(DRAWN)
+                if job == "train":
+                    add_evaluations(run, EVAL_EPISODES)
+                    views.append(COMPARISON)
+                for view in views:
                     seconds = median(time_to_open(browser, run, view) for _ in range(ROUNDS))
                     slowest = max(slowest, seconds)
-                    print(f"  open {view:<8}{seconds:6.2f} s", flush=True)
+                    print(f"  open {view.partition('?')[0]:<8}{seconds:6.2f} s", flush=True)
                 seconds, megabytes = time_to_search(browser, run)
                 print(f"  search it all{seconds:6.2f} s, in {megabytes:.0f} MB of memory")
     if slowest > TARGET:
