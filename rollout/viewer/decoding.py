@@ -19,6 +19,7 @@ class _Outcome(TypedDict, total=False):
     env: Any
     eval_set: Any
     reward: Any
+    score: Any
 
 
 _OUTCOME = msgspec.json.Decoder(_Outcome)

@@ -5,14 +5,14 @@ Only the steps that are being read are indexed, and only in memory.
 
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import count
 from pathlib import Path
 from statistics import fmean
 from threading import Lock
 
-from environments.transcripts import number
 from rollout.viewer import lines
 from rollout.viewer.decoding import decode_outcome
-from rollout.viewer.records import TaskKey, task_key
+from rollout.viewer.records import TaskKey, reward_of, task_key
 from rollout.viewer.runs import stamp
 
 _INDEXING = Lock()
@@ -46,16 +46,16 @@ def index_of(path: Path) -> Index:
 @lru_cache(4)
 def _index(path: Path, _stamp: object) -> Index:
     tasks: dict[TaskKey, Attempts] = {}
-    damaged = 0
+    damaged, own_samples = 0, count()
     with path.open("rb") as file:
         for offset, line in lines.forwards(file):
-            sample = decode_outcome(line)
-            if sample is None or not (key := task_key(sample)):
+            if (sample := decode_outcome(line)) is None:
                 damaged += bool(line.strip())
                 continue
+            key = task_key(sample) or TaskKey("", "", "sample", next(own_samples))
             attempts = tasks.get(key) or tasks.setdefault(key, Attempts())
             attempts.offsets.append(offset)
-            if (reward := number(sample.get("reward"))) is not None:
+            if (reward := reward_of(sample)) is not None:
                 attempts.rewards.append(reward)
     envs, eval_sets = {key.env for key in tasks}, {key.eval_set for key in tasks}
     ordered = {key: tasks[key] for key in sorted(tasks)}

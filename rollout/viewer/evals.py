@@ -1,8 +1,8 @@
 """The evaluations of a training run: their steps, their tasks, and one task at several steps."""
 
 import time
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -13,10 +13,8 @@ from rollout.viewer import search
 from rollout.viewer.decoding import decode
 from rollout.viewer.eval_index import Attempts, index_of
 from rollout.viewer.groups import message_limit, show_episode
-from rollout.viewer.records import Place, Record, TaskKey, sample_record
+from rollout.viewer.records import Place, Record, TaskKey, sample_record, task_key
 from rollout.viewer.runs import NotFound, Run, is_on_training_tasks, stamp
-
-_IN_THE_HEADINGS = ("task", "env", "eval_set", "passed")
 
 
 @dataclass(frozen=True)
@@ -76,13 +74,8 @@ def list_tasks(run: Run, chosen: Selection, wanted: search.Filter, start: int) -
 
 def find_task(run: Run, name: str, steps: Sequence[int]) -> dict[int, list[Record]]:
     """Its attempts at each of the steps."""
-    key, found = TaskKey.of_id(name), {}
-    for step in sorted(steps):
-        path = _file(run, step)
-        attempts = index_of(path).tasks.get(key, Attempts()) if key else Attempts()
-        with path.open("rb") as file:
-            records = _records(step, name, _lines(file, attempts))
-        found[step] = sorted(records, key=lambda record: min(record.episodes))
+    key = TaskKey.of_id(name)
+    found = {step: _attempts_at(run, step, key) if key else [] for step in sorted(steps)}
     if not any(found.values()):
         raise NotFound(f"{name} was not evaluated at step {' or '.join(map(str, found))}.")
     return found
@@ -93,9 +86,10 @@ def show_task(found: dict[int, list[Record]], whole: bool) -> dict[str, Any]:
     first, limit, key = records[0], message_limit(whole), TaskKey.of_id(records[0].id)
     prompt = view.shared_prompt([e for record in records for e in record.episodes.values()])
     # Data can be edited between two starts of a run, and a task is known only by its position.
-    versions = {text_of(record.values.get("fingerprint")) for record in records}
+    versions = {text_of(record.values.get("fingerprint", record.request)) for record in records}
     answers = {text_of(record.values.get("answer")) for record in records} - {""}
-    hidden = (*_IN_THE_HEADINGS, "answer") if len(answers) == 1 else _IN_THE_HEADINGS
+    hidden = ["task", "env", "eval_set", "passed"] if key and key.kind == "task" else []
+    hidden += ["answer"] if len(answers) == 1 else []
     return {
         "name": key.name if key else first.id,
         "prompt": view.prompt_html(prompt, limit),
@@ -121,6 +115,12 @@ def _file(run: Run, step: int) -> Path:
     return path
 
 
+def _attempts_at(run: Run, step: int, key: TaskKey) -> list[Record]:
+    attempts = index_of(path := _file(run, step)).tasks.get(key, Attempts())
+    with path.open("rb") as file:
+        return sorted(_records(step, key, _lines(file, attempts)), key=lambda r: min(r.episodes))
+
+
 def _has_changed_as_asked(chosen: Selection, own: float | None, other: float | None) -> bool:
     if not chosen.change or chosen.versus is None:
         return True
@@ -136,7 +136,7 @@ def _row(
     lines = list(_lines(file, attempts))
     if not any(wanted.might_match(line) for _, line in lines):
         return None
-    if not (records := _records(step, key.id, iter(lines))):
+    if not (records := list(_records(step, key, lines))):
         return None
     episodes = dict(sorted({n: e for r in records for n, e in r.episodes.items()}.items()))
     task = Record(records[0].place, key.id, episodes, {}, {})
@@ -149,7 +149,9 @@ def _lines(file: BinaryIO, attempts: Attempts) -> Iterator[tuple[int, bytes]]:
         yield file.seek(offset), file.readline()
 
 
-def _records(step: int, name: str, lines: Iterator[tuple[int, bytes]]) -> list[Record]:
-    """Checks the name, since a resumed run may have replaced the file after it was indexed."""
-    records = (sample_record(Place(step, at), decode(line) or {}) for at, line in lines)
-    return [record for record in records if record.id == name]
+def _records(step: int, key: TaskKey, lines: Iterable[tuple[int, bytes]]) -> Iterator[Record]:
+    """Checks the key, since a resumed run may have replaced the file after it was indexed."""
+    for offset, line in lines:
+        sample = decode(line)
+        if sample is not None and task_key(sample) == (key if key.kind == "task" else None):
+            yield replace(sample_record(Place(step, offset), sample), id=key.id)

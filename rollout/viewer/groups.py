@@ -55,7 +55,7 @@ def show_episode(
     return {
         "number": n,
         "reward": episode.reward,
-        "passed": episode.marks.get("passed") is True,
+        "passed": passed if isinstance(passed := episode.marks.get("passed"), bool) else None,
         "parts": view.reward_parts_html(episode),
         "faults": episode.faults(),
         "seconds": episode.seconds,

@@ -31,24 +31,26 @@ class TaskKey(NamedTuple):
     env: str
     """This and `eval_set` are empty where a sample has none."""
     eval_set: str
-    task: int
+    kind: str
+    """`task`, or `sample` for one that an environment's own `evaluate` logged."""
+    number: int
 
     @classmethod
     def of_id(cls, text: str) -> "TaskKey | None":
-        match = re.fullmatch(r"task-(-?\d{1,18})(?:@([^:]+))?(?::(.+))?", text)
+        match = re.fullmatch(r"(task|sample)-(-?\d{1,18})(?:@([^:]+))?(?::(.+))?", text)
         if not match:
             return None
-        return cls(unquote(match[2] or ""), unquote(match[3] or ""), int(match[1]))
+        return cls(unquote(match[3] or ""), unquote(match[4] or ""), match[1], int(match[2]))
 
     @property
     def id(self) -> str:
         """`task-N@ENV:SET`, without the names that it lacks."""
-        names = zip("@:", self[:2], strict=True)
-        return f"task-{self.task}" + "".join(mark + quote(name) for mark, name in names if name)
+        names = (mark + quote(name) for mark, name in zip("@:", self[:2], strict=True) if name)
+        return f"{self.kind}-{self.number}{''.join(names)}"
 
     @property
     def name(self) -> str:
-        return " · ".join(filter(None, (self.env, self.eval_set, f"task-{self.task}")))
+        return " · ".join(filter(None, (self.env, self.eval_set, f"{self.kind}-{self.number}")))
 
 
 @dataclass(frozen=True)
@@ -118,12 +120,12 @@ def find_group(run: Run, name: str, hint: Place, nearby: bool = False) -> list[R
     files = {key: path for key, path in run.record_files().items() if key == hint.file}
     everywhere = walk(files, None, newest_first=False)
     if run.job == "evaluate" and (key := TaskKey.of_id(name)):
-        marker = rf'"task": ?{key.task}\b'
+        marker = rf'"task": ?{key.number}\b'
         onwards = walk(files, Place(hint.file, max(0, hint.offset - NEARBY_BYTES)), False)
         around = takewhile(lambda line: line[0].offset < hint.offset + NEARBY_BYTES, onwards)
         found = list(_named(run, name, marker, around)) if nearby else []
         found = found or list(_named(run, name, marker, everywhere))
-        if not found and name == f"task-{key.task}":  # Older links name no environment or set.
+        if not found and name == f"task-{key.number}":  # Older links name no environment or set.
             line = islice(walk(files, hint, newest_first=False), 1)
             record = next((read_record(run, place, text) for place, text, _ in line), None)
             if record and re.match(rf"{name}[@:]", record.id):
@@ -147,14 +149,17 @@ def task_key(sample: dict[str, Any]) -> TaskKey | None:
     """None for those of an environment's own `evaluate`, which logs samples of any shape."""
     if type(sample.get("task")) is not int or type(sample.get("attempt")) is not int:
         return None
-    return TaskKey(_name(sample.get("env")), _name(sample.get("eval_set")), sample["task"])
+    return TaskKey(_name(sample.get("env")), _name(sample.get("eval_set")), "task", sample["task"])
+
+
+def reward_of(sample: dict[str, Any]) -> float | None:
+    return number(sample.get("reward", sample.get("score")))
 
 
 def sample_record(place: Place, sample: dict[str, Any]) -> Record:
     key = task_key(sample)
     name, attempt = (key.id, sample["attempt"]) if key else (f"at-{place.offset}", 0)
-    reward = number(sample.get("reward", sample.get("score")))
-    transcript = Transcript(reward, [conversation_of(sample.get("messages"))], sample)
+    transcript = Transcript(reward_of(sample), [conversation_of(sample.get("messages"))], sample)
     return Record(place, name, {attempt: transcript}, {}, sample)
 
 

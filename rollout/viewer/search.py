@@ -53,7 +53,7 @@ class Filter:
     @cached_property
     def _plain_words(self) -> list[bytes]:
         """The stretches that JSON writes as they are. A sample's id is not in its line."""
-        asked = (self.text, "" if re.match(r"task-\d+", self.task) else self.task)
+        asked = (self.text, "" if re.match(r"(task|sample)-\d+", self.task) else self.task)
         return [
             word.strip().encode() for text in asked for word in re.findall(r"[\w .-]+", text, re.A)
         ]

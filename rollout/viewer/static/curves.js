@@ -15,7 +15,7 @@ const featuredCharts = (scored) => ({
   Reward: /^reward\/mean$/,
   [scored("success")]: /^eval\/success$/,
   [scored("reward")]: /^eval\/reward_mean$/,
-  "Success, by evaluation set": /^eval\/(?!reward\/|info\/)(.+)\/success$/,
+  "Success, by evaluation set": /^eval\/(?!reward\/|info\/)([^/]+)\/success$/,
   "Reward, by part": /^reward\/(?!mean$)(.+)$/,
   [`${scored("reward")}, by part`]: /^eval\/reward\/(.+)$/,
   "Tokens in an episode": /^episodes\/tokens_mean$/,

@@ -59,7 +59,7 @@ export function taskPane() {
     fill(
       body,
       differs &&
-        h("p", { class: "note" }, "This is not the same task at both steps: its data changed."),
+        h("p", { class: "note" }, "This is not the same task at both steps."),
       h(
         "div",
         { class: "prompt" },
@@ -96,11 +96,13 @@ export function taskPane() {
 
 function score(episodes) {
   const rewards = episodes.map((episode) => episode.reward).filter((reward) => reward != null);
-  const lost = episodes.length - rewards.length;
+  const judged = episodes.filter((episode) => episode.passed != null);
+  const lost = episodes.filter((episode) => episode.faults.includes("lost")).length;
   const facts = [
-    rewards.length && `${episodes.filter((e) => e.passed).length} of ${rewards.length} passed`,
+    judged.length && `${judged.filter((e) => e.passed).length} of ${judged.length} passed`,
     rewards.length && `mean reward ${number(meanOf(rewards))}`,
     lost && `${lost} lost`,
   ];
-  return h("span", { class: "faint" }, facts.filter(Boolean).join(" · ") || "not evaluated");
+  const text = episodes.length ? facts.filter(Boolean).join(" · ") : "not evaluated";
+  return h("span", { class: "faint" }, text);
 }

@@ -61,12 +61,12 @@ def test_a_task_that_was_lost_changed_or_left_out_at_one_step(evaluated, serve):
     assert not ask(url, "task", step=3, versus=0, group="task-1")["differs"]
     lost = {"task": 0, "attempt": 0, "fingerprint": "print-0", "lost": "reward", "error": "It died"}
     other = made_up.eval_sample(1, 0, True, fingerprint="other", answer="another")
-    made_up.write_lines(path, [lost, other, {"no": "task"}])
+    made_up.write_lines(path, [lost, other])
     with path.open("a") as file:
         file.write('not JSON\n\n{"task": 2, "attempt": 0')
 
     listing = ask(url, "tasks", step=3, versus=0)
-    assert (listing["damaged"], listing["rows"][0]["faults"]) == (2, ["lost"])
+    assert (listing["damaged"], listing["rows"][0]["faults"]) == (1, ["lost"])
     assert tasks(url, step=3, versus=0, change="same") == ["task-1"]
     lost, changed, left_out = (ask(url, "task", step=3, versus=0, group=n) for n in ALL[:3])
     assert lost["steps"][1]["episodes"][0]["details"] == {"lost": "reward", "error": "It died"}
@@ -74,6 +74,20 @@ def test_a_task_that_was_lost_changed_or_left_out_at_one_step(evaluated, serve):
     assert (changed["differs"], changed["answer"]) == (True, "")
     assert changed["steps"][1]["episodes"][0]["details"]["answer"] == "another"
     assert [[e["number"] for e in own["episodes"]] for own in left_out["steps"]] == [[0, 1], []]
+
+
+def test_samples_of_an_environments_own_evaluate_are_matched_by_position(train, serve):
+    for step, question in enumerate(["one", "another"]):
+        own = {"messages": [{"role": "user", "content": question}], "score": step, "task": "sums"}
+        samples = [made_up.eval_sample(0, 0, True), {"any": "shape"}, own]
+        made_up.write_lines(train / "evals" / f"step-{step}.jsonl", samples)
+    url = serve(train)
+    assert tasks(url, step=1) == ["sample-0", "sample-1", "task-0"]
+    assert tasks(url, step=1, versus=0, change="better") == ["sample-1"]
+    shown = ask(url, "task", step=1, versus=0, group="sample-1")
+    (episode,) = shown["steps"][1]["episodes"]
+    assert shown["differs"] and episode["passed"] is None
+    assert episode["details"]["task"] == "sums"
 
 
 def test_an_index_of_a_replaced_file_shows_no_other_task(evaluated, serve, monkeypatch):
