@@ -13,7 +13,7 @@ _MARKED = re.compile(
     r"|(?:^|\s)####[ \t]*(?P<hashes>[^\n]+)\s*\Z",
     re.DOTALL,
 )
-_NUMBER = re.compile(r"[+-]?(0|[1-9]\d{0,2}(,\d{3})+|[1-9]\d*)(\.\d+)?")
+_NUMBER = re.compile(r"[+-]?(0|[1-9]\d{0,2}(,\d{3})+|[1-9]\d*)(\.\d+)?(e[+-]\d{1,3})?")
 _HAS_LATEX_DELIMITERS = re.compile(r"\$.+\$|\\boxed|\\\(|\\\[", re.DOTALL)
 
 
@@ -27,7 +27,7 @@ def contains(reply: str, answer: str) -> bool:
     """As whole words, so that 4 is not found in 42, in 4.5 or in -4."""
     wanted = _plain(answer)
     before = r"(?<![\d][.,])(?<!(?<!\w)-)" if wanted[:1].isdigit() else ""
-    after = r"(?:\.0+)?(?![.,]\d)" if wanted[-1:].isdigit() else ""
+    after = r"(?:\.0+)?(?![.,]?\d)" if wanted[-1:].isdigit() else ""
     # Scripts without spaces between their words have no boundaries to look for.
     start = r"(?<!\w)" if _is_spaced(wanted[:1]) else ""
     end = r"(?!\w)" if _is_spaced(wanted[-1:]) else ""
