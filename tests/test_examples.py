@@ -9,6 +9,7 @@ import sys
 import pytest
 
 from environments.loading import load_module
+from environments.prompt_env.prompt_env import PromptEnv
 from parsers import get_parser
 from rollout.compose import for_each_config
 from tests.cluster import PROJECT
@@ -37,6 +38,18 @@ def test_an_answer_changes_the_verb_and_nothing_else():
     for row in past_tense_rows():
         pairs = zip(row["question"].partition(": ")[2].split(), row["answer"].split(), strict=True)
         assert [index for index, (asked, said) in enumerate(pairs) if asked != said] == [1]
+
+
+@pytest.mark.parametrize(
+    ("reply", "reward"),
+    [("{answer}", 1), ("{question}", 0), ("{answer} {answer}", 0)],
+    ids=["the answer", "the question", "more than the answer"],
+)
+async def test_a_sentence_is_rewarded_for_its_past_tense_alone(reply, reward):
+    rows = {row["question"]: row for row in past_tense_rows()}
+    env = await build(PromptEnv, dataset_name=str(PAST_TENSE / "data.jsonl"), reward="exact")
+    samples = await evaluate(env, lambda request: reply.format(**rows[request.prompt]))
+    assert [sample["reward"] for sample in samples.values()] == [reward] * (len(rows) // 10)
 
 
 @pytest.fixture
