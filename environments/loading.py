@@ -72,7 +72,9 @@ class EnvSource:
 
         if tokenizer_folder:
             config.tokenizer_name = str(tokenizer_folder)
-        return hosted(env_class, config, env_class.config_init()[1])
+        env = hosted(env_class, config, env_class.config_init()[1])
+        env.driver_folder = self.base
+        return env
 
 
 def names_data(name: str) -> bool:
@@ -133,12 +135,12 @@ def load_module(location: str, base: Path) -> ModuleType:
     return module
 
 
-def load_function(name: str) -> Any:
+def load_function(name: str, base: Path | None = None) -> Any:
     """From `path/to/file.py:function` or `package.module:function`."""
     if name.startswith(python_objects.PREFIX):
         return _python_object(name)
     location, _, attribute = name.partition(":")
-    function = getattr(load_module(location, Path.cwd()), attribute, None)
+    function = getattr(load_module(location, base or Path.cwd()), attribute, None)
     if not callable(function):
         raise LoadError(f"{name} is not a function. Write it as module:function")
     return function

@@ -23,6 +23,7 @@ from rollout.run_envs import RunEnvs
 from rollout.run_folder import RunFolder
 from rollout.tasks import TaskFeed
 from rollout.tinker_checks import with_tinker
+from rollout.tracking import check_tracking
 from sandboxes.extras import missing_extra, missing_vllm
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,7 @@ class Prepared:
 
 async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool) -> Prepared:
     engine = config.engine
+    check_tracking(config.tracking)
     if engine.backend == "vllm" and not engine.plugin and not importlib.util.find_spec("vllm"):
         raise ConfigError(f"{missing_vllm()}\nOr use engine=transformers.")
     if engine.backend == "tinker" and not importlib.util.find_spec("tinker"):

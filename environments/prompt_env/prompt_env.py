@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from atroposlib.envs.server_handling.server_manager import APIServerConfig
@@ -59,6 +60,8 @@ class PromptEnv(TaskListEnv):
         *("eval_share", "prompt_field", "prompt_template"),
     )
     splits_repeats_by_name = False
+    driver_folder: Path | None = None
+    """Where a reward's file is, if not in this process's own folder."""
 
     @classmethod
     def config_init(cls) -> tuple[PromptEnvConfig, list[APIServerConfig]]:
@@ -172,7 +175,7 @@ class PromptEnv(TaskListEnv):
         """Replicas read no data, so each item says which reward its data set suggested."""
         if default not in self._loaded:
             configs = {default: RewardConfig(source=default)} if default else self.config.reward
-            self._loaded[default] = WeightedRewards(configs)
+            self._loaded[default] = WeightedRewards(configs, self.driver_folder)
         return self._loaded[default]
 
     @cached_property

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -27,10 +28,10 @@ _NOT_PASSED_ON = ("prompt", "completion", "completion_ids")
 
 
 class RewardFunction:
-    def __init__(self, name: str, config: RewardConfig) -> None:
+    def __init__(self, name: str, config: RewardConfig, base: Path | None = None) -> None:
         self._name, self._config = name, config
         try:
-            self._function = load_function(config.source)
+            self._function = load_function(config.source, base)
         except LoadError as error:
             raise InputError(f"reward.{name}: {error}") from None
         parameters = inspect.signature(self._function).parameters.values()

@@ -4,6 +4,7 @@ import difflib
 import importlib
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from functools import partial
+from pathlib import Path
 
 from environments.reward_parts import TOTAL, Parts
 from environments.rewards import matching
@@ -21,9 +22,9 @@ BUILT_IN = (*MATCHERS, CHECK, JUDGE)
 
 
 class WeightedRewards:
-    def __init__(self, configs: Mapping[str, RewardConfig]) -> None:
+    def __init__(self, configs: Mapping[str, RewardConfig], base: Path | None = None) -> None:
         self._configs = configs
-        self._rewards = {name: _load(name, config) for name, config in configs.items()}
+        self._rewards = {name: _load(name, config, base) for name, config in configs.items()}
         self._single = [name for name, config in configs.items() if not config.per_group]
         self._of_group = [name for name in configs if name not in self._single]
         if not any(config.weight for config in configs.values()):
@@ -87,7 +88,7 @@ class WeightedRewards:
         return sum(self._configs[name].weight * value for name, value in parts.items())
 
 
-def _load(name: str, config: RewardConfig) -> Reward:
+def _load(name: str, config: RewardConfig, base: Path | None) -> Reward:
     source = config.source
     if source == "math":
         importlib.import_module("math_verify")  # Once here, and not in each worker.
@@ -98,7 +99,7 @@ def _load(name: str, config: RewardConfig) -> Reward:
     if source == JUDGE:
         return Judge(name, config)
     if ":" in source:
-        return RewardFunction(name, config)
+        return RewardFunction(name, config, base)
     close = difflib.get_close_matches(source, BUILT_IN, 1)
     choices = f"Choose from {', '.join(BUILT_IN)}, or write FILE.py:FUNCTION"
     advice = f"Did you mean {close[0]}?" if close else choices

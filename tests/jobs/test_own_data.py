@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.cluster import PROJECT, processes_marked, run_command, user_environment, wait_until
 from tests.model_server import ModelServer, calls
@@ -34,7 +35,7 @@ def test_training_on_a_file_with_named_rewards_and_evaluation_sets(cluster, smal
     command = ["rollout", "train", *small, "env=a.csv", "reward={math:1,mine.py:length:0.5}"]
     command += ["env.eval_dataset={near:near.csv,far:far.csv}", "env.max_token_length=3"]
     command += ["sandbox=none", "eval.top_k=1", "env.eval_attempts=2", "eval.keep_best=true"]
-    command += ["train.steps=2", "train.keep_checkpoints=1", "train.lr=0"]
+    command += ["train.steps=2", "train.keep_checkpoints=1", "train.lr=0", "tracking=tensorboard"]
     run = run_command(command, tmp_path / "run", cluster.environment, tmp_path).succeeded()
 
     first, *steps = run.metrics()
@@ -54,6 +55,8 @@ def test_training_on_a_file_with_named_rewards_and_evaluation_sets(cluster, smal
     assert replies[0::2] == replies[1::2]  # With top_k=1, both attempts are alike.
     lengths = [sample["reward_parts"]["length"] for sample in after]
     assert steps[-1]["eval/reward/length"] == pytest.approx(sum(lengths) / 10)
+    events = EventAccumulator(str(run.folder / "tensorboard")).Reload()
+    assert [event.step for event in events.Scalars("reward/length")] == [1, 2]
     assert run.model(0).exists()
     assert "The best is checkpoints/step-0." in run.output
 
