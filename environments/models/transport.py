@@ -229,3 +229,15 @@ class _SharedLoop:
 
 
 _shared = _SharedLoop()
+_inherited: list[_SharedLoop] = []
+
+
+def _start_afresh() -> None:
+    """A fork has none of the parent's threads, so it needs a loop of its own."""
+    global _shared
+    # Kept, since the session's finalizer would take its sockets off the parent's poller.
+    _inherited.append(_shared)
+    _shared = _SharedLoop()
+
+
+os.register_at_fork(after_in_child=_start_afresh)
