@@ -7,7 +7,7 @@ import asyncio
 import concurrent.futures
 import threading
 from collections.abc import Awaitable, Callable, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from environments.workspace import ResultBudget, ToolOutcome, ToolRequest, Workspace
 from sandboxes.interface import SandboxError, SandboxSpec
@@ -134,6 +134,13 @@ def close_all() -> None:
     """Destroys the sandboxes that this process leased for itself. Attached ones are not its own."""
     if _standalone:
         _standalone.close_all()
+
+
+def delegate(sandboxes: Any) -> None:
+    """In a forked process, leads every task id to a stand-in for the parent's `Standalone`."""
+    global _standalone, _lock
+    _attached.clear()
+    _standalone, _lock = sandboxes, threading.Lock()
 
 
 def standalone() -> "Standalone":
