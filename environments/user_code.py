@@ -1,7 +1,7 @@
 """Runs an environment's own code so that it cannot stall other episodes.
 
-ToolContext is synchronous, so a reward blocks its event loop. Each call therefore gets a thread,
-and a coroutine gets an event loop of its own there.
+ToolContext is synchronous, so user code blocks its event loop. A coroutine therefore gets a loop of
+its own, on a thread or in a reward worker.
 """
 
 import asyncio
@@ -12,24 +12,34 @@ from concurrent.futures import Future
 from typing import Any
 
 
-async def run_apart(function: Callable[..., Any], *args: Any, timeout: float) -> Any:
-    """Past the timeout, raises TimeoutError and abandons the thread."""
-    name = getattr(function, "__name__", type(function).__name__)
-    answer: Future[Any] = Future()
-    answer.set_running_or_notify_cancel()
+def run_to_end(function: Callable[..., Any], *args: Any, timeout: float | None = None) -> Any:
+    """On this thread, which must have no running event loop. Raises only plain exceptions."""
 
     async def settled(awaitable: Any) -> Any:
         async with asyncio.timeout(timeout):
             return await awaitable
 
+    try:
+        value = function(*args)
+        return asyncio.run(settled(value)) if inspect.isawaitable(value) else value
+    except BaseException as error:
+        # sys.exit() must not end the process, and no future can carry a StopIteration.
+        if isinstance(error, Exception) and not isinstance(error, StopIteration):
+            raise
+        raise RuntimeError(f"{_name_of(function)} raised {error!r}") from error
+
+
+async def run_apart(function: Callable[..., Any], *args: Any, timeout: float) -> Any:
+    """Past the timeout, raises TimeoutError and abandons the thread."""
+    name = _name_of(function)
+    answer: Future[Any] = Future()
+    answer.set_running_or_notify_cancel()
+
     def work() -> None:
         try:
-            value = function(*args)
-            answer.set_result(asyncio.run(settled(value)) if inspect.isawaitable(value) else value)
-        except BaseException as error:
-            # sys.exit() must not end the process, and no future can carry a StopIteration.
-            plain = isinstance(error, Exception) and not isinstance(error, StopIteration)
-            answer.set_exception(error if plain else RuntimeError(f"{name} raised {error!r}"))
+            answer.set_result(run_to_end(function, *args, timeout=timeout))
+        except Exception as error:
+            answer.set_exception(error)
 
     threading.Thread(target=work, name=name, daemon=True).start()
     try:
@@ -51,4 +61,8 @@ async def run_here(function: Callable[..., Any], *args: Any) -> Any:
             asyncio._set_running_loop(loop)
         return await value if inspect.isawaitable(value) else value
     except SystemExit as error:
-        raise RuntimeError(f"{function.__name__} raised {error!r}") from error
+        raise RuntimeError(f"{_name_of(function)} raised {error!r}") from error
+
+
+def _name_of(function: Callable[..., Any]) -> str:
+    return getattr(function, "__name__", type(function).__name__)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -109,8 +110,9 @@ def test_a_lost_episode_is_left_out_and_never_scored(run, model, fault):
 
     class Shaky(NotesEnv):
         async def compute_reward(self, item, result, ctx):
-            if fault == "reward" and next(chances) == 0:
-                raise KeyError("word")
+            with suppress(FileExistsError):  # Only the first, in whichever process it runs.
+                if fault == "reward" and not os.mkdir("failed"):
+                    raise KeyError("word")
             return await super().compute_reward(item, result, ctx)
 
     turn = {"first turn": 0, "later turn": 1}.get(fault)

@@ -66,7 +66,8 @@ class Ranked(NotesEnv):
 
 @pytest.mark.parametrize("isolation", ["process", "thread"])
 def test_a_group_reward_replaces_scores_and_adds_parts(run, isolation):
-    run(Ranked, "process", "--env.total_steps", 1, "--env.reward_isolation", isolation)
+    ended = run(Ranked, "process", "--env.total_steps", 1, "--env.reward_isolation", isolation)
+    assert ended.status == 0, ended.err
     (group,) = lines_of(OUTPUT)
     assert group["scores"] == [1, 11]
     parts = [marks["reward_parts"] for marks in group["overrides"]]

@@ -1,0 +1,1 @@
+"""Runs rewards on the main thread of forked processes, which can be stopped."""
