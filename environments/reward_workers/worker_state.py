@@ -71,7 +71,7 @@ class WorkerState:
         for name in used | appended:
             try:
                 if name in used:
-                    if name in appended:
+                    if appended.get(name):
                         held(self._env, name).extend(appended[name])
                     change = self._change(name, used[name], problems)
                 else:
