@@ -51,21 +51,20 @@ async def score_here(env: Any, item: Any, result: AgentResult, task_id: str) -> 
 
 
 async def score_group(env: Any, item: Any, episodes: Sequence[Scored]) -> GroupRewards | Lost:
-    """Each episode's new reward, and the parts that `env.score_group` named for it."""
+    """Each episode's new reward, and the parts that `env.compute_group_reward` named for it."""
     if _in_processes(env):
-        return await _in_worker(env, "score_group", _group_rewards, item, list(episodes))
+        return await _in_worker(env, "compute_group_reward", _group_rewards, item, list(episodes))
     try:
-        values = await run_apart(env.score_group, item, list(episodes), timeout=_timeout(env))
+        values = await run_apart(
+            env.compute_group_reward, item, list(episodes), timeout=_timeout(env)
+        )
         return _read_group(values, len(episodes))
     except Exception as error:
         return Lost.to(error, "reward")
 
 
 def rescored(episodes: Sequence[Scored], rewards: GroupRewards) -> list[Scored]:
-    return [
-        replace(episode, reward=reward, reward_parts=episode.reward_parts | parts)
-        for episode, (reward, parts) in zip(episodes, rewards, strict=True)
-    ]
+    return [episode.rescored(*reward) for episode, reward in zip(episodes, rewards, strict=True)]
 
 
 def _in_processes(env: Any) -> bool:
@@ -81,17 +80,13 @@ async def _in_worker(env: Any, hook: str, job: Callable[..., Any], item: Any, *a
         pool = pool_of(env, getattr(env.config, "reward_processes", DEFAULT_PROCESSES))
         return await pool.run(job, item, *args, timeout=_timeout(env))
     except WorkerDied as death:
-        return Lost("reward", f"{hook}'s process {death}{_naming(item)}")
+        return Lost("reward", f"{hook}'s process {death}")
     except Overdue as overdue:
-        cause = f"TimeoutError: {hook} did not end within {_timeout(env):g} s{_naming(item)}"
+        cause = f"TimeoutError: {hook} did not end within {_timeout(env):g} s"
         hint = f"It was asleep, perhaps waiting for a thread or client from setup(). {WAY_OUT}."
         return Lost("reward", cause, hint if overdue.asleep else "")
     except Exception as error:
         return Lost.to(error, "reward")
-
-
-def _naming(item: Any) -> str:
-    return "" if item is None else f", on the item {' '.join(repr(item)[:200].split())}"
 
 
 def _reward(env: Any, item: Any, result: AgentResult, task_id: str) -> tuple[Any, ...]:
@@ -107,7 +102,7 @@ def _reward(env: Any, item: Any, result: AgentResult, task_id: str) -> tuple[Any
 def _group_rewards(env: Any, item: Any, episodes: list[Scored]) -> GroupRewards | Lost:
     """Runs in a worker."""
     try:
-        return _read_group(run_to_end(env.score_group, item, episodes), len(episodes))
+        return _read_group(run_to_end(env.compute_group_reward, item, episodes), len(episodes))
     except Exception as error:
         return _lost_in_worker(error)
 
@@ -132,7 +127,9 @@ def _outcome(value: Any, result: AgentResult, ctx: ToolContext) -> float | Lost:
 
 def _read_group(values: Any, count: int) -> GroupRewards:
     if isinstance(values, Mapping | str) or not hasattr(values, "__len__"):
-        raise ValueError(f"score_group returned {values!r:.200}, not a list of rewards")
+        raise ValueError(f"compute_group_reward returned {values!r:.200}, not a list of rewards")
     if len(values) != count:
-        raise ValueError(f"score_group returned {len(values)} rewards for {count} episodes")
-    return [read_reward(value, "score_group") for value in values]
+        raise ValueError(
+            f"compute_group_reward returned {len(values)} rewards for {count} episodes"
+        )
+    return [read_reward(value, "compute_group_reward") for value in values]

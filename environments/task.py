@@ -7,6 +7,8 @@ from environments.messages import Message, Tools
 from environments.workspace import ResultBudget
 from sandboxes.interface import SandboxSpec
 
+SHOWN_CHARS = 80
+
 
 @dataclass(frozen=True)
 class Task:
@@ -45,7 +47,14 @@ class Task:
 
     def describe(self) -> str:
         """Enough to find its item by."""
-        said = self.messages[-1].get("content") if self.messages else self.item
-        text = " ".join(str(said).split())
-        text = repr(text if len(text) <= 60 else f"{text[:57]}...")
-        return f"{self.labels['task_name']}, {text}" if "task_name" in self.labels else text
+        if not self.messages:
+            return _short(repr(self.item))
+        prompt = repr(_short(str(self.messages[-1].get("content"))))
+        if "task_name" in self.labels:
+            return f"{self.labels['task_name']}, {prompt}"
+        return f"{prompt}, item {_short(repr(self.item))}"
+
+
+def _short(text: str) -> str:
+    text = " ".join(text[: 10 * SHOWN_CHARS].split())
+    return text if len(text) <= SHOWN_CHARS else f"{text[: SHOWN_CHARS - 3]}..."

@@ -102,7 +102,7 @@ class GroupPlayer:
         return PlayedGroup(drawn.id, task, data, scored, lost, sum(n for _, n in tries))
 
     async def _score_together(self, task: Task, scored: list[Scored]) -> list[Scored]:
-        if getattr(self._feed.sources[task.env].env, "score_group", None) is None:
+        if getattr(self._feed.sources[task.env].env, "compute_group_reward", None) is None:
             return scored
         rewards = await self._dispatcher.score_group(task, scored)
         if isinstance(rewards, Lost):

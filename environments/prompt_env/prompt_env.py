@@ -157,7 +157,7 @@ class PromptEnv(TaskListEnv):
         return await self._rewards(item.default_reward).score(attempt)
 
     @property
-    def score_group(self) -> Callable[[Any, Sequence[Scored]], Awaitable[Any]] | None:
+    def compute_group_reward(self) -> Callable[[Any, Sequence[Scored]], Awaitable[Any]] | None:
         wanted = any(reward.per_group for reward in self.config.reward.values())
         return self._score_group if wanted else None
 

@@ -84,6 +84,7 @@ def _process(env_class: Any, settings: Settings) -> None:
             progress.finish()
 
     with Progress(path, settings.public_values()) as progress:
+        _keep_split(settings, progress)
         env = _build(env_class, settings, progress.seed)
         env.process_mode = True
         _run(env, process)
@@ -104,9 +105,15 @@ def _evaluate(env_class: Any, settings: Settings) -> None:
     path, saved_config = samples_path(settings.env), _as_yaml(settings)
     with ExitStack() as stack:
         progress = stack.enter_context(Progress(path, settings.public_values())) if path else None
+        _keep_split(settings, progress)
         env = _build(env_class, settings, progress.seed if progress else None)
         _run(env, evaluate)
         _judge_evaluation(env.last_evaluation, progress)
+
+
+def _keep_split(settings: Settings, progress: Progress | None) -> None:
+    if progress and progress.began_by_name and hasattr(settings.env, "held_out_by"):
+        settings.env.held_out_by = "name"
 
 
 def _judge_evaluation(metrics: dict[str, float] | None, progress: Progress | None) -> None:

@@ -34,7 +34,7 @@ EARLIER_SEQUENCES = "earlier_sequences"
 KEPT_TOOL_ERRORS = 50
 
 Scorer = Callable[[Any, Any, AgentResult, str], Awaitable[float | Lost]]
-# `collect_trajectory` gives a ScoredDataItem, which tells less than `score_group` is promised.
+# `collect_trajectory` gives a ScoredDataItem, which tells less than a group's reward is given.
 _last_scored: ContextVar[Scored | None] = ContextVar("last_scored", default=None)
 
 
@@ -55,7 +55,8 @@ class EpisodeTally:
         trace = lost.stage in {"agent", "reward"} - self._traced
         self._traced.add(lost.stage)
         details = f"\n{lost.details}".rstrip() if trace else ""
-        logger.warning("Lost an episode (%s): %s%s", lost.stage, lost.cause, details)
+        task = f" (task {lost.item})" if lost.item else ""
+        logger.warning("Lost an episode (%s): %s%s%s", lost.stage, lost.cause, task, details)
 
     def note_result(self, result: AgentResult) -> None:
         self._counts["tool_errors"] += len(result.tool_errors)
@@ -108,6 +109,7 @@ async def play_episode(env: Any, task: Task, scorer: Scorer = score) -> Outcome:
         with suppress(SandboxError):
             await asyncio.shield(workspace.close())
     if isinstance(reward, Lost):
+        reward = replace(reward, item=task.describe())
         env.episode_tally.note_loss(reward)
         return reward
     scored = Scored.of(result, reward, task.temperature)
@@ -159,7 +161,7 @@ async def collect_group(env: Any, item: Any) -> tuple[Group | None, list[Any]]:
         await cancel(playing)
     played = [(episode, scored) for episode, _, scored in results if episode is not None]
     episodes = [episode for episode, _ in played]
-    if played and getattr(env, "score_group", None) is not None:
+    if played and getattr(env, "compute_group_reward", None) is not None:
         episodes = await _with_group_rewards(env, item, played)
     backlog = [later for _, items, _ in results for later in items]
     return (_joined(episodes, env.config.agent_temperature) if episodes else None), backlog
@@ -175,7 +177,7 @@ async def cancel(tasks: Sequence[asyncio.Task[Any]]) -> None:
 async def _with_group_rewards(
     env: Any, item: Any, played: Sequence[tuple[dict[str, Any], Scored | None]]
 ) -> list[dict[str, Any]]:
-    """No episodes if `score_group` fails, since their own rewards are not the ones to train on."""
+    """No episodes if the group's reward fails, since their own are not the ones to train on."""
     before = [
         replace(scored, reward=episode["scores"])
         if scored

@@ -49,6 +49,8 @@ class Progress:
         self._settings = env | {"openai.model_name": models}
         self.seed = secrets.randbits(32)
         self.resumed = False
+        self.began_by_name = False
+        """The output is from before tasks were held out by content, and keeps its split."""
 
     def __enter__(self) -> Self:
         try:
@@ -104,7 +106,7 @@ class Progress:
                 f"{self.output} is unfinished, and was begun with another {', '.join(changed)}. "
                 f"To resume it, use the settings from then. {way_out}"
             )
-        self.resumed = True
+        self.resumed, self.began_by_name = True, "env.held_out_by" not in earlier
 
 
 class RunFailed(Exception):

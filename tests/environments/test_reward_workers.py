@@ -34,7 +34,7 @@ SEEN = []
 
 def env_with(reward, timeout=120, processes=256, isolation="process", **state):
     class Env:
-        compute_reward = score_group = reward
+        compute_reward = compute_group_reward = reward
 
     env = Env()
     env.config = SimpleNamespace(
@@ -102,7 +102,7 @@ def segfault():
 async def test_a_crash_costs_only_its_own_episode_and_names_the_item(crash, how):
     env = env_with(lambda self, item, *_: crash() if item == "bad" else 1)
     outcomes = await asyncio.gather(*(scored(env, item) for item in ("a", "bad", "b", "c")))
-    lost = Lost("reward", f"compute_reward's process {how}, on the item 'bad'")
+    lost = Lost("reward", f"compute_reward's process {how}")
     assert outcomes == [1, lost, 1, 1]
     assert how in (await score_group(env, "bad", [Scored(0, [], 1, False, 0, 0)])).cause
 
@@ -117,7 +117,7 @@ async def test_a_timeout_kills_a_reward_that_holds_the_gil_and_what_it_started()
     await score(env, "start", result, "task")
     env.config.reward_timeout = 0.2
     lost = await scored(env, "hold")
-    assert lost.cause == "TimeoutError: compute_reward did not end within 0.2 s, on the item 'hold'"
+    assert lost.cause == "TimeoutError: compute_reward did not end within 0.2 s"
     wait_for_end(*result.info["pids"])
     env.config.reward_timeout = 120
     assert await scored(env) == 1

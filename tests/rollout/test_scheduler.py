@@ -129,7 +129,7 @@ async def test_too_many_losses_stop_the_run_with_the_commonest_cause():
     async def play(_):
         return next(remaining)
 
-    with pytest.raises(RunError, match=r"reward stage: KeyError: 'x' \(task '0'\)\nthe traceback"):
+    with pytest.raises(RunError, match=r"reward stage: KeyError: 'x' \(task 0\)\nthe traceback"):
         await scheduler_of(play).next_batch(0)
 
 
@@ -249,7 +249,7 @@ async def test_a_failed_postprocess_loses_its_group_alone_and_names_the_item(sco
     batch = await scheduler.next_batch(0)
     assert [group.task.item for group in batch.groups] == [0, 2]
     assert batch_metrics(batch)["episodes/lost_reward"] == 2
-    assert re.search(rf"postprocess_histories: .*{said}.* \(task '1'\)", caplog.text)
+    assert re.search(rf"postprocess_histories: .*{said}.* \(task 1\)", caplog.text)
 
 
 async def test_an_environment_without_weight_is_never_drawn_from():

@@ -71,7 +71,10 @@ export function runsView(root) {
       "State",
       "Progress",
       "Reward",
-      shown.some((run) => run.on_training_tasks) ? "Success" : "Held-out success",
+      // An evaluation cannot know what its model was trained on.
+      shown.some((run) => run.on_training_tasks || run.job === "evaluate")
+        ? "Success"
+        : "Held-out success",
       "Written",
     ];
     fill(

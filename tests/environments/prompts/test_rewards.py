@@ -145,11 +145,11 @@ async def test_a_group_reward_sees_every_episode_and_adds_to_their_rewards(env_o
     )
     results = [await scored(env, reply) for reply in ("It is 42", "41")]
     episodes = [Scored.of(result, reward, 1) for reward, result in results]
-    assert await env.score_group(env.items[0], episodes) == [
+    assert await env.compute_group_reward(env.items[0], episodes) == [
         {"shortest": 0, "reward": 1},
         {"shortest": 1, "reward": 2},
     ]
-    assert env_of([ROW]).score_group is None
+    assert env_of([ROW]).compute_group_reward is None
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,7 @@ class Ranked(NotesEnv):
 
     evaluate = NotesEnv.__base__.evaluate
 
-    def score_group(self, item, episodes):
+    def compute_group_reward(self, item, episodes):
         assert [(e.info, e.turns) for e in episodes] == [(item, 2)] * 2
         return [{"reward": e.reward + 10 * rank, "rank": rank} for rank, e in enumerate(episodes)]
 
@@ -86,7 +86,7 @@ def test_a_group_reward_sees_episodes_that_the_environment_made_itself(run):
         async def collect_trajectory(self, item):
             return {"tokens": [0], "masks": [-100], "scores": 3.0}, []
 
-        async def score_group(self, item, episodes):
+        async def compute_group_reward(self, item, episodes):
             return [episode.reward + index for index, episode in enumerate(episodes)]
 
     run(Own, "process", "--env.total_steps", 1)
@@ -97,14 +97,14 @@ def test_a_group_reward_sees_episodes_that_the_environment_made_itself(run):
     ("values", "cause"),
     [
         ([1], "1 rewards for 2 episodes"),
-        ([1, float("inf")], "score_group returned inf"),
+        ([1, float("inf")], "compute_group_reward returned inf"),
         ({0: 1, 1: 1}, "not a list"),
         (None, "not a list"),
     ],
 )
 def test_a_bad_group_reward_loses_only_its_group(run, values, cause):
     class Bad(NotesEnv):
-        def score_group(self, item, episodes):
+        def compute_group_reward(self, item, episodes):
             return values if item["word"] == "ash" else [5, 6]
 
     ended = run(Bad, "process", "--env.max_num_workers", 1)

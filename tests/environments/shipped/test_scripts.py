@@ -59,6 +59,19 @@ def test_hermes_swe(run):
     assert metrics()["eval/pass_rate"] == 1
 
 
+def test_an_output_that_was_begun_with_a_split_by_name_keeps_it(run):
+    rows = [{"prompt": f"Say {n % 5}.", "check": "true"} for n in range(20)]
+    Path("a.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    settings = {"dataset_name": "a.jsonl", "eval_size": 3, "data_dir_to_save_evals": "out"}
+    run("dataset", "evaluate", lambda _: "Done.", held_out_by="name", **settings)
+    samples = Path("out/samples.jsonl")
+    samples.write_text(samples.read_text().splitlines(keepends=True)[0])
+    Path("out/samples.jsonl.resume").write_text('{"seed": 1, "settings": {}}')
+    run("dataset", "evaluate", lambda _: "Done.", **settings)
+    names = {json.loads(line)["task_name"] for line in samples.read_text().splitlines()}
+    assert names == {"row-1", "row-4", "row-14"}
+
+
 def test_dataset(run, capsys):
     example = test_dataset_env.EXAMPLE
     run("dataset", "evaluate", test_dataset_env.solver, dataset_name=example)
