@@ -6,6 +6,7 @@ speak on the parent's connections, wait for its threads, or clean up what the pa
 
 import asyncio
 import faulthandler
+import fcntl
 import gc
 import io
 import logging
@@ -18,6 +19,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 
@@ -122,3 +124,13 @@ def _cut_connections(keep: int) -> None:
                 is_poller = os.readlink(f"/proc/self/fd/{fd}").startswith("anon_inode:")
                 if fd > 2 and fd not in (keep, dead.fileno()) and (is_poller or not is_file):
                     os.dup2(dead.fileno(), fd, inheritable=False)
+                elif stat.S_ISREG(mode) and "FLOCK" in Path(f"/proc/self/fdinfo/{fd}").read_text():
+                    _reopen(fd)
+
+
+def _reopen(fd: int) -> None:
+    """Without the parent's lock on the file, which must end the moment that the parent does."""
+    fresh = os.open(f"/proc/self/fd/{fd}", fcntl.fcntl(fd, fcntl.F_GETFL))
+    os.lseek(fresh, os.lseek(fd, 0, os.SEEK_CUR), os.SEEK_SET)
+    os.dup2(fresh, fd, inheritable=False)
+    os.close(fresh)

@@ -69,7 +69,6 @@ class Progress:
     def __exit__(self, *_: object) -> None:
         if not (self._file.tell() and self._has_results()):
             self.finish()
-        fcntl.flock(self._file, fcntl.LOCK_UN)  # Reward workers that are still dying share it.
         self._file.close()
 
     def begin(self) -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import ctypes
+import fcntl
 import os
 import random
 import resource
@@ -288,3 +289,11 @@ async def test_what_setup_started_works_or_names_the_way_out(tmp_path, caplog):
     os.close(reading), os.close(writing)
     assert (tmp_path / "log").read_text() == "setup\nreward\n"
     assert "the thread grader does not run" in caplog.text
+
+
+async def test_workers_do_not_hold_their_parents_file_locks(tmp_path):
+    with open(tmp_path / "marker", "a") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        assert await scored(env_with(lambda *_: 1)) == 1
+    with open(tmp_path / "marker") as file:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

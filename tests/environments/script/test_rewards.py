@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import os
 import sys
 from pathlib import Path
 
@@ -11,7 +10,6 @@ from atroposlib.envs.server_handling.server_manager import APIServerConfig
 
 from environments.scoring import score_here
 from environments.script.episodes import play_episode
-from environments.script.progress import Progress
 from tests.environments.script.conftest import lines_of, scribe, word_of
 from tests.environments.script.notes_env import NotesEnv
 from tests.model_server import error
@@ -131,14 +129,3 @@ def test_a_run_resumes_across_new_settings_and_another_isolation(run, model):
     marker.write_text(json.dumps(saved))
     assert run(Once, "process", *flags).status == 0
     assert len(lines_of(OUTPUT)) == 3
-
-
-def test_an_inherited_descriptor_does_not_keep_an_output_locked():
-    output, settings = Path("groups.jsonl"), {"env": {}, "openai": []}
-    with Progress(output, settings) as progress:
-        progress.begin()
-        output.write_text("{}\n")
-        inherited = os.dup(progress._file.fileno())
-    with Progress(output, settings) as progress:
-        assert progress.resumed
-    os.close(inherited)
