@@ -21,6 +21,11 @@ from rollout.tasks import Source, TaskFeed
 log = logging.getLogger(__name__)
 
 LONGEST_PROMPTS_CHECKED = 100
+# By name, since users keep environments of their own in `environments/` too.
+SHIPPED = (
+    *("environments.prompt_env.", "environments.dataset_env.", "environments.file_chores."),
+    *("environments.hermes_swe_env.", "environments.benchmarks.terminalbench_2."),
+)
 
 
 class RunEnvs:
@@ -41,7 +46,7 @@ class RunEnvs:
         for the model, and a mistake in their data is refused seconds sooner.
         """
         for name, (source, weight) in list(self._sources.items())[len(self._members) :]:
-            if only_shipped and not source.env_class().__module__.startswith("environments."):
+            if only_shipped and not source.env_class().__module__.startswith(SHIPPED):
                 return self._check_toolsets(source)
             with waiting_for(lambda: "an environment to set up and read its data"):
                 self.plans += (await self._set_up(name, source, weight),)
