@@ -9,6 +9,8 @@ import sys
 from collections.abc import Sequence
 from importlib.machinery import ModuleSpec, PathFinder
 
+import rollout_renames
+
 PACKAGES = ("rollout", "actors", "environments", "train", "parsers", "sandboxes", "conf")
 ROOT = os.path.dirname(os.path.abspath(__file__))
 
@@ -27,7 +29,7 @@ def pin(packages: Sequence[str] = PACKAGES) -> None:
             )
     _pinned.update(packages)
     if _OurPackages not in sys.meta_path:
-        sys.meta_path.insert(0, _OurPackages)
+        sys.meta_path[:0] = [_OurPackages, rollout_renames.Finder]
         sys.meta_path.append(_UsersSubmodules)
 
 

@@ -4,22 +4,22 @@ import logging
 from itertools import count
 from typing import Any
 
-from actors.batching import Line
-from actors.calls import Peer
-from actors.crew import Duties
-from actors.directory import Role
+from actors.cluster.layout import Layout
+from actors.cluster.placement import actor_options
 from actors.engines.engine import Engine
-from actors.environment_host import EnvironmentHost
-from actors.episode_worker import EpisodeWorker
-from actors.generate_server import GenerateServer
-from actors.lasting_trainer import LastingTrainer
-from actors.layout import Layout
-from actors.parser_worker import ParserWorker
-from actors.placement import actor_options
+from actors.engines.generate_server import GenerateServer
+from actors.episodes.environment_host import EnvironmentHost
+from actors.episodes.parser_worker import ParserWorker
+from actors.episodes.reward_actor import RewardActor
+from actors.episodes.sandbox_host import SandboxHost
+from actors.episodes.snapshot_keeper import SnapshotKeeper
+from actors.episodes.worker import EpisodeWorker
 from actors.plan import Plan
-from actors.reward_actor import RewardActor
-from actors.sandbox_host import SandboxHost
-from actors.snapshot_keeper import SnapshotKeeper
+from actors.rpc.batching import Line
+from actors.rpc.handle import Peer
+from actors.rpc.registry import Role
+from actors.supervision.actor_group import Duties
+from actors.trainer.recovery import FaultTolerantTrainer
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ SEEDS_PER_STEP = 10_000
 
 class Roles:
     def __init__(
-        self, plan: Plan, trainer: LastingTrainer, saved_episodes: set[str], version: int
+        self, plan: Plan, trainer: FaultTolerantTrainer, saved_episodes: set[str], version: int
     ) -> None:
         self._plan, self._trainer, self._saved_episodes = plan, trainer, saved_episodes
         # No engine repeats the random numbers of another, nor those of the run's earlier steps.

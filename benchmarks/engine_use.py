@@ -1,10 +1,10 @@
 """Sampled tokens a second in `rollout process`, beside the same requests straight to vLLM."""
 
-from actors.node import cpu_threads
+from actors.worker_process import cpu_threads
 from benchmarks.report import Options, Row, report
 from benchmarks.runs import ENDLESS, Command, alternate_runs, as_rates, job, random_model
 from benchmarks.shape import Shape
-from rollout.compose import compose
+from rollout.config.compose import compose
 
 TARGET = 0.9
 

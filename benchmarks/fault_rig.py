@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import psutil
 
 from deploy.local_cluster import LocalCluster
-from environments.result_log import ResultLog
+from environments.data.jsonl import ResultLog
 
 T = TypeVar("T")
 

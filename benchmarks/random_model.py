@@ -13,10 +13,10 @@ import torch
 from transformers import AutoTokenizer
 from transformers.utils.logging import disable_progress_bar
 
-from rollout.compose import compose
-from rollout.demonstrations import ask_teacher
-from rollout.model import TOKENIZER_DEMONSTRATIONS
-from rollout.scratch_model import write_scratch_model
+from rollout.config.compose import compose
+from rollout.preflight.demonstrations import ask_teacher
+from rollout.preflight.model import TOKENIZER_DEMONSTRATIONS
+from rollout.preflight.scratch_model import write_scratch_model
 from train.models import new_model
 
 

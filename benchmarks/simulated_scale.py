@@ -20,20 +20,20 @@ from typing import Any
 
 import cloudpickle
 
-from actors.activity import Activity
-from actors.calls import Peer
-from actors.directory import Role
-from actors.dispatcher import Dispatcher
-from actors.node import collect_garbage_less_often
-from actors.orders import Order
+from actors.episodes.dispatcher import Dispatcher
+from actors.episodes.request import Order
+from actors.rpc.handle import Peer
+from actors.rpc.registry import Role
+from actors.supervision.activity import Activity
+from actors.worker_process import collect_garbage_less_often
 from benchmarks.report import Options
 from environments.outcome import Scored, TokenSequence
+from environments.scheduling.config import RolloutConfig
+from environments.scheduling.scheduler import Scheduler
+from environments.scheduling.tasks import Source, TaskFeed
 from environments.task import Task
-from rollout.config import RolloutConfig
-from rollout.metrics import batch_metrics
-from rollout.run_folder import RunFolder
-from rollout.scheduler import Scheduler
-from rollout.tasks import Source, TaskFeed
+from rollout.reporting.metrics import batch_metrics
+from rollout.storage.run_folder import RunFolder
 
 ENGINES, SLOTS, POOLS, IN_FLIGHT = 256, 64, 100, 20_000
 TURNS, REPLY_SECONDS, TOOL_SECONDS, SIGMA = 4, 8.0, 0.5, 0.4

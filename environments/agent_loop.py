@@ -13,11 +13,11 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
-from environments import workspaces
-from environments.managed_server import ContextFull
+from environments.episode import workspaces
+from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest
 from environments.messages import MALFORMED_CALL, Message, Tools
+from environments.models.managed_server import ContextFull
 from environments.outcome import PLACEHOLDER
-from environments.workspace import ResultBudget, ToolOutcome, ToolRequest
 from parsers import get_parser
 
 _tool_executor = ThreadPoolExecutor(128, "environment")

@@ -13,9 +13,9 @@ from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
+from environments.data.jsonl import ResultLog
+from environments.episode.reward_parts import mean_numbers
 from environments.outcome import Lost, Outcome
-from environments.result_log import ResultLog
-from environments.reward_parts import mean_numbers
 from environments.task import Task
 
 Sample = dict[str, Any]
@@ -26,7 +26,7 @@ class OtherTasks(ValueError):
     """A log's samples are not of the tasks that are now to be evaluated."""
 
 
-async def play_samples(
+async def run_samples(
     tasks: Sequence[Task],
     attempts: int,
     play: Callable[[Task], Awaitable[Outcome]],

@@ -13,25 +13,25 @@ from atroposlib.envs.base import BaseEnv, BaseEnvConfig
 from atroposlib.envs.server_handling.server_manager import APIServerConfig, ServerBaseline
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt, ValidationError, field_validator
 
-from environments import workspaces
 from environments.agent_loop import AgentResult, resize_tool_pool
+from environments.atropos.script import cli, episodes, evaluate, groups
+from environments.atropos.script.serve import Serving
+from environments.atropos.script.servers import ConfiguredServers, load_tokenizer
+from environments.atropos.script.settings import explained
+from environments.atropos.script.tracking import start_wandb
+from environments.data.jsonl import ResultLog
+from environments.data.redaction import blank, secrets_in
+from environments.data.text_files import InputError
 from environments.endpoint import Endpoint
+from environments.episode import workspaces
+from environments.episode.workspace import ResultBudget
 from environments.evaluation import Sample
 from environments.messages import Message, Tools
 from environments.outcome import Lost, Outcome
-from environments.redaction import blank, secrets_in
-from environments.result_log import ResultLog
-from environments.script import cli, episodes, evaluate, groups
-from environments.script.serve import Serving
-from environments.script.servers import ConfiguredServers, load_tokenizer
-from environments.script.settings import explained
-from environments.script.tracking import start_wandb
 from environments.task import Task
-from environments.text_files import InputError
 from environments.tool_context import ToolContext
 from environments.tools import resolve_tools
-from environments.transcript_page import as_text
-from environments.workspace import ResultBudget
+from environments.transcripts.page import as_text
 from sandboxes.config import BACKENDS, SandboxConfig
 from sandboxes.interface import SandboxSpec
 

@@ -12,9 +12,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from environments import python_objects
-from environments.atropos_import import import_base_env
-from environments.rows import SUFFIXES
+from environments.atropos.late_torch import import_base_env
+from environments.data import python_objects
+from environments.data.rows import SUFFIXES
 
 PROMPT_ENV = "environments.prompt_env.prompt_env"
 
@@ -68,7 +68,7 @@ class EnvSource:
 
     def build(self, tokenizer_folder: Path | None) -> Any:
         config, env_class = self.env_config(), self.env_class()
-        from environments.hosted import hosted  # Only now, or it would bring torch.
+        from environments.atropos.hosted import hosted  # Only now, or it would bring torch.
 
         if tokenizer_folder:
             config.tokenizer_name = str(tokenizer_folder)

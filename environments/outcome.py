@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
+from environments.episode.reward_parts import plain_info
 from environments.messages import Message
-from environments.reward_parts import plain_info
 
 if TYPE_CHECKING:  # Every actor imports this module, and most need none of the loop's libraries.
     from environments.agent_loop import AgentResult

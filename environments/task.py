@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from environments.episode.workspace import ResultBudget
 from environments.messages import Message, Tools
-from environments.workspace import ResultBudget
 from sandboxes.interface import SandboxSpec
 
 SHOWN_CHARS = 80

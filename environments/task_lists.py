@@ -17,11 +17,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, NonNegativeInt, field_validator
 
+from environments.data.rows import SUFFIXES, Row, read_rows
+from environments.data.splits import Split, digest_of, split_by_content, split_by_name
+from environments.data.text_files import InputError
 from environments.evaluation import Sample
 from environments.hermes_base_env import HermesAgentBaseEnv, HermesAgentEnvConfig
-from environments.rows import SUFFIXES, Row, read_rows
-from environments.splits import Split, digest_of, split_by_content, split_by_name
-from environments.text_files import InputError
 
 logger = logging.getLogger(__name__)
 
@@ -124,7 +124,7 @@ class TaskListEnv(HermesAgentBaseEnv):
         return self._read(str(self.config.dataset_name), {name: rows[name] for name in names})
 
     @property
-    def outside_items(self) -> list[Any]:
+    def eval_set_items(self) -> list[Any]:
         """Those of `eval_dataset` and `eval_split`."""
         return [item for items in self._eval_sets.values() for item in items]
 
@@ -146,7 +146,7 @@ class TaskListEnv(HermesAgentBaseEnv):
     async def eval_items(self) -> Sequence[Any]:
         if self._eval_size is None and not self._eval_sets:
             return self.items
-        return self._split.held_out + self.outside_items
+        return self._split.held_out + self.eval_set_items
 
     def item_labels(self, item: Any) -> dict[str, Any]:
         labels = {"task_name": item.name, "category": item.category or NO_CATEGORY}
@@ -238,7 +238,7 @@ class TaskListEnv(HermesAgentBaseEnv):
                 f"{overlap} of the {size} evaluation tasks are trained on under other names, so "
                 "their score is not a held-out one."
             )
-        outside = set(map(self.task_digest, self.outside_items))
+        outside = set(map(self.task_digest, self.eval_set_items))
         training = [item for item in split.training if self.task_digest(item) not in outside]
         if left_out := len(split.training) - len(training):
             logger.warning(f"{left_out} tasks are left out of training: they are evaluated on.")

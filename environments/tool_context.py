@@ -14,8 +14,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from environments import workspaces
-from environments.workspace import ToolRequest
+from environments.episode import workspaces
+from environments.episode.workspace import ToolRequest
 from sandboxes.interface import SandboxError
 
 T = TypeVar("T")

@@ -8,13 +8,18 @@ import rollout_packages
 if TYPE_CHECKING:
     from rollout.api import evaluate, process, train
     from rollout.errors import ConfigError, RunError
-    from rollout.results import Run, load_run
+    from rollout.storage.results import Run, load_run
 
 rollout_packages.pin()
 
 __all__ = ["ConfigError", "Run", "RunError", "evaluate", "load_run", "process", "train"]
 
-_HOMES = {"Run": "results", "load_run": "results", "ConfigError": "errors", "RunError": "errors"}
+_HOMES = {
+    "Run": "storage.results",
+    "load_run": "storage.results",
+    "ConfigError": "errors",
+    "RunError": "errors",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -9,17 +9,17 @@ import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from environments.text_files import InputError
+from environments.data.text_files import InputError
 from rollout.errors import ConfigError, RunError, Terminated
 
 if TYPE_CHECKING:
-    from rollout.config import Config
+    from rollout.config.schema import Config
 
 JOBS = {
-    "train": "rollout.training:Training",
-    "process": "rollout.processing:Processing",
-    "evaluate": "rollout.evaluating:Evaluating",
-    "serve": "rollout.serving:Serving",
+    "train": "rollout.jobs.train:Training",
+    "process": "rollout.jobs.process:Processing",
+    "evaluate": "rollout.jobs.evaluate:Evaluating",
+    "serve": "rollout.jobs.serve:Serving",
 }
 USAGE = """\
 usage: rollout JOB [OVERRIDE ...]
@@ -78,7 +78,7 @@ def _doctor(arguments: list[str]) -> None:
     def examine(config: "Config") -> None:
         # A server outside the cluster cannot be trained.
         job = named or ("evaluate" if config.engine.is_outside else "train")
-        pkgutil.resolve_name("rollout.doctor:examine")(config, pkgutil.resolve_name(JOBS[job]))
+        pkgutil.resolve_name("rollout.jobs.doctor:examine")(config, pkgutil.resolve_name(JOBS[job]))
 
     _for_each_config(arguments, examine)
 
@@ -89,12 +89,12 @@ def _episode(arguments: list[str]) -> None:
     parser.add_argument("--run", metavar="COMMAND", action="append", default=[])
     parser.add_argument("--task", metavar="NAME")
     options, rest = parser.parse_known_args(arguments)
-    run = "rollout.episode:run_episode"
+    run = "rollout.jobs.episode:run_episode"
     _for_each_config(rest, lambda config: pkgutil.resolve_name(run)(config, options))
 
 
 def _for_each_config(arguments: list[str], work: Callable[["Config"], object]) -> None:
-    from rollout.compose import for_each_config
+    from rollout.config.compose import for_each_config
 
     def run(config: "Config") -> None:
         prepare_for(config)
@@ -106,8 +106,8 @@ def _for_each_config(arguments: list[str], work: Callable[["Config"], object]) -
 
 def start_process() -> None:
     # Imports are late throughout, so that help and config errors need not wait for Ray and torch.
-    from actors.node import collect_garbage_less_often
-    from rollout.progress import log_to_console
+    from actors.worker_process import collect_garbage_less_often
+    from rollout.reporting.progress import log_to_console
 
     if isinstance(sys.stdout, io.TextIOWrapper):  # Users' text may not fit the locale.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -117,8 +117,8 @@ def start_process() -> None:
 
 
 def prepare_for(config: "Config") -> None:
-    from actors.cluster import prepare_process
-    from environments.atropos_import import import_base_env
+    from actors.cluster.connect import prepare_process
+    from environments.atropos.late_torch import import_base_env
 
     prepare_process(config.cluster)
     import_base_env()  # Before any other module can bring torch with it.

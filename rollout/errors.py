@@ -1,12 +1,12 @@
 """Failures that the command line reports as one message, without a traceback."""
 
+from environments.scheduling.errors import RunError
+
+__all__ = ["ConfigError", "RunError", "Terminated"]
+
 
 class ConfigError(Exception):
     """The command cannot run as given. Raised before any actor starts."""
-
-
-class RunError(Exception):
-    """The run had to stop. Its folder holds every step that was committed."""
 
 
 class Terminated(Exception):

@@ -17,7 +17,7 @@ from pydantic.fields import FieldInfo
 from environments.hermes_base_env import HermesAgentEnvConfig
 from environments.prompt_env.prompt_env import PromptEnvConfig
 from environments.task_lists import TaskListConfig
-from rollout.config import Config
+from rollout.config.schema import Config
 
 ROOT = Path(__file__).parent.parent
 ROWS = "env, for rows of data"

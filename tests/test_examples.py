@@ -11,7 +11,7 @@ import pytest
 from environments.loading import load_module
 from environments.prompt_env.prompt_env import PromptEnv
 from parsers import get_parser
-from rollout.compose import for_each_config
+from rollout.config.compose import for_each_config
 from tests.cluster import PROJECT
 from tests.environments.shipped.playing import build, evaluate
 from tests.model_server import calls, terminal

@@ -10,10 +10,10 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
-from actors.calls import ActorDied, Peer, loses_episode
-from actors.directory import Directory, takes_work
 from actors.engines.backend import Sampling
 from actors.engines.engine import Span
+from actors.rpc.handle import ActorDied, Peer, loses_episode
+from actors.rpc.registry import Directory, takes_work
 from environments.endpoint import MODEL_NAME
 
 PIECE_TOKENS = 1024

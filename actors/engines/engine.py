@@ -12,12 +12,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from actors.batching import TakesBatches
 from actors.config import EngineConfig
 from actors.engines.backend import Backend, Mortal, Receiver, Sampling
 from actors.model_files import ModelFiles
-from actors.node import cpu_threads, scratch_folder
-from actors.status import Meter, Status
+from actors.rpc.batching import TakesBatches
+from actors.rpc.status import Meter, Status
+from actors.worker_process import cpu_threads, scratch_folder
 from environments.loading import load_function
 from rollout_packages import pin_in_spawned_children
 

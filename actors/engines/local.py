@@ -7,7 +7,7 @@ from actors.engines.backend import Sampling
 from actors.engines.client import EngineClient
 from actors.engines.engine import Span
 from actors.engines.transformers_backend import TransformersBackend
-from actors.node import cpu_threads
+from actors.worker_process import cpu_threads
 from train.models import load_model
 
 

@@ -11,7 +11,7 @@ from safetensors.torch import load_file
 
 from actors.config import EngineConfig
 from actors.engines.backend import Piece, Sampling
-from actors.node import cpu_threads
+from actors.worker_process import cpu_threads
 from train.models import Model, new_model
 
 

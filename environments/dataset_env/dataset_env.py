@@ -10,8 +10,8 @@ from atroposlib.envs.server_handling.server_manager import APIServerConfig
 from pydantic import PositiveFloat
 
 from environments.agent_loop import AgentResult
-from environments.prompts import Prompt, prompt_content, read_prompt
-from environments.rows import Row
+from environments.data.prompts import Prompt, prompt_content, read_prompt
+from environments.data.rows import Row
 from environments.task_lists import TaskListConfig, TaskListEnv
 from environments.tool_context import ToolContext
 from sandboxes.interface import SandboxSpec

@@ -13,8 +13,8 @@ from atroposlib.envs.server_handling.server_manager import APIServerConfig
 from pydantic import Field, PositiveFloat
 
 from environments.agent_loop import AgentResult
+from environments.data.rows import Row
 from environments.hermes_swe_env import judge
-from environments.rows import Row
 from environments.task_lists import TaskListConfig, TaskListEnv
 from environments.tool_context import ToolContext
 from sandboxes.interface import TIMED_OUT, SandboxSpec

@@ -12,8 +12,8 @@ from atroposlib.envs.server_handling.managed_server import SequenceNode
 from openai.types import Completion
 from openai.types.chat import ChatCompletion
 
-from environments.managed_server import NO_LOGPROB, NOT_SAMPLED, AppendOnlyServer
 from environments.messages import as_message
+from environments.models.managed_server import NO_LOGPROB, NOT_SAMPLED, AppendOnlyServer
 from environments.models.openai_chat import OpenAIChat
 from environments.outcome import PLACEHOLDER
 

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from environments.managed_server import ContextFull
+from environments.data.text_files import InputError
+from environments.models.managed_server import ContextFull
 from environments.models.transport import ServerInfo, Transport
-from environments.text_files import InputError
 
 logger = logging.getLogger(__name__)
 

@@ -24,9 +24,9 @@ from urllib.parse import urlsplit
 
 import aiohttp
 
-from environments.managed_server import ContextFull
+from environments.data.text_files import InputError
+from environments.models.managed_server import ContextFull
 from environments.outcome import EpisodeLost, Lost
-from environments.text_files import InputError
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from environments.prompts import (
+from environments.data.prompts import (
     Prompt,
     as_messages,
     awaiting_reply,
     read_conversation,
     structured,
 )
-from environments.rows import Row, column_name
-from environments.text_files import InputError
+from environments.data.rows import Row, column_name
+from environments.data.text_files import InputError
 
 CONVERSATIONS = ("messages", "conversations", "conversation")
 # The first tier that the data has decides. Two columns of one tier are ambiguous.

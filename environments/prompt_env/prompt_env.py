@@ -11,20 +11,20 @@ from atroposlib.envs.server_handling.server_manager import APIServerConfig
 from pydantic import Field, PositiveFloat
 
 from environments.agent_loop import AgentResult
+from environments.data.prompts import Prompt, prompt_content
+from environments.data.rows import Row
+from environments.data.text_files import InputError
 from environments.dataset_env.dataset_env import read_check, read_sandbox, sandbox_content
 from environments.evaluation import Sample
 from environments.hermes_base_env import Toolset
 from environments.messages import Tools
 from environments.outcome import Scored
 from environments.prompt_env.columns import FINAL_ANSWER, Columns, cell
-from environments.prompts import Prompt, prompt_content
 from environments.rewards.attempt import Attempt, PromptTask
 from environments.rewards.config import RewardConfig, Rewards
 from environments.rewards.weighted import WeightedRewards
-from environments.rows import Row
 from environments.task import Task
 from environments.task_lists import NO_CATEGORY, TaskListConfig, TaskListEnv, by_name, numbered
-from environments.text_files import InputError
 from environments.tool_context import ToolContext
 from environments.tools import resolve_tools
 from sandboxes.interface import SandboxSpec
@@ -184,7 +184,7 @@ class PromptEnv(TaskListEnv):
 
     @cached_property
     def _has_checks(self) -> bool:
-        return any(item.check for item in (*self.items, *self.outside_items))
+        return any(item.check for item in (*self.items, *self.eval_set_items))
 
     @property
     def _has_toolsets(self) -> bool:

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from environments.agent_loop import AgentResult
+from environments.data.prompts import Prompt
 from environments.dataset_env.dataset_env import Check
-from environments.managed_server import NOT_SAMPLED
 from environments.messages import Message
+from environments.models.managed_server import NOT_SAMPLED
 from environments.outcome import Scored
-from environments.prompts import Prompt
 from environments.tool_context import ToolContext
 from sandboxes.interface import SandboxSpec
 

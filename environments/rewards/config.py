@@ -17,8 +17,8 @@ from pydantic import (
     model_validator,
 )
 
-from environments.reward_parts import RESERVED, TOTAL
-from environments.text_files import read_text
+from environments.data.text_files import read_text
+from environments.episode.reward_parts import RESERVED, TOTAL
 
 JUDGE = "judge"
 _OF_A_JUDGE = ("rubric", "base_url", "model", "api_key", "max_score", "concurrency", "retries")

@@ -7,13 +7,13 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+from environments.data.prompts import structured
+from environments.data.rows import column_name
+from environments.data.text_files import InputError
+from environments.episode.reward_parts import finite
 from environments.loading import LoadError, load_function
-from environments.prompts import structured
-from environments.reward_parts import finite
 from environments.rewards.attempt import Attempt
 from environments.rewards.config import RewardConfig
-from environments.rows import column_name
-from environments.text_files import InputError
 
 _FROM_TRL = (
     *("prompts", "completions", "completion_ids", "completions_ids"),

@@ -14,7 +14,7 @@ from environments.models.transport import key_from_environment
 from environments.outcome import EpisodeLost
 from environments.rewards.attempt import Attempt
 from environments.rewards.config import RewardConfig
-from environments.transcripts import as_text
+from environments.transcripts.reading import as_text
 
 INSTRUCTIONS = """\
 You grade a response by this rubric:

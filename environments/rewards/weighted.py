@@ -6,13 +6,13 @@ from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-from environments.reward_parts import TOTAL, Parts
+from environments.data.text_files import InputError
+from environments.episode.reward_parts import TOTAL, Parts
 from environments.rewards import matching
 from environments.rewards.attempt import Attempt, PromptTask
 from environments.rewards.config import JUDGE, RewardConfig
 from environments.rewards.functions import RewardFunction
 from environments.rewards.judge import Judge
-from environments.text_files import InputError
 
 Reward = Callable[[Sequence[Attempt]], Awaitable[list[float | None]]]
 

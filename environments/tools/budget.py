@@ -3,8 +3,8 @@
 import json
 import os
 
+from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest
 from environments.tools.episode import Episode, ToolFailure
-from environments.workspace import ResultBudget, ToolOutcome, ToolRequest
 
 # Moving a result that is barely larger than its preview would make it longer.
 _NOTICE_SIZE = 200

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from environments.episode.workspace import Workspace
 from environments.tools.resources import Resources
-from environments.workspace import Workspace
 from sandboxes.interface import TIMED_OUT, Sandbox, ScriptResult
 
 SCRIPT_TIMEOUT = 60

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar, overload
 
-from environments import workspaces
+from environments.episode import workspaces
+from environments.episode.user_code import run_in_thread
 from environments.tool_context import ToolContext
 from environments.tools.arguments import Arguments, Parameter, parameters_of
 from environments.tools.episode import Episode, ToolFailure
 from environments.tools.registry import TOOLS, Result, Tool
-from environments.user_code import run_apart
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -111,7 +111,7 @@ async def _run(tool: UserTool, episode: Episode, arguments: dict[str, Any]) -> R
     try:
         if on_loop:
             return _as_result(await asyncio.wait_for(call(), tool.timeout))
-        return _as_result(await run_apart(call, timeout=tool.timeout))
+        return _as_result(await run_in_thread(call, timeout=tool.timeout))
     except TimeoutError:
         if time.monotonic() - started < tool.timeout:  # The function's own.
             raise

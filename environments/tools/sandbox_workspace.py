@@ -12,12 +12,12 @@ import uuid
 from collections.abc import Sequence
 from dataclasses import replace
 
+from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest
 from environments.tools.budget import TurnResults
 from environments.tools.episode import Episode, ToolFailure
 from environments.tools.jobs import Jobs
 from environments.tools.registry import TOOLS, Result
 from environments.tools.resources import Resources
-from environments.workspace import ResultBudget, ToolOutcome, ToolRequest
 from sandboxes.interface import SandboxError
 from sandboxes.pool import Lease
 

@@ -17,10 +17,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest
+from environments.episode.workspaces import Bridge
 from environments.tools.resources import Opener, Resources, close_shared
 from environments.tools.sandbox_workspace import SandboxWorkspace
-from environments.workspace import ResultBudget, ToolOutcome, ToolRequest
-from environments.workspaces import Bridge
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxError, SandboxSpec
 from sandboxes.pool import SandboxPool

@@ -10,7 +10,7 @@ from typing import Any
 
 from rollout.api.launcher import launch
 from rollout.api.request import build_request
-from rollout.results import Run
+from rollout.storage.results import Run
 
 Place = str | os.PathLike[str]
 

@@ -9,8 +9,8 @@ import threading
 import traceback
 from pathlib import Path
 
-from environments import python_objects
-from environments.text_files import InputError
+from environments.data import python_objects
+from environments.data.text_files import InputError
 from rollout.api.launcher import ANSWER, REQUEST
 from rollout.api.request import Request
 from rollout.cli import JOBS, prepare_for, start_process
@@ -37,7 +37,7 @@ def main(folder: Path) -> None:
 
 
 def _run(request: Request) -> str:
-    from rollout.compose import compose
+    from rollout.config.compose import compose
 
     start_process()
     python_objects.install(request.objects)

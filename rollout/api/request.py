@@ -12,11 +12,11 @@ from typing import Any
 
 import cloudpickle
 
-from environments import python_objects
+from environments.data import python_objects
+from environments.data.rows import MAX_ROWS
+from environments.data.splits import digest_of
+from environments.data.text_files import MIB
 from environments.rewards.config import name_of, spelled_out
-from environments.rows import MAX_ROWS
-from environments.splits import digest_of
-from environments.text_files import MIB
 from rollout.errors import ConfigError
 
 MAX_CODE_MIB = 100

@@ -7,8 +7,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from environments import transcript_view as view
-from environments.transcripts import text_of
+from environments.transcripts import html as view
+from environments.transcripts.reading import text_of
 from rollout.viewer import search
 from rollout.viewer.decoding import decode
 from rollout.viewer.eval_index import Attempts, index_of

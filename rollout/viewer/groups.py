@@ -4,8 +4,8 @@ import pkgutil
 from collections.abc import Collection
 from typing import Any
 
-from environments import transcript_view as view
-from environments.transcripts import Transcript, number, text_of
+from environments.transcripts import html as view
+from environments.transcripts.reading import Transcript, number, text_of
 from rollout.viewer.records import Record, details_of
 from rollout.viewer.runs import Run
 from rollout.viewer.search import Filter

@@ -11,7 +11,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote, unquote
 
-from environments.transcripts import Transcript, conversation_of, number, text_of, transcripts_of
+from environments.transcripts.reading import (
+    Transcript,
+    conversation_of,
+    number,
+    text_of,
+    transcripts_of,
+)
 from rollout.viewer import lines
 from rollout.viewer.decoding import decode
 from rollout.viewer.runs import NotFound, Run

@@ -12,7 +12,7 @@ from typing import Any
 
 import yaml
 
-from environments.transcripts import number
+from environments.transcripts.reading import number
 from rollout.errors import ConfigError
 from rollout.viewer import lines
 from rollout.viewer.decoding import decode

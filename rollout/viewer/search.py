@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from environments.transcripts import Transcript, text_of
+from environments.transcripts.reading import Transcript, text_of
 from rollout.viewer.records import Place, Record, details_of, read_record, walk
 from rollout.viewer.runs import Run
 

@@ -15,7 +15,7 @@ from typing import Any
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from environments.transcript_view import STYLE_SHEET
+from environments.transcripts.html import STYLE_SHEET
 from rollout.viewer import evals
 from rollout.viewer.curves import curves
 from rollout.viewer.groups import show_group

@@ -6,8 +6,8 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from environments.transcripts import number
-from rollout.bottleneck import PHASES, RECENT_LINES, bottleneck, mean_waits
+from environments.transcripts.reading import number
+from rollout.reporting.bottleneck import PHASES, RECENT_LINES, bottleneck, mean_waits
 from rollout.viewer.records import read_record, walk
 from rollout.viewer.runs import Metrics, Run
 

@@ -8,7 +8,7 @@ from typing import Any
 from tokenizers import Tokenizer
 
 from environments.outcome import PLACEHOLDER
-from environments.transcripts import number
+from environments.transcripts.reading import number
 from rollout.viewer.runs import NotFound, Run, stamp
 
 NOT_SAMPLED = -100

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import pytest
 from ray.exceptions import RayActorError
 
-from actors.batching import Line, TakesBatches
-from actors.calls import ActorDied, ClusterError, NoAnswer, Peer
+from actors.rpc.batching import Line, TakesBatches
+from actors.rpc.handle import ActorDied, ClusterError, NoAnswer, Peer
 
 
 class Actor(TakesBatches):

@@ -1,5 +1,5 @@
-from actors.layout import Demand, Layout, Node
-from actors.scaling import SHRINK_PATIENCE, Scaler
+from actors.cluster.autoscale import SHRINK_PATIENCE, Scaler
+from actors.cluster.layout import Demand, Layout, Node
 
 POOL, WORKER = "sandbox pool", "episode worker"
 

@@ -2,8 +2,8 @@ import asyncio
 
 import pytest
 
-from actors.calls import ActorDied, ClusterError
-from actors.parser_worker import ParserClient
+from actors.episodes.parser_worker import ParserClient
+from actors.rpc.handle import ActorDied, ClusterError
 from environments.outcome import EpisodeLost
 from parsers import get_parser
 

@@ -2,8 +2,8 @@ from dataclasses import fields
 
 import pytest
 
+from actors.cluster.placement import shortage, with_gpu_shares
 from actors.config import ClusterConfig, EngineConfig
-from actors.placement import shortage, with_gpu_shares
 from actors.plan import Plan
 from train.config import TrainConfig
 

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 
 from actors.config import ClusterConfig
-from actors.policy import _reader
+from actors.episodes.model_client import _reader
 from parsers import Reply, get_parser
 
 

@@ -5,14 +5,14 @@ from types import SimpleNamespace
 
 import pytest
 
-from actors.activity import Activity
-from actors.calls import ActorDied, Peer
-from actors.directory import Directory
-from actors.dispatcher import Dispatcher
 from actors.engines.backend import Sampling
 from actors.engines.client import MAX_DEATHS, PIECE_TOKENS, EngineClient
 from actors.engines.engine import Span
-from actors.status import Status
+from actors.episodes.dispatcher import Dispatcher
+from actors.rpc.handle import ActorDied, Peer
+from actors.rpc.registry import Directory
+from actors.rpc.status import Status
+from actors.supervision.activity import Activity
 from environments.outcome import Lost
 from environments.task import Task
 
@@ -50,11 +50,11 @@ class Staffed:
         self.dispatcher.wake()
 
     async def start_groups(self, *sizes):
-        async def play_group(number, size):
+        async def run_group(number, size):
             async with self.dispatcher.group(Task(None), f"g{number}") as play:
                 await asyncio.gather(*map(play, range(size)))
 
-        self.playing = asyncio.gather(*(play_group(*group) for group in enumerate(sizes)))
+        self.playing = asyncio.gather(*(run_group(*group) for group in enumerate(sizes)))
         await asyncio.sleep(0.05)
 
     async def _play(self, worker, order):
@@ -64,36 +64,36 @@ class Staffed:
 
 
 async def test_a_group_keeps_to_one_engine_and_groups_go_by_load():
-    fleet = Staffed(capacity=100)
-    await fleet.start_groups(6, 2, 2, 2, 1)
-    engines = [f"{order.group_id} {order.engine[-1]}" for order, _ in fleet.orders]
+    runtime = Staffed(capacity=100)
+    await runtime.start_groups(6, 2, 2, 2, 1)
+    engines = [f"{order.group_id} {order.engine[-1]}" for order, _ in runtime.orders]
     assert sorted(set(engines)) == ["g0 a", "g1 b", "g2 b", "g3 b", "g4 a"]
-    assert all(order.pool[-1] == worker.node for order, worker in fleet.orders)
-    fleet.end.set()
-    await fleet.playing
+    assert all(order.pool[-1] == worker.node for order, worker in runtime.orders)
+    runtime.end.set()
+    await runtime.playing
 
 
 async def test_queued_episodes_go_to_a_node_as_soon_as_it_joins():
-    fleet = Staffed("a")
-    await fleet.start_groups(6, 6)
-    assert (len(fleet.orders), fleet.dispatcher.sandbox_load()) == (4, 3)
-    fleet.join("b", capacity=4)
+    runtime = Staffed("a")
+    await runtime.start_groups(6, 6)
+    assert (len(runtime.orders), runtime.dispatcher.sandbox_load()) == (4, 3)
+    runtime.join("b", capacity=4)
     await asyncio.sleep(0.05)
-    assert [order.pool[-1] for order, _ in fleet.orders] == list("aaaabbbb")
-    fleet.end.set()
-    await fleet.playing
-    assert (len(fleet.orders), fleet.dispatcher.sandbox_load()) == (12, 0)
+    assert [order.pool[-1] for order, _ in runtime.orders] == list("aaaabbbb")
+    runtime.end.set()
+    await runtime.playing
+    assert (len(runtime.orders), runtime.dispatcher.sandbox_load()) == (12, 0)
 
 
 async def test_another_try_goes_to_another_pool_and_looks_for_a_snapshot():
-    fleet = Staffed()
-    fleet.end.set()
-    fleet.outcome = Lost("sandbox", "the disk is full")
-    async with fleet.dispatcher.group(Task(None), "g") as play:
+    runtime = Staffed()
+    runtime.end.set()
+    runtime.outcome = Lost("sandbox", "the disk is full")
+    async with runtime.dispatcher.group(Task(None), "g") as play:
         assert not (await play(0)).by_death
-        fleet.crews["sandbox pool"].at_work[1].mark_dead()
+        runtime.crews["sandbox pool"].at_work[1].mark_dead()
         assert (await play(0)).by_death
-    assert [(o.pool[-1], o.resumes) for o, _ in fleet.orders] == [("a", False), ("b", True)]
+    assert [(o.pool[-1], o.resumes) for o, _ in runtime.orders] == [("a", False), ("b", True)]
 
 
 def engines_of(answer, count):

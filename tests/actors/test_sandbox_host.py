@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from actors.sandbox_host import SandboxHost
+from actors.episodes.sandbox_host import SandboxHost
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxError, SandboxSpec
 

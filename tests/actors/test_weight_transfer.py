@@ -15,13 +15,13 @@ import pytest
 import torch
 from ray.exceptions import RayActorError
 
-from actors.batching import Raised
-from actors.calls import ActorDied, ClusterError, Peer
 from actors.config import EngineConfig
 from actors.engines.engine import Engine
 from actors.model_files import ModelFiles
-from actors.trainer import Trainer
-from actors.weight_transfer import WeightTransfer
+from actors.rpc.batching import Raised
+from actors.rpc.handle import ActorDied, ClusterError, Peer
+from actors.trainer.actor import Trainer
+from actors.trainer.weight_sync import WeightTransfer
 from tests.models import random_model
 from tests.train.groups import sampled_group
 from train.config import AlgorithmConfig, TrainConfig

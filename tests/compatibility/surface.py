@@ -60,7 +60,7 @@ def _signatures(name, value):
 
 
 def record(root):
-    from rollout.compose import compose
+    from rollout.config.compose import compose
 
     promised, names, signatures = _promised(root), {}, {}
     for path in sorted(path for package in PACKAGES for path in root.glob(f"{package}/**/*.py")):

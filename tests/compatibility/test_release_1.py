@@ -6,8 +6,8 @@ import pkgutil
 import pytest
 
 import rollout
-from rollout.compose import compose
-from rollout.config import parse_config
+from rollout.config.compose import compose
+from rollout.config.schema import parse_config
 from tests.compatibility.release_1 import recorded, unpack_runs
 from tests.compatibility.surface import parameters
 

@@ -14,7 +14,7 @@ import pytest
 import yaml
 from ray.autoscaler._private.util import prepare_config, validate_config
 
-from rollout.compose import compose
+from rollout.config.compose import compose
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 

@@ -30,6 +30,7 @@ def test_the_wheel_has_every_file_of_its_packages(tmp_path):
     assert {name.partition("/")[0] for name in names if ".dist-info/" not in name} == {
         *PACKAGES,
         "rollout_packages.py",
+        "rollout_renames.py",
     }
     assert {f"{package}/py.typed" for package in PACKAGES} <= names
     assert {".js", ".yaml", ".jsonl"} <= {Path(name).suffix for name in names}

@@ -3,7 +3,7 @@
 import asyncio
 from types import SimpleNamespace
 
-from environments.managed_server import AppendOnlyServer, inline_reader
+from environments.models.managed_server import AppendOnlyServer, inline_reader
 from parsers import get_parser
 from parsers.bridge import TokenBridge
 from tests.parsers.families import FAMILIES

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import pytest
 from atroposlib.envs.server_handling.managed_server import ManagedServer
 
-from environments import workspaces
 from environments.agent_loop import HermesAgentLoop
-from environments.managed_server import ContextFull
+from environments.episode import workspaces
+from environments.models.managed_server import ContextFull
 from environments.outcome import Scored, scored_data_group
 from environments.tool_context import ToolContext
 from environments.tools import resolve_tools

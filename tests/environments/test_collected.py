@@ -1,6 +1,6 @@
 import pytest
 
-from environments.collected import made_exact
+from environments.atropos.collected import made_exact
 from tests.environments.scripted import QWEN, ScriptedEngine, answer
 
 QUESTION = {"role": "user", "content": "Pick one."}

@@ -2,9 +2,9 @@ import asyncio
 
 import pytest
 
-from environments.evaluation import OtherTasks, pass_at, play_samples, summarise, wilson_interval
+from environments.data.jsonl import ResultLog
+from environments.evaluation import OtherTasks, pass_at, run_samples, summarise, wilson_interval
 from environments.outcome import Lost, Scored
-from environments.result_log import ResultLog
 from environments.task import Task
 
 
@@ -30,7 +30,7 @@ async def test_a_loss_is_no_failure_and_every_task_weighs_the_same():
     async def play(task):
         return outcomes[task.item].pop()
 
-    metrics = summarise(await play_samples(tasks(*"abc"), 2, play))
+    metrics = summarise(await run_samples(tasks(*"abc"), 2, play))
     assert (metrics["eval/success"], metrics["eval/reward_mean"]) == (0.5, 0.625)
     assert [metrics[f"eval/{key}"] for key in ("tasks", "failed", "lost")] == [2, 2, 3]
 
@@ -46,16 +46,16 @@ async def test_an_interrupted_evaluation_goes_on_without_repeating_a_result(tmp_
         played.append(task.item)
         return scored(0)
 
-    first = asyncio.create_task(play_samples(tasks(*"abc"), 1, stalling, log))
+    first = asyncio.create_task(run_samples(tasks(*"abc"), 1, stalling, log))
     while len(log.read()) < 2:
         await asyncio.sleep(0)
     first.cancel()
     with log.path.open("a") as file:
         file.write('{"task": 1, "rew')
 
-    samples = await play_samples(tasks(*"abc"), 1, play, log)
+    samples = await run_samples(tasks(*"abc"), 1, play, log)
     assert (played, [sample["reward"] for sample in samples]) == (["b"], [1, 0, 1])
     assert len(log.read()) == 3
     with pytest.raises(OtherTasks):
-        await play_samples(tasks(*"bc"), 1, play, log)
+        await run_samples(tasks(*"bc"), 1, play, log)
     assert len(log.read()) == 3

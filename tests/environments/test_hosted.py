@@ -1,6 +1,6 @@
 import numpy as np
 
-from environments.hosted import hosted, overrides, take_report
+from environments.atropos.hosted import hosted, overrides, take_report
 from tests.jobs.hermes_env import NoteEnv
 
 

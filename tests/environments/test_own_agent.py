@@ -8,11 +8,11 @@ import httpx
 import openai
 import pytest
 
-from environments.agents import play_own_agent
 from environments.endpoint import MAX_REQUEST_BYTES, EndpointServer
+from environments.episode.agents import run_own_agent
+from environments.episode.workspace import ResultBudget
 from environments.outcome import EpisodeLost, Scored, scored_data_group
 from environments.task import Task
-from environments.workspace import ResultBudget
 from sandboxes.interface import SandboxSpec
 from tests.environments.scripted import QWEN, ScriptedEngine, answer, calling
 from train.config import AlgorithmConfig
@@ -38,7 +38,7 @@ async def play():
             run_agent=run_agent, config=SimpleNamespace(terminal_lifetime=timeout)
         )
         task = Task(None, [], [], SandboxSpec(), max_turns, 500, 0.7, None, ResultBudget())
-        return await play_own_agent(env, task, engine.server(**server_options), "own", endpoints)
+        return await run_own_agent(env, task, engine.server(**server_options), "own", endpoints)
 
     yield play
     await endpoints.close()

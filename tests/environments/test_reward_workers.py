@@ -19,12 +19,12 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from environments import workspaces
 from environments.agent_loop import AgentResult
+from environments.episode import workspaces
+from environments.episode.scoring import score, score_group
 from environments.models.manager import Models
 from environments.models.openai_chat import OpenAIChat
 from environments.outcome import Lost, Scored
-from environments.scoring import score, score_group
 from sandboxes.interface import SandboxError
 from tests.cluster import PROJECT, wait_until
 from tests.model_server import ModelServer
@@ -127,7 +127,7 @@ async def test_a_timeout_kills_a_reward_that_holds_the_gil_and_what_it_started()
 def test_workers_die_with_their_parent():
     code = """
 import asyncio, ctypes, os, subprocess, types
-from environments.scoring import AgentResult, score
+from environments.episode.scoring import AgentResult, score
 def reward(*_):
     print(os.getppid(), os.getpid(), subprocess.Popen(["sleep", "600"]).pid, flush=True)
     ctypes.PyDLL(None).sleep(600)

@@ -4,9 +4,9 @@ import asyncio
 
 import pytest
 
-from environments import run_api
-from environments.run_api import RunApiBatches, RunApiError, RunApiFeeder
-from environments.text_files import InputError
+from environments.atropos import run_api
+from environments.atropos.run_api import RunApiBatches, RunApiError, RunApiFeeder
+from environments.data.text_files import InputError
 from tests.run_api_server import RunApiServer, free_port
 
 

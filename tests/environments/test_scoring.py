@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from environments.agent_loop import AgentResult
-from environments.scoring import score
+from environments.episode.scoring import score
 
 
 async def scored_by(function, timeout=30):

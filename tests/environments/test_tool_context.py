@@ -11,11 +11,12 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from environments import tool_context, workspaces
+from environments import tool_context
+from environments.episode import workspaces
+from environments.episode.workspace import ToolRequest
 from environments.tool_context import ToolContext
 from environments.tools import SandboxWorkspace
 from environments.tools.standalone import _overridden
-from environments.workspace import ToolRequest
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxError, SandboxSpec
 from sandboxes.pool import SandboxPool

@@ -3,10 +3,10 @@ from html.parser import HTMLParser
 
 import pytest
 
-from environments import transcript_page
-from environments.transcript_page import write_page
-from environments.transcript_view import transcript_html
-from environments.transcripts import Transcript, transcripts_of
+from environments.transcripts import page as transcript_page
+from environments.transcripts.html import transcript_html
+from environments.transcripts.page import write_page
+from environments.transcripts.reading import Transcript, transcripts_of
 
 MARKUP = '</pre><script>alert(1)</script><img src="x.png">'
 ASKED, REPLY = {"role": "user", "content": "Go"}, {"role": "assistant", "content": "Yes"}

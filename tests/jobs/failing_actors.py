@@ -14,15 +14,15 @@ from typing import get_args
 
 import ray
 
-from actors.batching import Line, TakesBatches
-from actors.calls import ClusterError, Peer
+from actors.cluster.layout import Demand
 from actors.config import ClusterConfig, EngineConfig
-from actors.crew import Crew, Duties
-from actors.directory import Role
-from actors.layout import Demand
-from actors.rank_group import RankGroup
-from actors.remote_class import remote_class
 from actors.roles import Roles
+from actors.rpc.batching import Line, TakesBatches
+from actors.rpc.handle import ClusterError, Peer
+from actors.rpc.registry import Role
+from actors.rpc.remote_class import remote_class
+from actors.supervision.actor_group import Crew, Duties
+from actors.trainer.rank_group import RankGroup
 from train.config import TrainConfig
 
 MESSAGE = "the user's message"

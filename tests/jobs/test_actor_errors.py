@@ -7,7 +7,7 @@ from typing import get_args
 
 import pytest
 
-from actors.directory import Role
+from actors.rpc.registry import Role
 from tests.cluster import PROJECT
 
 MESSAGE = "the user's message"

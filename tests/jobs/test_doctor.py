@@ -8,9 +8,9 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
+from actors.cluster.node_checks import Needs, check_node, check_versions
 from actors.config import EngineConfig
-from actors.node_checks import Needs, check_node, check_versions
-from rollout.doctor import _check_server
+from rollout.jobs.doctor import _check_server
 from sandboxes.config import SandboxConfig
 from tests.namesakes import Namesakes
 

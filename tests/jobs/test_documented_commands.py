@@ -13,7 +13,7 @@ from string import Template
 
 import pytest
 
-from rollout.compose import compose, for_each_config
+from rollout.config.compose import compose, for_each_config
 from tests.cluster import PROJECT
 from tests.models import SMOL_LM
 

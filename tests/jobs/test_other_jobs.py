@@ -9,9 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from environments.data.jsonl import ResultLog
 from environments.file_chores.chores import Chore
 from environments.file_chores.teacher import solution
-from environments.result_log import ResultLog
 from parsers import get_parser
 from rollout.viewer.runs import Run
 from tests.cluster import PROJECT, processes_marked, run_command, user_environment, wait_until

@@ -13,7 +13,7 @@ from tests.namesakes import Namesakes
 SCRIPT = """
 import asyncio, pathlib
 import rollout, ray
-from actors.calls import Peer
+from actors.rpc.handle import Peer
 from rollout.cli import main
 
 call, peers, killed = Peer.call, {}, []

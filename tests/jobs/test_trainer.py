@@ -5,7 +5,7 @@ import shutil
 import pytest
 from transformers import AutoModelForCausalLM
 
-from rollout.compose import compose
+from rollout.config.compose import compose
 from tests.cluster import NODES, run_command, user_environment
 from tests.models import needs_gpus, reference_logprobs
 

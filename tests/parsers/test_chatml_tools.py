@@ -6,8 +6,8 @@ import pytest
 
 from parsers import get_parser
 from parsers.detection import detect_parser
-from rollout.config import ModelConfig
-from rollout.model import find_model
+from rollout.config.schema import ModelConfig
+from rollout.preflight.model import find_model
 from tests.parsers.test_bridge import SYSTEM, TOOLS, assistant, calling, results, user
 
 SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"

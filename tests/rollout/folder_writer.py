@@ -7,8 +7,8 @@ import sys
 from functools import cache
 from itertools import count
 
-from rollout.remote import lease, log_parts, remote_copy
-from rollout.run_folder import RunFolder
+from rollout.storage.remote import lease, log_parts, remote_copy
+from rollout.storage.run_folder import RunFolder
 
 QUICK = [(remote_copy, "PUSH_SECONDS", 0.005), (log_parts, "WHOLE_BYTES", 200)]
 SHARDS = ("model/weights", "optimizer/.metadata", "optimizer/shard")
@@ -16,7 +16,7 @@ SHARDS = ("model/weights", "optimizer/.metadata", "optimizer/shard")
 
 @cache
 def values(*overrides):
-    from rollout.compose import compose
+    from rollout.config.compose import compose
 
     return compose(overrides).model_dump(mode="json")
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from environments.result_log import ResultLog
+from environments.data.jsonl import ResultLog
 from rollout.errors import RunError
-from rollout.run_folder import RunFolder
+from rollout.storage.run_folder import RunFolder
 from tests.rollout.folder_writer import batch, check_whole, values, write_steps
 
 LONG_LINE = {"step": 99} | {f"key-{number}": number for number in range(1000)}

@@ -10,11 +10,11 @@ import pandas
 import pytest
 
 import rollout
-from environments import python_objects
-from environments.rows import read_rows
-from environments.text_files import InputError
+from environments.data import python_objects
+from environments.data.rows import read_rows
+from environments.data.text_files import InputError
 from rollout.api import request as requests
-from rollout.compose import compose
+from rollout.config.compose import compose
 
 ROWS = [{"question": "Why?", "answer": 1}, {"question": "How?", "answer": 2}]
 

@@ -5,9 +5,9 @@ import sys
 
 import pytest
 
-import rollout.job
+import rollout.jobs.base
 from rollout.cli import main
-from rollout.compose import compose
+from rollout.config.compose import compose
 
 BROKEN_ENV = """
 from environments.hermes_base_env import HermesAgentBaseEnv
@@ -21,10 +21,10 @@ class Half(HermesAgentBaseEnv):
 @pytest.fixture
 def refusal(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(rollout.job, "connect", lambda _: pytest.fail("Ray was started"))
-    monkeypatch.setattr("actors.cluster.prepare_process", lambda _: None)
+    monkeypatch.setattr(rollout.jobs.base, "connect", lambda _: pytest.fail("Ray was started"))
+    monkeypatch.setattr("actors.cluster.connect.prepare_process", lambda _: None)
     monkeypatch.setattr("signal.signal", lambda *_: None)
-    monkeypatch.setattr("rollout.progress.log_to_console", lambda _: None)
+    monkeypatch.setattr("rollout.reporting.progress.log_to_console", lambda _: None)
 
     def refusal(*overrides, job="train"):
         monkeypatch.setattr(sys, "argv", ["rollout", job, "run.dir=run", *overrides])

@@ -5,7 +5,7 @@ import sys
 import pytest
 import yaml
 
-from rollout.compose import compose, for_each_config
+from rollout.config.compose import compose, for_each_config
 from rollout.errors import ConfigError
 
 
@@ -59,7 +59,7 @@ def test_flags_go_anywhere_among_overrides(configs, tmp_path, capsys):
 
 def test_without_vllm_only_an_unnamed_engine_becomes_transformers(configs, monkeypatch):
     warnings = []
-    monkeypatch.setattr("rollout.compose.log.warning", warnings.append)
+    monkeypatch.setattr("rollout.config.compose.log.warning", warnings.append)
     assert configs("")[0].engine.backend == "vllm"
     monkeypatch.setitem(sys.modules, "vllm", None)
     for named in ("engine=vllm", "engine.backend=vllm", "experiment=qwen3_4b_lora"):

@@ -1,4 +1,4 @@
-from rollout.config import default_values
+from rollout.config.schema import default_values
 from scripts.config_reference import PAGE, page, sections
 
 

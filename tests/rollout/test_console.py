@@ -4,10 +4,10 @@ import logging
 
 import pytest
 
-from rollout import progress
-from rollout.best_checkpoint import BestStep
 from rollout.errors import RunError
-from rollout.learning_watch import LearningWatch
+from rollout.jobs.best_checkpoint import BestStep
+from rollout.reporting import progress
+from rollout.reporting.learning_monitor import LearningMonitor
 from tests.cluster import wait_until
 
 
@@ -20,7 +20,7 @@ def step(uniform=0, reward=0.0, cut_off=0):
     ("reward", "fix"), [(0, "rollout episode"), (0.5, "agent_temperature"), (1, "harder ones")]
 )
 def test_three_steps_without_spread_bring_one_warning_with_a_fix(caplog, reward, fix):
-    watch = LearningWatch(success_reward=1)
+    watch = LearningMonitor(success_reward=1)
     for uniform in (2, 2, 1, 2, 2):
         watch.observe(step(uniform, reward), groups=2)
     assert not caplog.messages
@@ -32,7 +32,7 @@ def test_three_steps_without_spread_bring_one_warning_with_a_fix(caplog, reward,
 
 
 def test_mostly_cut_off_replies_bring_one_warning(caplog):
-    watch = LearningWatch(success_reward=1)
+    watch = LearningMonitor(success_reward=1)
     for cut_off in (4, 5, 8):
         watch.observe(step(cut_off=cut_off), groups=2)
     (warning,) = caplog.messages

@@ -20,9 +20,9 @@ CHECKED = f"env={PROJECT}/environments/dataset_env/example.jsonl"
 def episode(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("ray.init", lambda *_, **__: pytest.fail("Ray was started"))
-    monkeypatch.setattr("actors.cluster.prepare_process", lambda _: None)
+    monkeypatch.setattr("actors.cluster.connect.prepare_process", lambda _: None)
     monkeypatch.setattr("rollout.cli._stop_on_signals", lambda: None)
-    monkeypatch.setattr("rollout.progress.log_to_console", lambda _: None)
+    monkeypatch.setattr("rollout.reporting.progress.log_to_console", lambda _: None)
     Path("a.jsonl").write_text("\n".join(map(json.dumps, ROWS)))
 
     def episode(*arguments, status=0):

@@ -11,7 +11,7 @@ import time
 import pytest
 
 import tests.rollout.bucket  # noqa: F401
-from rollout.run_folder import RunFolder
+from rollout.storage.run_folder import RunFolder
 from tests.rollout.folder_writer import batch, check_whole, values
 
 KILLS = int(os.environ.get("KILLS", 12))

@@ -10,10 +10,10 @@ from itertools import count
 import fsspec
 import pytest
 
-from environments.result_log import ResultLog
+from environments.data.jsonl import ResultLog
 from rollout.errors import ConfigError, RunError
-from rollout.remote import lease, log_parts, remote_copy
-from rollout.run_folder import RunFolder
+from rollout.storage.remote import lease, log_parts, remote_copy
+from rollout.storage.run_folder import RunFolder
 from tests.rollout.bucket import Bucket
 from tests.rollout.folder_writer import QUICK, check_whole, values, write_steps
 

@@ -7,7 +7,7 @@ import yaml
 
 import rollout
 from rollout.errors import ConfigError
-from rollout.run_folder import RunFolder
+from rollout.storage.run_folder import RunFolder
 from tests.rollout.folder_writer import batch, values, write_steps
 
 

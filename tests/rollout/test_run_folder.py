@@ -8,10 +8,10 @@ import sys
 import fsspec
 import pytest
 
-from environments.result_log import ResultLog
+from environments.data.jsonl import ResultLog
+from rollout.config.resume import refused_changes, shaping_changes
 from rollout.errors import ConfigError
-from rollout.resume_rules import refused_changes, shaping_changes
-from rollout.run_folder import RunFolder
+from rollout.storage.run_folder import RunFolder
 from tests.rollout.folder_writer import batch, shard, values, write_steps
 
 

@@ -10,13 +10,13 @@ from types import SimpleNamespace
 import pytest
 
 from environments.outcome import Lost, Scored, TokenSequence
+from environments.scheduling.config import RolloutConfig
+from environments.scheduling.ledger import Ledger
+from environments.scheduling.scheduler import OutOfTasks, Scheduler
+from environments.scheduling.tasks import Source, TaskFeed
 from environments.task import Task
-from rollout.config import RolloutConfig
 from rollout.errors import RunError
-from rollout.ledger import Ledger
-from rollout.metrics import batch_metrics, merge_reports, staleness_metrics
-from rollout.scheduler import OutOfTasks, Scheduler
-from rollout.tasks import Source, TaskFeed
+from rollout.reporting.metrics import batch_metrics, merge_reports, staleness_metrics
 from train.config import AlgorithmConfig
 from train.samples import read_samples
 

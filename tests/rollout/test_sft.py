@@ -5,12 +5,12 @@ import pytest
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from environments.agent_loop import AgentResult
+from environments.data.jsonl import ResultLog
 from environments.messages import MALFORMED_CALL
 from environments.outcome import Scored, scored_data_group
-from environments.result_log import ResultLog
 from environments.tools import resolve_tools
-from rollout.config import ProcessConfig
-from rollout.sft import SftExport
+from rollout.config.schema import ProcessConfig
+from rollout.jobs.sft_export import SftExport
 from tests.parsers.families import FAMILIES
 
 

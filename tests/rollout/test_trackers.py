@@ -12,13 +12,13 @@ from urllib.parse import quote
 
 import pytest
 
-from rollout.compose import compose
-from rollout.config import TrackingConfig
+from rollout.config.compose import compose
+from rollout.config.schema import TrackingConfig
 from rollout.errors import ConfigError, RunError, Terminated
-from rollout.run_folder import RunFolder
-from rollout.tracking import background, check_tracking, tracker
-from rollout.tracking.to_mlflow import mlflow_name
-from rollout.tracking.to_tensorboard import TensorBoardSink
+from rollout.reporting.tracking import background, check_tracking, tracker
+from rollout.reporting.tracking.to_mlflow import mlflow_name
+from rollout.reporting.tracking.to_tensorboard import TensorBoardSink
+from rollout.storage.run_folder import RunFolder
 
 KEY = "hunter2-hunter2"
 
@@ -240,8 +240,8 @@ def test_a_server_needs_no_database_packages(monkeypatch):
 PROGRAM = """
 import sys
 from pathlib import Path
-from rollout.run_folder import RunFolder
-from rollout.tracking import TrackingConfig, check_tracking, tracker
+from rollout.storage.run_folder import RunFolder
+from rollout.reporting.tracking import TrackingConfig, check_tracking, tracker
 
 check_tracking(config := TrackingConfig(tensorboard=True, mlflow_experiment="e"))
 assert not {"mlflow", "sqlalchemy", "tensorboard", "torch", "wandb"} & set(sys.modules)

@@ -9,9 +9,9 @@ import pytest
 import wandb
 from wandb.proto.wandb_internal_pb2 import Record
 
-from rollout import tracking
-from rollout.compose import compose
-from rollout.run_folder import RunFolder
+from rollout.config.compose import compose
+from rollout.reporting import tracking
+from rollout.storage.run_folder import RunFolder
 
 KEY = "hunter2-hunter2"
 BLOCK, HEADER = 2**15, 7
@@ -94,7 +94,7 @@ def test_wandb_gets_config_metrics_and_episodes_and_a_resumed_run_is_the_same(tm
 
 def test_wandb_is_not_imported_while_it_is_off():
     program = (
-        "import sys; from rollout.tracking import TrackingConfig, tracker\n"
+        "import sys; from rollout.reporting.tracking import TrackingConfig, tracker\n"
         "with tracker(TrackingConfig(), None, {}) as track: track({'step': 1}, [{}])\n"
         "sys.exit('wandb' in sys.modules)"
     )

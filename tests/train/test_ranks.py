@@ -12,7 +12,7 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
 from transformers import AutoModelForCausalLM
 
-from actors.rendezvous import meet
+from actors.trainer.rendezvous import meet
 from tests.models import random_model
 from tests.train.groups import branching_groups, step_gradients, step_metrics
 from train.checkpoint import load_checkpoint, save_checkpoint

@@ -5,8 +5,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from environments.rows import Row
-from environments.text_files import InputError, read_text
+from environments.data.rows import Row
+from environments.data.text_files import InputError, read_text
 
 _MIB_PER_UNIT = {"K": 1 / 1024, "M": 1, "G": 1024}
 # Played without these, a task would not be the one that its author wrote.

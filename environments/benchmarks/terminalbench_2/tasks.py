@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
 
-from environments.rows import Row
-from environments.text_files import MIB
+from environments.data.rows import Row
+from environments.data.text_files import MIB
 from sandboxes.interface import SandboxSpec
 
 MAX_FOLDER_MIB = 512

@@ -14,8 +14,8 @@ from environments.agent_loop import AgentResult
 from environments.benchmarks.terminalbench_2 import harbor
 from environments.benchmarks.terminalbench_2.tasks import TerminalTask, read_task
 from environments.benchmarks.terminalbench_2.verifier import LOGS, verify
+from environments.data.rows import Row
 from environments.messages import Tools
-from environments.rows import Row
 from environments.task import Task
 from environments.task_lists import TaskListConfig, TaskListEnv
 from environments.tool_context import ToolContext

@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from environments.text_files import InputError
+from environments.data.text_files import InputError
 from sandboxes.extras import install_command
 from sandboxes.interface import SandboxError
 

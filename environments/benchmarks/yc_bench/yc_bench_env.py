@@ -27,12 +27,12 @@ from environments.agent_loop import AgentResult
 from environments.benchmarks.yc_bench import tools as yc_tools
 from environments.benchmarks.yc_bench.package import package
 from environments.benchmarks.yc_bench.simulation import Run
+from environments.data.text_files import InputError
 from environments.evaluation import Sample
 from environments.hermes_base_env import HermesAgentBaseEnv, HermesAgentEnvConfig
 from environments.messages import Tools
 from environments.task import Task
 from environments.task_lists import grouped, split_list, task_means
-from environments.text_files import InputError
 from environments.tool_context import ToolContext
 from environments.tools.registry import TOOLS
 from sandboxes.interface import SandboxSpec

@@ -7,7 +7,7 @@ const policy = window.trustedTypes?.createPolicy("transcript", rules) ?? rules;
 export const h = (tag, ...rest) => build(document.createElement(tag), ...rest);
 export const svg = (tag, ...rest) => build(document.createElementNS(SVG, tag), ...rest);
 
-/** HTML from environments/transcript_view.py, which has escaped all that a model or tool wrote. */
+/** HTML from environments/transcripts/html.py, which has escaped all that a model or tool wrote. */
 export function transcript(html) {
   const template = document.createElement("template");
   template.innerHTML = policy.createHTML(html);

@@ -8,8 +8,8 @@ from email.utils import formatdate
 
 import pytest
 
-from environments.managed_server import ContextFull
 from environments.models import transport
+from environments.models.managed_server import ContextFull
 from environments.models.openai_chat import OpenAIChat
 from environments.models.remote_tokens import RemoteTokens
 from environments.outcome import EpisodeLost
@@ -192,6 +192,7 @@ async def test_an_aborted_or_inexact_reply_is_never_used(server, details):
 
 
 def test_the_clients_do_not_import_atroposs_base():
-    modules = "environments.models.manager, environments.models.remote_tokens, environments.run_api"
+    modules = "environments.models.manager, environments.models.remote_tokens"
+    modules += ", environments.atropos.run_api"
     check = f"import sys, {modules}; sys.exit('atroposlib.envs.base' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0

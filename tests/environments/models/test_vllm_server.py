@@ -15,7 +15,7 @@ from transformers import AutoModelForCausalLM, GenerationConfig
 
 from actors.config import EngineConfig
 from actors.engines.vllm_backend import engine_variables
-from environments.managed_server import AppendOnlyServer, ContextFull
+from environments.models.managed_server import AppendOnlyServer, ContextFull
 from environments.models.openai_chat import OpenAIChat
 from environments.models.remote_tokens import RemoteTokens
 from environments.outcome import EpisodeLost

@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 from pydantic import ValidationError
 
+from environments.data.text_files import InputError
 from environments.dataset_env.dataset_env import DatasetEnv
 from environments.evaluation import summarise
-from environments.text_files import InputError
 from tests.environments.shipped.playing import build
 
 

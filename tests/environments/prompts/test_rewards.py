@@ -6,10 +6,10 @@ import pytest
 from pydantic import ValidationError
 
 from environments.agent_loop import AgentResult
+from environments.data.text_files import InputError
+from environments.episode.scoring import score_here
 from environments.outcome import Scored
 from environments.rewards import matching
-from environments.scoring import score_here
-from environments.text_files import InputError
 
 ROW = {"question": "What is 6 * 7?", "answer": "42", "Level": 3}
 CHAT_ROW = {"prompt": [{"role": "user", "content": "Halve 1."}], "solution": r"$\frac{1}{2}$"}

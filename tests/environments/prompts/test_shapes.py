@@ -8,8 +8,8 @@ import datasets
 import pandas
 import pytest
 
+from environments.data.text_files import InputError
 from environments.loading import names_data
-from environments.text_files import InputError
 
 PAIRS = [(f'What is {n} + {n}, "exactly"?\nSay só.', str(2 * n)) for n in range(20)]
 HELD_OUT = [("22",), ("24",)]  # Runs resume with their split, so no release may change it.
@@ -81,7 +81,7 @@ def test_a_folder_is_read_as_the_hub_is(env_of):
         rows = [{"question": q, "answer": a} for q, a in pairs]
         datasets.Dataset.from_list(rows).to_parquet(f"data/{split}.parquet")
     env = env_of("./data", eval_split="test")
-    assert (len(env.training_items()), len(env.outside_items)) == (5, 2)
+    assert (len(env.training_items()), len(env.eval_set_items)) == (5, 2)
 
 
 @pytest.mark.parametrize(

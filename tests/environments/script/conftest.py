@@ -4,9 +4,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from environments import workspaces
+from environments.atropos.script import cli
+from environments.episode import workspaces
 from environments.models import transport
-from environments.script import cli
 from tests.model_server import ModelServer, calls, terminal
 
 KEY = "sk-test-4f9a0c7e51d2b8"

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
+from environments.atropos.script.process import fingerprint
 from environments.outcome import PLACEHOLDER
-from environments.script.process import fingerprint
 from tests.environments.script import notes_env
 from tests.environments.script.conftest import KEY, lines_of, scribe, word_of
 from tests.environments.script.notes_env import NotesBenchmark, NotesEnv

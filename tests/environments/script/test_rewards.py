@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 from atroposlib.envs.server_handling.server_manager import APIServerConfig
 
-from environments.scoring import score_here
-from environments.script.episodes import play_episode
+from environments.atropos.script.episodes import play_episode
+from environments.episode.scoring import score_here
 from tests.environments.script.conftest import lines_of, scribe, word_of
 from tests.environments.script.notes_env import NotesEnv
 from tests.model_server import error

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from environments.run_api import RunApiBatches
-from environments.script.episodes import cancel
-from environments.script.settings import read_settings
-from environments.text_files import InputError
+from environments.atropos.run_api import RunApiBatches
+from environments.atropos.script.episodes import cancel
+from environments.atropos.script.settings import read_settings
+from environments.data.text_files import InputError
 from tests.environments.script.conftest import lines_of
 from tests.environments.script.notes_env import NotesEnv
 from tests.environments.scripted import QWEN, ScriptedEngine, answer, calling

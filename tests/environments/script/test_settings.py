@@ -5,8 +5,8 @@ import pytest
 from atroposlib.envs.base import BaseEnv, EvalHandlingEnum
 from atroposlib.envs.server_handling.server_manager import ServerBaseline
 
-from environments.script import cli
-from environments.script.settings import read_settings
+from environments.atropos.script import cli
+from environments.atropos.script.settings import read_settings
 from tests.environments.script.conftest import KEY
 from tests.environments.script.notes_env import NotesConfig, NotesEnv
 from tests.run_api_server import free_port

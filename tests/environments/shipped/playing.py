@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from atroposlib.envs.server_handling.server_manager import APIServerConfig
 
-from environments.evaluation import play_samples
-from environments.script.servers import ConfiguredServers
+from environments.atropos.script.servers import ConfiguredServers
+from environments.evaluation import run_samples
 from tests.model_server import ModelServer, calls, terminal
 
 
@@ -31,7 +31,7 @@ async def evaluate(env, policy, sandbox=None):
 
     with ModelServer(policy) as server:
         env.server = ConfiguredServers(env, [APIServerConfig(base_url=server.url)], False)
-        samples = await play_samples(tasks, 1, play)
+        samples = await run_samples(tasks, 1, play)
     return {sample["task_name"]: sample for sample in samples}
 
 

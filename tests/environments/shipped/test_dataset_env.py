@@ -7,8 +7,8 @@ import pyarrow.parquet
 import pytest
 
 from environments import dataset_env
+from environments.data.text_files import InputError
 from environments.dataset_env.dataset_env import DatasetEnv
-from environments.text_files import InputError
 from tests.environments.shipped.playing import build, evaluate, idle, one_call, rewards, running
 from tests.model_server import terminal
 

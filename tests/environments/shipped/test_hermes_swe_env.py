@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from environments.data.text_files import InputError
 from environments.hermes_swe_env.hermes_swe_env import HermesSweEnv
-from environments.text_files import InputError
 from tests.environments.shipped.playing import build, evaluate, idle, one_call, running
 
 BESIDE_THE_CHECKOUT = Path(__file__).parents[4] / "shared/data/humanevalpack-python.jsonl"

@@ -6,9 +6,9 @@ import pyarrow
 import pyarrow.parquet
 import pytest
 
-from environments import rows
-from environments.rows import read_rows
-from environments.text_files import InputError
+from environments.data import rows
+from environments.data.rows import read_rows
+from environments.data.text_files import InputError
 
 ROWS = [
     {"task_name": "café", "prompt": 'Say "a, b; c".\n\n  Then\u2028stop.', "check": "true"},

@@ -9,7 +9,7 @@ import pytest
 
 from environments.benchmarks.terminalbench_2.terminalbench2_env import TerminalBench2EvalEnv
 from environments.loading import EnvSource
-from rollout.compose import compose
+from rollout.config.compose import compose
 from tests.environments.shipped import terminal_tasks, test_dataset_env, test_hermes_swe_env
 from tests.environments.shipped.manager import manager
 from tests.environments.shipped.playing import build, running

@@ -7,7 +7,7 @@ import pytest
 from environments.benchmarks.tblite.tblite_env import TBLiteEvalEnv
 from environments.benchmarks.terminalbench_2 import tasks
 from environments.benchmarks.terminalbench_2.terminalbench2_env import TerminalBench2EvalEnv
-from environments.text_files import InputError
+from environments.data.text_files import InputError
 from tests.environments.shipped.playing import build, evaluate, idle, one_call, rewards, running
 from tests.environments.shipped.terminal_tasks import (
     IMAGE,

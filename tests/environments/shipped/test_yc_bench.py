@@ -8,7 +8,7 @@ import pytest
 from environments.benchmarks.yc_bench.package import package
 from environments.benchmarks.yc_bench.simulation import Run, Simulation
 from environments.benchmarks.yc_bench.yc_bench_env import YCBenchEvalEnv
-from environments.text_files import InputError
+from environments.data.text_files import InputError
 from sandboxes.interface import SandboxError
 from tests.environments.shipped.manager import commands, manager, results
 from tests.environments.shipped.playing import build, evaluate, idle

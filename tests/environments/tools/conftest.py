@@ -3,8 +3,8 @@ import uuid
 
 import pytest
 
+from environments.episode.workspace import ToolRequest
 from environments.tools import SandboxWorkspace, close_shared, own_tools, registry, toolsets
-from environments.workspace import ToolRequest
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxSpec
 from sandboxes.pool import SandboxPool

@@ -4,10 +4,10 @@ from contextlib import asynccontextmanager
 
 import pytest
 
+from environments.episode.workspace import ResultBudget, ToolRequest
 from environments.tools import SandboxWorkspace, close_shared
 from environments.tools.registry import built_in
 from environments.tools.resources import shared
-from environments.workspace import ResultBudget, ToolRequest
 from sandboxes.interface import SandboxError, SandboxSpec
 
 

@@ -4,9 +4,9 @@ from contextlib import asynccontextmanager, nullcontext
 
 import pytest
 
+from environments.episode.workspace import ToolRequest
 from environments.tools import SandboxWorkspace
 from environments.tools.registry import built_in
-from environments.workspace import ToolRequest
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import BadState, SandboxError, SandboxSpec
 from tests.sandboxes.contract.fixtures import running_pool

@@ -3,8 +3,8 @@ import re
 import pytest
 from omegaconf import OmegaConf
 
-from rollout.bottleneck import bottleneck
-from rollout.config import default_values, parse_config
+from rollout.config.schema import default_values, parse_config
+from rollout.reporting.bottleneck import bottleneck
 
 ROLLOUTS = {"time/rollout": 9, "time/train": 1}
 

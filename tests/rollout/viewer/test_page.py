@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from environments.tools.browser import settings
-from environments.transcript_page import write_page
+from environments.transcripts.page import write_page
 from rollout.viewer import search
 from tests.rollout.viewer import made_up
 

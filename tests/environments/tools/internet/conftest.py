@@ -6,7 +6,8 @@ import uuid
 
 import pytest
 
-from environments import tool_context, workspaces
+from environments import tool_context
+from environments.episode import workspaces
 from environments.tools.web import addresses, service
 from sandboxes.config import SandboxConfig
 from tests.environments.tools.internet.sites import PRIVATE, PUBLIC, serving

@@ -1,0 +1,157 @@
+"""Decides what each role asks of a node, and refuses what no node can give."""
+
+import asyncio
+import math
+import time
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import ray
+
+from actors.cluster.connect import WORKER_VARIABLES, cluster_address
+from actors.cluster.layout import RESOURCE_SHARE, Demand, Layout
+from actors.cluster.nodes import NodeRequests, usable_nodes
+from actors.plan import Plan
+from actors.rpc.handle import ClusterError
+from actors.rpc.registry import Role
+
+Nodes = Sequence[Mapping[str, float]]
+"""The resources of each."""
+
+
+def actor_options(demand: Demand) -> dict[str, Any]:
+    return {
+        "num_cpus": 0,
+        "num_gpus": demand.gpus,
+        "resources": {demand.resource: RESOURCE_SHARE} if demand.resource else {},
+        "runtime_env": {"env_vars": WORKER_VARIABLES},
+    }
+
+
+def demands(plan: Plan) -> dict[str, Demand]:
+    cluster = plan.cluster
+    own = {
+        "episode worker": cluster.episode_resource,
+        "reward actor": cluster.reward_resource,
+        "parser worker": cluster.parser_resource,
+    }
+    return {
+        "engine": Demand(cluster.engine_resource, plan.engine.gpus or 0),
+        "trainer": Demand(cluster.trainer_resource, plan.train.gpus or 0),
+        "sandbox": Demand(cluster.sandbox_resource),
+        **{role: Demand(resource) for role, resource in own.items() if resource},
+    }
+
+
+def layouts(plan: Plan) -> list[Layout]:
+    """Of every role but the trainer, engines first."""
+    cluster, engine, needs = plan.cluster, plan.engine, demands(plan)
+    plays = not all(env.collects and env.evaluates for env in plan.envs)
+    hosts = any(env.collects or env.evaluates for env in plan.envs)
+    counts: dict[Role, int] = {
+        "sandbox pool": plays * plan.sandbox.pools,
+        "parser worker": (plays and plan.model is not None) * cluster.parser_workers,
+        "reward actor": plays * cluster.reward_actors,
+        "episode worker": plays * cluster.episode_workers,
+        "environment": hosts * cluster.episode_workers,
+    }
+    found = []
+    if not engine.is_outside:
+        # Any node that joins would fit an engine that needs nothing.
+        marked = needs["engine"] != Demand(None)
+        found.append(
+            Layout(needs["engine"], {"engine": engine.replicas}, engine.max_replicas, marked)
+        )
+    beside_pools = {role: count for role, count in counts.items() if role not in needs}
+    found.append(Layout(needs["sandbox"], beside_pools, plan.sandbox.max_pools))
+    found += [Layout(needs[r], {r: count}) for r, count in counts.items() if r in needs and count]
+    beside_driver: dict[Role, int] = {
+        "snapshot keeper": bool(plays and plan.snapshots),
+        "generate server": bool(plan.run_api),
+    }
+    if any(beside_driver.values()):
+        here = Demand(None, node=ray.get_runtime_context().get_node_id())
+        found.append(Layout(here, beside_driver))
+    return found
+
+
+async def place(plan: Plan) -> Plan:
+    """Waits for the nodes that the plan needs, then fills in its GPU shares and dtype."""
+    embedded = cluster_address(plan.cluster) is None
+    deadline = time.monotonic() + (0 if embedded else plan.cluster.resource_timeout)
+    requests = NodeRequests()
+    try:
+        while True:
+            nodes = [node.resources for node in await usable_nodes({})]
+            placed = with_gpu_shares(plan, nodes)
+            if not (lack := shortage(placed, nodes)):
+                return placed
+            if time.monotonic() >= deadline:
+                raise ClusterError(lack)
+            # For every role, or the nodes that came first would be removed as idle meanwhile.
+            await requests.ask_for(_bundles(placed))
+            await asyncio.sleep(0.5)
+    finally:
+        await requests.ask_for([])
+
+
+def with_gpu_shares(plan: Plan, nodes: Nodes) -> Plan:
+    """Unless set, a whole GPU each where there are enough, and otherwise equal parts of one."""
+    cluster, engine, train = plan.cluster, plan.engine, plan.train
+    users = Counter({cluster.engine_resource: engine.replicas})
+    users[cluster.trainer_resource] += train.ranks
+
+    def share(asked: float | None, resource: str | None) -> float:
+        if asked is not None:
+            return asked
+        gpus = _gpus_with(resource, nodes)
+        return math.floor(100 / math.ceil(users[resource] / gpus)) / 100 if gpus else 0
+
+    engine_gpus = share(engine.gpus, cluster.engine_resource)
+    dtype = engine.dtype or ("bfloat16" if engine_gpus else "float32")
+    return replace(
+        plan,
+        engine=engine.model_copy(update={"gpus": engine_gpus, "dtype": dtype}),
+        train=train.model_copy(update={"gpus": share(train.gpus, cluster.trainer_resource)}),
+    )
+
+
+def shortage(plan: Plan, nodes: Nodes) -> str | None:
+    """What the nodes lack, in words."""
+    needs = demands(plan)
+    if unmet := {role: need for role, need in needs.items() if not any(map(need.fits, nodes))}:
+        return _explain(unmet)
+    seats = _gpu_seats(plan)
+    for resource in dict.fromkeys([None, *(seat.resource for seat in seats)]):
+        wanted = round(sum(seat.gpus for seat in seats if resource in (None, seat.resource)), 4)
+        if wanted > (offered := _gpus_with(resource, nodes)):
+            where = f" on nodes with {Demand(resource)}" if resource else ""
+            return f"the run needs {wanted:g} GPUs{where}, and the cluster has {offered:g}"
+    return None
+
+
+def _gpu_seats(plan: Plan) -> list[Demand]:
+    needs = demands(plan)
+    seats = [needs["engine"]] * plan.engine.replicas + [needs["trainer"]] * plan.train.ranks
+    return [seat for seat in seats if seat.gpus]
+
+
+def _bundles(plan: Plan) -> list[dict[str, float]]:
+    """The autoscaler packs them onto as few nodes as hold them."""
+    marks = [need for need in demands(plan).values() if need.resource and not need.gpus]
+    return [need.bundle() for need in (*_gpu_seats(plan), *marks)]
+
+
+def _gpus_with(resource: str | None, nodes: Nodes) -> float:
+    return sum(node.get("GPU", 0) for node in nodes if Demand(resource).fits(node))
+
+
+def _explain(unmet: Mapping[str, Demand]) -> str:
+    needs = ", nor ".join(f"{need} (for the {role} role)" for role, need in unmet.items())
+    message = f"no node of the Ray cluster offers {needs}."
+    if resource := next(filter(None, (need.resource for need in unmet.values())), None):
+        message += f""" Add one with `ray start --resources='{{"{resource}": 1}}'`,"""
+        message += " or run with cluster=local."
+    return message

@@ -1,0 +1,92 @@
+"""Runs the hooks of environments that play their own episodes, with the cluster as their model."""
+
+import asyncio
+import pickle
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import cloudpickle
+
+from actors.episodes.replicas import Replicas
+from actors.episodes.stage_clock import StageClocks
+from actors.plan import Plan
+from actors.rpc.status import Status
+from environments.atropos.collected import as_groups, episodes_of, made_exact
+from environments.atropos.group_shapes import Group
+from environments.episode import workspaces
+from environments.messages import Tools
+from environments.outcome import EpisodeLost, Lost
+
+_servers: ContextVar[list[Any]] = ContextVar("servers")
+
+
+@dataclass(frozen=True)
+class Collected:
+    groups: list[Group] = field(default_factory=list)
+    lost: list[Lost] = field(default_factory=list)
+    backlog: list[bytes] = field(default_factory=list)
+    """Pickled items that the environment wants played next."""
+    tools: Tools = field(default_factory=list)
+
+
+class EnvironmentHost(Replicas):
+    def __init__(self) -> None:
+        super().__init__()
+        self._clocks = StageClocks()
+
+    async def start(self, plan: Plan) -> None:
+        await super().start(plan)
+        timeout = max(env.terminal_timeout for env in plan.envs)
+        workspaces.configure(plan.sandbox, timeout)
+
+    async def collect(self, index: int, pickled_item: bytes, timeout: float) -> Collected:
+        with self._meter.working(), self._clocks.episode() as clock:
+            clock.enter("collect_trajectories")
+            return await self._collect(index, pickled_item, timeout)
+
+    async def evaluate(self, index: int) -> tuple[dict[str, float], list[Any]]:
+        """The metrics and samples that the environment's own `evaluate` logs."""
+        from environments.atropos.hosted import take_report
+
+        env = self._envs[index]
+        with self._meter.working():
+            await env.evaluate()
+        samples, env.reported_samples = env.reported_samples, []
+        return await take_report(env), samples
+
+    async def status(self) -> Status:
+        return replace(await super().status(), waits=self._clocks.waits())
+
+    async def close(self) -> None:
+        await asyncio.to_thread(workspaces.close_all)
+        await super().close()
+
+    async def _collect(self, index: int, pickled_item: bytes, timeout: float) -> Collected:
+        from environments.atropos.hosted import drawn_tools, is_agent_env
+
+        env, servers = self._envs[index], list[Any]()
+        _servers.set(servers)
+        try:
+            async with asyncio.timeout(timeout):
+                returned, backlog = await env.collect_trajectories(pickle.loads(pickled_item))
+                groups = as_groups(await env.postprocess_histories(returned) if returned else None)
+                await env.cleanup()
+            states = [server.get_state() for server in servers if hasattr(server, "get_state")]
+            nodes = [node for state in states for node in state["nodes"]]
+            tokenizer = env.tokenizer if nodes else None
+            groups = [made_exact(group, nodes, tokenizer) for group in groups]
+        except Exception as error:
+            lost = error.lost if isinstance(error, EpisodeLost) else Lost.to(error, "agent")
+            return Collected(lost=[lost] * env.config.group_size)
+        finally:
+            self._work[index] += 1
+        # The agent base class leaves out the episodes that it loses, and logs why.
+        short = env.config.group_size - len(episodes_of(groups[0])) if len(groups) == 1 else 0
+        left_out = Lost("agent", "collect_trajectories left the episode out of its group")
+        missing = [left_out] * short if is_agent_env(env) else []
+        pickled_backlog = list(map(cloudpickle.dumps, backlog or ()))
+        return Collected(groups, missing, pickled_backlog, drawn_tools.get() or [])
+
+    def _opened(self, server: Any) -> None:
+        _servers.get([]).append(server)

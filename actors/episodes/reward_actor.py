@@ -1,0 +1,35 @@
+"""Scores episodes with a replica of the environment, while their sandboxes are alive."""
+
+import pickle
+from typing import Any
+
+from actors.episodes.replicas import Replicas
+from actors.episodes.sandbox_host import RemoteWorkspace
+from actors.rpc.handle import ClusterError
+from environments.agent_loop import AgentResult
+from environments.episode.scoring import GroupRewards, score, score_group
+from environments.outcome import Lost, Scored
+
+
+class RewardActor(Replicas):
+    async def score(
+        self, env: int, pickled_item: bytes, result: AgentResult, pool: str, task_id: str
+    ) -> tuple[float | Lost, dict[str, Any], dict[str, float]]:
+        """Also returns `result.info`, which the reward may have filled, and the reward's parts."""
+        try:
+            workspace = RemoteWorkspace(await self._directory.find(pool), task_id)
+        except ClusterError as error:
+            return error.as_lost("sandbox"), result.info, {}
+        with self._meter.working(), workspace.attached():
+            item = pickle.loads(pickled_item)
+            reward = await score(self._envs[env], item, result, task_id)
+        self._work[env] += 1
+        return reward, result.info, result.reward_parts
+
+    async def score_group(
+        self, env: int, pickled_item: bytes, episodes: list[Scored]
+    ) -> GroupRewards | Lost:
+        with self._meter.working():
+            rewards = await score_group(self._envs[env], pickle.loads(pickled_item), episodes)
+        self._work[env] += 1  # Or what it noted for `wandb_log` might not be asked for.
+        return rewards

@@ -1,0 +1,224 @@
+"""A sandbox pool as an actor, and the Workspace that reaches one of its sandboxes from afar.
+
+Tools run beside their sandbox, so a turn's calls cost one remote call.
+"""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import psutil
+
+from actors.plan import Plan
+from actors.rpc.batching import TakesBatches
+from actors.rpc.handle import ClusterError, Peer
+from actors.rpc.status import Meter, Status
+from environments.episode import workspaces
+from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest
+from environments.task import Task
+from environments.tools import SandboxWorkspace, close_shared
+from sandboxes.interface import BadState, SandboxError, SandboxSpec
+from sandboxes.pool import Lease, SandboxPool
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Reservation:
+    """Of an episode without tools, whose reward may still want a sandbox."""
+
+    lease: Callable[[], Awaitable[None]]
+    leasing: asyncio.Future[None] | None = None
+
+
+class SandboxHost(TakesBatches):
+    def __init__(self) -> None:
+        super().__init__()
+        self._pool: SandboxPool | None = None
+        self._episodes: dict[str, tuple[Lease, SandboxWorkspace]] = {}
+        self._reserved: dict[str, _Reservation] = {}
+        self._opening: asyncio.Future[list[str]] | None = None
+        self._expiring: set[asyncio.Task[None]] = set()
+        self._borrowers: dict[str, str] = {}
+        self._gone: set[str] = set()
+        self._meter = Meter()
+
+    async def start(self, plan: Plan, capacity: int) -> list[str]:
+        """Returns the pool's notices."""
+        plan.install_user_tools()
+        self._envs = plan.envs
+        self._pool = SandboxPool(plan.sandbox, plan.run_id, capacity)
+        if not plan.expects_sandboxes:
+            return []
+        self._opening = asyncio.ensure_future(self._pool.start())
+        return await self._opening
+
+    async def reserve(
+        self, task_id: str, spec: SandboxSpec, group_id: str, env: int, borrower: str
+    ) -> None:
+        """The sandbox is leased when it is first used."""
+        lease = partial(self.lease, task_id, spec, group_id, env, borrower, None)
+        self._reserved[task_id], self._borrowers[task_id] = _Reservation(lease), borrower
+        if borrower in self._gone:
+            await self.release(task_id)
+
+    async def lease(
+        self,
+        task_id: str,
+        spec: SandboxSpec,
+        group_id: str,
+        env: int,
+        borrower: str,
+        state: bytes | None,
+    ) -> None:
+        def on_expiry() -> None:
+            release = asyncio.create_task(self.release(task_id))
+            self._expiring.add(release)
+            release.add_done_callback(self._expiring.discard)
+
+        assert self._pool
+        with self._meter.working():
+            await self._open()
+            lease = await self._pool.lease(spec, group=group_id, on_expiry=on_expiry, state=state)
+        workspace = SandboxWorkspace(
+            lease, terminal_timeout=self._envs[env].terminal_timeout, task_id=task_id
+        )
+        self._episodes[task_id] = lease, workspace
+        self._borrowers[task_id] = borrower
+        if borrower in self._gone:
+            await self.release(task_id)
+
+    async def take_back(self, borrower: str) -> None:
+        """Frees a dead worker's sandboxes, whose room its episodes need to go on."""
+        self._gone.add(borrower)
+        theirs = [task_id for task_id, name in self._borrowers.items() if name == borrower]
+        await asyncio.gather(*map(self.release, theirs))
+
+    async def renew(self, task_id: str) -> None:
+        if task_id in self._episodes:
+            self._episodes[task_id][0].renew()
+
+    async def use(self, task_id: str, method: str, args: Sequence[Any]) -> Any:
+        """An OSError is returned rather than raised: it is an answer, and rewards expect it."""
+        if reservation := self._reserved.get(task_id):
+            reservation.leasing = reservation.leasing or asyncio.ensure_future(reservation.lease())
+            await asyncio.shield(reservation.leasing)
+        if task_id not in self._episodes:
+            raise SandboxError("the episode's sandbox was released, or its lease expired")
+        try:
+            with self._meter.working():
+                return await getattr(self._episodes[task_id][1], method)(*args)
+        except OSError as error:
+            return error
+
+    async def release(self, task_id: str) -> None:
+        reservation = self._reserved.pop(task_id, None)
+        leasing = reservation and reservation.leasing
+        if leasing and leasing is not asyncio.current_task():
+            await asyncio.wait([leasing])
+        self._borrowers.pop(task_id, None)
+        if episode := self._episodes.pop(task_id, None):
+            with self._meter.working():
+                await episode[1].close()
+
+    async def end_group(self, group_id: str) -> None:
+        assert self._pool
+        await self._pool.end_group(group_id)
+
+    async def status(self) -> Status:
+        status, cpu_share = self._meter.status(), psutil.cpu_percent() / 100
+        return replace(status, in_hand=status.in_hand + len(self._episodes), cpu_share=cpu_share)
+
+    async def close(self) -> None:
+        await asyncio.gather(*map(self.release, list(self._borrowers)), return_exceptions=True)
+        if self._pool:
+            await self._pool.close()
+        await close_shared()
+
+    async def _open(self) -> None:
+        assert self._pool
+        if is_first := self._opening is None:
+            self._opening = asyncio.ensure_future(self._pool.start())
+        assert self._opening
+        notices = await asyncio.shield(self._opening)
+        for notice in notices if is_first else ():
+            log.warning(notice)
+
+
+@dataclass(frozen=True)
+class RemoteWorkspace:
+    host: Peer
+    task_id: str
+    on_stage: Callable[[str], None] | None = None
+
+    async def call_tools(
+        self, requests: Sequence[ToolRequest], budget: ResultBudget | None = None
+    ) -> list[ToolOutcome]:
+        if self.on_stage:
+            self.on_stage("tools")
+        return await self._use("call_tools", requests, budget)
+
+    async def save(self, max_bytes: int) -> bytes | None:
+        return await self._use("save", max_bytes)
+
+    async def read_bytes(self, path: str, offset: int, size: int) -> bytes:
+        return await self._use("read_bytes", path, offset, size)
+
+    async def write_bytes(self, path: str, data: bytes, append: bool = False) -> None:
+        await self._use("write_bytes", path, data, append)
+
+    async def list_files(self, folder: str) -> list[str]:
+        return await self._use("list_files", folder)
+
+    async def close(self) -> None:
+        await self._call("release")
+
+    @contextmanager
+    def attached(self) -> Iterator[None]:
+        """Lets the agent loop and ToolContext of this process find it by its task id."""
+        workspaces.attach(self.task_id, self)
+        try:
+            yield
+        finally:
+            workspaces.detach(self.task_id)
+
+    @asynccontextmanager
+    async def leased(
+        self, task: Task, group_id: str, borrower: str, state: bytes | None, seconds: float
+    ) -> AsyncIterator[None]:
+        """Holds the sandbox for as long as the block runs, and this process lives."""
+
+        async def keep_renewing() -> None:
+            while True:
+                await asyncio.sleep(seconds / 3)
+                with suppress(SandboxError):
+                    await self._call("renew")
+
+        if task.tools or state:
+            await self._call("lease", task.sandbox, group_id, task.env, borrower, state)
+        else:
+            await self._call("reserve", task.sandbox, group_id, task.env, borrower)
+        renewer = asyncio.create_task(keep_renewing())
+        try:
+            yield
+        finally:
+            renewer.cancel()
+            with suppress(SandboxError):  # The episode's outcome stands, and the lease expires.
+                await self.close()
+
+    async def _use(self, method: str, *args: Any) -> Any:
+        answer = await self._call("use", method, args)
+        if isinstance(answer, OSError):
+            raise answer
+        return answer
+
+    async def _call(self, method: str, *args: Any) -> Any:
+        try:
+            return await self.host.call(method, self.task_id, *args)
+        except ClusterError as error:
+            kind = BadState if isinstance(error.__cause__, BadState) else SandboxError
+            raise kind(str(error)) from error

@@ -1,0 +1,203 @@
+"""A run's actors: started side by side, replaced when they die, and all ended with the run."""
+
+import asyncio
+import logging
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterator, Awaitable, Mapping
+from contextlib import asynccontextmanager, suppress
+from itertools import chain
+from typing import Any, TypeVar
+
+from actors.cluster.placement import layouts, place
+from actors.episodes.dispatcher import Dispatcher
+from actors.episodes.replicas import Report
+from actors.plan import Plan
+from actors.roles import LISTENERS, Roles
+from actors.rpc.handle import ActorDied, Peer
+from actors.rpc.registry import Role
+from actors.supervision.activity import Activity
+from actors.supervision.actor_group import Crew
+from actors.supervision.gauges import Gauges
+from actors.supervision.supervisor import Supervisor
+from actors.trainer.recovery import FaultTolerantTrainer, Restore
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+FRESH_STATUS_SECONDS = 1
+STARTING = {
+    "engine": "the engines (start and first weights)",
+    "reward actor": "the reward actors (the environment's setup)",
+}
+
+
+class Runtime:
+    def __init__(self, plan: Plan, episode_timeout: float) -> None:
+        self.plan = plan
+        self.activity, self.gauges = Activity(), Gauges(plan.run_id)
+        self.trainer: Any = None
+        self._crews: dict[Role, Crew] = {}
+        self._open = False
+        self._deaths_reported = 0
+        self._metrics_since = time.time()
+        self.dispatcher = Dispatcher(self._crews, episode_timeout, self.activity)
+        self._layouts = layouts(plan)
+        self._supervisor = Supervisor(
+            self._crews, self._layouts, plan.cluster, self.activity, self.gauges
+        )
+
+    async def start(self, restore: Restore, version: int = 0) -> None:
+        """The trainer is brought to `version` while the others start."""
+        plan, gpus_taken = self.plan, {}
+        if not plan.engine.is_outside:
+            self.trainer = FaultTolerantTrainer(self._new_trainer, restore, version, self.activity)
+            gpus_taken = await self.trainer.client.gpus_taken()
+        roles = Roles(plan, self.trainer, self.dispatcher.saved_episodes, version)
+        for layout in self._layouts:
+            for role in layout.counts:
+                duties = roles.duties(role, layout)
+                self._crews[role] = Crew(duties, plan.cluster, self._changed, self.activity.hear)
+        await self._supervisor.settle(gpus_taken)
+        trainer_start = [self.trainer.start()] if self.trainer else []
+        await _all(self._supervisor.await_start(gpus_taken), *trainer_start)
+        if self.trainer and not plan.trains:
+            await self.trainer.rest()
+        self._open = True
+        self._introduce()
+        await self.metrics()  # The start's own time belongs to no step.
+
+    def still_starting(self) -> str:
+        """What `start` is waiting for. Another thread may ask."""
+        waits = [
+            STARTING.get(role, f"the {role}s")
+            for role, crew in list(self._crews.items())
+            if crew.is_starting
+        ]
+        if self.trainer and not self.trainer.is_restored:
+            waits.insert(0, "the trainer (download, load and warm start)")
+        return ", ".join(waits) or "nodes with room for the actors"
+
+    async def supervised(self, work: Awaitable[T]) -> T:
+        """Keeps the runtime whole while `work` runs, and ends it if that cannot be done."""
+        working = asyncio.ensure_future(work)
+        await _all(working, self._supervisor.run(self._loads), until=asyncio.FIRST_COMPLETED)
+        return working.result()
+
+    async def reports(self) -> list[Report]:
+        """What each replica's `wandb_log` says of its work since the last call."""
+
+        async def report(replica: Peer) -> list[Report]:
+            with suppress(ActorDied):
+                return await replica.call("report")
+            return []
+
+        replicas = self._started("reward actor", "environment")
+        with self.activity.driver_waits_for("wandb_log"):
+            return list(chain.from_iterable(await asyncio.gather(*map(report, replicas))))
+
+    async def metrics(self) -> dict[str, float]:
+        """Where the time has gone since the last call."""
+        asking = (
+            crew.ask_status(peer, FRESH_STATUS_SECONDS)
+            for role, crew in self._crews.items()
+            if role in ("engine", "sandbox pool", "reward actor", "environment")
+            for peer in crew.at_work
+        )
+        await asyncio.gather(*asking, return_exceptions=True)
+        deaths = sum(crew.deaths for crew in self._crews.values())
+        deaths += self.trainer.restarts if self.trainer else 0
+        new_deaths, self._deaths_reported = deaths - self._deaths_reported, deaths
+        started, self._metrics_since = self._metrics_since, time.time()
+        return self.activity.take_metrics() | {
+            "time/started": started,
+            "cluster/engines": len(self._started("engine")),
+            "cluster/pools": len(self._started("sandbox pool")),
+            "cluster/deaths": new_deaths,
+        }
+
+    def actors_by_address(self) -> dict[str, list[str]]:
+        names = defaultdict(list)
+        for peer in (*self._started(*self._crews), *self._ranks()):
+            names[self._supervisor.addresses.get(peer.node, peer.node)].append(peer.name)
+        return names
+
+    def trainer_is_draining(self) -> bool:
+        return any(rank.node not in self._supervisor.nodes for rank in self._ranks())
+
+    async def close(self) -> None:
+        self._open = False
+        # Workers first, so that nothing leases a sandbox while the pools empty.
+        if workers := self._crews.get("episode worker"):
+            await workers.close()
+        closing = [crew.close() for crew in self._crews.values()]
+        closing += [self.trainer.close()] if self.trainer else []
+        await asyncio.gather(*closing, self._supervisor.close(), return_exceptions=True)
+
+    def _new_trainer(self) -> Any:
+        if self.plan.engine.backend == "tinker":
+            from actors.trainer.tinker import TinkerTrainer
+
+            return TinkerTrainer(self.plan)
+        from actors.trainer.client import TrainerClient
+
+        return TrainerClient(self.plan)
+
+    def _ranks(self) -> list[Peer]:
+        return self.trainer.client.ranks if self.trainer and self.trainer.client else []
+
+    def _started(self, *roles: Role) -> list[Peer]:
+        return [peer for role in roles if role in self._crews for peer in self._crews[role].started]
+
+    def _changed(self, peer: Peer) -> None:
+        if peer.dead:
+            self.activity.forget(peer)
+        if not self._open:
+            return
+        if peer.dead:
+            for pool in self._started("sandbox pool"):
+                pool.tell("take_back", peer.name)
+        elif not peer.leaving:
+            log.info(f"{peer.name} is at work on {self._supervisor.addresses[peer.node]}.")
+        self._introduce()
+        self.dispatcher.wake()
+
+    def _introduce(self) -> None:
+        listing = {role: list(crew.started) for role, crew in self._crews.items()}
+        for listener in self._started(*LISTENERS):
+            listener.tell("meet", listing)
+
+    def _loads(self) -> Mapping[str, float]:
+        loads = {}
+        if engines := self.activity.statuses("engine"):
+            capacity = len(engines) * self.plan.engine.max_batch
+            loads["engine"] = sum(status.mean_in_hand for status in engines) / capacity
+        if "sandbox pool" in self._crews:
+            # On a node that it shares, the cores may be busy with the model.
+            cpu = (
+                self.activity.cpu_share("sandbox pool") if self.plan.cluster.sandbox_resource else 0
+            )
+            loads["sandbox pool"] = max(self.dispatcher.sandbox_load(), cpu)
+        return loads
+
+
+@asynccontextmanager
+async def launch(plan: Plan, episode_timeout: float) -> AsyncIterator[Runtime]:
+    runtime = Runtime(await place(plan), episode_timeout)
+    try:
+        yield runtime
+    finally:
+        await runtime.close()
+
+
+async def _all(*work: Awaitable[Any], until: str = asyncio.FIRST_EXCEPTION) -> None:
+    """Leaves none running. Unlike a TaskGroup, it raises a failure as it is."""
+    tasks = list(map(asyncio.ensure_future, work))
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=until)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    for task in done:
+        task.result()

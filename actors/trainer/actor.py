@@ -1,0 +1,133 @@
+"""One rank of the learner, as an actor. Calls that touch the weights go to all ranks at once."""
+
+import shutil
+import socket
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import ray
+import torch
+
+from actors.plan import Plan
+from actors.trainer import rendezvous
+from actors.trainer.file_transfer import FileEndpoint
+from actors.trainer.nccl import NcclSender, announcement
+from actors.worker_process import cpu_threads, scratch_folder
+from environments.loading import load_function
+from train.allocator import keep_freed_memory
+from train.checkpoint import load_checkpoint, save_checkpoint
+from train.config import WarmStartConfig
+from train.learner import Learner
+from train.loss import Objective
+from train.models import blank_on_others, load_on_first, new_model
+from train.policy import Policy
+from train.ranks import Ranks
+from train.samples import Group
+from train.warm_start import warm_start
+from train.weights import as_safetensors, named_weights, plain_model, weight_buckets, weight_shapes
+
+
+class Trainer(FileEndpoint):
+    def __init__(self) -> None:
+        self._folder = scratch_folder("trainer")
+        self._listener: socket.socket | None = None
+        self._buckets: Iterator[dict[str, torch.Tensor]] = iter(())
+
+    def whereabouts(self) -> tuple[str, Path]:
+        """This node's id, and a folder there for files in transit."""
+        return ray.get_runtime_context().get_node_id(), Path(self._folder.name) / "transit"
+
+    def meeting_place(self, one_node: bool) -> rendezvous.Place:
+        """Called on the first rank alone."""
+        if one_node:
+            return Path(self._folder.name) / "rendezvous"
+        self._listener = rendezvous.listen()
+        return self._listener.getsockname()[:2]
+
+    def start(self, plan: Plan, index: int, place: rendezvous.Place) -> None:
+        assert plan.model
+        self._plan, self._files = plan, plan.model
+        self._objective = Objective(plan.algorithm, load_function)
+        self._served_dtype = getattr(torch, plan.engine.dtype or "float32")
+        # Ray shows each actor its own GPU alone.
+        device = torch.device("cuda:0" if plan.train.gpus else "cpu")
+        self._ranks = Ranks(device, index, plan.train.ranks)
+        share = max(1, cpu_threads(None, plan.takes_turns) // plan.train.ranks)
+        torch.set_num_threads(plan.train.threads or share)
+        torch.manual_seed(plan.seed)
+        if device.type == "cpu":
+            keep_freed_memory()
+        if plan.train.ranks > 1:
+            rendezvous.meet(self._ranks, place, self._listener, plan.cluster.call_timeout)
+
+    def load_model(self, source: str | Path | None) -> None:
+        """From a hub name or a folder on the first rank's node. None starts from random weights."""
+        if source is None:
+            folder = self._files.unpack(Path(self._folder.name) / "config")
+            self._model = blank_on_others(lambda: new_model(folder), self._ranks)
+        else:
+            self._model = load_on_first(source, self._ranks)
+
+    def load_checkpoint(self, folder: Path) -> None:
+        self._learner = load_checkpoint(folder, self._plan.train, self._objective, self._ranks)
+
+    def warm_start(self, demonstrations: Group, config: WarmStartConfig) -> Iterator[float]:
+        """Trains every weight. An adapter comes afterwards."""
+        policy = Policy(self._model, self._plan.train, self._ranks)
+        yield from warm_start(policy, demonstrations, config)
+        self._model = plain_model(policy.model, self._ranks)
+
+    @cached_property
+    def _learner(self) -> Learner:
+        """Made at its first use, so that it begins from what a warm start left."""
+        return Learner(self._model, self._plan.train, self._objective, self._ranks)
+
+    def take_notices(self) -> list[str]:
+        notices, self._learner.notices = self._learner.notices, []
+        return notices
+
+    def step(self, groups: Sequence[Group]) -> dict[str, float]:
+        # A step then draws the same numbers when it is taken again after a restart.
+        learner = self._learner
+        torch.manual_seed(hash((self._plan.seed, learner.version, self._ranks.index)))
+        return learner.step(groups)
+
+    def begin_weights(self) -> int:
+        """Returns the version of the weights that `next_bucket` will hand out."""
+        self._buckets = weight_buckets(self._learner.model, self._served_dtype)
+        return self._learner.version
+
+    def next_bucket(self) -> ray.ObjectRef | None:
+        """A reference, so that the weights reach the engines without passing the driver."""
+        bucket = next(self._buckets, None)
+        return ray.put(as_safetensors(bucket)) if bucket and self._ranks.first else None
+
+    def free_address(self) -> rendezvous.Address:
+        with rendezvous.listen() as listener:
+            return listener.getsockname()[:2]
+
+    def open_broadcast(self, address: rendezvous.Address, receivers: int) -> None:
+        self._sender = NcclSender(address, receivers)
+
+    def announce_weights(self) -> tuple[int, dict[str, Any]]:
+        shapes = weight_shapes(self._learner.model, self._served_dtype)
+        return self._learner.version, announcement(shapes)
+
+    def broadcast_weights(self) -> None:
+        """The first rank sends what all of them gather."""
+        for _, weight in named_weights(self._learner.model, self._served_dtype):
+            if self._ranks.first:
+                self._sender.send(weight)
+
+    def save_checkpoint(self, folder: Path) -> None:
+        if self._ranks.first:
+            self._files.unpack(folder / "model")
+        save_checkpoint(self._learner, folder)
+
+    def clear_transit(self) -> None:
+        shutil.rmtree(Path(self._folder.name) / "transit", ignore_errors=True)
+
+    def close(self) -> None:
+        self._folder.cleanup()

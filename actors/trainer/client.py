@@ -1,0 +1,98 @@
+"""The driver's side of the trainer: its files, its steps, and its weights for the engines."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import ray
+
+from actors.plan import Plan
+from actors.rpc.handle import ActorDied, ClusterError, NoAnswer, Peer
+from actors.trainer.file_transfer import copy_folder, here
+from actors.trainer.rank_group import RankGroup
+from actors.trainer.weight_sync import Failures, WeightTransfer
+from train.config import WarmStartConfig
+from train.samples import Group
+
+log = logging.getLogger(__name__)
+
+
+class TrainerClient:
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._group = plan, RankGroup(plan)
+        self.ranks = self._group.peers
+        self.gpus_taken, self.close = self._group.gpus_taken, self._group.close
+        self._transfer = WeightTransfer(self.ranks, plan.train, plan.engine)
+
+    async def start(self) -> None:
+        await self._group.await_births()
+        plan, ranks, timeout = self._plan, self.ranks, self._plan.cluster.start_timeout
+        homes = await asyncio.gather(*(rank.call("whereabouts", timeout=timeout) for rank in ranks))
+        place = await ranks[0].call("meeting_place", len({node for node, _ in homes}) == 1)
+        await asyncio.gather(
+            *(rank.call("start", plan, i, place, timeout=timeout) for i, rank in enumerate(ranks))
+        )
+        for rank, (node, _) in zip(ranks, homes, strict=True):
+            rank.node = node
+        own_node = ray.get_runtime_context().get_node_id()
+        # None for a rank that shares the driver's disk.
+        self._transits = [None if node == own_node else transit for node, transit in homes]
+
+    async def load_model(self, source: str | Path | None) -> None:
+        """A hub name, a folder of the driver's, or None for random weights."""
+        if isinstance(source, Path):
+            await self._call_with_folder("load_model", source)
+        else:
+            await self._call("load_model", source)
+
+    async def load_checkpoint(self, folder: Path) -> None:
+        await self._call_with_folder("load_checkpoint", folder)
+
+    async def warm_start(self, examples: Group, config: WarmStartConfig) -> AsyncIterator[float]:
+        """Yields each step's loss."""
+
+        async def next_loss(rank: Peer, losses: Any) -> float | None:
+            loss = await rank.wait(anext(losses, None), "warm_start")
+            return loss and await rank.wait(loss, "warm_start")
+
+        shared = ray.put(examples)
+        streams = [rank.handle.warm_start.remote(shared, config) for rank in self.ranks]
+        while None not in (losses := await asyncio.gather(*map(next_loss, self.ranks, streams))):
+            yield sum(filter(None, losses))
+
+    async def step(self, groups: Sequence[Group]) -> dict[str, float]:
+        return await self._call("step", ray.put(groups))
+
+    async def publish_weights(self, engines: Sequence[Peer], to_all: bool = True) -> Failures:
+        for notice in await self._call("take_notices"):
+            log.warning(notice)
+        return await self._transfer.publish(engines, to_all)
+
+    async def needs_restart(self, error: ClusterError) -> bool:
+        """The others' complaints about a dead rank may arrive before the news of its death."""
+        if isinstance(error, ActorDied | NoAnswer):
+            return True
+        return any(await asyncio.gather(*(rank.has_died() for rank in self.ranks)))
+
+    async def save_checkpoint(self, folder: Path) -> None:
+        async def save(rank: Peer, transit: Path | None) -> None:
+            await rank.call("save_checkpoint", transit or folder)
+            if transit:
+                await copy_folder(rank.call, transit, here, folder)
+                await rank.call("clear_transit")
+
+        await asyncio.gather(*map(save, self.ranks, self._transits))
+
+    async def _call(self, method: str, *args: Any) -> Any:
+        """On every rank. Returns the first rank's answer."""
+        return (await asyncio.gather(*(rank.call(method, *args) for rank in self.ranks)))[0]
+
+    async def _call_with_folder(self, method: str, folder: Path) -> None:
+        """Only the first rank reads the folder."""
+        first, transit = self.ranks[0], self._transits[0]
+        if transit:
+            await copy_folder(here, folder, first.call, transit)
+        await self._call(method, transit or folder)
+        await first.call("clear_transit")

@@ -1,0 +1,125 @@
+"""A trainer that outlives its ranks, and gives weights to every engine that joins.
+
+When a rank dies, all of them start again and are brought back to the step that they had reached.
+The engines sample on meanwhile, and no episode is lost.
+"""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from actors.rpc.handle import ActorDied, ClusterError, Peer
+from actors.supervision.activity import Activity
+from train.samples import Group
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+Restore = Callable[[Any, int], Awaitable[None]]
+"""Brings a newly started client to a policy version."""
+
+MAX_RESTARTS_IN_A_ROW = 3
+
+
+class FaultTolerantTrainer:
+    def __init__(
+        self, new_client: Callable[[], Any], restore: Restore, version: int, activity: Activity
+    ) -> None:
+        """`new_client` makes a TrainerClient, or something with its methods."""
+        self._new_client, self._restore, self._activity = new_client, restore, activity
+        self.version = version
+        self.restarts = 0
+        self.client: Any = new_client()
+        self._restored = self._has_started = self._rests = False
+        self._engines: list[Peer] = []
+        self._newcomers: list[Peer] = []
+        self._failures: dict[Peer, ClusterError] = {}
+        # Every rank must get the same calls in the same order.
+        self._turn = asyncio.Lock()
+
+    @property
+    def is_restored(self) -> bool:
+        return self._restored
+
+    async def start(self) -> None:
+        await self._use("start", lambda client: asyncio.sleep(0))
+
+    async def step(self, groups: Sequence[Group]) -> dict[str, float]:
+        async def step(client: Any) -> dict[str, float]:
+            metrics = await client.step(groups)
+            self.version += 1
+            return metrics
+
+        return await self._use("training", step)
+
+    async def publish_weights(self) -> None:
+        """Returns once every engine samples with the trainer's weights, or has been given up."""
+
+        async def publish(client: Any) -> None:
+            self._engines = [engine for engine in self._engines if not engine.dead]
+            for engine, error in (await client.publish_weights(self._engines)).items():
+                if not isinstance(error, ActorDied):
+                    log.warning(f"{engine.name} is replaced: {error}")
+
+        await self._use("weights", publish)
+
+    async def equip(self, engine: Peer) -> None:
+        """Gives a new engine the current weights, and all later ones."""
+
+        async def send(client: Any) -> None:
+            # Engines that came while the trainer was busy share one transfer.
+            if engines := list(self._newcomers):
+                failures = await client.publish_weights(engines, to_all=False)
+                self._failures |= failures
+                self._engines += [engine for engine in engines if engine not in failures]
+                del self._newcomers[: len(engines)]
+
+        self._newcomers.append(engine)
+        await self._use("weights", send)
+        if failure := self._failures.pop(engine, None):
+            raise failure
+
+    async def save_checkpoint(self, folder: Path) -> None:
+        await self._use("checkpoint", lambda client: client.save_checkpoint(folder))
+
+    async def rest(self) -> None:
+        """Frees the ranks, in a job that only needs the weights. A new engine wakes them."""
+        async with self._turn:
+            self._rests = True
+            await self.close()
+
+    async def close(self) -> None:
+        client, self.client, self._restored = self.client, None, False
+        if client:
+            await client.close()
+
+    async def _use(self, stage: str, work: Callable[[Any], Awaitable[T]]) -> T:
+        async with self._turn:
+            try:
+                with self._activity.trainer.working():
+                    return await self._until_done(stage, work)
+            finally:
+                if self._rests:
+                    await self.close()
+
+    async def _until_done(self, stage: str, work: Callable[[Any], Awaitable[T]]) -> T:
+        restarts_left = MAX_RESTARTS_IN_A_ROW
+        while True:
+            client = self.client = self.client or self._new_client()
+            try:
+                if not self._restored:
+                    await client.start()
+                    await self._restore(client, self.version)
+                    self._restored = self._has_started = True
+                with self._activity.driver_waits_for(stage):
+                    return await work(client)
+            except ClusterError as error:
+                # A start that has worked before may work again, as once the old ranks' GPU is free.
+                replacing = self._has_started and not self._restored
+                if not (restarts_left and (replacing or await client.needs_restart(error))):
+                    raise
+                log.warning(f"{error}".splitlines()[0] + ". Starting the trainer's ranks again.")
+                self.restarts, restarts_left = self.restarts + 1, restarts_left - 1
+                await self.close()

@@ -1,0 +1,82 @@
+"""Stands where TrainerClient does, when Tinker trains. It needs no actor: the work is Tinker's."""
+
+import asyncio
+from collections.abc import Awaitable, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+import tinker
+
+from actors.plan import Plan
+from actors.rpc.handle import ClusterError, Peer
+from actors.trainer.weight_sync import Delivery, Failures
+from environments.loading import load_function
+from train.loss import Objective
+from train.samples import Group
+from train.tinker_learner import TinkerLearner
+
+T = TypeVar("T")
+
+
+class TinkerTrainer:
+    _learner: TinkerLearner | None = None
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self.ranks: list[Peer] = []
+
+    async def gpus_taken(self) -> dict[str, float]:
+        return {}
+
+    async def start(self) -> None:
+        plan = self._plan
+        assert plan.engine.api_key and plan.engine.model
+        self._model = plan.engine.model
+        self._service = tinker.ServiceClient(api_key=plan.engine.api_key.get_secret_value())
+        self._objective = Objective(plan.algorithm, load_function)
+
+    async def load_model(self, source: object) -> None:
+        """Tinker has its own copy of the weights."""
+        if self._plan.trains:
+            plan = self._plan
+            settings = plan.train, self._objective, plan.seed
+            self._learner = await self._wait(
+                TinkerLearner.new(self._service, self._model, *settings)
+            )
+
+    async def load_checkpoint(self, folder: Path) -> None:
+        resumed = TinkerLearner.resumed(self._service, folder, self._plan.train, self._objective)
+        self._learner = await self._wait(resumed)
+
+    async def step(self, groups: Sequence[Group]) -> dict[str, float]:
+        assert self._learner
+        return await self._wait(self._learner.step(groups))
+
+    async def publish_weights(self, engines: Sequence[Peer], to_all: bool = True) -> Failures:
+        """The engines get the name of the weights, in place of the weights."""
+        name, version = self._model, 0
+        if self._learner:
+            name, version = await self._wait(self._learner.sampler_path()), self._learner.version
+        delivery = Delivery(engines, self._plan.cluster.call_timeout)
+        await delivery.call("stage_weights", 0, name.encode())
+        await delivery.call("load_weights", version)
+        return delivery.failures
+
+    async def needs_restart(self, error: ClusterError) -> bool:
+        return False
+
+    async def close(self) -> None:
+        pass
+
+    async def save_checkpoint(self, folder: Path) -> None:
+        assert self._learner
+        await self._wait(self._learner.save(folder))
+
+    async def _wait(self, work: Awaitable[T]) -> T:
+        seconds = self._plan.cluster.call_timeout
+        try:
+            return await asyncio.wait_for(work, seconds)
+        except TimeoutError:
+            raise ClusterError(f"Tinker did not answer in {seconds:g} s") from None
+        except (tinker.TinkerError, ValueError) as error:
+            raise ClusterError(f"Tinker: {error}") from error

@@ -1,0 +1,215 @@
+"""Plays episodes in this process, on `env.server` and this process's own sandboxes.
+
+An episode's sandbox is released however it ends. A lost episode is left out of its group.
+"""
+
+import asyncio
+import logging
+import uuid
+from collections import Counter
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any
+
+from environments.agent_loop import AgentResult
+from environments.atropos.collected import episodes_of
+from environments.atropos.group_shapes import ROW_FIELDS, Group
+from environments.data.text_files import InputError
+from environments.endpoint import EndpointServer
+from environments.episode import workspaces
+from environments.episode.agents import run_agent_loop, run_own_agent
+from environments.episode.scoring import rescored, score, score_group
+from environments.outcome import EpisodeLost, Lost, Outcome, Scored, scored_data_group
+from environments.task import Task
+from sandboxes.config import SandboxConfig
+from sandboxes.interface import SandboxError
+from sandboxes.pool import SandboxPool
+
+logger = logging.getLogger(__name__)
+
+EARLIER_SEQUENCES = "earlier_sequences"
+"""A ScoredDataItem holds one sequence. An episode that has more keeps the others here."""
+KEPT_TOOL_ERRORS = 50
+
+Scorer = Callable[[Any, Any, AgentResult, str], Awaitable[float | Lost]]
+# `collect_trajectory` gives a ScoredDataItem, which tells less than a group's reward is given.
+_last_scored: ContextVar[Scored | None] = ContextVar("last_scored", default=None)
+
+
+class EpisodeTally:
+    """What went wrong in episodes, for the log and for wandb."""
+
+    def __init__(self) -> None:
+        self.lost = 0
+        self.last_loss: Lost | None = None
+        self._counts: Counter[str] = Counter()
+        self._tool_errors: list[str] = []
+        self._traced: set[str] = set()
+
+    def note_loss(self, lost: Lost) -> None:
+        self.lost, self.last_loss = self.lost + 1, lost
+        self._counts["lost"] += 1
+        # One traceback for each stage that runs the environment's own code.
+        trace = lost.stage in {"agent", "reward"} - self._traced
+        self._traced.add(lost.stage)
+        details = f"\n{lost.details}".rstrip() if trace else ""
+        task = f" (task {lost.item})" if lost.item else ""
+        logger.warning("Lost an episode (%s): %s%s%s", lost.stage, lost.cause, task, details)
+
+    def note_result(self, result: AgentResult) -> None:
+        self._counts["tool_errors"] += len(result.tool_errors)
+        for error in result.tool_errors[: KEPT_TOOL_ERRORS - len(self._tool_errors)]:
+            self._tool_errors.append(f"turn {error.turn}, {error.tool_name}: {error.error[:200]}")
+
+    def take_metrics(self) -> dict[str, Any]:
+        counts, details = self._counts, "\n".join(self._tool_errors)
+        self._counts, self._tool_errors = Counter(), []
+        return {
+            "train/episodes_lost": counts["lost"],
+            "train/tool_errors_count": counts["tool_errors"],
+            **({"train/tool_error_details": details} if details else {}),
+        }
+
+
+def failure_of(error: Exception) -> Lost:
+    if isinstance(error, InputError):
+        raise error  # A wrong setting ends the run.
+    if isinstance(error, EpisodeLost):
+        return error.lost
+    return Lost.to(error, "sandbox" if isinstance(error, SandboxError) else "agent")
+
+
+async def check_back_end(config: SandboxConfig) -> None:
+    """Sandboxes start on first use, so a broken back end would show only after paid requests."""
+    pool = SandboxPool(config, uuid.uuid4().hex[:12])
+    try:
+        await pool.start()
+    except SandboxError as error:
+        raise InputError(f"env.terminal_backend={config.backend}: {error}") from None
+    finally:
+        await pool.close()
+
+
+async def play_episode(env: Any, task: Task, scorer: Scorer = score) -> Outcome:
+    task_id = uuid.uuid4().hex
+    workspaces.set_spec(task_id, task.sandbox)
+    workspace = workspaces.get(task_id)
+    # Attached, so that a reward that outlives its episode cannot lease another sandbox.
+    workspaces.attach(task_id, workspace)
+    try:
+        result = await _run_turns(env, task, task_id)
+        env.episode_tally.note_result(result)
+        reward = await scorer(env, task.item, result, task_id)
+    except Exception as error:
+        reward = failure_of(error)
+    finally:
+        workspaces.detach(task_id)
+        with suppress(SandboxError):
+            await asyncio.shield(workspace.close())
+    if isinstance(reward, Lost):
+        reward = replace(reward, item=task.describe())
+        env.episode_tally.note_loss(reward)
+        return reward
+    scored = Scored.of(result, reward, task.temperature)
+    _last_scored.set(scored)
+    return scored
+
+
+async def _run_turns(env: Any, task: Task, task_id: str) -> AgentResult:
+    exact = env._use_managed_server()
+    if not (exact or env.has_own_agent()):
+        return await run_agent_loop(task, env.server, task_id)
+    async with env.server.managed_server() as server:
+        if not env.has_own_agent():
+            return await run_agent_loop(task, server, task_id)
+        endpoints = EndpointServer()
+        await endpoints.start()
+        try:
+            result = await run_own_agent(env, task, server, task_id, endpoints)
+        finally:
+            await endpoints.close()
+    result.managed_state = result.managed_state if exact else None
+    return result
+
+
+def scored_data_item(episode: Scored, temperature: float) -> dict[str, Any]:
+    group = scored_data_group([episode], "", temperature)
+    columns = {name: group[name] for name in ROW_FIELDS if name in group}
+    *earlier, last = (
+        dict(zip(columns, r, strict=True)) for r in zip(*columns.values(), strict=True)
+    )
+    del group["group_overrides"]["group_id"]
+    return last | {"group_overrides": group["group_overrides"], EARLIER_SEQUENCES: earlier}
+
+
+async def collect_group(env: Any, item: Any) -> tuple[Group | None, list[Any]]:
+    async def collect() -> tuple[Any, list[Any], Scored | None]:
+        _last_scored.set(None)
+        try:
+            episode, backlog = await env.collect_trajectory(item)
+            return episode, backlog, _last_scored.get()
+        except Exception as error:
+            env.episode_tally.note_loss(failure_of(error))
+            return None, [], None
+
+    playing = [asyncio.create_task(collect()) for _ in range(env.config.group_size)]
+    try:
+        results = await asyncio.gather(*playing)
+    finally:
+        await cancel(playing)
+    played = [(episode, scored) for episode, _, scored in results if episode is not None]
+    episodes = [episode for episode, _ in played]
+    if played and getattr(env, "compute_group_reward", None) is not None:
+        episodes = await _with_group_rewards(env, item, played)
+    backlog = [later for _, items, _ in results for later in items]
+    return (_joined(episodes, env.config.agent_temperature) if episodes else None), backlog
+
+
+async def cancel(tasks: Sequence[asyncio.Task[Any]]) -> None:
+    """Waits, so that their sandboxes are gone on return."""
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def _with_group_rewards(
+    env: Any, item: Any, played: Sequence[tuple[dict[str, Any], Scored | None]]
+) -> list[dict[str, Any]]:
+    """No episodes if the group's reward fails, since their own are not the ones to train on."""
+    before = [
+        replace(scored, reward=episode["scores"])
+        if scored
+        else episodes_of(_joined([episode], env.config.agent_temperature))[0]
+        for episode, scored in played
+    ]
+    rewards = await score_group(env, item, before)
+    if isinstance(rewards, Lost):
+        for _ in played:
+            env.episode_tally.note_loss(rewards)
+        return []
+
+    def marked(row: dict[str, Any], scored: Scored) -> dict[str, Any]:
+        overrides = (row.get("overrides") or {}) | scored.reward_marks()
+        earlier = [marked(other, scored) for other in row.get(EARLIER_SEQUENCES, ())]
+        return row | {"scores": scored.reward, "overrides": overrides, EARLIER_SEQUENCES: earlier}
+
+    after = rescored(before, rewards)
+    return [marked(episode, scored) for (episode, _), scored in zip(played, after, strict=True)]
+
+
+def _joined(episodes: Sequence[dict[str, Any]], temperature: float) -> Group:
+    """Goes by the items' own fields, which an override of `collect_trajectory` may have changed."""
+    rows, marks = [], {"group_id": uuid.uuid4().hex}
+    for index, episode in enumerate(episodes):
+        marks |= episode.get("group_overrides") or {}
+        for row in (*episode.get(EARLIER_SEQUENCES, ()), episode):
+            overrides = (row.get("overrides") or {}) | {"episode": index}
+            rows.append(row | {"scores": episode["scores"], "overrides": overrides})
+    columns = {
+        name: [row[name] for row in rows]
+        for name in (*ROW_FIELDS, "images")
+        if all(row.get(name) is not None for row in rows)
+    }
+    return columns | {"generation_params": {"temperature": temperature}, "group_overrides": marks}

@@ -1,0 +1,222 @@
+"""A script's settings. Flags beat the YAML file, which beats `config_init`.
+
+No message from here shows a key, or a line of a file that might hold one.
+"""
+
+import difflib
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import yaml
+from atroposlib.envs.server_handling.server_baseline import APIServerConfig, ServerBaseline
+from pydantic import BaseModel, TypeAdapter, ValidationError
+
+from environments.data.redaction import is_secret, redact
+from environments.data.text_files import InputError, read_text
+
+Model = TypeVar("Model", bound=BaseModel)
+Values = dict[str, Any]
+
+_SECTIONS = ("env", "openai")
+_TOP_LEVEL = (*_SECTIONS, "slurm", "testing")
+
+
+class _Switches(BaseModel):
+    slurm: bool = False
+    testing: bool = False
+
+
+@dataclass(frozen=True, repr=False)
+class Settings:
+    env: Any
+    servers: ServerBaseline | list[APIServerConfig]
+    slurm: bool
+    testing: bool
+
+    def values(self) -> Values:
+        """In the shape of a YAML file, keys included."""
+        servers = self.servers if isinstance(self.servers, list) else [self.servers]
+        return {
+            "env": self.env.model_dump(mode="json", fallback=repr),
+            "openai": [server.model_dump(mode="json") for server in servers],
+            "slurm": self.slurm,
+            "testing": self.testing,
+        }
+
+    def public_values(self) -> Values:
+        return redact(self.values())
+
+
+def read_settings(env_class: Any, command: str, arguments: Sequence[str]) -> Settings:
+    flags = _read_flags(arguments)
+    path = flags.pop("config", None)
+    if path is not None and not isinstance(path, str):
+        raise InputError("--config needs the path of a YAML file")
+    file = _read_yaml(Path(path)) if path else {}
+    _refuse_unknown(flags, (*_TOP_LEVEL, "config"), "--")
+    for name in _SECTIONS:
+        if not isinstance(flags.get(name, {}), dict):
+            raise InputError(f"--{name} needs a field, as in --{name}.FIELD VALUE")
+
+    defaults, servers = env_class.config_init()
+    base = defaults.model_dump() | _command_defaults(command, defaults, env_class.name)
+    env = _build(type(defaults), "env.", base, file.get("env") or {}, flags.get("env", {}))
+    in_file, in_flags = ({k: v for k, v in s.items() if k not in _SECTIONS} for s in (file, flags))
+    switches = _build(_Switches, "", {}, in_file, in_flags)
+    if switches.testing:
+        raise InputError("testing: there is no mock server. Point openai.base_url at your own")
+    servers = _servers(servers, file.get("openai") or [], flags.get("openai", {}))
+    return Settings(env, servers, switches.slurm, switches.testing)
+
+
+def _command_defaults(command: str, defaults: Any, name: str | None) -> Values:
+    values: Values = {"wandb_name": defaults.wandb_name or name}
+    if command != "serve":
+        values["use_wandb"] = True
+    if command == "process":
+        path = defaults.data_path_to_save_groups or f"data/{name or 'groups'}.jsonl"
+        values.update(
+            include_messages=True, ensure_scores_are_not_same=False, data_path_to_save_groups=path
+        )
+    return values
+
+
+def _servers(defaults: Any, in_file: Any, flags: Values) -> Any:
+    listed = in_file if isinstance(in_file, list) else [in_file]
+    if isinstance(defaults, APIServerConfig):
+        defaults = [defaults]
+    if not listed and not flags:
+        return defaults
+    known = defaults if isinstance(defaults, list) else [defaults]
+    if flags and len(listed or known) > 1:
+        raise InputError("--openai flags need a single server. Set several in the YAML file")
+    if len(listed) > 1:
+        return [_build(APIServerConfig, f"openai.{i}.", {}, s, {}) for i, s in enumerate(listed)]
+    base = known[0] if len(known) == 1 else APIServerConfig()
+    schema = type(base) if isinstance(base, APIServerConfig) else APIServerConfig
+    return [_build(schema, "openai.", base.model_dump(), listed[0] if listed else {}, flags)]
+
+
+def _build(schema: type[Model], prefix: str, base: Values, file: Any, flags: Values) -> Model:
+    if not isinstance(file, dict):
+        raise InputError(f"{prefix[:-1]} must hold `field: value` lines")
+    fields = schema.model_fields
+    if schema.model_config.get("extra") != "allow":
+        _refuse_unknown([*file, *flags], fields, prefix)
+    typed = {
+        name: _decoded(value, fields[name].annotation if name in fields else None)
+        for name, value in flags.items()
+    }
+    try:
+        return schema.model_validate(_merged(_merged(base, file), typed))
+    except ValidationError as error:
+        raise InputError("\n".join(explained(f, prefix) for f in error.errors())) from None
+
+
+def explained(fault: Mapping[str, Any], prefix: str) -> str:
+    hidden = isinstance(fault["input"], dict | list) or any(map(is_secret, fault["loc"]))
+    key = prefix + ".".join(map(str, fault["loc"])) + ("" if hidden else f"={fault['input']!r}")
+    hint = """, such as '["a", "b"]'""" if fault["type"] == "list_type" else ""
+    return f"{key.rstrip('.')}: {fault['msg'].removeprefix('Value error, ')}{hint}"
+
+
+def _refuse_unknown(names: Iterable[Any], known: Iterable[str], prefix: str) -> None:
+    options, lines = list(known), []
+    for name in names:
+        if name not in options:
+            close = difflib.get_close_matches(str(name).lower(), options, n=1, cutoff=0.7)
+            hint = f". Did you mean {prefix}{close[0]}?" if close else ""
+            # `api_key:sk-1`, without its space, reads as one name.
+            lines.append(f"unknown key {prefix}{str(name).partition(':')[0]}{hint}")
+    if lines:
+        raise InputError("\n".join(lines))
+
+
+def _merged(base: Values, over: Values) -> Values:
+    return base | {
+        name: _merged(base[name], value)
+        if isinstance(value, dict) and isinstance(base.get(name), dict)
+        else value
+        for name, value in over.items()
+    }
+
+
+def _decoded(value: Any, annotation: Any) -> Any:
+    """A flag's text is JSON, unless its field takes text and not that JSON."""
+    if isinstance(value, dict):
+        return {name: _decoded(inner, None) for name, inner in value.items()}
+    if not isinstance(value, str):
+        return value
+    try:
+        decoded = json.loads(value)
+    except ValueError:
+        return value
+    if _takes(annotation, value) and not (
+        isinstance(decoded, list | dict) and _takes(annotation, decoded)
+    ):
+        return value
+    return decoded
+
+
+def _takes(annotation: Any, value: Any) -> bool:
+    with suppress(ValidationError, TypeError):
+        TypeAdapter(annotation).validate_python(value)
+        return annotation is not Any
+    return False
+
+
+def _read_flags(arguments: Sequence[str]) -> Values:
+    flags: Values = {}
+    rest, previous = list(arguments), "the command"
+    while rest:
+        argument = rest.pop(0)
+        if not argument.startswith("--"):
+            raise InputError(
+                f"a stray word follows {previous}. Settings are written --env.FIELD VALUE, "
+                "with quotes around a value that has spaces"
+            )
+        name, has_value, text = argument.removeprefix("--").partition("=")
+        if not has_value and rest and not rest[0].startswith("--"):
+            has_value, text = " ", rest.pop(0)
+        *parents, leaf = name.split(".")
+        section, previous = flags, f"--{name}"
+        for parent in parents:
+            section = section.setdefault(parent, {})
+            if not isinstance(section, dict):
+                raise InputError(f"--{name} is part of a setting that another flag gives whole")
+        section[leaf] = True if not has_value else None if text == "None" else text
+    return flags
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        """PyYAML would let a second `env:` replace the first without a word."""
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key.value, str):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(
+                        None, None, f"{key.value} is set twice", key.start_mark
+                    )
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+def _read_yaml(path: Path) -> Values:
+    try:
+        values = yaml.load(read_text(path, "--config"), _Loader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", None) or "it holds a control character"
+        where = f", line {mark.line + 1}" if mark else ""
+        raise InputError(f"--config: {path}{where}: {problem}") from None
+    if values is None:
+        raise InputError(f"--config: {path} is empty")
+    if not isinstance(values, dict):
+        raise InputError(f"--config: {path} must be a mapping with `env:` and `openai:` sections")
+    _refuse_unknown(values, _TOP_LEVEL, "")
+    return values

@@ -1,0 +1,123 @@
+"""A JSON Lines file that gains one result at a time, and survives a kill in the middle of one."""
+
+import errno
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import pydantic_core
+
+from environments.data.text_files import InputError
+
+_BLOCK_BYTES = 2**16
+
+
+class ResultLog:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        """Leaves out a last line that was never finished."""
+        if not self.path.exists():
+            return
+        with self.path.open("rb") as file:
+            for number, line in enumerate(file, 1):
+                if line.endswith(b"\n") and line.strip():
+                    try:
+                        yield json.loads(line)
+                    except ValueError as error:
+                        raise InputError(f"{self.path}, line {number}: {error}") from None
+
+    def read(self) -> list[dict[str, Any]]:
+        return list(self)
+
+    def last(self) -> dict[str, Any] | None:
+        """The last finished line, without reading the rest."""
+        if not self.path.exists():
+            return None
+        with self.path.open("rb") as file:
+            end = finished_length(file)
+            while end:
+                start = finished_length(file, end - 1)
+                file.seek(start)
+                if (line := file.read(end - start)).strip():
+                    try:
+                        return json.loads(line)
+                    except ValueError as error:
+                        raise InputError(f"{self.path}, last line: {error}") from None
+                end = start
+        return None
+
+    def mend(self) -> None:
+        """Removes an unfinished last line. A resumed job does this before it appends."""
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with self.path.open("a+b") as file:
+            if (length := finished_length(file)) < file.seek(0, os.SEEK_END):
+                file.truncate(length)
+
+    def replace(self, results: Iterable[Mapping[str, Any]]) -> None:
+        """Whole or not at all."""
+        write_atomic(self.path, map(_line, results))
+
+    def append(self, result: Mapping[str, Any]) -> None:
+        """A write that fails, as on a full disk, leaves no part of its line."""
+        with self.path.open("ab", buffering=0) as file:
+            before, rest = file.tell(), memoryview(_line(result).encode())
+            try:
+                while rest:
+                    rest = rest[file.write(rest) :]
+                os.fsync(file.fileno())
+            except OSError as error:
+                file.truncate(before)
+                error.filename = str(self.path)
+                raise
+
+
+def finished_length(file: BinaryIO, end: int | None = None) -> int:
+    """How many of the bytes before `end` are in lines that end."""
+    end = file.seek(0, os.SEEK_END) if end is None else end
+    while end:
+        start = file.seek(max(0, end - _BLOCK_BYTES))
+        if (newline := file.read(end - start).rfind(b"\n")) >= 0:
+            return start + newline + 1
+        end = start
+    return 0
+
+
+def write_atomic(path: Path, texts: Iterable[str]) -> None:
+    """After a kill or a failure, the file has either its old content or all of the new."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    unfinished = path.with_name(f".{path.name}.unfinished")
+    try:
+        with unfinished.open("w", encoding="utf-8") as file:
+            file.writelines(texts)
+        sync(unfinished)
+        unfinished.replace(path)
+        sync(path.parent)
+    except OSError as error:
+        error.filename = error.filename or str(path)
+        raise
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
+def sync(path: Path) -> None:
+    """Waits until a file, or a folder's list of names, is on the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # Some network file systems cannot sync a folder.
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def _line(result: Mapping[str, Any]) -> str:
+    """Pydantic writes a group's numbers four times as fast, but refuses lone surrogates."""
+    try:
+        return pydantic_core.to_json(result, ensure_ascii=True, fallback=str).decode() + "\n"
+    except pydantic_core.PydanticSerializationError:
+        return json.dumps(result, default=str) + "\n"

@@ -1,0 +1,110 @@
+"""Plays a task, with the built-in agent loop or with the environment's own agent."""
+
+import copy
+from typing import Any
+
+from openai.types.chat import ChatCompletion
+
+from environments.agent_loop import AfterTurn, AgentResult, HermesAgentLoop, reasoning_of
+from environments.endpoint import ChatRequest, EndpointServer, Refused
+from environments.episode.user_code import run_in_thread
+from environments.models.managed_server import AppendOnlyServer, ContextFull
+from environments.outcome import EpisodeLost, Lost
+from environments.task import Task
+from environments.tool_context import ToolContext
+
+
+async def run_agent_loop(
+    task: Task,
+    server: Any,
+    task_id: str,
+    so_far: AgentResult | None = None,
+    after_turn: AfterTurn | None = None,
+) -> AgentResult:
+    loop = HermesAgentLoop(
+        server,
+        task.tools,
+        {tool["function"]["name"] for tool in task.tools},
+        max_turns=task.max_turns,
+        task_id=task_id,
+        temperature=task.temperature,
+        max_tokens=task.max_tokens,
+        extra_body=task.extra_body,
+        budget_config=task.budget,
+        time_limit=task.time_limit,
+        after_turn=after_turn,
+    )
+    return await loop.go_on(so_far or AgentResult(copy.deepcopy(task.messages)))
+
+
+async def run_own_agent(
+    env: Any, task: Task, server: AppendOnlyServer, task_id: str, endpoints: EndpointServer
+) -> AgentResult:
+    """An agent that fails because the policy ran into a limit is scored. Other failures lose it."""
+    model, ctx = _MeteredModel(task, server), ToolContext(task_id)
+    failure = None
+    async with endpoints.expose(model.chat) as endpoint:
+        try:
+            timeout = env.config.terminal_lifetime
+            await run_in_thread(env.run_agent, task.item, endpoint, ctx, timeout=timeout)
+        except Exception as error:
+            failure = None if model.hit_limit else Lost.to(error, "agent")
+    # Faults of the infrastructure count even when the agent swallowed them.
+    if lost := model.lost or (Lost.to(ctx.failure, "sandbox") if ctx.failure else failure):
+        raise EpisodeLost(lost)
+    result = model.result
+    if result.turns_used == 0:
+        raise EpisodeLost(Lost("agent", "run_agent returned without a reply from the endpoint"))
+    result.truncated |= model.hit_limit
+    result.finished_naturally = not result.truncated
+    # A copy, since a request that the agent left behind may still be sampling.
+    result.managed_state = copy.deepcopy(server.get_state())
+    return result
+
+
+class _MeteredModel:
+    """Holds an outside agent to the task's limits, and records what it did."""
+
+    def __init__(self, task: Task, server: AppendOnlyServer) -> None:
+        self._task = task
+        self._server = server
+        self._requests = 0
+        self.result = AgentResult(messages=[])
+        self.hit_limit = False
+        self.lost: Lost | None = None
+
+    async def chat(self, request: ChatRequest) -> ChatCompletion:
+        task, messages = self._task, request.conversation()
+        if self._requests >= task.max_turns:
+            self.hit_limit = True
+            raise Refused(400, "turn_limit_exceeded", f"An episode has {task.max_turns} turns.")
+        self._requests += 1
+        asked = request.max_completion_tokens or request.max_tokens or task.max_tokens
+        try:
+            completion = await self._server.chat_completion(
+                messages=messages,
+                tools=request.schemas(),
+                tool_choice=request.tool_choice,
+                n=request.n or 1,
+                stop=request.stop,
+                temperature=task.temperature,
+                max_tokens=min(asked, task.max_tokens),
+            )
+        except ContextFull as error:
+            self.hit_limit = self.result.turns_used > 0
+            raise Refused(400, "context_length_exceeded", str(error)) from error
+        except ValueError as error:
+            raise Refused(400, "invalid_request", str(error)) from error
+        except Exception as error:
+            self.lost = error.lost if isinstance(error, EpisodeLost) else Lost.to(error, "worker")
+            raise Refused(500, "episode_lost", self.lost.cause) from error
+        self._record(messages, completion.choices[0])
+        return completion
+
+    def _record(self, messages: list[dict[str, Any]], choice: Any) -> None:
+        result = self.result
+        result.messages = [*messages, choice.message.model_dump(exclude_none=True)]
+        result.turns_used += 1
+        result.truncated = choice.finish_reason == "length"
+        result.reasoning_per_turn.append(reasoning_of(choice.message))
+        result.malformed_calls += len(getattr(choice.message, "malformed_calls", ()))

@@ -1,0 +1,135 @@
+"""Asks an environment for rewards. Anything but a finite number loses the episode."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from environments.agent_loop import AgentResult
+from environments.episode import workspaces
+from environments.episode.reward_parts import Parts, read_reward
+from environments.episode.reward_workers.pool import Overdue, WorkerDied, pool_of
+from environments.episode.reward_workers.wire import WAY_OUT
+from environments.episode.user_code import run_here, run_in_thread, run_to_end
+from environments.outcome import Lost, Scored
+from environments.tool_context import ToolContext
+
+GroupRewards = list[tuple[float, Parts]]
+
+DEFAULT_TIMEOUT, DEFAULT_PROCESSES = 1800, 256
+"""For a config without these fields, as a plain Atropos environment's is."""
+_FORK_TROUBLE = re.compile(r"BrokenPipe|Bad file descriptor|\bfork|can only (test|join) a child")
+
+
+async def score(env: Any, item: Any, result: AgentResult, task_id: str) -> float | Lost:
+    """Also fills `result.reward_parts`, and `result.info` with what the reward put there."""
+    if _in_processes(env):
+        answer = await _in_worker(env, "compute_reward", _reward, item, result, task_id)
+        if isinstance(answer, Lost):
+            return answer
+        outcome, result.info, result.reward_parts = answer
+        return outcome
+    ctx = ToolContext(task_id)
+    try:
+        value = await run_in_thread(env.compute_reward, item, result, ctx, timeout=_timeout(env))
+    except Exception as error:
+        value = Lost.to(error, "reward")
+    return _outcome(value, result, ctx)
+
+
+async def score_here(env: Any, item: Any, result: AgentResult, task_id: str) -> float | Lost:
+    """On the calling thread and with no timeout, so that a debugger can stop in the reward.
+
+    The sandbox must be served by another event loop, as those of `workspaces.get` are.
+    """
+    ctx = ToolContext(task_id)
+    try:
+        value = await run_here(env.compute_reward, item, result, ctx)
+    except Exception as error:
+        value = Lost.to(error, "reward")
+    return _outcome(value, result, ctx)
+
+
+async def score_group(env: Any, item: Any, episodes: Sequence[Scored]) -> GroupRewards | Lost:
+    """Each episode's new reward, and the parts that `env.compute_group_reward` named for it."""
+    if _in_processes(env):
+        return await _in_worker(env, "compute_group_reward", _group_rewards, item, list(episodes))
+    try:
+        values = await run_in_thread(
+            env.compute_group_reward, item, list(episodes), timeout=_timeout(env)
+        )
+        return _read_group(values, len(episodes))
+    except Exception as error:
+        return Lost.to(error, "reward")
+
+
+def rescored(episodes: Sequence[Scored], rewards: GroupRewards) -> list[Scored]:
+    return [episode.rescored(*reward) for episode, reward in zip(episodes, rewards, strict=True)]
+
+
+def _in_processes(env: Any) -> bool:
+    return getattr(env.config, "reward_isolation", "process") == "process"
+
+
+def _timeout(env: Any) -> float:
+    return getattr(env.config, "reward_timeout", DEFAULT_TIMEOUT)
+
+
+async def _in_worker(env: Any, hook: str, job: Callable[..., Any], item: Any, *args: Any) -> Any:
+    try:
+        pool = pool_of(env, getattr(env.config, "reward_processes", DEFAULT_PROCESSES))
+        return await pool.run(job, item, *args, timeout=_timeout(env))
+    except WorkerDied as death:
+        return Lost("reward", f"{hook}'s process {death}")
+    except Overdue as overdue:
+        cause = f"TimeoutError: {hook} did not end within {_timeout(env):g} s"
+        hint = f"It was asleep, perhaps waiting for a thread or client from setup(). {WAY_OUT}."
+        return Lost("reward", cause, hint if overdue.asleep else "")
+    except Exception as error:
+        return Lost.to(error, "reward")
+
+
+def _reward(env: Any, item: Any, result: AgentResult, task_id: str) -> tuple[Any, ...]:
+    """Runs in a worker."""
+    ctx = ToolContext(task_id, workspaces.get(task_id))
+    try:
+        value = run_to_end(env.compute_reward, item, result, ctx)
+    except Exception as error:
+        value = _lost_in_worker(error)
+    return _outcome(value, result, ctx), result.info, result.reward_parts
+
+
+def _group_rewards(env: Any, item: Any, episodes: list[Scored]) -> GroupRewards | Lost:
+    """Runs in a worker."""
+    try:
+        return _read_group(run_to_end(env.compute_group_reward, item, episodes), len(episodes))
+    except Exception as error:
+        return _lost_in_worker(error)
+
+
+def _lost_in_worker(error: Exception) -> Lost:
+    lost = Lost.to(error, "reward")
+    if not _FORK_TROUBLE.search(lost.cause):
+        return lost
+    hint = f"Pipes, connections and GPU state from setup() do not survive a fork. {WAY_OUT}"
+    return replace(lost, cause=f"{lost.cause.rstrip('.')}. {hint}")
+
+
+def _outcome(value: Any, result: AgentResult, ctx: ToolContext) -> float | Lost:
+    if not isinstance(value, Lost):
+        try:
+            value, result.reward_parts = read_reward(value)
+        except Exception as error:
+            value = Lost.to(error, "reward")
+    # A reward that caught the sandbox's failure has judged nothing.
+    return Lost.to(ctx.failure, "sandbox") if ctx.failure else value
+
+
+def _read_group(values: Any, count: int) -> GroupRewards:
+    if isinstance(values, Mapping | str) or not hasattr(values, "__len__"):
+        raise ValueError(f"compute_group_reward returned {values!r:.200}, not a list of rewards")
+    if len(values) != count:
+        raise ValueError(
+            f"compute_group_reward returned {len(values)} rewards for {count} episodes"
+        )
+    return [read_reward(value, "compute_group_reward") for value in values]

@@ -1,0 +1,68 @@
+"""Runs an environment's own code so that it cannot stall other episodes.
+
+ToolContext is synchronous, so user code blocks its event loop. A coroutine therefore gets a loop of
+its own, on a thread or in a reward worker.
+"""
+
+import asyncio
+import inspect
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+
+def run_to_end(function: Callable[..., Any], *args: Any, timeout: float | None = None) -> Any:
+    """On this thread, which must have no running event loop. Raises only plain exceptions."""
+
+    async def settled(awaitable: Any) -> Any:
+        async with asyncio.timeout(timeout):
+            return await awaitable
+
+    try:
+        value = function(*args)
+        return asyncio.run(settled(value)) if inspect.isawaitable(value) else value
+    except BaseException as error:
+        # sys.exit() must not end the process, and no future can carry a StopIteration.
+        if isinstance(error, Exception) and not isinstance(error, StopIteration):
+            raise
+        raise RuntimeError(f"{_name_of(function)} raised {error!r}") from error
+
+
+async def run_in_thread(function: Callable[..., Any], *args: Any, timeout: float) -> Any:
+    """Past the timeout, raises TimeoutError and abandons the thread."""
+    name = _name_of(function)
+    answer: Future[Any] = Future()
+    answer.set_running_or_notify_cancel()
+
+    def work() -> None:
+        try:
+            answer.set_result(run_to_end(function, *args, timeout=timeout))
+        except Exception as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=work, name=name, daemon=True).start()
+    try:
+        return await asyncio.wait_for(asyncio.wrap_future(answer), timeout)
+    except TimeoutError as error:
+        if error.args:
+            raise
+        raise TimeoutError(f"{name} did not end within {timeout:g} s") from error
+
+
+async def run_here(function: Callable[..., Any], *args: Any) -> Any:
+    """On the calling thread, whose event loop waits whenever the function blocks."""
+    loop = asyncio.get_running_loop()
+    try:
+        asyncio._set_running_loop(None)  # A plain function may call asyncio.run.
+        try:
+            value = function(*args)
+        finally:
+            asyncio._set_running_loop(loop)
+        return await value if inspect.isawaitable(value) else value
+    except SystemExit as error:
+        raise RuntimeError(f"{_name_of(function)} raised {error!r}") from error
+
+
+def _name_of(function: Callable[..., Any]) -> str:
+    return getattr(function, "__name__", type(function).__name__)

@@ -1,0 +1,32 @@
+"""The `rollout` section of a run's config."""
+
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt
+
+
+class RolloutConfig(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    group_size: PositiveInt = 8
+    """Episodes of one task, whose rewards are compared."""
+    groups_per_step: PositiveInt = 16
+    """Groups in a batch."""
+    max_episodes: PositiveInt = 256
+    """Episodes in flight at once."""
+    episode_timeout: PositiveFloat = 7200
+    """Seconds until an episode is lost."""
+    retries: NonNegativeInt = 1
+    """Further tries for an episode that the infrastructure lost."""
+    retries_after_death: NonNegativeInt = 8
+    """Further tries for an episode under which an actor died. They are counted apart."""
+    snapshot_turns: PositiveInt | None = 5
+    """Turns between an episode's snapshots, from which it resumes. None saves none."""
+    snapshot_time_share: float = Field(default=0.02, gt=0, le=1)
+    """Snapshots come less often where they would take more than this share of an episode's time."""
+    snapshot_mb: PositiveInt = 256
+    """A sandbox whose own files are larger is not saved."""
+    max_lost_share: float = Field(default=0.5, ge=0, lt=1)
+    """Past this share of the latest batch's worth of episodes lost, the run stops."""
+    eval_every: PositiveInt = 20
+    """Steps between evaluations. The first and the last step always have one."""
+    keep_groups: NonNegativeInt | None = None
+    """How many of a step's groups the run folder keeps. None keeps all."""

@@ -1,0 +1,159 @@
+"""Plays groups and single episodes, with retries, and no more at once than the run allows."""
+
+import asyncio
+import math
+import uuid
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+from environments.atropos.collected import episodes_of
+from environments.atropos.group_shapes import Group, episode_rows
+from environments.outcome import EpisodeLost, Lost, Outcome, Scored, scored_data_group
+from environments.scheduling.config import RolloutConfig
+from environments.scheduling.tasks import DrawnTask, TaskFeed
+from environments.task import Task
+
+Play = Callable[[int], Awaitable[Outcome]]
+"""Takes the episode's number in its group."""
+
+RETRIED_STAGES = {"engine", "sandbox", "parser", "worker"}
+"""A reward or an agent that failed would most likely fail again."""
+
+
+class Dispatcher(Protocol):
+    def group(self, task: Task, group_id: str) -> AbstractAsyncContextManager[Play]: ...
+
+    async def collect(self, task: Task, size: int) -> Any: ...
+
+    async def score_group(
+        self, task: Task, episodes: Sequence[Scored]
+    ) -> list[tuple[float, dict[str, float]]] | Lost: ...
+
+    def forget(self, group_ids: Iterable[str]) -> None: ...
+
+
+@dataclass(frozen=True)
+class RolloutGroup:
+    id: str
+    task: Task
+    data: list[Group]
+    """Its ScoredDataGroups: one, unless the environment's hooks made none or several."""
+    scored: list[Scored]
+    lost: list[Lost] = field(default_factory=list)
+    retries: int = 0
+
+    @property
+    def rewards(self) -> list[float]:
+        """One for each episode, as the environment's hooks left it for the trainer."""
+        return [group["scores"][rows[0]] for group in self.data for rows in episode_rows(group)]
+
+    @property
+    def is_uniform(self) -> bool:
+        return all(len(set(group["scores"])) == 1 for group in self.data)
+
+
+class GroupRunner:
+    def __init__(self, dispatcher: Dispatcher, feed: TaskFeed, config: RolloutConfig) -> None:
+        self._dispatcher, self._feed, self._config = dispatcher, feed, config
+        self._room = asyncio.Semaphore(config.max_episodes)
+        self._group_room = asyncio.Semaphore(config.max_episodes)
+        self._collect_room = asyncio.Semaphore(max(1, config.max_episodes // config.group_size))
+
+    async def run_group(self, drawn: DrawnTask) -> RolloutGroup:
+        source = self._feed.sources[drawn.task.env]
+        played = await (self._collect(drawn) if source.collects else self._play(drawn))
+        played.lost[:] = [replace(lost, item=drawn.task.describe()) for lost in played.lost]
+        for index, group in enumerate(played.data):
+            name = f"{drawn.id}.{index}" if index else drawn.id
+            marks: dict[str, Any] = {"group_id": name, "env": source.name}
+            if drawn.task.success_part:
+                marks["success_part"] = drawn.task.success_part
+            if played.lost:
+                marks["lost"] = [
+                    {"stage": lost.stage, "cause": lost.cause, "item": lost.item}
+                    for lost in played.lost
+                ]
+            group["group_overrides"] = (group.get("group_overrides") or {}) | marks
+        return played
+
+    async def run_once(self, task: Task) -> Outcome:
+        """A task with a name goes on from the snapshot that an earlier driver left of it."""
+        name = task.name or f"single-{uuid.uuid4().hex[:12]}"
+        async with self._group_room, self._dispatcher.group(task, name) as play:
+            outcome, _ = await self._play_episode(play, 0)
+        self._dispatcher.forget([name])
+        return replace(outcome, item=task.describe()) if isinstance(outcome, Lost) else outcome
+
+    async def _play(self, drawn: DrawnTask) -> RolloutGroup:
+        task, size = drawn.task, self._config.group_size
+        async with self._group_room, self._dispatcher.group(task, drawn.id) as play:
+            tries = await asyncio.gather(*(self._play_episode(play, n) for n in range(size)))
+        scored = [outcome for outcome, _ in tries if isinstance(outcome, Scored)]
+        lost = [outcome for outcome, _ in tries if isinstance(outcome, Lost)]
+        data: list[Group] = []
+        try:
+            if scored:
+                scored = await self._score_together(task, scored)
+                data = await self._postprocess(drawn, scored)
+        except EpisodeLost as error:
+            scored, lost = [], lost + [error.lost] * len(scored)
+        return RolloutGroup(drawn.id, task, data, scored, lost, sum(n for _, n in tries))
+
+    async def _score_together(self, task: Task, scored: list[Scored]) -> list[Scored]:
+        if getattr(self._feed.sources[task.env].env, "compute_group_reward", None) is None:
+            return scored
+        rewards = await self._dispatcher.score_group(task, scored)
+        if isinstance(rewards, Lost):
+            raise EpisodeLost(rewards)
+        return [episode.rescored(*reward) for episode, reward in zip(scored, rewards, strict=True)]
+
+    async def _postprocess(self, drawn: DrawnTask, scored: list[Scored]) -> list[Group]:
+        group = scored_data_group(scored, drawn.id, drawn.task.temperature)
+        try:
+            groups = await self._feed.postprocess(drawn.task.env, group)
+            for each in groups:
+                scores = each["scores"] = list(map(float, each["scores"]))
+                if len(scores) != len(each["tokens"]) or not all(map(math.isfinite, scores)):
+                    raise ValueError(f"each sequence needs one finite score, not {scores}")
+        except Exception as error:
+            lost = Lost.to(error, "reward")
+            raise EpisodeLost(replace(lost, cause=f"postprocess_histories: {lost.cause}")) from None
+        return groups
+
+    async def _collect(self, drawn: DrawnTask) -> RolloutGroup:
+        tries = _Tries(self._config)
+        async with self._collect_room:
+            while True:
+                collected = await self._dispatcher.collect(drawn.task, self._config.group_size)
+                if collected.groups or not tries.allow_another(collected.lost):
+                    break
+        self._feed.add_backlog(drawn.task.env, collected.backlog)
+        scored = [episode for group in collected.groups for episode in episodes_of(group)]
+        task = replace(drawn.task, tools=collected.tools)
+        return RolloutGroup(drawn.id, task, collected.groups, scored, collected.lost, tries.retries)
+
+    async def _play_episode(self, play: Play, episode: int) -> tuple[Outcome, int]:
+        tries = _Tries(self._config)
+        async with self._room:
+            outcome = await play(episode)
+            while isinstance(outcome, Lost) and tries.allow_another([outcome]):
+                outcome = await play(episode)
+        return outcome, tries.retries
+
+
+class _Tries:
+    """Deaths have an allowance of their own, since one takes many blameless episodes with it."""
+
+    def __init__(self, config: RolloutConfig) -> None:
+        self._left = {False: config.retries, True: config.retries_after_death}
+        self.retries = 0
+
+    def allow_another(self, losses: Sequence[Lost]) -> bool:
+        lost = next((lost for lost in losses if lost.stage in RETRIED_STAGES), None)
+        if lost is None or not self._left[lost.by_death]:
+            return False
+        self._left[lost.by_death] -= 1
+        self.retries += 1
+        return True

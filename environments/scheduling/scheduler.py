@@ -1,0 +1,121 @@
+"""Admits groups, and hands them to a job: as batches for training, or one by one as they end.
+
+Groups are trained in the order of their admission, and no more are admitted than
+`max_staleness + 1` steps can train. So no group is ever too stale, a slow one is waited for rather
+than starved, and one number says where a resumed run goes on. With `max_staleness=0` this is
+synchronous training.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Container
+from dataclasses import dataclass, field
+
+from environments.atropos.group_shapes import Group
+from environments.outcome import Lost, Outcome
+from environments.scheduling.config import RolloutConfig
+from environments.scheduling.failures import FailureMonitor
+from environments.scheduling.groups import Dispatcher, GroupRunner, RolloutGroup
+from environments.scheduling.ledger import Ledger
+from environments.scheduling.tasks import DrawnTask, TaskFeed
+from environments.task import Task
+
+
+@dataclass(frozen=True)
+class Batch:
+    groups: list[RolloutGroup] = field(default_factory=list)
+    dropped: list[RolloutGroup] = field(default_factory=list)
+    """Groups without a baseline, and those that the environment or the job turned down."""
+    resampled: list[RolloutGroup] = field(default_factory=list)
+    """Groups that were replaced because all their scores were alike."""
+
+    @property
+    def data(self) -> list[Group]:
+        return [group for played in self.groups for group in played.data]
+
+    @property
+    def played(self) -> list[RolloutGroup]:
+        return self.groups + self.dropped + self.resampled
+
+
+class OutOfTasks(Exception):
+    """The environments have no more items for now."""
+
+
+class Scheduler:
+    def __init__(self, dispatcher: Dispatcher, feed: TaskFeed, config: RolloutConfig) -> None:
+        self._feed, self._config = feed, config
+        self._player = GroupRunner(dispatcher, feed, config)
+        self._admitted: deque[tuple[DrawnTask, asyncio.Task[RolloutGroup]]] = deque()
+        self.failures = FailureMonitor(
+            config.max_lost_share, config.group_size * config.groups_per_step
+        )
+        self.position = feed.position
+        """How many items the batches so far have used up."""
+        self.ledger = Ledger()
+
+    async def next_batch(self, steps_ahead: int, resamples: int = 0) -> Batch:
+        """Call it once the engines have the weights that will train on this batch.
+
+        `steps_ahead` later batches are started too. `resamples` batches' worth of groups may be
+        replaced for having no spread in their scores.
+        """
+        size = self._config.groups_per_step
+        batch, position = Batch(), self.position
+        while len(batch.groups) < size:
+            await self._admit(size * (1 + steps_ahead) - len(batch.groups))
+            group = await self._admitted[0][1]
+            position = self._admitted.popleft()[0].position
+            dropped = len(group.scored) < 2 or not group.data
+            self.failures.record(group.lost, len(group.scored), dropped)
+            if dropped:
+                batch.dropped.append(group)
+            elif group.is_uniform and len(batch.resampled) < resamples * size:
+                batch.resampled.append(group)
+            else:
+                batch.groups.append(group)
+        self.position = position
+        self._settle(batch)
+        return batch
+
+    def accounts(self) -> dict[str, float]:
+        """As of the latest batch."""
+        pending = len(self._admitted) * self._config.group_size
+        return self.ledger.metrics(pending) | {"data/position": self.position}
+
+    async def next_to_end(self, wanted: int, skip: Container[str] = ()) -> RolloutGroup:
+        """Keeps up to `wanted` groups playing, but none whose id is in `skip`."""
+        most = -(-self._config.max_episodes // self._config.group_size)
+        await self._admit(min(wanted, most), skip)
+        await asyncio.wait([g for _, g in self._admitted], return_when=asyncio.FIRST_COMPLETED)
+        ended = next(entry for entry in self._admitted if entry[1].done())
+        self._admitted.remove(ended)
+        group = ended[1].result()
+        self.failures.record(group.lost, len(group.scored), dropped=not group.data)
+        return group
+
+    async def run_once(self, task: Task) -> Outcome:
+        outcome = await self._player.run_once(task)
+        lost = [outcome] if isinstance(outcome, Lost) else []
+        self.failures.record(lost, scored=1 - len(lost))
+        return outcome
+
+    async def aclose(self) -> None:
+        playing = [group for _, group in self._admitted]
+        for group in playing:
+            group.cancel()
+        await asyncio.gather(*playing, return_exceptions=True)
+
+    def _settle(self, batch: Batch) -> None:
+        for index, group in enumerate(batch.played):
+            self.ledger.settle(group, trained=index < len(batch.groups))
+            if self._feed.sources[group.task.env].collects:  # It chooses its own count of episodes.
+                self.ledger.admitted += len(group.scored + group.lost) - self._config.group_size
+
+    async def _admit(self, limit: int, skip: Container[str] = ()) -> None:
+        while len(self._admitted) < limit and (drawn := await self._feed.next()):
+            if drawn.id not in skip:
+                self._admitted.append((drawn, asyncio.create_task(self._player.run_group(drawn))))
+                self.ledger.admitted += self._config.group_size
+        if not self._admitted:
+            raise OutOfTasks

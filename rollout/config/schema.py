@@ -1,0 +1,207 @@
+"""A run's whole config, typed. Unknown keys and impossible values are refused by name."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, Self, get_args, get_origin
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    PositiveInt,
+    ValidationError,
+    model_validator,
+)
+
+from actors.config import ClusterConfig, EngineConfig, RunApiConfig
+from environments.rewards.config import Rewards
+from environments.scheduling.config import RolloutConfig
+from rollout.errors import ConfigError
+from sandboxes.config import SandboxConfig
+from train.config import AlgorithmConfig, TrainConfig, WarmStartConfig
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
+
+
+class RunConfig(_Section):
+    dir: str | None = None
+    """The run folder, or an fsspec URL. None makes a new one under ~/rollout-runs."""
+    seed: int = Field(default=0, ge=0, lt=2**31)
+    """Fixes the order of tasks and the warm start. Samples also depend on timing."""
+
+
+class EvalConfig(_Section):
+    temperature: NonNegativeFloat | None = None
+    """0 takes the likeliest token. None takes `env.agent_temperature`."""
+    top_p: float | None = Field(default=None, gt=0, le=1)
+    """Samples among the likeliest tokens that together have this probability."""
+    top_k: PositiveInt | None = None
+    """Samples among this many of the likeliest tokens."""
+    keep_best: bool = False
+    """Takes a checkpoint at each new best evaluation, and spares it from `keep_checkpoints`."""
+    best_metric: str = "eval/success"
+    """What `keep_best` goes by. Higher is better."""
+
+    @property
+    def sampling(self) -> dict[str, Any]:
+        """Those of its sampling settings that are set."""
+        return self.model_dump(include={"temperature", "top_p", "top_k"}, exclude_none=True)
+
+
+class ProcessConfig(_Section):
+    groups: PositiveInt | None = None
+    """How many to write, unless the items run out. None takes `env.total_steps`."""
+    min_reward: float | None = None
+    """The least reward that goes into sft.jsonl. None takes `env.success_reward`."""
+    keep_truncated: bool = False
+    """Also exports episodes that ran into a limit."""
+    best_per_group: PositiveInt | None = None
+    """Exports at most this many of a group, the best first. None exports all."""
+
+
+class ScratchConfig(_Section):
+    """A model made on the spot, with a tokenizer trained on the teacher's text."""
+
+    vocab_size: int = Field(default=512, ge=300)
+    """Tokens of the tokenizer."""
+    architecture: dict[str, Any]
+    """A transformers config: `model_type` and its arguments."""
+
+
+class ModelConfig(_Section):
+    name: str | None = None
+    """A Hugging Face name, or a folder."""
+    scratch: ScratchConfig | None = None
+    """Makes a model on the spot, in place of `name`."""
+    chat_template: str | None = None
+    """In place of the tokenizer's own: `chatml-tools`, Jinja text, or a file with it."""
+    template_kwargs: dict[str, Any] = Field(default_factory=dict)
+    """Variables for the chat template, such as `enable_thinking`."""
+    warm_start: WarmStartConfig | None = None
+    """Supervised steps on a teacher's conversations, before the first GRPO step."""
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if self.name is not None and self.scratch is not None:
+            raise ValueError(
+                f"this model is made from scratch, so it cannot be named {self.name!r}. "
+                f"To train that one, write model=pretrained model.name={self.name}"
+            )
+        if self.name is None and self.scratch is None:
+            raise ValueError("set model.name to a Hugging Face name or a folder")
+        if self.scratch and not (self.warm_start and self.chat_template):
+            raise ValueError("a model made from scratch needs a warm_start and a chat_template")
+        return self
+
+
+class MixedEnvConfig(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
+    source: str
+    """Like `env.source`. Further keys beside it are that environment's own fields."""
+    weight: float = Field(default=1.0, ge=0, allow_inf_nan=False)
+    """Environments take turns in proportion to their weights. At 0, one is only evaluated on."""
+
+
+class EnvConfig(BaseModel):
+    """Its further keys are fields of the environment's own config class, which checks them."""
+
+    model_config = ConfigDict(extra="allow")
+
+    source: str | None = None
+    """A data file or hub name; or `file.py` or `a.module`, with `:Class` if it has several."""
+    mix: dict[str, MixedEnvConfig] | None = None
+    """Several environments by name, in place of `source`."""
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if bool(self.source) == bool(self.mix):
+            raise ValueError("give either env.source, or env=mix and env.mix.NAME.source for each")
+        if self.mix and not any(entry.weight for entry in self.mix.values()):
+            weights = ", ".join(f"env.mix.{name}.weight=0" for name in self.mix)
+            raise ValueError(f"{weights} leaves nothing to draw from. Raise one weight")
+        return self
+
+
+class TrackingConfig(_Section):
+    project: str | None = None
+    """The wandb project. None keeps wandb off."""
+    entity: str | None = None
+    """The wandb team or user. None takes your default one."""
+    name: str | None = None
+    """The run's name in wandb. None takes the run folder's."""
+    mode: Literal["online", "offline"] | None = None
+    """None follows WANDB_MODE."""
+    tensorboard: bool = False
+    """Writes TensorBoard's event files to `tensorboard/` in the run folder."""
+    mlflow_experiment: str | None = None
+    """The MLflow experiment. None keeps MLflow off."""
+    mlflow_uri: str | None = None
+    """MLflow's tracking URI. None takes MLFLOW_TRACKING_URI, or else a store in the run folder."""
+
+
+class Config(_Section):
+    run: RunConfig = RunConfig()
+    model: ModelConfig
+    env: EnvConfig
+    reward: Rewards = Field(default_factory=dict)
+    rollout: RolloutConfig = RolloutConfig()
+    eval: EvalConfig = EvalConfig()
+    train: TrainConfig = TrainConfig()
+    algorithm: AlgorithmConfig = AlgorithmConfig()
+    engine: EngineConfig = EngineConfig()
+    sandbox: SandboxConfig = Field(default_factory=SandboxConfig)
+    cluster: ClusterConfig = ClusterConfig()
+    tracking: TrackingConfig = TrackingConfig()
+    process: ProcessConfig = ProcessConfig()
+    run_api: RunApiConfig = RunApiConfig()
+
+
+def default_values() -> dict[str, Any]:
+    """The typed defaults, which Hydra's groups and overrides are laid over."""
+    defaults = {
+        name: field.get_default(call_default_factory=True)
+        for name, field in Config.model_fields.items()
+        if not field.is_required()
+    }
+    return {name: value and value.model_dump(mode="json") for name, value in defaults.items()}
+
+
+def parse_config(values: Mapping[str, Any]) -> Config:
+    try:
+        return Config.model_validate(values)
+    except ValidationError as error:
+        raise ConfigError(explain(error, Config)) from None
+
+
+def explain(error: ValidationError, schema: type[BaseModel], prefix: str = "") -> str:
+    lines = []
+    for fault in error.errors():
+        key = prefix + ".".join(map(str, fault["loc"]))
+        if fault["type"] == "extra_forbidden":
+            lines.append(unknown_key(key, _keys(schema, prefix, key)))
+        else:
+            hidden = isinstance(fault["input"], dict) or key.endswith("api_key")
+            given = "" if hidden else f"={fault['input']!r}"
+            lines.append(f"{key}{given}: {fault['msg'].removeprefix('Value error, ')}")
+    return "\n".join(lines)
+
+
+def unknown_key(key: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(key, known, n=1, cutoff=0.7)
+    return f"unknown key {key}" + (f". Did you mean {close[0]}?" if close else "")
+
+
+def _keys(schema: type[BaseModel], prefix: str, given: str) -> Iterable[str]:
+    """Below a mapping, keys go through the name that `given` has there."""
+    for name, field in schema.model_fields.items():
+        yield prefix + name
+        below = f"{prefix}{name}."
+        if get_origin(field.annotation) is dict:
+            below += given.removeprefix(below).partition(".")[0] + "."
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, BaseModel):
+                yield from _keys(kind, below, given)

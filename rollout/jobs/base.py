@@ -1,0 +1,149 @@
+"""What the four jobs share: checks, a run folder, a cluster and a scheduler."""
+
+import asyncio
+import logging
+import tempfile
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from contextlib import AsyncExitStack, ExitStack, aclosing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from actors.cluster.connect import connect
+from actors.plan import Plan, SnapshotPlan
+from actors.rpc.handle import ClusterError
+from actors.runtime import Runtime, launch
+from environments.atropos.run_api import RunApiError
+from environments.scheduling.scheduler import Batch, Scheduler
+from rollout.config.schema import Config
+from rollout.errors import RunError
+from rollout.jobs.startup import start_actors
+from rollout.preflight.prepare import Prepared, prepare
+from rollout.reporting.bottleneck import bottleneck
+from rollout.reporting.metrics import Metrics, merge_reports
+from rollout.reporting.progress import waiting_for
+from rollout.reporting.tracking import Track, tracker
+from rollout.storage.run_folder import RunFolder
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Running:
+    runtime: Runtime
+    scheduler: Scheduler
+    track: Track
+    folder: RunFolder
+
+    @property
+    def env_names(self) -> list[str]:
+        return [env.name for env in self.runtime.plan.envs]
+
+    async def env_metrics(self, prefix: str = "") -> Metrics:
+        """What the environments report in `wandb_log`."""
+        return merge_reports(await self.runtime.reports(), self.env_names, prefix)
+
+    async def record(self, metrics: Metrics, batch: Batch | None = None) -> Metrics:
+        """Adds where the time went, and writes the line to all who follow the run."""
+        metrics = await self.runtime.metrics() | metrics
+        self.folder.add_metrics(metrics)
+        self.track(metrics, batch.data if batch else ())
+        self.runtime.gauges.set(metrics)
+        return metrics
+
+
+class Job(ABC):
+    name: str
+
+    def __init__(self, config: Config, folder: RunFolder, prepared: Prepared) -> None:
+        """Refuses what the job cannot do. No actor has started, and nothing is written."""
+        self.config, self.folder, self.feed = config, folder, prepared.feed
+
+    @classmethod  # noqa: B027 (optional)
+    def check(cls, config: Config) -> None:
+        """Refuses a config before its model and environments are loaded."""
+
+    @abstractmethod
+    def has_work(self) -> bool:
+        """False when an earlier run in this folder has done it all."""
+
+    @abstractmethod
+    async def work(self, running: Running) -> None: ...
+
+    @abstractmethod
+    def conclude(self) -> str:
+        """The closing words."""
+
+    @classmethod
+    def run(cls, config: Config) -> RunFolder:
+        cls.check(config)
+        folder = RunFolder.at(config.run.dir, cls.name)
+        values = config.model_dump(mode="json")
+        values["run"]["dir"] = folder.location
+        with (
+            folder.opened(),
+            tempfile.TemporaryDirectory(prefix="rollout-model-") as temp,
+            asyncio.Runner() as io,
+        ):
+            folder.check_resumable(values)
+            prepared = io.run(prepare(config, folder, Path(temp), trains=cls.name == "train"))
+            job = cls(config, folder, prepared)
+            if job.has_work():
+                job._work_on_cluster(prepared, values, io)
+            else:
+                log.info("This run has no work left.")
+            closing_words = job.conclude()
+            if holdup := bottleneck(folder.metrics(), values):
+                log.info(holdup)
+        log.info(f"{closing_words}\nRun folder: {folder.location}")
+        return folder
+
+    def _completed(self, plan: Plan) -> Plan:
+        """With what only the job and its folder know."""
+        config, rollout = self.config, self.config.rollout
+        if plan.trains and config.run_api.url:
+            plan = replace(plan, run_api=config.run_api)
+        turns = max(getattr(s.env.config, "max_agent_turns", 0) for s in self.feed.sources)
+        can_save = config.sandbox.saves_state and plan.expects_sandboxes
+        if can_save and rollout.snapshot_turns and turns > rollout.snapshot_turns:
+            limits = rollout.snapshot_turns, rollout.snapshot_time_share, rollout.snapshot_mb << 20
+            plan = replace(plan, snapshots=SnapshotPlan(self.folder.episodes_url, *limits))
+        return plan
+
+    def _work_on_cluster(
+        self, prepared: Prepared, values: Mapping[str, Any], io: asyncio.Runner
+    ) -> None:
+        config, folder = self.config, self.folder
+
+        async def start_and_work(track: Track) -> None:
+            last = folder.last_step() or {}
+            await self.feed.skip_to(last.get("data/position", folder.progress()[1]))
+            plan = self._completed(prepared.plan)
+            async with folder.watched(), AsyncExitStack() as stack:
+                with waiting_for(lambda: "nodes with the resources that the run asks for"):
+                    launching = launch(plan, config.rollout.episode_timeout)
+                    runtime = await stack.enter_async_context(launching)
+                await start_actors(runtime, prepared.model, config.model.warm_start, folder)
+                self.feed.watched = runtime.activity.driver_waits_for
+                scheduler = Scheduler(runtime.dispatcher, self.feed, config.rollout)
+                async with aclosing(scheduler):
+                    await runtime.supervised(self.work(Running(runtime, scheduler, track, folder)))
+                await runtime.supervised(runtime.dispatcher.forget_all())
+
+        with folder.writing(values), tracker(config.tracking, folder, values) as track:
+            log.info(f"Writing to {folder.location}")
+            if prepared.model and (tokenizer := prepared.model.folder / "tokenizer.json").exists():
+                folder.write(tokenizer.name, tokenizer.read_text())  # For the viewer's token view.
+            try:
+                with ExitStack() as stack:
+                    with waiting_for(lambda: "Ray"):
+                        stack.enter_context(connect(config.cluster))
+                    io.run(start_and_work(track))
+            except RunApiError as error:
+                raise RunError(str(error)) from error
+            except ClusterError as error:
+                if not error.details:
+                    raise RunError(str(error)) from error
+                (path := folder.path / "error.log").write_text(error.details)
+                raise RunError(f"{error}\nThe details are in {path}") from error

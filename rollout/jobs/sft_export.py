@@ -1,0 +1,101 @@
+"""Picks conversations for supervised training out of scored groups."""
+
+import hashlib
+import json
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from environments.atropos.collected import episodes_of
+from environments.atropos.group_shapes import Group
+from environments.messages import MALFORMED_CALL, Message
+from environments.outcome import Scored
+from rollout.config.schema import ProcessConfig
+
+_MESSAGE_KEYS = ("role", "content", "reasoning_content", "tool_call_id")
+
+
+class SftExport:
+    def __init__(self, config: ProcessConfig, success_rewards: Mapping[str, float]) -> None:
+        self._config, self._success_rewards = config, success_rewards
+        self._seen: set[bytes] = set()
+        self._left_out: Counter[str] = Counter()
+
+    def rows(self, groups: Iterable[Group]) -> Iterator[dict[str, Any]]:
+        for group in groups:
+            marks, room = group["group_overrides"], self._config.best_per_group
+            bar = self._config.min_reward
+            bar = self._success_rewards[marks["env"]] if bar is None else bar
+            kept = 0
+            for episode in sorted(episodes_of(group), key=lambda episode: -episode.reward):
+                part = marks.get("success_part") if self._config.min_reward is None else None
+                deciding = episode.reward_parts.get(part, -math.inf) if part else episode.reward
+                fault = self._fault(episode, deciding, bar)
+                if fault or kept == room:
+                    self._left_out[fault or "beyond process.best_per_group"] += 1
+                    continue
+                rows = [self._row(s.messages, episode.reward, marks) for s in episode.sequences]
+                new_rows = list(filter(self._is_new, rows))
+                kept += bool(new_rows)
+                yield from new_rows
+
+    def summary(self) -> str:
+        """Of the rows that have been taken."""
+        reasons = ", ".join(f"{count} {reason}" for reason, count in self._left_out.most_common())
+        left_out = f" Left out: {reasons}." if reasons else ""
+        return f"{len(self._seen)} conversations are in sft.jsonl.{left_out}"
+
+    def _fault(self, episode: Scored, reward: float, least_reward: float) -> str | None:
+        messages = [message for sequence in episode.sequences for message in sequence.messages]
+        calls = [call for message in messages for call in message.get("tool_calls") or ()]
+        if reward < least_reward:
+            return f"with a reward under {least_reward:g}"
+        if episode.truncated and not self._config.keep_truncated:
+            return "truncated"
+        if any(_arguments(call) is None for call in calls):
+            return "with a malformed call"
+        if not any(message["role"] == "assistant" for message in messages):
+            return "without a reply"
+        return None
+
+    def _row(self, messages: list[Message], reward: float, marks: Mapping[str, Any]) -> Any:
+        return {
+            "messages": list(map(_for_templates, messages)),
+            # As text, or Arrow would give every tool the parameters of all the others.
+            "tools": json.dumps(marks.get("tools") or []),
+            "reward": float(reward),
+            "group_id": marks["group_id"],
+        }
+
+    def _is_new(self, row: Mapping[str, Any]) -> bool:
+        """Ids of calls are random, so they do not tell conversations apart."""
+        said = [
+            (m["role"], m["content"], [call["function"] for call in m.get("tool_calls", ())])
+            for m in row["messages"]
+        ]
+        digest = hashlib.sha256(json.dumps([said, row["tools"]]).encode()).digest()
+        if digest in self._seen:
+            self._left_out["repeated"] += 1
+            return False
+        self._seen.add(digest)
+        return True
+
+
+def _for_templates(message: Message) -> Message:
+    """Chat templates take a call's arguments as an object, where OpenAI's API has text."""
+    plain = {key: message[key] for key in _MESSAGE_KEYS if message.get(key) is not None}
+    calls = [
+        call | {"function": {"name": call["function"]["name"], "arguments": _arguments(call)}}
+        for call in message.get("tool_calls") or ()
+    ]
+    return {"content": "", **plain} | ({"tool_calls": calls} if calls else {})
+
+
+def _arguments(call: Mapping[str, Any]) -> dict[str, Any] | None:
+    name, arguments = call["function"]["name"], call["function"]["arguments"]
+    try:
+        arguments = json.loads(arguments or "{}") if isinstance(arguments, str) else arguments
+    except (ValueError, RecursionError):
+        return None
+    return arguments if isinstance(arguments, dict) and name != MALFORMED_CALL else None

@@ -1,0 +1,173 @@
+"""The `train` job: roll out a batch, take a step, publish the weights."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import AsyncExitStack, contextmanager, suppress
+
+from environments.scheduling.ledger import Ledger
+from environments.scheduling.scheduler import Batch, OutOfTasks
+from rollout.config.schema import Config
+from rollout.errors import ConfigError, RunError, Terminated
+from rollout.jobs.base import Job, Running
+from rollout.jobs.best_checkpoint import BEST_STEP, BestStep
+from rollout.jobs.evaluation import ON_TRAINING_TASKS, evaluate
+from rollout.jobs.run_api_source import RunApiSource, open_run_api
+from rollout.jobs.signals import Termination
+from rollout.reporting.learning_monitor import LearningMonitor
+from rollout.reporting.metrics import Metrics, batch_metrics, staleness_metrics
+from rollout.reporting.progress import progress_bar, step_line, waiting_for
+
+log = logging.getLogger(__name__)
+
+
+class Training(Job):
+    name = "train"
+    _run_api: RunApiSource | None = None
+
+    @classmethod
+    def check(cls, config: Config) -> None:
+        if config.rollout.group_size < 2:
+            raise ConfigError(
+                f"rollout.group_size={config.rollout.group_size}: GRPO compares the episodes of a "
+                "group, so it needs at least 2"
+            )
+        if config.engine.backend == "openai":
+            raise ConfigError(
+                "engine=openai gives text with placeholder tokens, which cannot be trained on. "
+                "Use it with `rollout process` or `rollout evaluate`, or train with engine=vllm"
+            )
+        if config.engine.backend == "remote":
+            raise ConfigError(
+                "the trainer cannot send its weights to a server outside the cluster. Train with "
+                "engine=vllm, or feed that server's own trainer with `rollout serve engine=remote`"
+            )
+
+    def has_work(self) -> bool:
+        return not self.folder.checkpoint or self.folder.progress()[0] < self.config.train.steps
+
+    async def work(self, running: Running) -> None:
+        self._running, self._trainer = running, running.runtime.trainer
+        self._termination = Termination()
+        self._best = BestStep(self.config.eval.best_metric, self.folder.metrics())
+        self._learning = LearningMonitor(
+            getattr(self.feed.sources[0].env.config, "success_reward", 1)
+        )
+        running.scheduler.ledger = Ledger.after(self.folder.last_step() or {})
+        async with AsyncExitStack() as stack:
+            stack.enter_context(self._termination.listening())
+            if self.config.run_api.url:
+                source = open_run_api(self.config, running.runtime, self.folder)
+                self._run_api = await stack.enter_async_context(source)
+            try:
+                await self._train()
+            except Terminated:
+                await self._checkpoint()
+                raise Terminated(f"stopped after step {self._trainer.version}") from None
+            except OutOfTasks:
+                await self._checkpoint()
+                step = self._trainer.version + 1
+                raise RunError(f"the environment ran out of items in step {step}") from None
+
+    def conclude(self) -> str:
+        evaluations = [metrics for metrics in self.folder.metrics() if "eval/success" in metrics]
+        if not evaluations:
+            return "There is no held-out success to show: the environment has no `eval_items`."
+        first, last = evaluations[0], evaluations[-1]
+        is_trained_on = last.get(ON_TRAINING_TASKS) or self.feed.evaluates_on_training_tasks
+        title = "Success on training tasks" if is_trained_on else "Held-out success"
+        words = f"{title}: {first['eval/success']:.3f} before, {last['eval/success']:.3f} after."
+        if self.config.eval.keep_best and BEST_STEP in last:
+            words += f" The best is checkpoints/step-{last[BEST_STEP]}."
+        return words
+
+    async def _train(self) -> None:
+        config, steps, done = self.config, self.config.train.steps, self._trainer.version
+        if self.folder.last_step() is None:
+            with waiting_for(lambda: "the evaluation before the first step"):
+                await self._record({"step": 0} | await self._evaluate(0))
+        if self._best.step == done or (config.model.warm_start and not self.folder.checkpoint):
+            await self._checkpoint()
+        with progress_bar("Training", steps, done) as advance:
+            for step in range(done + 1, steps + 1):
+                batch, metrics = await self._step(step)
+                if step % config.rollout.eval_every == 0 or step == steps:
+                    metrics = await self._evaluate(step) | metrics
+                await self._record(metrics, batch)
+                self._learning.observe(metrics, len(batch.groups))
+                leaving = self._running.runtime.trainer_is_draining()
+                if step % config.train.checkpoint_every == 0 or leaving or self._best.step == step:
+                    await self._checkpoint()
+                advance()
+        await self._checkpoint()
+
+    async def _step(self, step: int) -> tuple[Batch, Metrics]:
+        metrics: Metrics = {"step": step, "time/started": time.time()}
+        with _timed(metrics, "time/step"):
+            with _timed(metrics, "time/rollout"):
+                batch = await self._termination.cuts_short(self._next_batch(step))
+            with _timed(metrics, "time/train"):
+                # Stored first, since a trainer that restarts takes its steps again from them.
+                self.folder.add_groups(step, batch.data)
+                metrics |= await self._trainer.step(batch.data)
+            metrics |= batch_metrics(batch, self._running.env_names)
+            metrics |= staleness_metrics(batch, step - 1)
+            _check_logprob_gap(metrics, self.config.train.max_logprob_gap)
+            with _timed(metrics, "time/weights"):
+                await self._trainer.publish_weights()
+            reported = await self._running.env_metrics()
+        return batch, reported | metrics
+
+    async def _next_batch(self, step: int) -> Batch:
+        if self._run_api:
+            return await self._run_api.next_batch(version=step - 1)
+        steps_ahead = min(self.config.train.max_staleness, self.config.train.steps - step)
+        algorithm = self.config.algorithm
+        resamples = algorithm.max_resamples if algorithm.dynamic_sampling else 0
+        return await self._running.scheduler.next_batch(steps_ahead, resamples)
+
+    async def _evaluate(self, step: int) -> Metrics:
+        """SIGTERM skips it, but for the first and the last, which every run has."""
+        timing: Metrics = {}
+        metrics: Metrics = {}
+        work = evaluate(self._running, self.feed, self.config.rollout.max_episodes, step)
+        needed = step in (0, self.config.train.steps)
+        with _timed(timing, "time/eval"), suppress(Terminated):
+            metrics = await (work if needed else self._termination.cuts_short(work))
+            if self.config.eval.keep_best:
+                metrics |= self._best.observe(step, metrics)
+        return metrics and metrics | timing
+
+    async def _checkpoint(self) -> None:
+        step, keep = self._trainer.version, self.config.train.keep_checkpoints
+        if self.folder.checkpoint and self.folder.progress()[0] == step:
+            return
+        position, keep_groups = self._running.scheduler.position, self.config.rollout.keep_groups
+        best = self._best.step
+        async with self.folder.new_checkpoint(step, position, keep, keep_groups, best) as path:
+            await self._trainer.save_checkpoint(path)
+
+    async def _record(self, metrics: Metrics, batch: Batch | None = None) -> None:
+        """Commits the step."""
+        batch = batch or Batch()
+        metrics = await self._running.record(metrics | self._running.scheduler.accounts(), batch)
+        self._running.runtime.dispatcher.forget(group.id for group in batch.played)
+        log.info(step_line(metrics, self.config.train.steps))
+
+
+def _check_logprob_gap(metrics: Metrics, limit: float) -> None:
+    """Only fresh samples are judged, since stale ones are meant to differ."""
+    gap = metrics["logprob/mismatch_mean"]
+    if metrics.get("staleness/max") == 0 and not gap <= limit:
+        raise RunError(
+            f"the engines and the trainer disagree: their logprobs for the same tokens and weights "
+            f"differ by {gap:.3g} on average (train.max_logprob_gap={limit}). The engines probably "
+            "did not load every weight of this architecture. Try engine=transformers to confirm it"
+        )
+
+
+@contextmanager
+def _timed(metrics: Metrics, key: str) -> Iterator[None]:
+    started = time.perf_counter()
+    yield
+    metrics[key] = time.perf_counter() - started

@@ -1,0 +1,175 @@
+"""Sets up the driver's replica of each environment, and checks it against the run's model."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+
+from actors.plan import EnvPlan, set_up_env
+from environments.atropos.hosted import is_agent_env, overrides
+from environments.loading import EnvSource
+from environments.messages import Tools
+from environments.prompt_env.prompt_env import PromptEnv
+from environments.scheduling.tasks import Source, TaskFeed
+from environments.tools.toolsets import check_toolsets
+from parsers import detect_parser, get_parser
+from parsers.bridge import TemplateError
+from rollout.config.schema import Config
+from rollout.errors import ConfigError
+from rollout.preflight.model import Model, unusable_template
+from rollout.reporting.progress import waiting_for
+
+log = logging.getLogger(__name__)
+
+LONGEST_PROMPTS_CHECKED = 100
+# By name, since users keep environments of their own in `environments/` too.
+SHIPPED = (
+    *("environments.prompt_env.", "environments.dataset_env.", "environments.file_chores."),
+    *("environments.hermes_swe_env.", "environments.benchmarks.terminalbench_2."),
+)
+
+
+class RunEnvs:
+    def __init__(
+        self,
+        config: Config,
+        sources: Mapping[str, tuple[EnvSource, float]],
+        model_folder: Path | None,
+    ) -> None:
+        self._config, self._sources, self._model_folder = config, sources, model_folder
+        self._members: list[Source] = []
+        self._tools: dict[str, Tools] = {}
+        self.feed = TaskFeed(self._members, config.run.seed)
+        self.plans: tuple[EnvPlan, ...] = ()
+
+    async def set_up(self, only_shipped: bool) -> None:
+        """Goes on where it stopped. Shipped environments need no tokenizer, so they need not wait
+        for the model, and a mistake in their data is refused seconds sooner.
+        """
+        for name, (source, weight) in list(self._sources.items())[len(self._members) :]:
+            if only_shipped and not source.env_class().__module__.startswith(SHIPPED):
+                return self._check_toolsets(source)
+            with waiting_for(lambda: "an environment to set up and read its data"):
+                self.plans += (await self._set_up(name, source, weight),)
+
+    def fit_to(self, model: Model | None, room: int | None) -> str:
+        """Returns the parser that the environments share."""
+        parsers = set()
+        for member, plan in zip(self._members, self.plans, strict=True):
+            if not (model and room and is_agent_env(member.env)):
+                continue
+            settings, tools = member.env.config, self._tools[member.name]
+            _check_opening(model, settings.system_prompt, tools, room)
+            if isinstance(member.env, PromptEnv):
+                _check_prompts(member.env, model, tools, room)
+                if self._config.model.scratch:
+                    log.warning("This run trains the quickstart's toy model. Give it model=NAME.")
+            if tools or plan.has_own_agent:
+                template = model.tokenizer.get_chat_template(None, tools)
+                parsers.add(_parser(settings.tool_call_parser, template))
+        if len({type(get_parser(name)) for name in parsers}) > 1:
+            raise ConfigError(
+                f"the environments ask for different parsers ({', '.join(sorted(parsers))}), but "
+                "they share one model. Set env.tool_call_parser for all of them"
+            )
+        # Without tools only reasoning is parsed, which every parser does.
+        return min(parsers, default="hermes")
+
+    async def _set_up(self, name: str, source: EnvSource, weight: float) -> EnvPlan:
+        config, index = self._config, len(self._members)
+        env = await set_up_env(source, self._model_folder, config.run.seed)
+        collects = overrides(env, "collect_trajectories", "collect_trajectory")
+        self._members.append(Source(name, env, weight, collects))
+        plan = EnvPlan(name, source, collects=True, evaluates=True)
+        if is_agent_env(env):
+            try:
+                tools = self._tools[name] = await self.feed.add_eval_tasks(
+                    index, **config.eval.sampling
+                )
+            except ValueError as error:
+                raise ConfigError(f"env: {error}") from error
+            if tools and config.sandbox.backend == "none":
+                raise ConfigError(
+                    f"sandbox=none forbids sandboxes, and {name} offers tools that run in one. "
+                    "Set env.enabled_toolsets=[], or sandbox=local"
+                )
+            settings, own_agent = env.config, env.has_own_agent()
+            has_items = any(task.env == index for task in self.feed.eval_tasks)
+            evaluates = overrides(env, "evaluate") and not has_items
+            timeouts = settings.terminal_timeout, settings.reward_timeout
+            has_tools = bool(tools or own_agent or settings.distribution)
+            plan = EnvPlan(name, source, *timeouts, own_agent, collects, evaluates, has_tools)
+            if not (weight or has_items or evaluates):
+                raise ConfigError(f"env.mix.{name}.weight=0, and it has nothing to evaluate on")
+        if plan.evaluates and config.eval.sampling:
+            keys = " and ".join(f"eval.{key}" for key in config.eval.sampling)
+            log.warning(f"{name} samples by itself in its own `evaluate`, without {keys}.")
+        return plan
+
+    def _check_toolsets(self, source: EnvSource) -> None:
+        """Early, where no `setup` could register further ones."""
+        env_class = source.env_class()
+        hooks = env_class.setup, env_class.__init__
+        if all(hook.__module__ == "environments.hermes_base_env" for hook in hooks):
+            settings = source.env_config()
+            try:
+                check_toolsets(settings.enabled_toolsets, settings.disabled_toolsets)
+            except ValueError as error:
+                raise ConfigError(f"env: {error}") from error
+
+
+def _check_prompts(env: PromptEnv, model: Model, tools: Tools, room: int) -> None:
+    """The longest must render. Those that do not fit would lose their episodes."""
+    items = sorted((*env.items, *env.eval_set_items), key=lambda item: -len(str(item.prompt)))
+    too_long = []
+    for item in items[:LONGEST_PROMPTS_CHECKED]:
+        try:
+            length = len(model.bridge.start(env.opening_messages(item), tools))
+        except TemplateError as error:
+            raise ConfigError(f"task {item.name}: {unusable_template(error)}") from error
+        if length >= room:
+            too_long.append(item.name)
+    if not too_long:
+        return
+    count = f"{'at least ' * (len(too_long) == LONGEST_PROMPTS_CHECKED)}{len(too_long)}"
+    problem = (
+        f"{count} of {len(items):,} prompts, such as that of {too_long[0]}, leave no room for a "
+        f"reply in a context window of {room}. Raise engine.context_length, or shorten them"
+    )
+    if len(too_long) == len(items):
+        raise ConfigError(problem)
+    log.warning(f"{problem[0].upper()}{problem[1:]}. Their episodes will be lost.")
+
+
+def _check_opening(model: Model, system: str | None, tools: Tools, context_length: int) -> None:
+    """What every episode starts with must render, and must fit."""
+    messages = [{"role": "system", "content": system}] if system else []
+    try:
+        model.bridge.check_tools(tools)
+        length = len(model.bridge.start([*messages, {"role": "user", "content": "?"}], tools))
+    except TemplateError as error:
+        raise unusable_template(error) from error
+    if length >= context_length:
+        raise ConfigError(
+            f"the system prompt and tools take {length} tokens, which leaves no room for a reply "
+            f"in a context window of {context_length}. Raise engine.context_length, or enable "
+            "fewer toolsets"
+        )
+
+
+def _parser(name: str, template: str) -> str:
+    try:
+        detected = detect_parser(template)
+    except ValueError as error:
+        if name == "auto":
+            raise ConfigError(f"env.tool_call_parser=auto: {error}") from error
+        detected = None
+    if name == "auto":
+        log.info(f"Tool-call parser: {detected}, picked from the model's chat template.")
+        return str(detected)
+    try:
+        parser = get_parser(name)
+    except KeyError as error:
+        raise ConfigError(f"env.tool_call_parser: {error.args[0]}") from None
+    if detected and type(parser) is not type(get_parser(detected)):
+        log.warning(f"The chat template writes {detected} calls, and the parser reads {name}.")
+    return name

@@ -1,0 +1,121 @@
+"""Checks all that can be checked before an actor starts, and makes the plan that starts them."""
+
+import importlib.util
+import logging
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+from atroposlib.envs.server_handling.server_baseline import ReasoningConfig
+
+from actors.plan import Plan
+from environments.loading import LoadError, load_function
+from environments.scheduling.tasks import TaskFeed
+from environments.tools import user_tools
+from parsers import get_parser
+from rollout.config.schema import Config
+from rollout.errors import ConfigError
+from rollout.preflight.env_config import env_sources
+from rollout.preflight.envs import RunEnvs
+from rollout.preflight.external_server import with_server
+from rollout.preflight.model import Model, find_model
+from rollout.preflight.tinker import with_tinker
+from rollout.reporting.progress import waiting_for
+from rollout.reporting.tracking import check_tracking
+from rollout.storage.run_folder import RunFolder
+from sandboxes.extras import missing_extra, missing_vllm
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    plan: Plan
+    model: Model | None
+    feed: TaskFeed
+
+
+async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool) -> Prepared:
+    engine = config.engine
+    check_tracking(config.tracking)
+    if engine.backend == "vllm" and not engine.plugin and not importlib.util.find_spec("vllm"):
+        raise ConfigError(f"{missing_vllm()}\nOr use engine=transformers.")
+    if engine.backend == "tinker" and not importlib.util.find_spec("tinker"):
+        raise ConfigError(missing_extra("tinker", "tinker"))
+    try:
+        sources = env_sources(config, trains, _split_defaults(folder))
+        if config.model.warm_start:
+            load_function(config.model.warm_start.teacher)
+    except LoadError as error:
+        raise ConfigError(str(error)) from error
+    if engine.is_outside:
+        engine = with_server(engine, config.model.name, next(iter(sources.values()))[0])
+    elif engine.backend == "tinker":
+        engine = with_tinker(config)
+    model = None
+    envs = RunEnvs(config, sources, scratch if engine.backend != "openai" else None)
+    await envs.set_up(only_shipped=True)
+    if engine.backend != "openai":
+        holds_weights = engine.backend not in ("remote", "tinker")
+        if not holds_weights and config.model.name is None:
+            raise ConfigError(f"engine={engine.backend} needs model=NAME, for its tokenizer")
+        with waiting_for(lambda: "the model's config and tokenizer"):
+            model = find_model(config.model, folder.checkpoint if holds_weights else None, scratch)
+        length = _context_length(engine.context_length, model.context_length)
+        engine = engine.model_copy(update={"context_length": length})
+
+    await envs.set_up(only_shipped=False)
+    feed, parser = envs.feed, envs.fit_to(model, engine.context_length)
+    plan = Plan(
+        run_id=folder.id,
+        seed=config.run.seed,
+        cluster=config.cluster,
+        engine=engine,
+        sandbox=config.sandbox,
+        train=config.train,
+        algorithm=config.algorithm,
+        model=model.files if model else None,
+        template_kwargs=config.model.template_kwargs,
+        parser=parser,
+        envs=envs.plans,
+        trains=trains,
+        reasoning=None if model else _reasoning(feed.sources[0].env.config),
+        env_has_own_parser=not type(get_parser(parser)).__module__.startswith("parsers."),
+        user_tools=cloudpickle.dumps(user_tools()) if user_tools() else None,
+    )
+    return Prepared(_with_roles_needed(plan), model, feed)
+
+
+def _split_defaults(folder: RunFolder) -> dict[str, Any]:
+    """A job that trains on nothing has no reason to hold rows out."""
+    share = {} if folder.job in ("train", "serve") else {"eval_share": 0}
+    return {"held_out_by": folder.held_out_by, **share}
+
+
+def _with_roles_needed(plan: Plan) -> Plan:
+    """A job asks for no node and no GPU that it would not use."""
+    cluster, engine, train = plan.cluster, plan.engine, plan.train
+    if engine.backend not in ("vllm", "transformers"):
+        cluster = cluster.model_copy(update={"engine_resource": None, "trainer_resource": None})
+        engine, train = engine.model_copy(update={"gpus": 0}), train.model_copy(update={"gpus": 0})
+    elif not plan.trains:
+        # The trainer only reads the weights and hands them to the engines.
+        cluster = cluster.model_copy(update={"trainer_resource": cluster.engine_resource})
+        train = train.model_copy(update={"gpus": 0, "ranks": 1, "lora_rank": None})
+    return replace(plan, cluster=cluster, engine=engine, train=train)
+
+
+def _reasoning(env_config: Any) -> ReasoningConfig:
+    try:
+        return ReasoningConfig.from_env_config(env_config)
+    except ValueError as error:
+        raise ConfigError(f"env.reasoning_effort: {error}") from None
+
+
+def _context_length(asked: int | None, limit: int | None) -> int:
+    if asked and limit and asked > limit:
+        raise ConfigError(f"engine.context_length={asked} is beyond the model's {limit} positions")
+    if length := asked or limit:
+        return length
+    raise ConfigError("the model states no context length, so set engine.context_length")

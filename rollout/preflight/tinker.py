@@ -1,0 +1,30 @@
+"""Settles Tinker's model name and key, and refuses what it cannot do."""
+
+import os
+
+from pydantic import SecretStr
+
+from actors.config import EngineConfig
+from rollout.config.schema import Config
+from rollout.errors import ConfigError
+
+
+def with_tinker(config: Config) -> EngineConfig:
+    engine, algorithm, train = config.engine, config.algorithm, config.train
+    if config.model.name is None:
+        raise ConfigError("engine=tinker needs model=NAME, one of Tinker's base models")
+    key = engine.api_key or SecretStr(os.getenv("TINKER_API_KEY", ""))
+    if not key:
+        raise ConfigError("engine=tinker needs TINKER_API_KEY")
+    beyond_tinker = {
+        "model.warm_start": config.model.warm_start,
+        "algorithm.loss": ":" in algorithm.loss,
+        "algorithm.ratio": algorithm.ratio != "token",
+        "algorithm.kl_coef": algorithm.kl_coef,
+        "algorithm.importance_cap": algorithm.importance_cap,
+        "train.minibatches": train.minibatches > 1,
+        "train.epochs": train.epochs > 1,
+    }
+    if keys := [name for name, is_set in beyond_tinker.items() if is_set]:
+        raise ConfigError(f"engine=tinker cannot work with this setting of {', '.join(keys)}")
+    return engine.model_copy(update={"api_key": key, "model": engine.model or config.model.name})

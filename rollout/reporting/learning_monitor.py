@@ -1,0 +1,45 @@
+"""Warns when a run can learn nothing from its rollouts, and names the likely fix."""
+
+import logging
+from collections.abc import Mapping
+
+log = logging.getLogger(__name__)
+
+UNIFORM_STEPS = 3
+CUT_OFF_SHARE = 0.5
+
+
+class LearningMonitor:
+    """Each warning comes once, and again only after its cause has gone and come back."""
+
+    def __init__(self, success_reward: float) -> None:
+        self._success_reward = success_reward
+        self._uniform_steps = 0
+        self._was_cut_off = False
+
+    def observe(self, metrics: Mapping[str, float], groups: int) -> None:
+        self._uniform_steps = self._uniform_steps + 1 if metrics["groups/uniform"] == groups else 0
+        if self._uniform_steps == UNIFORM_STEPS:
+            log.warning(
+                f"For {UNIFORM_STEPS} steps, the episodes of each group have had equal rewards, so "
+                f"nothing is being learned. {self._uniform_fix(metrics['reward/mean'])}"
+            )
+        cut, scored = metrics["episodes/cut_off"], metrics["episodes/scored"]
+        is_cut_off = cut > CUT_OFF_SHARE * scored
+        if is_cut_off and not self._was_cut_off:
+            log.warning(
+                f"{cut} of {scored} replies were cut off before their end. Raise "
+                "env.max_token_length or engine.context_length, or ask for a shorter answer."
+            )
+        self._was_cut_off = is_cut_off
+
+    def _uniform_fix(self, reward: float) -> str:
+        if reward >= self._success_reward:
+            return "The model solves every task: stop here, or give it harder ones."
+        if reward > 0:
+            return "Raise env.agent_temperature or rollout.group_size, or give partial credit."
+        return (
+            "No episode earns a reward. Read one with `rollout episode`, and check the reward with "
+            "its --reply. Then try easier tasks, partial credit such as reward=exact,contains, or "
+            "a warm start."
+        )

@@ -1,0 +1,90 @@
+"""Sums up episodes as flat metrics."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from statistics import fmean
+
+from environments.episode.reward_parts import mean_numbers, plain_info
+from environments.models.managed_server import NO_LOGPROB
+from environments.outcome import Scored
+from environments.scheduling.scheduler import Batch
+from rollout.reporting.bottleneck import mean_waits
+
+Metrics = dict[str, float]
+
+
+def batch_metrics(batch: Batch, env_names: Sequence[str] = ()) -> Metrics:
+    played = batch.played
+    stages = Counter(lost.stage for group in played for lost in group.lost)
+    episodes = [episode for group in batch.groups for episode in group.scored]
+    metrics: Metrics = {
+        "episodes/scored": len(episodes),
+        "episodes/lost": stages.total(),
+        **{f"episodes/lost_{stage}": count for stage, count in stages.items()},
+        "episodes/retried": sum(group.retries for group in played),
+        "episodes/resumed": sum(episode.resumed for episode in episodes),
+        "episodes/truncated": sum(episode.truncated for episode in episodes),
+        "episodes/cut_off": sum(episode.cut_off for episode in episodes),
+        "groups/dropped": len(batch.dropped),
+        "groups/resampled": len(batch.resampled),
+        "groups/uniform": sum(group.is_uniform for group in batch.groups),
+        "tools/errors": sum(episode.tool_errors for episode in episodes),
+        "tools/malformed_calls": sum(episode.malformed_calls for episode in episodes),
+    }
+    if not episodes:
+        return metrics
+    # Resampling picks groups by their rewards, so leaving those out would hide all progress.
+    rewards: dict[int, list[float]] = defaultdict(list)
+    judged: dict[int, list[Scored]] = defaultdict(list)
+    for group in batch.groups + batch.resampled:
+        rewards[group.task.env] += group.rewards
+        judged[group.task.env] += group.scored
+    for env, own in rewards.items() if len(env_names) > 1 else ():
+        metrics |= named_for(env, env_names, _parts(judged[env]) | {"reward/mean": fmean(own)})
+    metrics |= _parts([episode for own in judged.values() for episode in own])
+    metrics |= mean_waits(e.timing.spans for e in episodes if e.timing) | _entropy(episodes)
+    return metrics | {
+        "reward/mean": fmean(reward for own in rewards.values() for reward in own),
+        "episodes/turns_mean": fmean(episode.turns for episode in episodes),
+        "episodes/tokens_mean": fmean(sum(len(s.tokens) for s in e.sequences) for e in episodes),
+    }
+
+
+def _parts(episodes: Sequence[Scored]) -> Metrics:
+    parts = mean_numbers("reward/", (episode.reward_parts for episode in episodes))
+    return parts | mean_numbers("info/", (plain_info(episode.info) for episode in episodes))
+
+
+def _entropy(episodes: Sequence[Scored]) -> Metrics:
+    """Tokens come from the whole distribution, so their mean surprise estimates it."""
+    rows = [sequence.logprobs for episode in episodes for sequence in episode.sequences]
+    unsampled = sum(row.count(NO_LOGPROB) for row in rows)
+    sampled = sum(map(len, rows)) - unsampled
+    total = sum(map(sum, rows)) - unsampled * NO_LOGPROB
+    return {"policy/entropy": -total / sampled} if sampled else {}
+
+
+def staleness_metrics(batch: Batch, version: int) -> Metrics:
+    """`version` is that of the weights that train on the batch. Outside groups may have none."""
+    known = [e.oldest_version for group in batch.groups for e in group.scored]
+    oldest = min((v for v in known if v is not None), default=None)
+    return {} if oldest is None else {"staleness/max": version - oldest}
+
+
+def named_for(env: int, env_names: Sequence[str], metrics: Mapping[str, float]) -> Metrics:
+    """In a mix, an environment's own metrics go under its name."""
+    prefix = f"{env_names[env]}/" if len(env_names) > 1 else ""
+    return {prefix + key: value for key, value in metrics.items()}
+
+
+def merge_reports(
+    reports: Iterable[tuple[int, int, Metrics]], env_names: Sequence[str], prefix: str = ""
+) -> Metrics:
+    """Averages what the replicas of each environment report, weighted by their work."""
+    values, weights = defaultdict(list), defaultdict(list)
+    for env, work, report in reports:
+        metrics = {prefix + key.removeprefix(prefix): value for key, value in report.items()}
+        for key, value in named_for(env, env_names, metrics).items():
+            values[key].append(value)
+            weights[key].append(work)
+    return {key: fmean(values[key], weights[key]) for key in values}

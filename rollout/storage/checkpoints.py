@@ -1,0 +1,141 @@
+"""What a run folder holds of each training step: its groups, evaluation and checkpoint.
+
+A checkpoint appears whole or not at all. Nothing that it makes needless goes before it has.
+"""
+
+import json
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from itertools import islice
+from pathlib import Path
+
+from environments.data.jsonl import ResultLog, finished_length, sync, write_atomic
+
+RECORD = "driver.json"
+
+
+@dataclass(frozen=True)
+class Record:
+    """The driver's part of a checkpoint. It holds enough to finish tidying after a kill."""
+
+    step: int = 0
+    position: int = 0
+    since: int = 0
+    """The step of the checkpoint before."""
+    keep: int | None = None
+    keep_groups: int | None = None
+    best: int | None = None
+    """The step whose checkpoint outlives `keep`."""
+
+    def kept_of(self, steps: Iterable[int]) -> list[int]:
+        ordered = sorted(steps)
+        newest = ordered[-self.keep :] if self.keep else ordered
+        return [step for step in ordered if step in newest or step == self.best]
+
+    @property
+    def steps_to_trim(self) -> range:
+        return range(0) if self.keep_groups is None else range(self.since + 1, self.step + 1)
+
+
+def step_of(name: str) -> int | None:
+    """Of a step's episodes or checkpoint, or of a file in one, by its path in the run folder."""
+    match = re.fullmatch(r"(?:groups|evals)/step-(\d+)\.jsonl|checkpoints/step-(\d+)(/.*)?", name)
+    return int(match[1] or match[2]) if match else None
+
+
+class SavedSteps:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._unfinished = folder / ".unfinished"
+        self._trimmed = folder / "groups" / ".trimmed"
+        """The last step whose groups were trimmed, in case its checkpoint is deleted by hand."""
+
+    def checkpoints(self) -> dict[int, Path]:
+        return self._by_step("checkpoints")
+
+    def group_files(self) -> dict[int, Path]:
+        return self._by_step("groups")
+
+    def eval_files(self) -> dict[int, Path]:
+        return self._by_step("evals")
+
+    @property
+    def newest(self) -> Path | None:
+        steps = self.checkpoints()
+        return steps[max(steps)] if steps else None
+
+    def record(self) -> Record:
+        """The newest checkpoint's."""
+        newest = self.newest
+        return Record(**json.loads((newest / RECORD).read_text())) if newest else Record()
+
+    def groups(self, step: int) -> ResultLog:
+        return ResultLog(self._folder / "groups" / f"step-{step}.jsonl")
+
+    def evaluation(self, step: int) -> ResultLog:
+        return ResultLog(self._folder / "evals" / f"step-{step}.jsonl")
+
+    def has_whole_batch(self, step: int) -> bool:
+        path = self.groups(step).path
+        if step <= self._last_trimmed() or not path.exists():
+            return False
+        with path.open("rb") as file:
+            return finished_length(file) == path.stat().st_size
+
+    def begin_checkpoint(self, record: Record) -> Path:
+        draft = self._unfinished / uuid.uuid4().hex[:8]
+        write_atomic(draft / RECORD, [json.dumps(asdict(record))])
+        return draft
+
+    def commit_checkpoint(self, draft: Path, record: Record) -> None:
+        final = self._folder / "checkpoints" / f"step-{record.step}"
+        try:
+            for path in (*draft.rglob("*"), draft):
+                sync(path)
+            final.parent.mkdir(exist_ok=True)
+            draft.rename(final)
+            sync(final.parent)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+        steps = self.checkpoints()
+        for old in steps.keys() - record.kept_of(steps):
+            shutil.rmtree(steps[old].rename(draft))
+        self._trim(record)
+
+    def tidy(self) -> None:
+        """Finishes or removes what a killed writer left half done."""
+        shutil.rmtree(self._unfinished, ignore_errors=True)
+        for kind in ("groups", "evals"):
+            for path in self._folder.glob(f"{kind}/.*.unfinished"):
+                path.unlink()
+        self._trim(self.record())
+
+    def forget_after(self, step: int) -> None:
+        for later, path in (*self.group_files().items(), *self.eval_files().items()):
+            if later > step:
+                path.unlink()
+        if self._last_trimmed() > max(step, 0):
+            write_atomic(self._trimmed, [str(step)])
+
+    def _trim(self, record: Record) -> None:
+        for step in record.steps_to_trim:
+            if not (path := self.groups(step).path).exists():
+                continue
+            with path.open("rb") as file:
+                length = sum(map(len, islice(file, record.keep_groups)))
+            if length < path.stat().st_size:
+                if self._last_trimmed() < record.step:
+                    write_atomic(self._trimmed, [str(record.step)])
+                os.truncate(path, length)
+
+    def _last_trimmed(self) -> int:
+        return int(self._trimmed.read_text()) if self._trimmed.exists() else 0
+
+    def _by_step(self, kind: str) -> dict[int, Path]:
+        paths = (self._folder / kind).glob("step-*")
+        steps = ((step_of(f"{kind}/{path.name}"), path) for path in paths)
+        return {step: path for step, path in steps if step is not None}

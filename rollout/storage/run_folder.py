@@ -1,0 +1,293 @@
+"""The run folder.
+
+A file or checkpoint appears whole or not at all. A step is committed by its line in metrics.jsonl.
+Resuming keeps the committed steps after the newest checkpoint, which the trainer takes again from
+their stored groups.
+"""
+
+import asyncio
+import json
+import logging
+import math
+import re
+import shutil
+import time
+import uuid
+from collections.abc import AsyncIterator, Collection, Iterable, Iterator, Mapping
+from contextlib import (
+    AbstractContextManager,
+    ExitStack,
+    asynccontextmanager,
+    contextmanager,
+    nullcontext,
+    suppress,
+)
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from environments.data.jsonl import ResultLog, write_atomic
+from environments.data.redaction import redact
+from rollout.config.resume import Values, refused_changes, shaping_changes
+from rollout.errors import ConfigError
+from rollout.storage.checkpoints import Record, SavedSteps
+from rollout.storage.local_disk import locked, naming_a_full_disk, naming_the_trainers_full_disk
+from rollout.storage.remote.mirror import MANIFEST
+from rollout.storage.remote.remote_copy import RemoteCopy
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+EPISODES = "episodes"
+RESULT_FILES = ("groups.jsonl", "samples.jsonl", "sft.jsonl", "metrics.json", "sent.jsonl")
+OWN_NAMES = ("config.yaml", "metrics.jsonl", "groups", "checkpoints", *RESULT_FILES)
+
+
+class RunFolder:
+    """Making one changes nothing on disk. With a `remote`, `path` is that URL's staging copy."""
+
+    def __init__(self, path: Path, job: str = "train", remote: RemoteCopy | None = None) -> None:
+        self.path, self.job, self._remote = path, job, remote
+        self.location = remote.location if remote else str(path)
+        """The folder as the user knows it, without credentials."""
+        self._metrics, self._steps = ResultLog(path / "metrics.jsonl"), SavedSteps(path)
+        self._is_open = False
+        self.id = uuid.uuid4().hex[:12]
+        self.held_out_by = "content"
+        """A run keeps the rule that it began with, or it would train on its held-out tasks."""
+        if path.exists() and not path.is_dir():
+            raise ConfigError(f"run.dir: {path} is a file, not a folder")
+        if not remote:
+            self._identify([name for name in OWN_NAMES if (path / name).exists()])
+
+    @classmethod
+    def at(cls, setting: str | None, job: str = "train") -> "RunFolder":
+        if setting is None:
+            name = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
+            return cls(Path.home() / "rollout-runs" / name, job)
+        if "://" in setting and not setting.startswith("file://"):
+            return cls._at_url(setting, job)
+        path = Path(setting.removeprefix("file://")).expanduser().resolve()
+        if "working_dir_files" in path.parts:
+            raise ConfigError(
+                f"run.dir={setting} lies in the Ray job's working directory, "
+                "which Ray deletes. Give an absolute path"
+            )
+        if setting.startswith("file://"):
+            return cls._at_url(f"file://{path}", job)
+        if (path / MANIFEST).exists():
+            raise ConfigError(f"{path} was written as a URL. Give it as run.dir=file://{path}")
+        return cls(path, job)
+
+    @classmethod
+    def _at_url(cls, url: str, job: str) -> "RunFolder":
+        remote = RemoteCopy(url)
+        return cls(remote.staging, job, remote)
+
+    @property
+    def episodes_url(self) -> str:
+        """Where snapshots of unfinished episodes go. It keeps a URL's password: never show it."""
+        if not self._remote:
+            return f"{self.location}/{EPISODES}"
+        base, mark, query = self._remote.url.partition("?")
+        return f"{base.rstrip('/')}/{EPISODES}{mark}{query}"
+
+    @property
+    def checkpoint(self) -> Path | None:
+        """The newest one."""
+        return self._steps.newest
+
+    def progress(self) -> tuple[int, int]:
+        """The newest checkpoint's step, and how many tasks the run had used by then."""
+        record = self._steps.record()
+        return record.step, record.position
+
+    def check_resumable(self, config: Values) -> None:
+        results = (self.path / name for name in RESULT_FILES)
+        has_results = any(path.exists() and path.stat().st_size for path in results)
+        before = self._saved_config()
+        if not before or not (has_results or self.checkpoint or self._last_committed() > 0):
+            return
+        if changes := refused_changes(before, self._to_save(config), self.job):
+            raise ConfigError(
+                f"{changes[0].key} differs from the run in {self.location}, so that run cannot go "
+                f"on: {'; '.join(map(str, changes))}. Restore it, or choose another run.dir"
+            )
+
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        """Around all that a job does. A URL is leased and fetched first, and up to date after."""
+        if self._is_open:
+            yield
+            return
+        with ExitStack() as stack:
+            if self._remote:
+                self._identify(stack.enter_context(self._remote.following()))
+            stack.enter_context(naming_a_full_disk(self.path))
+            stack.callback(setattr, self, "_is_open", False)
+            self._is_open = True
+            if self._steps.record().steps_to_trim:
+                # A run that was killed after its last checkpoint never gets to `writing` again.
+                with suppress(ConfigError), self._locked():
+                    self._steps.tidy()
+            yield
+
+    @contextmanager
+    def writing(self, config: Values) -> Iterator[None]:
+        """Takes the folder for this process alone, and puts it back to its last committed step."""
+        with self.opened(), self._locked():
+            self._steps.tidy()
+            self._metrics.mend()
+            identity = {"format": FORMAT, "id": self.id, "job": self.job}
+            self.write("run.json", json.dumps(identity | {"held_out_by": self.held_out_by}) + "\n")
+            # The config comes after its rollback, or a kill in between would hide the change.
+            self._roll_back(now := self._to_save(config))
+            self.write("config.yaml", yaml.safe_dump(now, sort_keys=False))
+            with self._remote.pushing() if self._remote else nullcontext():
+                yield
+
+    @asynccontextmanager
+    async def watched(self) -> AsyncIterator[None]:
+        """Stops the block with a RunError once the URL is another driver's, or out of reach."""
+        async with self._remote.watched() if self._remote else nullcontext():
+            yield
+
+    async def keep_up(self) -> None:
+        """Waits while a URL is far behind. For jobs that write much and take no checkpoints."""
+        if self._remote and self._remote.is_behind:
+            await asyncio.to_thread(self._remote.catch_up)
+
+    def write(self, name: str, text: str) -> None:
+        with self._changing():
+            write_atomic(self.path / name, [text])
+
+    def metrics(self) -> list[dict[str, Any]]:
+        return self._metrics.read()
+
+    def last_step(self) -> dict[str, Any] | None:
+        """The last line of the metrics."""
+        return self._metrics.last()
+
+    def add_metrics(self, metrics: Mapping[str, float]) -> None:
+        finite = {key: value if math.isfinite(value) else None for key, value in metrics.items()}
+        with self._changing():
+            self._metrics.append(finite)
+
+    def groups(self, step: int) -> list[dict[str, Any]]:
+        return self._steps.groups(step).read()
+
+    def add_groups(self, step: int, groups: Iterable[Mapping[str, Any]]) -> None:
+        """The whole batch, which a resumed run may have to train on again."""
+        with self._changing():
+            self._steps.groups(step).replace(groups)
+
+    def add_evaluation(self, step: int, samples: Iterable[Mapping[str, Any]]) -> None:
+        with self._changing():
+            self._steps.evaluation(step).replace(samples)
+
+    @asynccontextmanager
+    async def new_checkpoint(
+        self,
+        step: int,
+        position: int,
+        keep: int | None,
+        keep_groups: int | None = None,
+        best: int | None = None,
+    ) -> AsyncIterator[Path]:
+        """Older checkpoints and surplus groups go only once the block has filled the new one."""
+        record = Record(step, position, self.progress()[0], keep, keep_groups, best)
+        with self._changing():
+            draft = self._steps.begin_checkpoint(record)
+        try:
+            with naming_the_trainers_full_disk(self.path):
+                yield draft
+        except BaseException:
+            shutil.rmtree(draft, ignore_errors=True)
+            raise
+        commit = asyncio.ensure_future(asyncio.to_thread(self._commit, draft, record))
+        try:
+            await asyncio.shield(commit)
+        finally:
+            await asyncio.wait([commit])  # Its thread cannot be cancelled.
+
+    def _locked(self) -> AbstractContextManager[None]:
+        """A staging folder is locked for as long as it is open."""
+        return nullcontext() if self._remote else locked(self.path, self.location)
+
+    def _commit(self, draft: Path, record: Record) -> None:
+        paused = self._remote.paused() if self._remote else nullcontext()
+        with paused, naming_a_full_disk(self.path):
+            self._steps.commit_checkpoint(draft, record)
+
+    @contextmanager
+    def _changing(self) -> Iterator[None]:
+        if self._remote and self._remote.failure:
+            raise self._remote.failure
+        with naming_a_full_disk(self.path):
+            yield
+
+    def _identify(self, present: Collection[str]) -> None:
+        if (self.path / "run.json").exists():
+            identity = json.loads((self.path / "run.json").read_text())
+            if identity["format"] > FORMAT:
+                raise ConfigError(
+                    f"{self.location} was written by a newer release of rollout-cluster"
+                )
+            if (earlier := identity.get("job", "train")) != self.job:
+                raise ConfigError(
+                    f"{self.location} holds a `{earlier}` run. Give `{self.job}` another run.dir"
+                )
+            self.id, self.held_out_by = identity["id"], identity.get("held_out_by", "name")
+            return
+        for name in OWN_NAMES:
+            if name in present:
+                raise ConfigError(f"run.dir: {self.location} has a {name} that is not from a run")
+
+    def _saved_config(self) -> Values | None:
+        path = self.path / "config.yaml"
+        return yaml.safe_load(path.read_bytes()) if path.exists() else None
+
+    def _to_save(self, config: Values) -> Values:
+        return redact({**config, "run": {**config["run"], "dir": self.location}})
+
+    def _last_committed(self) -> int:
+        """The last step that the newest checkpoint and stored groups lead to. -1 is before 0."""
+        last = self.progress()[0] if self.checkpoint else -1
+        for metrics in self._metrics if self.job == "train" else ():
+            if (step := metrics["step"]) == last + 1 and (
+                step == 0 or ("data/position" in metrics and self._steps.has_whole_batch(step))
+            ):
+                last = step
+        return last
+
+    def _roll_back(self, config: Values) -> None:
+        before = self._saved_config()
+        changes = shaping_changes(before, config) if before else []
+        if self.job != "train":
+            if changes:
+                self._forget_episodes_after(-1)
+            return
+        saved, committed = self.progress()[0] if self.checkpoint else -1, self._last_committed()
+        step = saved if changes else max(saved, min(committed, config["train"]["steps"]))
+        if changes and step < committed:
+            start = f"the checkpoint of step {step}" if self.checkpoint else "its start"
+            log.warning(f"{'; '.join(map(str, changes))}, so the run goes back to {start}.")
+        self._forget_episodes_after(-1 if changes else step)
+        if (last := self.last_step()) and last["step"] > step:
+            self._metrics.replace(metrics for metrics in self._metrics if metrics["step"] <= step)
+        self._steps.forget_after(step)
+
+    def _forget_episodes_after(self, version: int) -> None:
+        """Their snapshots hold tokens from weights that the run no longer has."""
+
+        def is_later(name: str) -> bool:
+            match = re.search(r"@(\d+)$", name)
+            return match is not None and int(match[1]) > version
+
+        if self._remote:
+            self._remote.delete_in(EPISODES, is_later)
+            return
+        for path in (self.path / EPISODES).rglob("*"):
+            if path.is_file() and is_later(path.name):
+                path.unlink(missing_ok=True)
