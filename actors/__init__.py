@@ -1,4 +1,4 @@
-"""All Ray code: the cluster, and thin actors around the layers below."""
+"""This package holds all Ray code: the cluster, and thin actors around the layers below."""
 
 import rollout_packages
 

@@ -1,4 +1,4 @@
-"""A model without its weights, small enough to hand to every actor."""
+"""A model's config and tokenizer, without weights, are small enough to send to every actor."""
 
 import json
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from parsers.bridge import TokenBridge
 
 @dataclass(frozen=True)
 class ModelFiles:
-    """The config and tokenizer files, by their path in a model folder."""
+    """This holds the config and tokenizer files, keyed by their path in a model folder."""
 
     contents: Mapping[str, bytes]
 
@@ -37,7 +37,7 @@ class ModelFiles:
 
 
 def load_tokenizer(folder: Path) -> Any:
-    """Exactly what the driver saved. AutoTokenizer would import torch, which takes seconds."""
+    """Loads exactly what the driver saved. AutoTokenizer would take seconds to import torch."""
     from transformers import PreTrainedTokenizerFast
 
     return PreTrainedTokenizerFast.from_pretrained(folder)

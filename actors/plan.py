@@ -1,4 +1,4 @@
-"""Everything that a run's actors are started with, already checked by the driver."""
+"""A plan holds everything that a run's actors start with. The driver has already checked it."""
 
 import pickle
 import random
@@ -49,28 +49,28 @@ class Plan:
     train: TrainConfig
     algorithm: AlgorithmConfig
     model: ModelFiles | None
-    """None where a server outside the cluster takes text."""
+    """This is None when an external server takes text."""
     template_kwargs: dict[str, Any]
     parser: str
     envs: tuple[EnvPlan, ...]
     trains: bool = True
     reasoning: Any = None
-    """Atropos's ReasoningConfig, for a server that takes text."""
+    """This is Atropos's ReasoningConfig, for a server that takes text."""
     env_has_own_parser: bool = False
     user_tools: bytes | None = None
-    """Still pickled, since they may refer to the environment's module."""
+    """They stay pickled, since they may refer to the environment's module."""
     snapshots: SnapshotPlan | None = None
     run_api: RunApiConfig | None = None
-    """Set where the run serves /generate."""
+    """This is set when the run serves /generate."""
 
     @property
     def takes_turns(self) -> bool:
-        """The engines and the trainer alternate, so neither need leave cores for the other."""
+        """Whether the engines and the trainer alternate, so that each may use every core."""
         return self.trains and not self.train.max_staleness and not self.run_api
 
     @property
     def expects_sandboxes(self) -> bool:
-        """Otherwise the back end is left alone, unless a reward asks for a sandbox."""
+        """If not, the sandbox back end starts only when a reward asks for a sandbox."""
         return any(env.has_tools for env in self.envs)
 
     def load_parser(self) -> ToolCallParser:
@@ -92,7 +92,7 @@ class Plan:
 async def set_up_env(
     source: EnvSource, model_folder: Path | None, seed: int, server: Any = None
 ) -> Any:
-    """Seeded alike in every process, so that all replicas shuffle and split their data alike."""
+    """Every process uses the same seed, so that all replicas shuffle and split their data alike."""
     random.seed(seed)
     np.random.seed(seed)
     env = source.build(model_folder)

@@ -1,4 +1,4 @@
-"""A run's actors: started side by side, replaced when they die, and all ended with the run."""
+"""Starts a run's actors in parallel, replaces those that die, and stops them when the run ends."""
 
 import asyncio
 import logging
@@ -14,10 +14,10 @@ from actors.episodes.dispatcher import Dispatcher
 from actors.episodes.replicas import Report
 from actors.plan import Plan
 from actors.roles import LISTENERS, Roles
-from actors.rpc.handle import ActorDied, Peer
+from actors.rpc.handle import ActorDied, Handle
 from actors.rpc.registry import Role
 from actors.supervision.activity import Activity
-from actors.supervision.actor_group import Crew
+from actors.supervision.actor_group import ActorGroup
 from actors.supervision.gauges import Gauges
 from actors.supervision.supervisor import Supervisor
 from actors.trainer.recovery import FaultTolerantTrainer, Restore
@@ -37,18 +37,18 @@ class Runtime:
         self.plan = plan
         self.activity, self.gauges = Activity(), Gauges(plan.run_id)
         self.trainer: Any = None
-        self._crews: dict[Role, Crew] = {}
+        self._groups: dict[Role, ActorGroup] = {}
         self._open = False
         self._deaths_reported = 0
         self._metrics_since = time.time()
-        self.dispatcher = Dispatcher(self._crews, episode_timeout, self.activity)
+        self.dispatcher = Dispatcher(self._groups, episode_timeout, self.activity)
         self._layouts = layouts(plan)
         self._supervisor = Supervisor(
-            self._crews, self._layouts, plan.cluster, self.activity, self.gauges
+            self._groups, self._layouts, plan.cluster, self.activity, self.gauges
         )
 
     async def start(self, restore: Restore, version: int = 0) -> None:
-        """The trainer is brought to `version` while the others start."""
+        """Starts every actor. The trainer is restored to `version` while the others start."""
         plan, gpus_taken = self.plan, {}
         if not plan.engine.is_outside:
             self.trainer = FaultTolerantTrainer(self._new_trainer, restore, version, self.activity)
@@ -56,38 +56,40 @@ class Runtime:
         roles = Roles(plan, self.trainer, self.dispatcher.saved_episodes, version)
         for layout in self._layouts:
             for role in layout.counts:
-                duties = roles.duties(role, layout)
-                self._crews[role] = Crew(duties, plan.cluster, self._changed, self.activity.hear)
-        await self._supervisor.settle(gpus_taken)
+                spec = roles.spec(role, layout)
+                self._groups[role] = ActorGroup(
+                    spec, plan.cluster, self._changed, self.activity.record
+                )
+        await self._supervisor.assign(gpus_taken)
         trainer_start = [self.trainer.start()] if self.trainer else []
         await _all(self._supervisor.await_start(gpus_taken), *trainer_start)
         if self.trainer and not plan.trains:
-            await self.trainer.rest()
+            await self.trainer.release_ranks()
         self._open = True
-        self._introduce()
+        self._publish_membership()
         await self.metrics()  # The start's own time belongs to no step.
 
     def still_starting(self) -> str:
-        """What `start` is waiting for. Another thread may ask."""
+        """Describes what `start` is waiting for. Another thread may call this."""
         waits = [
             STARTING.get(role, f"the {role}s")
-            for role, crew in list(self._crews.items())
-            if crew.is_starting
+            for role, group in list(self._groups.items())
+            if group.is_starting
         ]
         if self.trainer and not self.trainer.is_restored:
             waits.insert(0, "the trainer (download, load and warm start)")
-        return ", ".join(waits) or "nodes with room for the actors"
+        return ", ".join(waits) or "nodes with capacity for the actors"
 
     async def supervised(self, work: Awaitable[T]) -> T:
-        """Keeps the runtime whole while `work` runs, and ends it if that cannot be done."""
+        """Replaces dead actors while `work` runs, and cancels it if a role cannot be filled."""
         working = asyncio.ensure_future(work)
         await _all(working, self._supervisor.run(self._loads), until=asyncio.FIRST_COMPLETED)
         return working.result()
 
     async def reports(self) -> list[Report]:
-        """What each replica's `wandb_log` says of its work since the last call."""
+        """Returns what each replica's `wandb_log` has reported since the last call."""
 
-        async def report(replica: Peer) -> list[Report]:
+        async def report(replica: Handle) -> list[Report]:
             with suppress(ActorDied):
                 return await replica.call("report")
             return []
@@ -97,15 +99,15 @@ class Runtime:
             return list(chain.from_iterable(await asyncio.gather(*map(report, replicas))))
 
     async def metrics(self) -> dict[str, float]:
-        """Where the time has gone since the last call."""
+        """Returns the utilisation and cluster metrics for the time since the last call."""
         asking = (
-            crew.ask_status(peer, FRESH_STATUS_SECONDS)
-            for role, crew in self._crews.items()
+            group.ask_status(actor, FRESH_STATUS_SECONDS)
+            for role, group in self._groups.items()
             if role in ("engine", "sandbox pool", "reward actor", "environment")
-            for peer in crew.at_work
+            for actor in group.ready
         )
         await asyncio.gather(*asking, return_exceptions=True)
-        deaths = sum(crew.deaths for crew in self._crews.values())
+        deaths = sum(group.deaths for group in self._groups.values())
         deaths += self.trainer.restarts if self.trainer else 0
         new_deaths, self._deaths_reported = deaths - self._deaths_reported, deaths
         started, self._metrics_since = self._metrics_since, time.time()
@@ -118,8 +120,8 @@ class Runtime:
 
     def actors_by_address(self) -> dict[str, list[str]]:
         names = defaultdict(list)
-        for peer in (*self._started(*self._crews), *self._ranks()):
-            names[self._supervisor.addresses.get(peer.node, peer.node)].append(peer.name)
+        for actor in (*self._started(*self._groups), *self._ranks()):
+            names[self._supervisor.addresses.get(actor.node, actor.node)].append(actor.name)
         return names
 
     def trainer_is_draining(self) -> bool:
@@ -127,10 +129,10 @@ class Runtime:
 
     async def close(self) -> None:
         self._open = False
-        # Workers first, so that nothing leases a sandbox while the pools empty.
-        if workers := self._crews.get("episode worker"):
+        # Workers close first, so that nothing leases a sandbox while the pools empty.
+        if workers := self._groups.get("episode worker"):
             await workers.close()
-        closing = [crew.close() for crew in self._crews.values()]
+        closing = [group.close() for group in self._groups.values()]
         closing += [self.trainer.close()] if self.trainer else []
         await asyncio.gather(*closing, self._supervisor.close(), return_exceptions=True)
 
@@ -143,36 +145,38 @@ class Runtime:
 
         return TrainerClient(self.plan)
 
-    def _ranks(self) -> list[Peer]:
+    def _ranks(self) -> list[Handle]:
         return self.trainer.client.ranks if self.trainer and self.trainer.client else []
 
-    def _started(self, *roles: Role) -> list[Peer]:
-        return [peer for role in roles if role in self._crews for peer in self._crews[role].started]
+    def _started(self, *roles: Role) -> list[Handle]:
+        return [
+            actor for role in roles if role in self._groups for actor in self._groups[role].started
+        ]
 
-    def _changed(self, peer: Peer) -> None:
-        if peer.dead:
-            self.activity.forget(peer)
+    def _changed(self, actor: Handle) -> None:
+        if actor.dead:
+            self.activity.forget(actor)
         if not self._open:
             return
-        if peer.dead:
+        if actor.dead:
             for pool in self._started("sandbox pool"):
-                pool.tell("take_back", peer.name)
-        elif not peer.leaving:
-            log.info(f"{peer.name} is at work on {self._supervisor.addresses[peer.node]}.")
-        self._introduce()
+                pool.tell("reclaim", actor.name)
+        elif not actor.draining:
+            log.info(f"{actor.name} is ready on {self._supervisor.addresses[actor.node]}.")
+        self._publish_membership()
         self.dispatcher.wake()
 
-    def _introduce(self) -> None:
-        listing = {role: list(crew.started) for role, crew in self._crews.items()}
+    def _publish_membership(self) -> None:
+        membership = {role: list(group.started) for role, group in self._groups.items()}
         for listener in self._started(*LISTENERS):
-            listener.tell("meet", listing)
+            listener.tell("update_registry", membership)
 
     def _loads(self) -> Mapping[str, float]:
         loads = {}
         if engines := self.activity.statuses("engine"):
             capacity = len(engines) * self.plan.engine.max_batch
-            loads["engine"] = sum(status.mean_in_hand for status in engines) / capacity
-        if "sandbox pool" in self._crews:
+            loads["engine"] = sum(status.mean_in_flight for status in engines) / capacity
+        if "sandbox pool" in self._groups:
             # On a node that it shares, the cores may be busy with the model.
             cpu = (
                 self.activity.cpu_share("sandbox pool") if self.plan.cluster.sandbox_resource else 0
@@ -191,7 +195,7 @@ async def launch(plan: Plan, episode_timeout: float) -> AsyncIterator[Runtime]:
 
 
 async def _all(*work: Awaitable[Any], until: str = asyncio.FIRST_EXCEPTION) -> None:
-    """Leaves none running. Unlike a TaskGroup, it raises a failure as it is."""
+    """Waits, then cancels whatever still runs. Unlike a TaskGroup, it does not wrap a failure."""
     tasks = list(map(asyncio.ensure_future, work))
     try:
         done, _ = await asyncio.wait(tasks, return_when=until)

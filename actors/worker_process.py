@@ -1,4 +1,4 @@
-"""What one actor takes of its node."""
+"""Sets up an actor's process: its garbage collector, CPU threads and scratch folder."""
 
 import gc
 import os
@@ -15,12 +15,12 @@ def collect_garbage_less_often() -> None:
 
 
 def cpu_threads(asked: int | None, alone: bool = False) -> int:
-    """An engine and a trainer often share a machine. Those that work at once get half each."""
+    """An engine and a trainer often share a machine. If they run at once, each gets half."""
     return asked or max(1, len(os.sched_getaffinity(0)) // (1 if alone else 2))
 
 
 def scratch_folder(role: str) -> tempfile.TemporaryDirectory[str]:
-    """Beside Ray's own files. What a killed actor of the role left there is removed first."""
+    """Makes a folder beside Ray's files, and removes those that killed actors of the role left."""
     root, prefix = Path(os.getenv("RAY_TMPDIR") or tempfile.gettempdir()), f"rollout-{role}-"
     for folder in root.glob(f"{prefix}*.*"):
         if is_dead(folder.stem.removeprefix(prefix)):

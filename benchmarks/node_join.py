@@ -12,7 +12,7 @@ SETTINGS = [
     *("cluster=split", "sandbox.max_per_node=16", f"process.groups={ENDLESS}"),
     *("env.turns=4", "env.tool_seconds=1", "rollout.groups_per_step=8"),
 ]
-JOINED = [f"{role} 1 is at work" for role in ("sandbox pool", "episode worker", "reward actor")]
+JOINED = [f"{role} 1 is ready" for role in ("sandbox pool", "episode worker", "reward actor")]
 
 
 def rates(rig: Rig) -> list[float]:

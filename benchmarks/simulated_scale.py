@@ -1,8 +1,8 @@
 """A simulation: the real scheduler, dispatcher and run folder, before 256 simulated engines.
 
 An engine has 64 slots, and is as busy as the share of them that is taken. An episode has four
-turns, each of which holds a slot and then waits for a tool. Orders and outcomes are really pickled,
-and every batch is really stored. The second run has engines four times as fast.
+turns, each of which holds a slot and then waits for a tool. Requests and outcomes are really
+pickled, and every batch is really stored. The second run has engines four times as fast.
 """
 
 import asyncio
@@ -21,8 +21,8 @@ from typing import Any
 import cloudpickle
 
 from actors.episodes.dispatcher import Dispatcher
-from actors.episodes.request import Order
-from actors.rpc.handle import Peer
+from actors.episodes.request import EpisodeRequest
+from actors.rpc.handle import Handle
 from actors.rpc.registry import Role
 from actors.supervision.activity import Activity
 from actors.worker_process import collect_garbage_less_often
@@ -59,12 +59,12 @@ class Simulation:
         sequence = TokenSequence(tokens, masks, logprobs, messages, 1.0, [[0, 0]])
         self._outcome = pickle.dumps(Scored(1.0, [sequence], TURNS, False, 0, 0))
 
-    async def play(self, order: Order) -> Scored:
+    async def run(self, request: EpisodeRequest) -> Scored:
         with self.cpu_of("pickling"):
-            cloudpickle.dumps(order)
+            cloudpickle.dumps(request)
         self._change(playing=1)
         for _ in range(TURNS):
-            async with self._slots[str(order.engine)]:
+            async with self._slots[str(request.engine)]:
                 self._change(taken=1)
                 await self._sleep(REPLY_SECONDS)
                 self._change(taken=-1)
@@ -93,18 +93,18 @@ class Simulation:
 
 
 def scheduler_before(simulation: Simulation) -> Scheduler:
-    class Worker(Peer):
+    class Worker(Handle):
         async def call(self, method: str, *args: Any, timeout: float | None = None) -> Any:
-            return await self.wait(simulation.play(*args), method, timeout)
+            return await self.wait(simulation.run(*args), method, timeout)
 
-    def staff(role: Role, size: int, kind: type[Peer] = Peer) -> Any:
-        peers = [kind(f"{role} {index}", None, 3600, str(index), 256) for index in range(size)]
-        return SimpleNamespace(at_work=peers)
+    def group_of(role: Role, size: int, kind: type[Handle] = Handle) -> Any:
+        actors = [kind(f"{role} {index}", None, 3600, str(index), 256) for index in range(size)]
+        return SimpleNamespace(ready=actors)
 
-    crews: dict[Role, Any] = {
-        "engine": staff("engine", ENGINES),
-        "sandbox pool": staff("sandbox pool", POOLS),
-        "episode worker": staff("episode worker", POOLS, Worker),
+    groups: dict[Role, Any] = {
+        "engine": group_of("engine", ENGINES),
+        "sandbox pool": group_of("sandbox pool", POOLS),
+        "episode worker": group_of("episode worker", POOLS, Worker),
     }
     items = count()
     env = SimpleNamespace(
@@ -113,7 +113,7 @@ def scheduler_before(simulation: Simulation) -> Scheduler:
         postprocess_histories=lambda group: asyncio.sleep(0, group),
     )
     config = RolloutConfig(group_size=GROUP_SIZE, groups_per_step=GROUPS, max_episodes=IN_FLIGHT)
-    return Scheduler(Dispatcher(crews, 3600, Activity()), TaskFeed([Source("", env)]), config)
+    return Scheduler(Dispatcher(groups, 3600, Activity()), TaskFeed([Source("", env)]), config)
 
 
 async def simulate(speed: float, folder: RunFolder) -> float:

@@ -1,4 +1,4 @@
-"""Grows the kind of node that is the bottleneck, and gives back nodes that stay idle."""
+"""Adds nodes for the role that is the bottleneck, and releases nodes that stay idle."""
 
 import logging
 from collections import deque
@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 OVERLOADED = 0.9
 UNDERUSED = 0.5
 SHRINK_PATIENCE = 4
-"""In windows. A node is slow to get back."""
+"""This many idle windows pass before a node is released, since getting it back is slow."""
 
 
 class Scaler:
@@ -26,7 +26,7 @@ class Scaler:
         self._past = {layout: deque[float](maxlen=SHRINK_PATIENCE) for layout in layouts}
 
     def observe(self, loads: Mapping[str, float], now: float) -> None:
-        """`loads` are by each layout's leading role."""
+        """Records one sample of `loads`, which is keyed by each layout's lead role."""
         self._window_began = now if self._window_began is None else self._window_began
         self._samples.append(loads)
         if now - self._window_began < self._window_seconds:
@@ -35,8 +35,8 @@ class Scaler:
         self._window_began, self._samples = now, []
         bottleneck = next((layout for layout, load in means.items() if load > OVERLOADED), None)
         for layout, load in means.items():
-            if layout.most:
-                self._grow_if(layout, layout is bottleneck and layout.size < layout.most, load)
+            if layout.max_size:
+                self._grow_if(layout, layout is bottleneck and layout.size < layout.max_size, load)
                 self._shrink_if_idle(layout, load)
 
     def _grow_if(self, layout: Layout, needed: bool, load: float) -> None:
@@ -47,7 +47,11 @@ class Scaler:
     def _shrink_if_idle(self, layout: Layout, load: float) -> None:
         past, rest = self._past[layout], layout.size_without_newest()
         past.append(load * layout.size)
-        if len(past) == SHRINK_PATIENCE and rest >= layout.least and max(past) < UNDERUSED * rest:
-            log.info(f"The {layout.lead}s have too little to do. Giving back a node.")
-            layout.give_up_newest()
+        if (
+            len(past) == SHRINK_PATIENCE
+            and rest >= layout.min_size
+            and max(past) < UNDERUSED * rest
+        ):
+            log.info(f"The {layout.lead}s are underused. Releasing a node.")
+            layout.release_newest()
             past.clear()

@@ -12,7 +12,7 @@ from actors.cluster.connect import WORKER_VARIABLES
 from actors.cluster.node_checks import Finding, Needs, check_node
 from actors.cluster.placement import place
 from actors.plan import Plan
-from actors.rpc.handle import ClusterError, Peer
+from actors.rpc.handle import ClusterError, Handle
 from actors.rpc.remote_class import remote_class
 
 CHECK_SECONDS = 300
@@ -28,7 +28,7 @@ class NodeChecker:
 async def check_nodes(
     resources: Mapping[str, str | None], needs: Needs
 ) -> dict[str, list[Finding]]:
-    """`resources` has the Ray resource of each role. The result is by node."""
+    """Returns each node's findings. `resources` maps each role to its Ray resource."""
     checks = {}
     for node in sorted(ray.nodes(), key=lambda node: node["NodeManagerAddress"]):
         roles = [role for role, name in resources.items() if not name or name in node["Resources"]]
@@ -65,13 +65,13 @@ async def _check_on(node: Mapping[str, Any], roles: list[str], needs: Needs) -> 
         scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=False),
         runtime_env={"env_vars": variables},
     )
-    peer = Peer("the node", checker.remote(), CHECK_SECONDS, node["NodeID"])
+    actor = Handle("the node", checker.remote(), CHECK_SECONDS, node["NodeID"])
     try:
-        await peer.await_birth(checker.remote, CHECK_SECONDS)
-        return await peer.call("check", roles, node["Resources"].get("GPU", 0), needs)
+        await actor.wait_until_alive(checker.remote, CHECK_SECONDS)
+        return await actor.call("check", roles, node["Resources"].get("GPU", 0), needs)
     except ClusterError as error:
         cause = str(error).strip().splitlines()
         text = " ... ".join(dict.fromkeys([cause[0], cause[-1]]))
         return [Finding("FAIL", "node", f"{text}. Install the project there as on the driver")]
     finally:
-        ray.kill(peer.handle)
+        ray.kill(actor.ray_actor)

@@ -31,7 +31,7 @@ LOOPBACK_VARIABLES = {
 
 
 def cluster_address(config: ClusterConfig) -> str | None:
-    """None where the run embeds a cluster of its own."""
+    """Returns None when the run embeds a cluster of its own."""
     return config.address or os.getenv("RAY_ADDRESS")
 
 

@@ -8,7 +8,7 @@ from itertools import cycle, islice
 from actors.rpc.registry import Role
 
 RESOURCE_SHARE = 0.001
-"""A role's resource marks a node rather than rations it, so any number of actors fit."""
+"""A role's resource only labels a node, so each actor takes a tiny share and any number fit."""
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Node:
 
 @dataclass(frozen=True)
 class Demand:
-    """What an actor asks of its node."""
+    """This is what one actor needs from its node."""
 
     resource: str | None
     gpus: float = 0
@@ -35,7 +35,7 @@ class Demand:
         marked = self.resource is None or offered.get(self.resource, 0) > 0
         return marked and offered.get("GPU", 0) >= self.gpus
 
-    def room_on(self, node: Node) -> float:
+    def capacity_on(self, node: Node) -> float:
         if not self.fits(node.resources) or self.node not in (None, node.id):
             return 0
         return math.floor(node.free_gpus / self.gpus + 1e-6) if self.gpus else math.inf
@@ -46,22 +46,22 @@ class Demand:
 
 
 class Layout:
-    """For one kind of node. The first role leads, and each of its nodes has the others too."""
+    """Places actors on one kind of node. Each node of the first (lead) role gets the others too."""
 
     def __init__(
         self,
         demand: Demand,
         counts: Mapping[Role, int],
-        most: int | None = None,
-        takes_joiners: bool = True,
+        max_size: int | None = None,
+        uses_new_nodes: bool = True,
     ) -> None:
-        self.demand, self.most = demand, most
+        self.demand, self.max_size = demand, max_size
         self.counts = {role: count for role, count in counts.items() if count}
-        self.lead, self.least = next(iter(self.counts.items()))
+        self.lead, self.min_size = next(iter(self.counts.items()))
         self.sites: dict[str, dict[Role, int]] = {}
-        """By node id, the oldest first."""
+        """This maps each node's id to its actor counts, with the oldest node first."""
         self.wants_more = False
-        self._takes_joiners = takes_joiners
+        self._uses_new_nodes = uses_new_nodes
         self._seen: set[str] = set()
 
     @property
@@ -71,31 +71,33 @@ class Layout:
     def wanted(self, role: Role) -> dict[str, int]:
         return {node: site[role] for node, site in self.sites.items()}
 
-    def settle(self, nodes: Sequence[Node]) -> bool:
-        """Deals out the configured counts. False if the nodes have too little room."""
-        seats = [n for turn in range(self.least) for n in nodes if self.demand.room_on(n) > turn]
-        if len(seats) < self.least:
+    def assign(self, nodes: Sequence[Node]) -> bool:
+        """Spreads the configured counts over the nodes. Returns False if they lack capacity."""
+        slots = [
+            n for turn in range(self.min_size) for n in nodes if self.demand.capacity_on(n) > turn
+        ]
+        if len(slots) < self.min_size:
             return False
-        leads = [node.id for node in seats[: self.least]]
+        leads = [node.id for node in slots[: self.min_size]]
         chosen = list(dict.fromkeys(leads))
         for role, count in self.counts.items():
-            dealt = leads if role == self.lead else list(islice(cycle(chosen), count))
+            assigned = leads if role == self.lead else list(islice(cycle(chosen), count))
             for node in chosen:
-                self.sites.setdefault(node, {})[role] = max(1, dealt.count(node))
-        self._full_site, self._model_node = self.sites[chosen[0]], seats[0]
+                self.sites.setdefault(node, {})[role] = max(1, assigned.count(node))
+        self._full_site, self._model_node = self.sites[chosen[0]], slots[0]
         self._seen = {node.id for node in nodes}
         return True
 
     def update(self, nodes: Sequence[Node]) -> None:
-        """Gives up nodes that are gone. Takes those that joined, and idle ones that it needs."""
+        """Drops nodes that are gone. Adds those that joined, and idle ones that it needs."""
         usable = {node.id: node for node in nodes}
         self.sites = {node: site for node, site in self.sites.items() if node in usable}
         for node in nodes:
-            if node.id in self.sites or not (room := self.demand.room_on(node)):
+            if node.id in self.sites or not (capacity := self.demand.capacity_on(node)):
                 continue
-            joined = self._takes_joiners and node.id not in self._seen
-            limit = (self.most or math.inf) if joined or self.wants_more else self.least
-            share = room if self.demand.gpus else self._full_site[self.lead]
+            joined = self._uses_new_nodes and node.id not in self._seen
+            limit = (self.max_size or math.inf) if joined or self.wants_more else self.min_size
+            share = capacity if self.demand.gpus else self._full_site[self.lead]
             if (leads := int(min(share, limit - self.size))) > 0:
                 self.sites[node.id] = self._full_site | {self.lead: leads}
                 self.wants_more = False
@@ -104,13 +106,13 @@ class Layout:
     def size_without_newest(self) -> int:
         return sum(site[self.lead] for site in list(self.sites.values())[:-1])
 
-    def give_up_newest(self) -> None:
+    def release_newest(self) -> None:
         self.sites.popitem()
 
     def nodes_to_ask_for(self) -> list[dict[str, float]]:
-        """All that it should have, each as the resources of a whole node."""
-        missing = math.ceil(max(0, self.least - self.size) / self._full_site[self.lead])
-        if self.demand.node or not (missing or self.most):
+        """Returns every node that the layout should have, each as a whole node's resources."""
+        missing = math.ceil(max(0, self.min_size - self.size) / self._full_site[self.lead])
+        if self.demand.node or not (missing or self.max_size):
             return []
         names = [self.demand.resource, "GPU" if self.demand.gpus else None]
         offered = self._model_node.resources

@@ -1,4 +1,4 @@
-"""What `rollout doctor` checks on one node. Each failure names its fix."""
+"""`rollout doctor` runs these checks on each node. Each failure names its fix."""
 
 import asyncio
 import importlib
@@ -37,13 +37,13 @@ class Finding:
 
 @dataclass(frozen=True)
 class Needs:
-    """What a run asks of its nodes."""
+    """This is what a run needs from its nodes."""
 
     engine: EngineConfig
     sandbox: SandboxConfig
     tools: Collection[str]
     versions: Mapping[str, str]
-    """The driver's."""
+    """These are the driver's package versions."""
 
 
 def check_node(roles: Collection[str], gpus: float, needs: Needs) -> list[Finding]:
@@ -103,7 +103,7 @@ def _version(name: str) -> str | None:
 
 
 def _unmet_requirements() -> list[str]:
-    # A Ray job can bring the project in its working directory, and then it has no metadata.
+    # A Ray job can bring the project in its working registry, and then it has no metadata.
     listed = importlib.metadata.requires(DISTRIBUTION) if _version(DISTRIBUTION) else None
     unmet = []
     for wanted in map(Requirement, listed or ()):

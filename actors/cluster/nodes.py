@@ -1,4 +1,4 @@
-"""What Ray knows of the cluster's nodes, and what the run asks of its autoscaler."""
+"""Reads the cluster's nodes from Ray, and requests more from its autoscaler."""
 
 import asyncio
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ ANSWER_SECONDS = 120
 
 
 async def usable_nodes(gpus_taken: Mapping[str, float]) -> list[Node]:
-    """Alive and not draining. Ray's count of free GPUs lags, so give it those just taken."""
+    """Lists live nodes that are not draining. `gpus_taken` corrects Ray's lagging GPU count."""
 
     def look() -> list[Node]:
         draining, available = state.get_draining_nodes(), available_resources_per_node()

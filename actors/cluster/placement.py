@@ -18,7 +18,7 @@ from actors.rpc.handle import ClusterError
 from actors.rpc.registry import Role
 
 Nodes = Sequence[Mapping[str, float]]
-"""The resources of each."""
+"""Each entry holds one node's resources."""
 
 
 def actor_options(demand: Demand) -> dict[str, Any]:
@@ -46,15 +46,15 @@ def demands(plan: Plan) -> dict[str, Demand]:
 
 
 def layouts(plan: Plan) -> list[Layout]:
-    """Of every role but the trainer, engines first."""
+    """Returns the layouts of every role but the trainer, with the engines first."""
     cluster, engine, needs = plan.cluster, plan.engine, demands(plan)
-    plays = not all(env.collects and env.evaluates for env in plan.envs)
+    runs_episodes = not all(env.collects and env.evaluates for env in plan.envs)
     hosts = any(env.collects or env.evaluates for env in plan.envs)
     counts: dict[Role, int] = {
-        "sandbox pool": plays * plan.sandbox.pools,
-        "parser worker": (plays and plan.model is not None) * cluster.parser_workers,
-        "reward actor": plays * cluster.reward_actors,
-        "episode worker": plays * cluster.episode_workers,
+        "sandbox pool": runs_episodes * plan.sandbox.pools,
+        "parser worker": (runs_episodes and plan.model is not None) * cluster.parser_workers,
+        "reward actor": runs_episodes * cluster.reward_actors,
+        "episode worker": runs_episodes * cluster.episode_workers,
         "environment": hosts * cluster.episode_workers,
     }
     found = []
@@ -68,7 +68,7 @@ def layouts(plan: Plan) -> list[Layout]:
     found.append(Layout(needs["sandbox"], beside_pools, plan.sandbox.max_pools))
     found += [Layout(needs[r], {r: count}) for r, count in counts.items() if r in needs and count]
     beside_driver: dict[Role, int] = {
-        "snapshot keeper": bool(plays and plan.snapshots),
+        "snapshot keeper": bool(runs_episodes and plan.snapshots),
         "generate server": bool(plan.run_api),
     }
     if any(beside_driver.values()):
@@ -90,7 +90,7 @@ async def place(plan: Plan) -> Plan:
                 return placed
             if time.monotonic() >= deadline:
                 raise ClusterError(lack)
-            # For every role, or the nodes that came first would be removed as idle meanwhile.
+            # Request every role, or the first nodes would be removed as idle meanwhile.
             await requests.ask_for(_bundles(placed))
             await asyncio.sleep(0.5)
     finally:
@@ -98,7 +98,7 @@ async def place(plan: Plan) -> Plan:
 
 
 def with_gpu_shares(plan: Plan, nodes: Nodes) -> Plan:
-    """Unless set, a whole GPU each where there are enough, and otherwise equal parts of one."""
+    """Fills in unset shares: a whole GPU each if there are enough, or else equal parts of one."""
     cluster, engine, train = plan.cluster, plan.engine, plan.train
     users = Counter({cluster.engine_resource: engine.replicas})
     users[cluster.trainer_resource] += train.ranks
@@ -119,29 +119,29 @@ def with_gpu_shares(plan: Plan, nodes: Nodes) -> Plan:
 
 
 def shortage(plan: Plan, nodes: Nodes) -> str | None:
-    """What the nodes lack, in words."""
+    """Describes what the nodes lack, or returns None if the plan fits."""
     needs = demands(plan)
     if unmet := {role: need for role, need in needs.items() if not any(map(need.fits, nodes))}:
         return _explain(unmet)
-    seats = _gpu_seats(plan)
-    for resource in dict.fromkeys([None, *(seat.resource for seat in seats)]):
-        wanted = round(sum(seat.gpus for seat in seats if resource in (None, seat.resource)), 4)
+    slots = _gpu_slots(plan)
+    for resource in dict.fromkeys([None, *(slot.resource for slot in slots)]):
+        wanted = round(sum(slot.gpus for slot in slots if resource in (None, slot.resource)), 4)
         if wanted > (offered := _gpus_with(resource, nodes)):
             where = f" on nodes with {Demand(resource)}" if resource else ""
             return f"the run needs {wanted:g} GPUs{where}, and the cluster has {offered:g}"
     return None
 
 
-def _gpu_seats(plan: Plan) -> list[Demand]:
+def _gpu_slots(plan: Plan) -> list[Demand]:
     needs = demands(plan)
-    seats = [needs["engine"]] * plan.engine.replicas + [needs["trainer"]] * plan.train.ranks
-    return [seat for seat in seats if seat.gpus]
+    slots = [needs["engine"]] * plan.engine.replicas + [needs["trainer"]] * plan.train.ranks
+    return [slot for slot in slots if slot.gpus]
 
 
 def _bundles(plan: Plan) -> list[dict[str, float]]:
     """The autoscaler packs them onto as few nodes as hold them."""
     marks = [need for need in demands(plan).values() if need.resource and not need.gpus]
-    return [need.bundle() for need in (*_gpu_seats(plan), *marks)]
+    return [need.bundle() for need in (*_gpu_slots(plan), *marks)]
 
 
 def _gpus_with(resource: str | None, nodes: Nodes) -> float:

@@ -1,1 +1,1 @@
-"""Engines: token ids in, sampled ids with their logprobs and policy versions out."""
+"""Engines take token ids, and return sampled ids with their logprobs and policy versions."""

@@ -1,4 +1,4 @@
-"""What an engine needs of the library that runs its model."""
+"""An engine needs this interface from the library that runs its model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from typing import Any, Literal, Protocol, runtime_checkable
 
 @dataclass(frozen=True)
 class Sampling:
-    """Only evaluation cuts the distribution, so that logprobs to train on are the policy's own."""
+    """Only evaluation sets top-p or top-k, so that logprobs to train on are the policy's own."""
 
     max_tokens: int
     temperature: float
@@ -19,13 +19,13 @@ class Sampling:
 
 @dataclass(frozen=True)
 class Piece:
-    """Tokens sampled under one set of weights. A stop id is the last of them."""
+    """This holds tokens sampled under one set of weights. A stop id, if any, comes last."""
 
     token_ids: list[int]
     logprobs: list[float]
     ending: Literal["stop", "length", "interrupted"]
     cached_tokens: int = 0
-    """How much of the prompt the prefix cache held."""
+    """This many of the prompt's tokens came from the prefix cache."""
 
 
 class Backend(Protocol):
@@ -43,17 +43,17 @@ class Backend(Protocol):
 
 
 @runtime_checkable
-class Mortal(Protocol):
-    """A back end with a process of its own."""
+class HealthCheck(Protocol):
+    """A back end with a process of its own implements this, so that its death is noticed."""
 
     def has_died(self) -> bool: ...
 
 
 @runtime_checkable
 class Receiver(Protocol):
-    """A back end that can also take weights straight from the trainer's GPU."""
+    """A back end implements this if it can also take weights straight from the trainer's GPU."""
 
     async def join_broadcast(self, settings: dict[str, Any]) -> None: ...
 
     async def receive(self, announcement: dict[str, Any]) -> None:
-        """As `load`, with the weights that are announced."""
+        """Works like `load`, but receives the announced weights by broadcast."""

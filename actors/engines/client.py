@@ -1,7 +1,7 @@
-"""The engine actors, behind the interface that Atropos's ManagedServer expects of a server.
+"""Presents the engine actors as the kind of server that Atropos's ManagedServer expects.
 
-A conversation stays on one engine. When that dies or leaves, a reply goes on elsewhere from the
-last token that came back.
+A conversation stays on one engine. If that engine dies or drains, the reply resumes on another
+from the last token that came back.
 """
 
 import hashlib
@@ -11,26 +11,26 @@ from types import SimpleNamespace
 from typing import Any
 
 from actors.engines.backend import Sampling
-from actors.engines.engine import Span
-from actors.rpc.handle import ActorDied, Peer, loses_episode
-from actors.rpc.registry import Directory, takes_work
+from actors.engines.engine import Completion
+from actors.rpc.handle import ActorDied, Handle, loses_episode
+from actors.rpc.registry import Registry, is_available
 from environments.endpoint import MODEL_NAME
 
 PIECE_TOKENS = 1024
-"""The most that one request asks for, and so the most that an engine's death makes it repeat."""
+"""One request asks for at most this many, which bounds the work that an engine's death wastes."""
 MAX_DEATHS = 5
-"""Under one reply, which may be what kills them."""
+"""A reply fails after this many engines die while sampling it, since it may be the cause."""
 
 
 class EngineClient:
     config = SimpleNamespace(model_name=MODEL_NAME)
 
     def __init__(
-        self, directory: Directory, key: str, engine: str | None = None, **cut: Any
+        self, registry: Registry, key: str, engine: str | None = None, **overrides: Any
     ) -> None:
         """Clients with one `key` move to the same engine, where they share a prefix cache."""
-        self._directory, self._key, self._cut = directory, key, cut
-        self._engine = directory.get(engine)
+        self._registry, self._key, self._overrides = registry, key, overrides
+        self._engine = registry.get(engine)
 
     async def tokens_and_logprobs_completion(
         self,
@@ -44,37 +44,42 @@ class EngineClient:
         model: str = "",
     ) -> tuple[list[int], list[list[int]], list[list[float]], list[dict[str, Any]]]:
         """Takes no top_p or the like: they would sample from a policy that is not being trained."""
-        sampling = Sampling(max_tokens, temperature, tuple(stop_token_ids), **self._cut)
+        sampling = Sampling(max_tokens, temperature, tuple(stop_token_ids), **self._overrides)
         with loses_episode("engine"):
-            spans = [await self.generate(input_ids, sampling) for _ in range(n)]
-        endings = [{"type": s.finish_reason, "policy_versions": s.versions} for s in spans]
-        return input_ids, [s.token_ids for s in spans], [s.logprobs for s in spans], endings
+            completions = [await self.generate(input_ids, sampling) for _ in range(n)]
+        endings = [{"type": s.finish_reason, "policy_versions": s.versions} for s in completions]
+        return (
+            input_ids,
+            [s.token_ids for s in completions],
+            [s.logprobs for s in completions],
+            endings,
+        )
 
-    async def generate(self, prompt_ids: list[int], sampling: Sampling) -> Span:
-        span, died = Span(), set()
-        while (room := sampling.max_tokens - len(span.token_ids)) > 0:
-            engine, asked = await self._pick(), min(room, PIECE_TOKENS)
+    async def generate(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
+        completion, died = Completion(), set()
+        while (remaining := sampling.max_tokens - len(completion.token_ids)) > 0:
+            engine, asked = await self._pick(), min(remaining, PIECE_TOKENS)
             try:
                 piece = await engine.call(
-                    "generate", prompt_ids + span.token_ids, replace(sampling, max_tokens=asked)
+                    "generate",
+                    prompt_ids + completion.token_ids,
+                    replace(sampling, max_tokens=asked),
                 )
             except ActorDied:
                 died.add(engine.name)
                 if len(died) == MAX_DEATHS:
                     raise
                 continue
-            span.extend(piece)
+            completion.extend(piece)
             if piece.finish_reason != "length" or len(piece.token_ids) < asked:
                 break
-        return span
+        return completion
 
-    async def _pick(self) -> Peer:
+    async def _pick(self) -> Handle:
         engine = self._engine
-        if not (engine and takes_work(engine) and self._directory.get(engine.name)):
-            engine = self._engine = max(
-                await self._directory.wait_for("engine"), key=self._affinity
-            )
+        if not (engine and is_available(engine) and self._registry.get(engine.name)):
+            engine = self._engine = max(await self._registry.wait_for("engine"), key=self._affinity)
         return engine
 
-    def _affinity(self, engine: Peer) -> bytes:
+    def _affinity(self, engine: Handle) -> bytes:
         return hashlib.blake2b(f"{self._key} {engine.name}".encode(), digest_size=8).digest()

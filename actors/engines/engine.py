@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from actors.config import EngineConfig
-from actors.engines.backend import Backend, Mortal, Receiver, Sampling
+from actors.engines.backend import Backend, HealthCheck, Receiver, Sampling
 from actors.model_files import ModelFiles
 from actors.rpc.batching import TakesBatches
 from actors.rpc.status import Meter, Status
@@ -23,15 +23,15 @@ from rollout_packages import pin_in_spawned_children
 
 
 @dataclass
-class Span:
-    """The new tokens of one reply."""
+class Completion:
+    """This holds the new tokens of one reply, each with its logprob and policy version."""
 
     token_ids: list[int] = field(default_factory=list)
     logprobs: list[float] = field(default_factory=list)
     versions: list[int] = field(default_factory=list)
     finish_reason: str = "length"
 
-    def extend(self, later: "Span") -> None:
+    def extend(self, later: "Completion") -> None:
         self.token_ids += later.token_ids
         self.logprobs += later.logprobs
         self.versions += later.versions
@@ -75,9 +75,9 @@ class Engine(TakesBatches):
 
             self._backend = TransformersBackend(config, folder, seed)
 
-    async def generate(self, prompt_ids: list[int], sampling: Sampling) -> Span:
-        span = Span()
-        while (room := sampling.max_tokens - len(span.token_ids)) > 0:
+    async def generate(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
+        completion = Completion()
+        while (remaining := sampling.max_tokens - len(completion.token_ids)) > 0:
             while not self._serving.is_set():
                 await self._serving.wait()
             assert self._backend
@@ -86,7 +86,7 @@ class Engine(TakesBatches):
             try:
                 with self._meter.working():
                     piece = await self._backend.sample(
-                        prompt_ids + span.token_ids, replace(sampling, max_tokens=room)
+                        prompt_ids + completion.token_ids, replace(sampling, max_tokens=remaining)
                     )
             except Exception:
                 self._die_with_backend()
@@ -95,18 +95,18 @@ class Engine(TakesBatches):
                 self._in_flight -= 1
                 if self._in_flight == 0:
                     self._idle.set()
-            self._meter.sums["prompt_tokens"] += len(prompt_ids) + len(span.token_ids)
+            self._meter.sums["prompt_tokens"] += len(prompt_ids) + len(completion.token_ids)
             self._meter.sums["cached_tokens"] += piece.cached_tokens
-            span.token_ids += piece.token_ids
-            span.logprobs += piece.logprobs
-            span.versions += [self._version] * len(piece.token_ids)
+            completion.token_ids += piece.token_ids
+            completion.logprobs += piece.logprobs
+            completion.versions += [self._version] * len(piece.token_ids)
             if piece.ending != "interrupted":
-                span.finish_reason = piece.ending
+                completion.finish_reason = piece.ending
                 break
-        return span
+        return completion
 
     async def stage_weights(self, index: int, bucket: bytes) -> None:
-        """Keeps a bucket on this node's disk. Sampling goes on meanwhile."""
+        """Writes a bucket to this node's disk. Sampling continues meanwhile."""
         path = Path(self._folder.name) / f"bucket-{index}.safetensors"
         # A slow write of an abandoned transfer must not end after those of the next one.
         async with self._staging:
@@ -141,8 +141,8 @@ class Engine(TakesBatches):
             backend.close()
 
     def _die_with_backend(self) -> None:
-        """Callers then see one kind of failure, whichever process it was that died."""
-        if isinstance(self._backend, Mortal) and self._backend.has_died():
+        """Exits if the back end has died, so that callers see one kind of failure for both."""
+        if isinstance(self._backend, HealthCheck) and self._backend.has_died():
             self._folder.cleanup()
             os._exit(1)
 

@@ -1,4 +1,4 @@
-"""Serves the engines as SGLang's /generate, for environments that feed the run from outside."""
+"""Serves the engines as SGLang's /generate, for external environments that feed the run."""
 
 import asyncio
 import hmac
@@ -11,11 +11,11 @@ from pydantic import BaseModel, Field, NonNegativeInt, PositiveInt, ValidationEr
 
 from actors.engines.backend import Sampling
 from actors.engines.client import EngineClient
-from actors.engines.engine import Span
+from actors.engines.engine import Completion
 from actors.model_files import load_tokenizer
 from actors.plan import Plan
 from actors.rpc.handle import ClusterError
-from actors.rpc.registry import Directory, Listing
+from actors.rpc.registry import Membership, Registry
 from actors.rpc.status import Status
 from actors.worker_process import scratch_folder
 
@@ -47,15 +47,15 @@ class GenerateServer:
         config = plan.run_api
         assert config and plan.model and plan.engine.context_length
         self._context_length = plan.engine.context_length
-        self._directory = Directory(plan.cluster.start_timeout)
+        self._registry = Registry(plan.cluster.start_timeout)
         self._key = config.api_key and config.api_key.get_secret_value()
         self._tokenizer = load_tokenizer(plan.model.unpack(Path(self._folder.name)))
         self._stop_ids = plan.model.bridge(self._tokenizer, plan.template_kwargs).stop_ids
         await self._runner.setup()
         await web.TCPSite(self._runner, config.host, config.port, backlog=2048).start()
 
-    async def meet(self, listing: Listing) -> None:
-        self._directory.update(listing)
+    async def update_registry(self, membership: Membership) -> None:
+        self._registry.update(membership)
 
     async def status(self) -> Status:
         return Status()
@@ -79,30 +79,34 @@ class GenerateServer:
         prompt, parameters = asked.input_ids, asked.sampling_params
         if max(prompt) >= len(self._tokenizer):
             return _refusal(400, f"{max(prompt)} is not a token of this model.")
-        if (room := self._context_length - len(prompt)) < 1:
+        if (remaining := self._context_length - len(prompt)) < 1:
             limit = f"the model's context length ({self._context_length} tokens)"
             return _refusal(400, f"The input ({len(prompt)} tokens) is longer than {limit}.")
         stop_ids = tuple(parameters.stop_token_ids or self._stop_ids)
-        sampling = Sampling(min(room, parameters.max_new_tokens), parameters.temperature, stop_ids)
-        engine = EngineClient(self._directory, uuid.uuid4().hex)
+        sampling = Sampling(
+            min(remaining, parameters.max_new_tokens), parameters.temperature, stop_ids
+        )
+        engine = EngineClient(self._registry, uuid.uuid4().hex)
         try:
             calls = (engine.generate(prompt, sampling) for _ in range(parameters.n))
-            replies = [self._reply(span, len(prompt)) for span in await asyncio.gather(*calls)]
+            replies = [
+                self._reply(completion, len(prompt)) for completion in await asyncio.gather(*calls)
+            ]
         except ClusterError as error:
             return _refusal(503, str(error))
         return web.json_response(replies if parameters.n > 1 else replies[0])
 
-    def _reply(self, span: Span, prompt_tokens: int) -> dict[str, Any]:
-        pairs = zip(span.logprobs, span.token_ids, strict=True)
+    def _reply(self, completion: Completion, prompt_tokens: int) -> dict[str, Any]:
+        pairs = zip(completion.logprobs, completion.token_ids, strict=True)
         return {
-            "text": self._tokenizer.decode(span.token_ids, skip_special_tokens=True),
-            "output_ids": span.token_ids,
+            "text": self._tokenizer.decode(completion.token_ids, skip_special_tokens=True),
+            "output_ids": completion.token_ids,
             "meta_info": {
-                "finish_reason": {"type": span.finish_reason},
+                "finish_reason": {"type": completion.finish_reason},
                 "prompt_tokens": prompt_tokens,
-                "completion_tokens": len(span.token_ids),
+                "completion_tokens": len(completion.token_ids),
                 "output_token_logprobs": [[logprob, token, None] for logprob, token in pairs],
-                "policy_versions": span.versions,
+                "policy_versions": completion.versions,
             },
         }
 

@@ -1,27 +1,27 @@
-"""A model in this process, for a single episode."""
+"""Runs a model in this process, for a single episode."""
 
 from pathlib import Path
 
 from actors.config import EngineConfig
 from actors.engines.backend import Sampling
 from actors.engines.client import EngineClient
-from actors.engines.engine import Span
+from actors.engines.engine import Completion
 from actors.engines.transformers_backend import TransformersBackend
 from actors.worker_process import cpu_threads
 from train.models import load_model
 
 
 class LocalEngine(EngineClient):
-    """Make it on the event loop that it is to serve."""
+    """Create it on the event loop that will call it."""
 
     def __init__(
-        self, config: EngineConfig, weights: str | Path, folder: Path, seed: int, **cut: float
+        self, config: EngineConfig, weights: str | Path, folder: Path, seed: int, **overrides: float
     ) -> None:
         config = config.model_copy(update={"threads": cpu_threads(config.threads, alone=True)})
         self._backend = TransformersBackend(config, folder, seed, load_model(weights))
-        self._cut = cut
+        self._overrides = overrides
 
-    async def generate(self, prompt_ids: list[int], sampling: Sampling) -> Span:
+    async def generate(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
         piece = await self._backend.sample(prompt_ids, sampling)
         ending = "stop" if piece.ending == "stop" else "length"
-        return Span(piece.token_ids, piece.logprobs, [0] * len(piece.token_ids), ending)
+        return Completion(piece.token_ids, piece.logprobs, [0] * len(piece.token_ids), ending)

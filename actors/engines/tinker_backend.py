@@ -30,7 +30,7 @@ class TinkerBackend:
         return Piece(reply.tokens, reply.logprobs, reply.stop_reason)
 
     async def interrupt(self) -> None:
-        """Tinker cannot, so an update waits for the replies in flight."""
+        """Tinker cannot interrupt a request, so an update waits for the replies in flight."""
 
     async def load(self, buckets: Sequence[Path]) -> None:
         """The one bucket holds a path on Tinker, or the name of a base model."""

@@ -97,19 +97,19 @@ class TransformersBackend:
                 **{self._cache_name: cache},
             )
             tokens, logprobs = self._choose(output.logits[:, -1].float(), batch)
-            finished, going_on = [], []
+            finished, unfinished = [], []
             for row, (token, logprob) in enumerate(zip(tokens.tolist(), logprobs, strict=True)):
                 batch[row].token_ids.append(token)
                 batch[row].logprobs.append(logprob)
                 if piece := self._ended(batch[row]):
                     finished.append((batch[row], piece))
                 else:
-                    going_on.append(row)
+                    unfinished.append(row)
             cache = output[self._cache_name]
             if finished:
-                rows = torch.tensor(going_on, dtype=torch.long, device=device)
+                rows = torch.tensor(unfinished, dtype=torch.long, device=device)
                 cache.batch_select_indices(rows)
-                batch, tokens, mask = [batch[row] for row in going_on], tokens[rows], mask[rows]
+                batch, tokens, mask = [batch[row] for row in unfinished], tokens[rows], mask[rows]
             input_ids, mask = tokens.unsqueeze(1), torch.nn.functional.pad(mask, (0, 1), value=1)
             yield finished
 

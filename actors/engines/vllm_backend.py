@@ -75,7 +75,7 @@ class VllmBackend:
 
 
 class WorkerExtension:
-    """Mixed into each of vLLM's workers."""
+    """vLLM mixes this class into each of its workers."""
 
     def load_buckets(self: Any, paths: list[str]) -> None:
         from safetensors.torch import load_file

@@ -1,4 +1,4 @@
-"""vLLM's CPU worker, with torch's own matrix product for small models.
+"""Makes vLLM's CPU worker use torch's own matrix product for small models.
 
 oneDNN compiles a kernel for each layer and batch size, and anew after every weight update. In a
 small model that takes several times as long as the product. vLLM has no setting for it.

@@ -1,4 +1,4 @@
-"""Runs the hooks of environments that play their own episodes, with the cluster as their model."""
+"""Hosts environments that run their own episodes, and gives them the cluster as their model."""
 
 import asyncio
 import pickle
@@ -26,7 +26,7 @@ class Collected:
     groups: list[Group] = field(default_factory=list)
     lost: list[Lost] = field(default_factory=list)
     backlog: list[bytes] = field(default_factory=list)
-    """Pickled items that the environment wants played next."""
+    """These are the pickled items that the environment wants to run next."""
     tools: Tools = field(default_factory=list)
 
 
@@ -46,7 +46,7 @@ class EnvironmentHost(Replicas):
             return await self._collect(index, pickled_item, timeout)
 
     async def evaluate(self, index: int) -> tuple[dict[str, float], list[Any]]:
-        """The metrics and samples that the environment's own `evaluate` logs."""
+        """Runs the environment's own `evaluate`, and returns the metrics and samples it logs."""
         from environments.atropos.hosted import take_report
 
         env = self._envs[index]

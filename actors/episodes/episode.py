@@ -1,6 +1,6 @@
-"""One try at an episode: it leases a sandbox, runs the turns, and has the result scored.
+"""Runs one attempt at an episode: it leases a sandbox, runs the turns, and has the result scored.
 
-The sandbox is released however it ends.
+The sandbox is released however the attempt ends.
 """
 
 import random
@@ -9,14 +9,14 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from actors.episodes.model_client import Policy
-from actors.episodes.request import Order
+from actors.episodes.model_client import ModelClient
+from actors.episodes.request import EpisodeRequest
 from actors.episodes.sandbox_host import RemoteWorkspace
-from actors.episodes.snapshots import Pace, Snapshots
+from actors.episodes.snapshots import Snapshots, SnapshotSchedule
 from actors.episodes.stage_clock import EpisodeClock
 from actors.plan import Plan
-from actors.rpc.handle import Peer, loses_episode
-from actors.rpc.registry import Directory
+from actors.rpc.handle import Handle, loses_episode
+from actors.rpc.registry import Registry
 from environments.agent_loop import AgentResult
 from environments.episode.agents import run_agent_loop
 from environments.episode.snapshot import Snapshot
@@ -27,50 +27,54 @@ from sandboxes.interface import BadState
 OwnAgent = Callable[[Task, Any, str], Awaitable[AgentResult]]
 
 
-class HandedOver(Exception):
-    """The episode has saved a snapshot, and should go on from it on another node."""
+class Migrated(Exception):
+    """The episode has saved a snapshot, and should resume from it on another node."""
 
 
 @dataclass(frozen=True)
-class Workplace:
-    """What the episodes of one worker share."""
+class WorkerContext:
+    """This holds what all episodes of one worker share."""
 
     name: str
     node: str
     plan: Plan
-    directory: Directory
-    policy: Policy
+    registry: Registry
+    model_client: ModelClient
     own_agents: dict[int, OwnAgent]
     snapshots: Snapshots | None
 
 
-class Episode:
-    def __init__(self, place: Workplace, order: Order, clock: EpisodeClock) -> None:
-        self._place, self._order, self._clock = place, order, clock
-        self._own_agent = place.own_agents.get(order.task.env)
-        # An outside agent's own state cannot be saved.
-        self._snapshots = None if self._own_agent else place.snapshots
+class EpisodeRunner:
+    def __init__(
+        self, context: WorkerContext, request: EpisodeRequest, clock: EpisodeClock
+    ) -> None:
+        self._context, self._request, self._clock = context, request, clock
+        self._own_agent = context.own_agents.get(request.task.env)
+        # The state of an environment's own agent cannot be saved.
+        self._snapshots = None if self._own_agent else context.snapshots
         self._has_snapshot = False
 
-    async def play(self) -> Outcome:
+    async def run(self) -> Outcome:
         self._clock.enter("sandbox")
-        saved = await self._snapshots.load(self._order) if self._snapshots else None
+        saved = await self._snapshots.load(self._request) if self._snapshots else None
         if isinstance(saved, Scored):
             return replace(saved, resumed=True)
         with loses_episode("sandbox"):
-            pool = await self._place.directory.find(self._order.pool)
+            pool = await self._context.registry.find(self._request.pool)
         try:
-            return await self._play_from(saved, pool)
+            return await self._run_from(saved, pool)
         except BadState:
-            return await self._play_from(None, pool)
+            return await self._run_from(None, pool)
 
-    async def _play_from(self, saved: Snapshot | None, pool: Peer) -> Outcome:
-        place, order, clock = self._place, self._order, self._clock
+    async def _run_from(self, saved: Snapshot | None, pool: Handle) -> Outcome:
+        context, request, clock = self._context, self._request, self._clock
         self._workspace = workspace = RemoteWorkspace(pool, uuid.uuid4().hex, clock.enter)
-        cut = {"top_p": order.task.top_p, "top_k": order.task.top_k}
-        self._server = place.policy.open_episode(order.engine, order.group_id, clock.enter, **cut)
-        state, seconds = saved.sandbox if saved else None, place.plan.sandbox.lease_seconds
-        async with workspace.leased(order.task, order.group_id, place.name, state, seconds):
+        overrides = {"top_p": request.task.top_p, "top_k": request.task.top_k}
+        self._server = context.model_client.open_episode(
+            request.engine, request.group_id, clock.enter, **overrides
+        )
+        state, seconds = saved.sandbox if saved else None, context.plan.sandbox.lease_seconds
+        async with workspace.leased(request.task, request.group_id, context.name, state, seconds):
             with workspace.attached():
                 result = await self._run_turns(saved)
             clock.enter("reward")
@@ -78,38 +82,41 @@ class Episode:
             clock.enter(None)
             if isinstance(reward, Lost):
                 return reward
-            scored = Scored.of(result, reward, order.task.temperature)
+            scored = Scored.of(result, reward, request.task.temperature)
             scored = replace(scored, timing=clock.timing, resumed=saved is not None)
             if self._snapshots and self._has_snapshot:
-                await self._snapshots.store(order, scored)
+                await self._snapshots.store(request, scored)
         return scored
 
     async def _run_turns(self, saved: Snapshot | None) -> AgentResult:
-        task, task_id = self._order.task, self._workspace.task_id
+        task, task_id = self._request.task, self._workspace.task_id
         server = _ClockedServer(self._server, self._clock)
         if self._own_agent:
             return await self._own_agent(task, server, task_id)
         if self._snapshots is None:
             return await run_agent_loop(task, server, task_id)
-        self._pace = Pace(self._snapshots, saved.result.turns_used if saved else 0)
+        self._schedule = SnapshotSchedule(self._snapshots, saved.result.turns_used if saved else 0)
         if saved:
             self._has_snapshot, self._clock.timing = True, saved.timing
             if saved.threads:
                 self._server.restore(saved.threads)
             if task.time_limit:
-                played = sum(span[2] for span in saved.timing.spans if span[0] != "sandbox")
-                task = replace(task, time_limit=max(task.time_limit - played, 1e-9))
+                elapsed = sum(span[2] for span in saved.timing.spans if span[0] != "sandbox")
+                task = replace(task, time_limit=max(task.time_limit - elapsed, 1e-9))
         return await run_agent_loop(
             task, server, task_id, saved.result if saved else None, self._after_turn
         )
 
     async def _after_turn(self, result: AgentResult) -> None:
-        worker = self._place.directory.get(self._place.name)
-        leaving = self._workspace.host.leaving or bool(worker and worker.leaving)
-        if leaving or self._pace.is_due(result.turns_used):
+        worker = self._context.registry.get(self._context.name)
+        draining = self._workspace.host.draining or bool(worker and worker.draining)
+        if draining or self._schedule.is_due(result.turns_used):
             self._clock.enter("snapshot")
-            if await self._pace.timed(result.turns_used, lambda: self._save(result)) and leaving:
-                raise HandedOver
+            if (
+                await self._schedule.timed(result.turns_used, lambda: self._save(result))
+                and draining
+            ):
+                raise Migrated
 
     async def _save(self, result: AgentResult) -> bool:
         assert self._snapshots
@@ -117,17 +124,17 @@ class Episode:
             return False
         threads = self._server.save() if hasattr(self._server, "save") else []
         snapshot = Snapshot(result, threads, self._clock.timing, sandbox)
-        stored = await self._snapshots.store(self._order, snapshot)
+        stored = await self._snapshots.store(self._request, snapshot)
         self._has_snapshot |= stored
         return stored
 
     async def _score(self, result: AgentResult) -> float | Lost:
-        """A reward that was cut short may have changed the sandbox, so none is asked twice."""
-        task, workspace = self._order.task, self._workspace
+        """A reward that was cut short may have changed the sandbox, so it is never retried."""
+        task, workspace = self._request.task, self._workspace
         with loses_episode("worker"):
-            nearby = await self._place.directory.wait_for("reward actor", workspace.host.node)
+            nearby = await self._context.registry.wait_for("reward actor", workspace.host.node)
             actor = random.choice(nearby)
-            timeout = self._place.plan.envs[task.env].reward_timeout + actor.timeout
+            timeout = self._context.plan.envs[task.env].reward_timeout + actor.timeout
             sandbox = workspace.host.name, workspace.task_id
             reward, result.info, result.reward_parts = await actor.call(
                 "score", task.env, task.item, result, *sandbox, timeout=timeout

@@ -1,4 +1,4 @@
-"""How an actor reaches the model: through the engine actors, or a server outside the cluster."""
+"""Connects an actor to the model, through the engine actors or an external server."""
 
 import uuid
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from actors.engines.client import EngineClient
 from actors.episodes.parser_worker import ParserClient
 from actors.model_files import load_tokenizer
 from actors.plan import Plan
-from actors.rpc.registry import Directory
+from actors.rpc.registry import Registry
 from environments.messages import Tools
 from environments.models.managed_server import AppendOnlyServer, ReadReply, inline_reader
 from environments.models.openai_chat import OpenAIChat
@@ -17,39 +17,44 @@ from environments.models.remote_tokens import RemoteTokens
 from parsers import Reply
 
 
-class Policy:
+class ModelClient:
     def __init__(
-        self, plan: Plan, folder: Path, directory: Directory, parse_near: str | None = None
+        self, plan: Plan, folder: Path, registry: Registry, parse_near: str | None = None
     ) -> None:
-        """Given a node whose parser workers to use, it serves only the loop it was made on."""
-        self._plan, self._directory = plan, directory
-        self._outside = external_server(plan) if plan.engine.is_outside else None
+        """With `parse_near`, it uses that node's parser workers and works on this loop only."""
+        self._plan, self._registry = plan, registry
+        self._external = external_server(plan) if plan.engine.is_outside else None
         self.model_folder: Path | None = None
         if plan.model:
             self.model_folder = plan.model.unpack(folder)
             self._tokenizer = load_tokenizer(folder)
             self._bridge = plan.model.bridge(self._tokenizer, plan.template_kwargs)
-            self._read_reply = _reader(plan, directory, parse_near)
+            self._read_reply = _reader(plan, registry, parse_near)
 
     def open_episode(
         self,
         engine: str | None = None,
         group_id: str | None = None,
         on_stage: Callable[[str], None] = lambda stage: None,
-        **cut: Any,
+        **overrides: Any,
     ) -> Any:
-        """`cut` has an evaluation's `top_p` and `top_k`."""
+        """Returns one episode's server. `overrides` holds an evaluation's `top_p` and `top_k`."""
 
         async def read_reply(text: str, tools: Tools | None, in_reasoning: bool) -> Reply:
             on_stage("parser")
             return await self._read_reply(text, tools, in_reasoning)
 
-        cut = {name: value for name, value in cut.items() if value is not None}
-        outside = self._outside.sampling_with(cut) if self._outside and cut else self._outside
-        if isinstance(outside, OpenAIChat):
-            return outside
+        overrides = {name: value for name, value in overrides.items() if value is not None}
+        external = (
+            self._external.sampling_with(overrides)
+            if self._external and overrides
+            else self._external
+        )
+        if isinstance(external, OpenAIChat):
+            return external
         return AppendOnlyServer(
-            outside or EngineClient(self._directory, group_id or uuid.uuid4().hex, engine, **cut),
+            external
+            or EngineClient(self._registry, group_id or uuid.uuid4().hex, engine, **overrides),
             self._tokenizer,
             bridge=self._bridge,
             read_reply=read_reply,
@@ -57,10 +62,10 @@ class Policy:
         )
 
 
-def _reader(plan: Plan, directory: Directory, near: str | None) -> ReadReply:
+def _reader(plan: Plan, registry: Registry, near: str | None) -> ReadReply:
     if not (near and plan.cluster.parser_workers):
         return inline_reader(plan.load_parser())
-    by_worker = ParserClient(lambda: directory.wait_for("parser worker", near)).read
+    by_worker = ParserClient(lambda: registry.wait_for("parser worker", near)).read
     if plan.env_has_own_parser:  # It may be slow on any text.
         return by_worker
     inline, limit = inline_reader(plan.load_parser()), plan.cluster.parse_inline_chars

@@ -6,12 +6,12 @@ from contextlib import suppress
 from typing import Any
 
 from actors.plan import Plan
-from actors.rpc.handle import ActorDied, ClusterError, Peer, loses_episode
+from actors.rpc.handle import ActorDied, ClusterError, Handle, loses_episode
 from actors.rpc.status import Status
 from parsers import Reply
 
 Text = tuple[str, list[dict[str, Any]] | None, bool]
-"""A reply's text, the tools, and whether the prompt left a reasoning block open."""
+"""This holds a reply's text, the tools, and whether the prompt left a reasoning block open."""
 _Request = tuple[Text, asyncio.Future[Reply]]
 
 MAX_DEATHS = 5
@@ -40,10 +40,10 @@ class ParserWorker:
 class ParserClient:
     """Keeps one call in flight for each worker. What arrives meanwhile forms the next batch."""
 
-    def __init__(self, find_workers: Callable[[], Awaitable[Sequence[Peer]]]) -> None:
+    def __init__(self, find_workers: Callable[[], Awaitable[Sequence[Handle]]]) -> None:
         self._find_workers = find_workers
         self._waiting: asyncio.Queue[_Request] = asyncio.Queue()
-        self._calls: dict[Peer, asyncio.Task[None]] = {}
+        self._calls: dict[Handle, asyncio.Task[None]] = {}
         self._sender = asyncio.create_task(self._send_batches())
 
     async def read(self, text: str, tools: Any, in_reasoning: bool) -> Reply:
@@ -70,13 +70,13 @@ class ParserClient:
             batch += [self._waiting.get_nowait() for _ in range(self._waiting.qsize())]
             self._calls[worker] = asyncio.create_task(self._send(worker, batch))
 
-    async def _idle_worker(self) -> Peer:
+    async def _idle_worker(self) -> Handle:
         while True:
             if idle := [w for w in await self._find_workers() if w not in self._calls]:
                 return idle[0]
             await asyncio.wait(self._calls.values(), return_when=asyncio.FIRST_COMPLETED)
 
-    async def _send(self, worker: Peer, batch: list[_Request]) -> None:
+    async def _send(self, worker: Handle, batch: list[_Request]) -> None:
         try:
             _answer(batch, await worker.call("read", [text for text, _ in batch]))
         except ClusterError as error:

@@ -1,19 +1,19 @@
-"""What the actors that run an environment's own code have in common."""
+"""This is the base of the actors that hold a replica of each environment and run its code."""
 
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from actors.episodes.model_client import Policy
+from actors.episodes.model_client import ModelClient
 from actors.plan import Plan, set_up_env
 from actors.rpc.batching import TakesBatches
-from actors.rpc.registry import Directory, Listing
+from actors.rpc.registry import Membership, Registry
 from actors.rpc.status import Meter, Status
 from actors.worker_process import scratch_folder
 from environments.models.manager import Models
 
 Report = tuple[int, int, dict[str, float]]
-"""An environment's index, how much work its replica did since the last report, and its metrics."""
+"""A report is an environment's index, its replica's work since the last one, and its metrics."""
 
 
 class Replicas(TakesBatches):
@@ -24,16 +24,16 @@ class Replicas(TakesBatches):
         self._meter = Meter()
 
     async def start(self, plan: Plan) -> None:
-        self._directory = Directory(plan.cluster.start_timeout)
-        policy = Policy(plan, Path(self._folder.name), self._directory)
-        models = Models(policy.open_episode, on_open=self._opened)
+        self._registry = Registry(plan.cluster.start_timeout)
+        model_client = ModelClient(plan, Path(self._folder.name), self._registry)
+        models = Models(model_client.open_episode, on_open=self._opened)
         self._envs = [
-            await set_up_env(env.source, policy.model_folder, plan.seed, models)
+            await set_up_env(env.source, model_client.model_folder, plan.seed, models)
             for env in plan.envs
         ]
 
-    async def meet(self, listing: Listing) -> None:
-        self._directory.update(listing)
+    async def update_registry(self, membership: Membership) -> None:
+        self._registry.update(membership)
 
     async def status(self) -> Status:
         return self._meter.status()
@@ -49,4 +49,4 @@ class Replicas(TakesBatches):
         self._folder.cleanup()
 
     def _opened(self, server: Any) -> None:
-        """Called with the server of each conversation that an environment starts."""
+        """This hook receives the server of each conversation that an environment starts."""

@@ -1,4 +1,4 @@
-"""What the driver tells an episode worker to play."""
+"""The driver sends an episode worker one request for each attempt at an episode."""
 
 from dataclasses import dataclass
 
@@ -6,14 +6,14 @@ from environments.task import Task
 
 
 @dataclass(frozen=True)
-class Order:
+class EpisodeRequest:
     task: Task
     """Its item is still pickled, so that its class need not be importable in the worker."""
     group_id: str
     episode_id: str
-    """The same for every try, and for every driver of the run."""
+    """This is the same for every attempt, and for every driver of the run."""
     engine: str | None
     pool: str
     seconds: float
     resumes: bool
-    """There may be a snapshot to go on from."""
+    """There may be a snapshot to resume from."""

@@ -17,7 +17,7 @@ class RewardActor(Replicas):
     ) -> tuple[float | Lost, dict[str, Any], dict[str, float]]:
         """Also returns `result.info`, which the reward may have filled, and the reward's parts."""
         try:
-            workspace = RemoteWorkspace(await self._directory.find(pool), task_id)
+            workspace = RemoteWorkspace(await self._registry.find(pool), task_id)
         except ClusterError as error:
             return error.as_lost("sandbox"), result.info, {}
         with self._meter.working(), workspace.attached():

@@ -1,4 +1,4 @@
-"""A sandbox pool as an actor, and the Workspace that reaches one of its sandboxes from afar.
+"""Hosts a sandbox pool in an actor, and gives other actors a Workspace for each sandbox.
 
 Tools run beside their sandbox, so a turn's calls cost one remote call.
 """
@@ -15,7 +15,7 @@ import psutil
 
 from actors.plan import Plan
 from actors.rpc.batching import TakesBatches
-from actors.rpc.handle import ClusterError, Peer
+from actors.rpc.handle import ClusterError, Handle
 from actors.rpc.status import Meter, Status
 from environments.episode import workspaces
 from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class _Reservation:
-    """Of an episode without tools, whose reward may still want a sandbox."""
+    """An episode without tools holds this, since its reward may still need a sandbox."""
 
     lease: Callable[[], Awaitable[None]]
     leasing: asyncio.Future[None] | None = None
@@ -92,8 +92,8 @@ class SandboxHost(TakesBatches):
         if borrower in self._gone:
             await self.release(task_id)
 
-    async def take_back(self, borrower: str) -> None:
-        """Frees a dead worker's sandboxes, whose room its episodes need to go on."""
+    async def reclaim(self, borrower: str) -> None:
+        """Frees a dead worker's sandboxes, since its episodes need the capacity to resume."""
         self._gone.add(borrower)
         theirs = [task_id for task_id, name in self._borrowers.items() if name == borrower]
         await asyncio.gather(*map(self.release, theirs))
@@ -131,7 +131,9 @@ class SandboxHost(TakesBatches):
 
     async def status(self) -> Status:
         status, cpu_share = self._meter.status(), psutil.cpu_percent() / 100
-        return replace(status, in_hand=status.in_hand + len(self._episodes), cpu_share=cpu_share)
+        return replace(
+            status, in_flight=status.in_flight + len(self._episodes), cpu_share=cpu_share
+        )
 
     async def close(self) -> None:
         await asyncio.gather(*map(self.release, list(self._borrowers)), return_exceptions=True)
@@ -151,7 +153,7 @@ class SandboxHost(TakesBatches):
 
 @dataclass(frozen=True)
 class RemoteWorkspace:
-    host: Peer
+    host: Handle
     task_id: str
     on_stage: Callable[[str], None] | None = None
 

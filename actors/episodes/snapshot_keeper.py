@@ -1,6 +1,6 @@
 """Keeps the newest snapshot of each long episode in the run folder, where it outlives any node.
 
-A file is named EPISODE@VERSION, for the newest policy version in it, and appears whole.
+A file is named EPISODE@VERSION, for the newest policy version in it, and is written atomically.
 """
 
 import asyncio
@@ -21,7 +21,7 @@ class SnapshotKeeper:
     def __init__(self) -> None:
         self._meter = Meter()
         self._paths: dict[str, str] = {}
-        self._turns: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._locks: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     async def start(self, url: str) -> list[str]:
         """Returns the episodes that have a snapshot."""
@@ -38,7 +38,7 @@ class SnapshotKeeper:
     async def save(self, episode: str, version: int, snapshot: bytes) -> None:
         path = f"{self._folder}/{episode}@{version}"
         with self._meter.working():
-            async with self._turns[episode]:
+            async with self._locks[episode]:
                 await asyncio.to_thread(self._write, path, snapshot)
                 before, self._paths[episode] = self._paths.get(episode, path), path
                 if before != path:
@@ -47,19 +47,19 @@ class SnapshotKeeper:
     async def load(self, episode: str) -> bytes | None:
         if episode not in self._paths:
             return None
-        async with self._turns[episode]:
+        async with self._locks[episode]:
             return await asyncio.to_thread(self._files.cat_file, self._paths[episode])
 
     async def forget(self, group_ids: Sequence[str] | None) -> None:
-        """None is every group."""
+        """Deletes the snapshots of these groups, or of every group if given None."""
         groups = None if group_ids is None else set(group_ids)
-        for episode in [*self._turns | self._paths]:
+        for episode in [*self._locks | self._paths]:
             if groups is not None and episode.rpartition("-")[0] not in groups:
                 continue
-            async with self._turns[episode]:
+            async with self._locks[episode]:
                 if path := self._paths.pop(episode, None):
                     await asyncio.to_thread(self._remove, path)
-            self._turns.pop(episode, None)
+            self._locks.pop(episode, None)
 
     async def status(self) -> Status:
         return self._meter.status()
@@ -69,7 +69,7 @@ class SnapshotKeeper:
 
     def _write(self, path: str, snapshot: bytes) -> None:
         if not isinstance(self._files, LocalFileSystem):
-            self._files.pipe_file(path, snapshot)  # An object appears whole by itself.
+            self._files.pipe_file(path, snapshot)  # An object store's writes are already atomic.
             return
         self._files.makedirs(self._folder, exist_ok=True)
         try:

@@ -1,14 +1,14 @@
-"""When a worker saves a snapshot, and how it finds one. A failure costs only the snapshot."""
+"""Decides when a worker saves a snapshot, and loads it again. A failure loses only the snapshot."""
 
 import logging
 import time
 from collections.abc import Awaitable, Callable
 from functools import cache
 
-from actors.episodes.request import Order
+from actors.episodes.request import EpisodeRequest
 from actors.plan import SnapshotPlan
 from actors.rpc.handle import ActorDied, ClusterError
-from actors.rpc.registry import Directory
+from actors.rpc.registry import Registry
 from environments.episode.snapshot import Snapshot, decode, encode
 from environments.outcome import Scored
 
@@ -18,30 +18,30 @@ LOAD_TRIES = 3
 
 
 class Snapshots:
-    """One worker's."""
+    """Stores and loads one worker's snapshots through the snapshot keeper."""
 
-    def __init__(self, plan: SnapshotPlan, directory: Directory) -> None:
-        self.plan, self._directory = plan, directory
+    def __init__(self, plan: SnapshotPlan, registry: Registry) -> None:
+        self.plan, self._registry = plan, registry
         self.latest_cost = 0.0
-        """In seconds. An episode that has not saved yet goes by it."""
+        """The last save took this many seconds. It is the estimate for an episode's first save."""
 
-    async def load(self, order: Order) -> Snapshot | Scored | None:
-        for _ in range(LOAD_TRIES if order.resumes else 0):
+    async def load(self, request: EpisodeRequest) -> Snapshot | Scored | None:
+        for _ in range(LOAD_TRIES if request.resumes else 0):
             try:
-                (keeper, *_) = await self._directory.wait_for("snapshot keeper")
-                data = await keeper.call("load", order.episode_id)
-                return decode(data, order.task) if data else None
+                (keeper, *_) = await self._registry.wait_for("snapshot keeper")
+                data = await keeper.call("load", request.episode_id)
+                return decode(data, request.task) if data else None
             except ActorDied:
                 continue
             except ClusterError as error:
                 _warn(f"A snapshot could not be read: {type(error.__cause__ or error).__name__}")
         return None
 
-    async def store(self, order: Order, saved: Snapshot | Scored) -> bool:
+    async def store(self, request: EpisodeRequest, saved: Snapshot | Scored) -> bool:
         try:
-            for keeper in self._directory.at_work("snapshot keeper"):
-                data = encode(saved, order.task)
-                await keeper.call("save", order.episode_id, saved.newest_version, data)
+            for keeper in self._registry.ready("snapshot keeper"):
+                data = encode(saved, request.task)
+                await keeper.call("save", request.episode_id, saved.newest_version, data)
                 return True
         except ClusterError as error:
             if isinstance(cause := error.__cause__, OSError):
@@ -49,8 +49,8 @@ class Snapshots:
         return False
 
 
-class Pace:
-    """One episode's. It saves every so many turns, or less often if that would cost too much."""
+class SnapshotSchedule:
+    """An episode saves every `plan.turns` turns, or less often if that would take too long."""
 
     def __init__(self, snapshots: Snapshots, turn: int) -> None:
         self._snapshots = snapshots
@@ -60,8 +60,8 @@ class Pace:
     def is_due(self, turn: int) -> bool:
         plan = self._snapshots.plan
         cost = self._snapshots.latest_cost if self._cost is None else self._cost
-        played = time.monotonic() - self._since
-        return turn - self._turn >= plan.turns and cost <= plan.time_share * (played + cost)
+        elapsed = time.monotonic() - self._since
+        return turn - self._turn >= plan.turns and cost <= plan.time_share * (elapsed + cost)
 
     async def timed(self, turn: int, save: Callable[[], Awaitable[bool]]) -> bool:
         began = time.monotonic()

@@ -26,7 +26,7 @@ class EpisodeClock:
 
 
 class StageClocks:
-    """Those of one worker's episodes."""
+    """Tracks the clocks of all the episodes that one worker is running."""
 
     def __init__(self) -> None:
         self._running: set[EpisodeClock] = set()

@@ -1,4 +1,4 @@
-"""Plays many episodes at once. Whatever happens to one of them comes back as its outcome."""
+"""Runs many episodes at once. Whatever happens to one of them is returned as its outcome."""
 
 import asyncio
 import pickle
@@ -9,14 +9,14 @@ from typing import Any
 
 import ray
 
-from actors.episodes.episode import Episode, HandedOver, OwnAgent, Workplace
-from actors.episodes.model_client import Policy
-from actors.episodes.request import Order
+from actors.episodes.episode import EpisodeRunner, Migrated, OwnAgent, WorkerContext
+from actors.episodes.model_client import ModelClient
+from actors.episodes.request import EpisodeRequest
 from actors.episodes.snapshots import Snapshots
 from actors.episodes.stage_clock import StageClocks
 from actors.plan import Plan, set_up_env
 from actors.rpc.batching import TakesBatches
-from actors.rpc.registry import Directory, Listing
+from actors.rpc.registry import Membership, Registry
 from actors.rpc.status import Status
 from actors.worker_process import scratch_folder
 from environments.agent_loop import AgentResult
@@ -36,11 +36,12 @@ class EpisodeWorker(TakesBatches):
 
     async def start(self, plan: Plan, name: str) -> None:
         node = ray.get_runtime_context().get_node_id()
-        directory = Directory(plan.cluster.start_timeout)
-        policy = Policy(plan, Path(self._folder.name), directory, node)
+        registry = Registry(plan.cluster.start_timeout)
+        model_client = ModelClient(plan, Path(self._folder.name), registry, node)
         own_agents: dict[int, OwnAgent] = {
             index: partial(
-                self._play_own, await set_up_env(env.source, policy.model_folder, plan.seed)
+                self._run_own_agent,
+                await set_up_env(env.source, model_client.model_folder, plan.seed),
             )
             for index, env in enumerate(plan.envs)
             if env.has_own_agent
@@ -48,25 +49,27 @@ class EpisodeWorker(TakesBatches):
         if own_agents:
             self._endpoints = EndpointServer()
             await self._endpoints.start()
-        snapshots = Snapshots(plan.snapshots, directory) if plan.snapshots else None
-        self._place = Workplace(name, node, plan, directory, policy, own_agents, snapshots)
+        snapshots = Snapshots(plan.snapshots, registry) if plan.snapshots else None
+        self._context = WorkerContext(
+            name, node, plan, registry, model_client, own_agents, snapshots
+        )
 
-    async def meet(self, listing: Listing) -> None:
-        self._place.directory.update(listing)
+    async def update_registry(self, membership: Membership) -> None:
+        self._context.registry.update(membership)
 
-    async def play(self, order: Order) -> Outcome | None:
-        """None when it has handed the episode over."""
+    async def run_episode(self, request: EpisodeRequest) -> Outcome | None:
+        """Returns None if the episode saved a snapshot and must resume on another node."""
         with self._clocks.episode() as clock:
             try:
-                async with asyncio.timeout(order.seconds) as deadline:
-                    return await Episode(self._place, order, clock).play()
-            except HandedOver:
+                async with asyncio.timeout(request.seconds) as deadline:
+                    return await EpisodeRunner(self._context, request, clock).run()
+            except Migrated:
                 return None
             except EpisodeLost as error:
                 return error.lost
             except Exception as error:
                 if deadline.expired():
-                    limit = f"rollout.episode_timeout={order.seconds:g} s"
+                    limit = f"rollout.episode_timeout={request.seconds:g} s"
                     return Lost("worker", f"the episode was in its {clock.stage} stage at {limit}")
                 return Lost.to(error, "sandbox" if isinstance(error, SandboxError) else "agent")
 
@@ -78,7 +81,7 @@ class EpisodeWorker(TakesBatches):
         if self._endpoints:
             await self._endpoints.close()
 
-    async def _play_own(self, env: Any, task: Task, server: Any, task_id: str) -> AgentResult:
+    async def _run_own_agent(self, env: Any, task: Task, server: Any, task_id: str) -> AgentResult:
         assert self._endpoints
         task = replace(task, item=pickle.loads(task.item))
         return await run_own_agent(env, task, server, task_id, self._endpoints)

@@ -1,7 +1,7 @@
-"""Carries many calls to an actor in one Ray call, which costs more than most of them do.
+"""Sends many calls to an actor in one Ray call, since Ray's overhead exceeds most calls' work.
 
-Calls that are made together leave together, and answers come back as soon as they are ready, so a
-slow call holds up no other. Each is pickled by itself, so neither does one that cannot be.
+Calls that are made together are sent together, and each answer returns as soon as it is ready, so
+a slow call delays no other. Each is pickled separately, so an unpicklable one fails alone.
 """
 
 import asyncio
@@ -18,15 +18,15 @@ import cloudpickle
 import ray
 from ray.exceptions import RayError
 
-Parcel = tuple[int, bytes]
-"""A call's number, and the call or its answer."""
+Message = tuple[int, bytes]
+"""A message is a call's number, with the pickled call or its answer."""
 
 ASYNC_FAILURES = (Exception, asyncio.CancelledError, SystemExit, KeyboardInterrupt)
 """An async actor's methods run off the main thread, so no signal is behind any of these."""
 
 
-class Raised(Exception):
-    """What a method raised, in a form that any process can unpickle."""
+class RemoteError(Exception):
+    """This wraps what a remote method raised, in a form that any process can unpickle."""
 
     def __init__(self, summary: str, details: str, pickled: bytes = b"") -> None:
         super().__init__(summary, details, pickled)
@@ -36,7 +36,7 @@ class Raised(Exception):
         return self.summary
 
     @classmethod
-    def by(cls, error: BaseException) -> "Raised":
+    def wrap(cls, error: BaseException) -> "RemoteError":
         summary, pickled = type(error).__name__, b""
         with suppress(Exception):
             summary += f": {error}"
@@ -45,7 +45,7 @@ class Raised(Exception):
         return cls(summary, "".join(traceback.format_exception(error)), pickled)
 
     def original(self) -> BaseException | None:
-        """None if it could not be pickled there, or cannot be unpickled here."""
+        """Returns the original exception, or None if it did not survive pickling."""
         with suppress(Exception):
             if isinstance(error := pickle.loads(self._pickled), BaseException):
                 return error
@@ -54,12 +54,12 @@ class Raised(Exception):
 
 @dataclass
 class _Outbox:
-    answers: list[Parcel] = field(default_factory=list)
+    answers: list[Message] = field(default_factory=list)
     unanswered: int = 0
     waiters: deque[asyncio.Future[None]] = field(default_factory=deque)
-    """One for each open exchange. With enough of them, a lone call takes one Ray call, not two."""
+    """Each open exchange has one. A spare one lets a lone call take one Ray call, not two."""
 
-    def add(self, answer: Parcel) -> None:
+    def add(self, answer: Message) -> None:
         self.answers.append(answer)
         self.unanswered -= 1
         if len(self.answers) == 1:  # Or an exchange is on its way for them already.
@@ -67,7 +67,7 @@ class _Outbox:
         while len(self.waiters) > self.unanswered:
             self._wake()
 
-    async def take(self) -> list[Parcel]:
+    async def take(self) -> list[Message]:
         if not self.answers:
             self.waiters.append(asyncio.get_running_loop().create_future())
             await self.waiters[-1]
@@ -81,14 +81,14 @@ class _Outbox:
 
 
 class TakesBatches:
-    """For an async actor to inherit."""
+    """An async actor inherits from this class to accept batched calls."""
 
     def __init__(self) -> None:
         self._outboxes: dict[str, _Outbox] = defaultdict(_Outbox)
         self._answering: set[asyncio.Task[None]] = set()
 
     @ray.method(enable_task_events=False)
-    async def exchange(self, caller: str, calls: list[Parcel]) -> list[Parcel]:
+    async def exchange(self, caller: str, calls: list[Message]) -> list[Message]:
         """Starts the calls. Returns once there are answers, to these or to earlier ones."""
         outbox = self._outboxes[caller]
         outbox.unanswered += len(calls)
@@ -103,22 +103,22 @@ class TakesBatches:
             method, args = pickle.loads(call)
             answer = cloudpickle.dumps((await getattr(self, method)(*args), None))
         except ASYNC_FAILURES as error:
-            answer = pickle.dumps((None, Raised.by(error)))
+            answer = pickle.dumps((None, RemoteError.wrap(error)))
         outbox.add((number, answer))
 
 
-class Line:
-    """The caller's end. It serves only the event loop that it was made on."""
+class Channel:
+    """This is the caller's end of batching. It works only on the event loop that created it."""
 
-    def __init__(self, handle: Any) -> None:
+    def __init__(self, ray_actor: Any) -> None:
         self.loop = asyncio.get_running_loop()
-        self._handle, self._name, self._numbers = handle, uuid.uuid4().hex, count()
-        self._unsent: list[Parcel] = []
+        self._ray_actor, self._name, self._numbers = ray_actor, uuid.uuid4().hex, count()
+        self._unsent: list[Message] = []
         self._unanswered: dict[int, asyncio.Future[bytes]] = {}
         self._exchanges: set[asyncio.Task[None]] = set()
 
     async def call(self, method: str, args: tuple[Any, ...]) -> Any:
-        """Raises Raised, or the RayError of an actor that has died."""
+        """Raises RemoteError, or the RayError of an actor that has died."""
         number, call = next(self._numbers), cloudpickle.dumps((method, args))
         if not self._unsent:
             self._start_exchange()
@@ -131,7 +131,7 @@ class Line:
         try:
             value, raised = pickle.loads(pickled)
         except Exception as error:
-            raise Raised.by(error) from error
+            raise RemoteError.wrap(error) from error
         if raised:
             raise raised
         return value
@@ -142,7 +142,7 @@ class Line:
     async def _exchange(self) -> None:
         calls, self._unsent = self._unsent, []
         try:
-            for number, pickled in await self._handle.exchange.remote(self._name, calls):
+            for number, pickled in await self._ray_actor.exchange.remote(self._name, calls):
                 if (answer := self._unanswered.get(number)) and not answer.done():
                     answer.set_result(pickled)
         except RayError as error:

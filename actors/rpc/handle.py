@@ -1,4 +1,4 @@
-"""Calls between actors. Every wait has a deadline, and every failure names who failed."""
+"""Calls an actor through its handle. Every wait has a deadline, and failures name the actor."""
 
 import asyncio
 import time
@@ -9,11 +9,11 @@ from typing import Any
 
 from ray.exceptions import OwnerDiedError, RayActorError, RayError, RaySystemError, RayTaskError
 
-from actors.rpc.batching import Line, Raised
+from actors.rpc.batching import Channel, RemoteError
 from actors.worker_process import collect_garbage_less_often
 from environments.outcome import EpisodeLost, Lost, Stage
 
-BIRTH_RETRIES = 2
+SPAWN_RETRIES = 2
 PING_SECONDS = 5
 
 
@@ -37,64 +37,66 @@ class NoAnswer(ClusterError):
 
 
 @dataclass(eq=False)
-class Peer:
-    """An actor, as its callers see it. It pickles, so actors can be handed each other."""
+class Handle:
+    """Callers reach an actor through its handle. It pickles, so it can be sent to other actors."""
 
     name: str
-    handle: Any
+    ray_actor: Any
     timeout: float
     node: str = ""
     capacity: int = 0
-    """A pool's, in sandboxes."""
-    leaving: bool = False
-    """It finishes what it has, and is given nothing new."""
+    """This is how many sandboxes the actor may hold, if it is a pool."""
+    draining: bool = False
+    """A draining actor finishes its work in flight, and is given nothing new."""
     died_at: float | None = None
-    """When this process found out, by its own clock."""
-    line: Line | None = None
-    """Batches this process's calls."""
+    """This is when this process learnt of the death, by its own clock."""
+    channel: Channel | None = None
+    """If set, it batches this process's calls."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"died_at": None, "line": None}
+        return vars(self) | {"died_at": None, "channel": None}
 
     @property
     def dead(self) -> bool:
         return self.died_at is not None
 
     @property
-    def is_at_work(self) -> bool:
-        return not (self.dead or self.leaving)
+    def is_ready(self) -> bool:
+        return not (self.dead or self.draining)
 
     def mark_dead(self) -> None:
         self.died_at = time.monotonic()
 
     async def has_died(self) -> bool:
-        """One that is too busy to answer has not."""
+        """Pings the actor. One that is too busy to answer counts as alive."""
         if not self.dead:
             with suppress(ClusterError):
-                await self.wait(self.handle.__ray_ready__.remote(), "ping", PING_SECONDS)
+                await self.wait(self.ray_actor.__ray_ready__.remote(), "ping", PING_SECONDS)
         return self.dead
 
-    async def await_birth(self, create: Callable[[], Any], timeout: float) -> None:
-        """Now and then a new Ray worker crashes in getenv, before it runs any code of ours."""
-        for retries_left in reversed(range(BIRTH_RETRIES + 1)):
+    async def wait_until_alive(self, create: Callable[[], Any], timeout: float) -> None:
+        """Retries, since a new Ray worker sometimes crashes in getenv before it runs our code."""
+        for retries_left in reversed(range(SPAWN_RETRIES + 1)):
             try:
-                first_call = self.handle.__ray_call__.remote(lambda _: collect_garbage_less_often())
+                first_call = self.ray_actor.__ray_call__.remote(
+                    lambda _: collect_garbage_less_often()
+                )
                 await self.wait(first_call, "start", timeout)
                 return
             except ActorDied:
                 if not retries_left:
                     raise
-                self.handle, self.died_at = create(), None
+                self.ray_actor, self.died_at = create(), None
 
     async def call(self, method: str, *args: Any, timeout: float | None = None) -> Any:
         """What the method raised is the `__cause__` of the ClusterError, if it can be pickled."""
-        if self.line and self.line.loop is asyncio.get_running_loop():
-            return await self.wait(self.line.call(method, args), method, timeout)
-        return await self.wait(getattr(self.handle, method).remote(*args), method, timeout)
+        if self.channel and self.channel.loop is asyncio.get_running_loop():
+            return await self.wait(self.channel.call(method, args), method, timeout)
+        return await self.wait(getattr(self.ray_actor, method).remote(*args), method, timeout)
 
     def tell(self, method: str, *args: Any) -> None:
-        """Waits for no answer, and minds no failure."""
-        answer = getattr(self.handle, method).remote(*args).future()
+        """Calls the method without waiting for its answer, and ignores any failure."""
+        answer = getattr(self.ray_actor, method).remote(*args).future()
         answer.add_done_callback(lambda done: done.exception())  # Or Ray prints it.
 
     async def wait(self, answer: Awaitable[Any], method: str, timeout: float | None = None) -> Any:
@@ -102,7 +104,7 @@ class Peer:
         try:
             async with asyncio.timeout(seconds):
                 return await answer
-        except (Raised, RayError) as error:
+        except (RemoteError, RayError) as error:
             if raised := _raised(error):
                 message = f"{self.name} failed in {method}: {raised.summary}"
                 raise ClusterError(message, raised.details) from raised.original()
@@ -115,20 +117,20 @@ class Peer:
             raise NoAnswer(f"{self.name} did not answer {method} in {seconds:g} s") from None
 
 
-def _raised(error: Raised | RayError) -> Raised | None:
-    """Why a call failed whose actor lives on. None if the actor has died."""
+def _raised(error: RemoteError | RayError) -> RemoteError | None:
+    """Returns why a call to a live actor failed, or None if the actor has died."""
     if isinstance(error, RayTaskError):
-        if isinstance(error.cause, Raised):
+        if isinstance(error.cause, RemoteError):
             return error.cause
         # Ray failed around the method, as over an argument. Only `str` gives its traceback.
-        raised = Raised.by(error.cause)
+        raised = RemoteError.wrap(error.cause)
         raised.details = str(error)
         return raised
     if isinstance(error, RaySystemError) and error.traceback_str:  # The answer did not unpickle.
-        return Raised(f"its answer cannot be read: {error.client_exc}", error.traceback_str)
+        return RemoteError(f"its answer cannot be read: {error.client_exc}", error.traceback_str)
     if isinstance(error, OwnerDiedError):  # Of an argument, since a caller owns its answers.
-        return Raised.by(error)
-    return error if isinstance(error, Raised) else None
+        return RemoteError.wrap(error)
+    return error if isinstance(error, RemoteError) else None
 
 
 @contextmanager

@@ -1,12 +1,12 @@
-"""Who is at work in a run, as the driver last told an actor."""
+"""An actor's registry lists the run's live actors, as the driver last reported them."""
 
 import asyncio
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
-from actors.rpc.batching import Line
-from actors.rpc.handle import ClusterError, Peer
+from actors.rpc.batching import Channel
+from actors.rpc.handle import ClusterError, Handle
 
 Role = Literal[
     "engine",
@@ -18,65 +18,71 @@ Role = Literal[
     "snapshot keeper",
     "generate server",
 ]
-Listing = Mapping[Role, Sequence[Peer]]
+Membership = Mapping[Role, Sequence[Handle]]
 
 BATCHED: tuple[Role, ...] = ("engine", "sandbox pool", "reward actor")
-"""Those that episodes call, many at once."""
-SHUN_SECONDS = 10
-"""After a failed call. The driver soon lists a peer no more, unless only the network faltered."""
+"""Many episodes call these roles at once, so their calls are batched."""
+COOLDOWN_SECONDS = 10
+"""An actor is avoided this long after a failed call. If it did die, the driver soon delists it."""
 POLL_SECONDS = 0.05
 
 
-class Directory:
+class Registry:
     """It polls rather than waits on events, since users' code reads it from loops of its own."""
 
     def __init__(self, timeout: float) -> None:
         self._timeout = timeout
-        self._listing: Listing = {}
-        self._named: dict[str, Peer] = {}
+        self._membership: Membership = {}
+        self._named: dict[str, Handle] = {}
 
-    def update(self, listing: Listing) -> None:
-        # Known peers are kept, with what this process has found out about them.
-        named = {p.name: self._named.get(p.name, p) for peers in listing.values() for p in peers}
-        for role, peers in listing.items():
-            for peer in peers:
-                known = named[peer.name]
-                known.leaving = peer.leaving
-                if role in BATCHED and known.handle and not known.line:
-                    known.line = Line(known.handle)
+    def update(self, membership: Membership) -> None:
+        # Known handles are kept, so that this process remembers which actors it found dead.
+        named = {
+            p.name: self._named.get(p.name, p) for actors in membership.values() for p in actors
+        }
+        for role, actors in membership.items():
+            for actor in actors:
+                known = named[actor.name]
+                known.draining = actor.draining
+                if role in BATCHED and known.ray_actor and not known.channel:
+                    known.channel = Channel(known.ray_actor)
         self._named = named
-        self._listing = {role: [named[p.name] for p in peers] for role, peers in listing.items()}
+        self._membership = {
+            role: [named[p.name] for p in actors] for role, actors in membership.items()
+        }
 
-    def get(self, name: str | None) -> Peer | None:
+    def get(self, name: str | None) -> Handle | None:
         return self._named.get(name or "")
 
-    def at_work(self, role: Role, near: str | None = None) -> list[Peer]:
-        """Those on the node `near`, if it has any."""
-        peers = list(filter(takes_work, self._listing.get(role, ())))
-        return [peer for peer in peers if peer.node == near] or peers
+    def ready(self, role: Role, near: str | None = None) -> list[Handle]:
+        """Returns the role's available actors, or only those on the node `near` if it has any."""
+        actors = list(filter(is_available, self._membership.get(role, ())))
+        return [actor for actor in actors if actor.node == near] or actors
 
-    async def wait_for(self, role: Role, near: str | None = None) -> list[Peer]:
-        return await self._wait(lambda: self.at_work(role, near), f"no {role} was at work")
+    async def wait_for(self, role: Role, near: str | None = None) -> list[Handle]:
+        return await self._wait(lambda: self.ready(role, near), f"no {role} was ready")
 
-    async def find(self, name: str) -> Peer:
-        """A call can overtake the listing that brings the name."""
-        (peer,) = await self._wait(
-            lambda: [known] if (known := self.get(name)) else [], f"{name} is gone", SHUN_SECONDS
+    async def find(self, name: str) -> Handle:
+        """Waits briefly for the name, since a call can arrive before the update that lists it."""
+        (actor,) = await self._wait(
+            lambda: [known] if (known := self.get(name)) else [],
+            f"{name} is gone",
+            COOLDOWN_SECONDS,
         )
-        return peer
+        return actor
 
     async def _wait(
-        self, look: Callable[[], list[Peer]], complaint: str, seconds: float | None = None
-    ) -> list[Peer]:
+        self, look: Callable[[], list[Handle]], message: str, seconds: float | None = None
+    ) -> list[Handle]:
         seconds = seconds or self._timeout
         deadline = time.monotonic() + seconds
-        while not (peers := look()):
+        while not (actors := look()):
             if time.monotonic() > deadline:
-                raise ClusterError(f"{complaint} after {seconds:g} s")
+                raise ClusterError(f"{message} after {seconds:g} s")
             await asyncio.sleep(POLL_SECONDS)
-        return peers
+        return actors
 
 
-def takes_work(peer: Peer) -> bool:
-    failed = peer.died_at is not None and time.monotonic() - peer.died_at < SHUN_SECONDS
-    return not (failed or peer.leaving)
+def is_available(actor: Handle) -> bool:
+    failed = actor.died_at is not None and time.monotonic() - actor.died_at < COOLDOWN_SECONDS
+    return not (failed or actor.draining)

@@ -10,7 +10,7 @@ from typing import Any
 
 import ray
 
-from actors.rpc.batching import ASYNC_FAILURES, Raised
+from actors.rpc.batching import ASYNC_FAILURES, RemoteError
 from rollout_packages import PinsOnUnpickling
 
 
@@ -33,19 +33,19 @@ def _forward(name: str, method: Callable[..., Any]) -> Any:
         try:
             return getattr(self._actor, name)(*args, **options)
         except Exception as error:
-            raise Raised.by(error) from None
+            raise RemoteError.wrap(error) from None
 
     def stream(self: Any, *args: Any, **options: Any) -> Iterator[Any]:
         try:
             yield from getattr(self._actor, name)(*args, **options)
         except Exception as error:
-            raise Raised.by(error) from None
+            raise RemoteError.wrap(error) from None
 
     async def call_async(self: Any, *args: Any, **options: Any) -> Any:
         try:
             return await getattr(self._actor, name)(*args, **options)
         except ASYNC_FAILURES as error:
-            raise Raised.by(error) from None
+            raise RemoteError.wrap(error) from None
 
     if inspect.iscoroutinefunction(method):
         return functools.wraps(method)(call_async)

@@ -1,4 +1,4 @@
-"""What an actor tells the driver of its work, every few seconds."""
+"""Every few seconds, each actor reports its status to the driver."""
 
 import time
 from collections import defaultdict
@@ -11,46 +11,46 @@ Sums = dict[str, float]
 
 @dataclass(frozen=True)
 class Status:
-    in_hand: int = 0
-    """Requests or episodes that it has taken and not finished."""
+    in_flight: int = 0
+    """This counts the requests or episodes that the actor has accepted and not finished."""
     sums: Sums = field(default_factory=dict)
-    """Since its last status."""
+    """These counters cover the time since the previous status."""
     waits: dict[str, tuple[int, float]] = field(default_factory=dict)
-    """By stage: how many episodes are in it, and the seconds since any of them got on."""
+    """Each stage maps to its number of episodes, and the seconds since any of them advanced."""
     cpu_share: float = 0.0
 
     @property
-    def mean_in_hand(self) -> float:
+    def mean_in_flight(self) -> float:
         return self.sums.get("work_seconds", 0) / (self.sums.get("seconds") or 1)
 
 
 class Meter:
-    """Counts work in hand, and the seconds for which there was any."""
+    """Counts the work in flight, and the seconds for which there was any."""
 
     def __init__(self) -> None:
-        self.in_hand = 0
+        self.in_flight = 0
         self.sums: Sums = defaultdict(float)
         self._since = time.monotonic()
 
     @contextmanager
     def working(self) -> Iterator[None]:
-        self._settle()
-        self.in_hand += 1
+        self._accumulate()
+        self.in_flight += 1
         try:
             yield
         finally:
-            self._settle()
-            self.in_hand -= 1
+            self._accumulate()
+            self.in_flight -= 1
 
     def status(self) -> Status:
-        self._settle()
+        self._accumulate()
         sums, self.sums = self.sums, defaultdict(float)
-        return Status(self.in_hand, sums)
+        return Status(self.in_flight, sums)
 
-    def _settle(self) -> None:
+    def _accumulate(self) -> None:
         now = time.monotonic()
         passed, self._since = now - self._since, now
         self.sums["seconds"] += passed
-        if self.in_hand:
+        if self.in_flight:
             self.sums["busy_seconds"] += passed
-            self.sums["work_seconds"] += passed * self.in_hand
+            self.sums["work_seconds"] += passed * self.in_flight

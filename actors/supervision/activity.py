@@ -1,4 +1,4 @@
-"""Adds up what the actors say of their work: for the metrics, the watchdog and Ray's gauges."""
+"""Aggregates the actors' status reports for the metrics, the watchdog and Ray's gauges."""
 
 import time
 from collections import defaultdict
@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from statistics import fmean
 
-from actors.rpc.handle import Peer
+from actors.rpc.handle import Handle
 from actors.rpc.registry import Role
 from actors.rpc.status import Meter, Status, Sums
 
@@ -23,16 +23,16 @@ _LOADS = {"engine": "load/engines", "sandbox pool": "load/sandboxes"}
 class Activity:
     def __init__(self) -> None:
         self.trainer = Meter()
-        self._latest: dict[Peer, tuple[Role, Status, float]] = {}
+        self._latest: dict[Handle, tuple[Role, Status, float]] = {}
         self._sums: dict[str, Sums] = defaultdict(lambda: defaultdict(float))
         self._driver_waits: dict[str, float] = {}
 
-    def hear(self, role: Role, peer: Peer, status: Status) -> None:
-        self._latest[peer] = role, status, time.monotonic()
+    def record(self, role: Role, actor: Handle, status: Status) -> None:
+        self._latest[actor] = role, status, time.monotonic()
         self._add(role, status.sums)
 
-    def forget(self, peer: Peer) -> None:
-        self._latest.pop(peer, None)
+    def forget(self, actor: Handle) -> None:
+        self._latest.pop(actor, None)
 
     def statuses(self, role: Role) -> list[Status]:
         return [status for own, status, _ in self._latest.values() if own == role]
@@ -56,19 +56,19 @@ class Activity:
         return fmean([status.cpu_share for status in self.statuses(role)] or [0])
 
     def stalls(self, seconds: float) -> dict[str, str]:
-        """What has not got on for that long, each with a sentence that says so."""
+        """Finds what has made no progress for `seconds`, and describes each in a sentence."""
         now, found = time.monotonic(), {}
         waits = defaultdict(list)
-        for peer, (_, status, heard) in self._latest.items():
+        for actor, (_, status, heard) in self._latest.items():
             if now - heard > seconds:
-                found[peer.name] = f"{peer.name} has not answered for {now - heard:.0f} s."
+                found[actor.name] = f"{actor.name} has not answered for {now - heard:.0f} s."
             for stage, wait in status.waits.items():
                 waits[stage].append(wait)
         for stage, own in waits.items():
             if (idle := min(idle for _, idle in own)) > seconds:
                 found[stage] = (
                     f"The {stage} stage has stalled: {sum(count for count, _ in own)} episodes "
-                    f"are in it, and none has got on for {idle:.0f} s."
+                    f"are waiting in it, and none has advanced in {idle:.0f} s."
                 )
         for stage, since in self._driver_waits.items():
             if now - since > seconds:
@@ -76,7 +76,7 @@ class Activity:
         return found
 
     def take_metrics(self) -> dict[str, float]:
-        """Of the time since the last call."""
+        """Returns the metrics for the time since the last call, and resets them."""
         self._add("trainer", self.trainer.status().sums)
         sums = {role: dict(own) for role, own in self._sums.items()}
         self._sums.clear()

@@ -1,6 +1,6 @@
 """Keeps the actors of one role alive, on the nodes where they belong.
 
-An actor takes work only once it has started, and no more once it has died or fallen silent. Ray's
+An actor gets work only after it has started, and none after it dies or stops responding. Ray's
 own restarts are not used, because a restarted engine would take requests before it had weights.
 """
 
@@ -17,7 +17,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from actors.config import ClusterConfig
-from actors.rpc.handle import ActorDied, ClusterError, NoAnswer, Peer
+from actors.rpc.handle import ActorDied, ClusterError, Handle, NoAnswer
 from actors.rpc.registry import Role
 from actors.rpc.remote_class import remote_class
 from actors.rpc.status import Status
@@ -26,145 +26,145 @@ log = logging.getLogger(__name__)
 
 STATUS_SECONDS = 2.0
 MAX_FAILED_STARTS = 4
-"""In a row on one node, which is then given up."""
+"""After this many failed starts in a row, a node is no longer used."""
 MAX_CALLS_IN_FLIGHT = 100_000
-"""Far above Ray's default for async actors. The scheduler is what bounds the work."""
+"""This is far above Ray's default for async actors, because the scheduler bounds the work."""
 
 
 @dataclass(frozen=True)
-class Duties:
-    """What makes an actor one of a role."""
+class ActorSpec:
+    """Describes how to create, start and close the actors of one role."""
 
     role: Role
-    actor: Any
+    actor_class: Any
     options: Mapping[str, Any]
-    start: Callable[[Peer], Awaitable[Any]]
+    start: Callable[[Handle], Awaitable[Any]]
     close_seconds: float = 3
     may_block: bool = False
-    """It runs users' code on its event loop, so silence is no sign of a fault."""
+    """The actor runs users' code on its event loop, so a slow status is no sign of a fault."""
 
 
-class Crew:
+class ActorGroup:
     def __init__(
         self,
-        duties: Duties,
+        spec: ActorSpec,
         config: ClusterConfig,
-        on_change: Callable[[Peer], None],
-        on_status: Callable[[Role, Peer, Status], None],
+        on_change: Callable[[Handle], None],
+        on_status: Callable[[Role, Handle, Status], None],
     ) -> None:
-        self.role, self._duties, self._config = duties.role, duties, config
+        self.role, self._spec, self._config = spec.role, spec, config
         self._on_change, self._on_status = on_change, on_status
-        self._remote = remote_class(duties.actor)
+        self._remote = remote_class(spec.actor_class)
         self._numbers = count()
-        self._lives: dict[Peer, asyncio.Task[None]] = {}
+        self._tasks: dict[Handle, asyncio.Task[None]] = {}
         self._failed_starts: Counter[str] = Counter()
-        self.started: list[Peer] = []
-        """Those that are leaving too."""
+        self.started: list[Handle] = []
+        """This includes the actors that are draining."""
         self.deaths = 0
         self.start_failure: ClusterError | None = None
 
     @property
-    def at_work(self) -> list[Peer]:
-        return [peer for peer in self.started if peer.is_at_work]
+    def ready(self) -> list[Handle]:
+        return [actor for actor in self.started if actor.is_ready]
 
     @property
     def is_starting(self) -> bool:
-        return len(self.started) < len(self._lives)
+        return len(self.started) < len(self._tasks)
 
     @property
     def bad_nodes(self) -> set[str]:
         return {node for node, fails in self._failed_starts.items() if fails >= MAX_FAILED_STARTS}
 
-    def staff(self, wanted: Mapping[str, int]) -> None:
-        """Hires and dismisses until each node has its count."""
-        staying = [peer for peer in self._lives if not peer.leaving]
-        for node in (Counter(wanted) - Counter(peer.node for peer in staying)).elements():
-            self._hire(node)
-        # The last ones serve on until they have a successor, however doomed their node is.
-        relieved = any(peer.node in wanted for peer in self.at_work)
-        for peer in staying:
-            if peer.node not in wanted and peer not in self.started:
-                self._lives[peer].cancel()
-            elif peer.node not in wanted and relieved:
-                peer.leaving = True
-                self._on_change(peer)
+    def reconcile(self, wanted: Mapping[str, int]) -> None:
+        """Spawns actors until each node has its count, and drains those on other nodes."""
+        active = [actor for actor in self._tasks if not actor.draining]
+        for node in (Counter(wanted) - Counter(actor.node for actor in active)).elements():
+            self._spawn(node)
+        # The last actors keep serving until a replacement is ready, even on a draining node.
+        replaced = any(actor.node in wanted for actor in self.ready)
+        for actor in active:
+            if actor.node not in wanted and actor not in self.started:
+                self._tasks[actor].cancel()
+            elif actor.node not in wanted and replaced:
+                actor.draining = True
+                self._on_change(actor)
 
-    async def ask_status(self, peer: Peer, timeout: float) -> Status:
-        status = await peer.call("status", timeout=timeout)
-        self._on_status(self.role, peer, status)
+    async def ask_status(self, actor: Handle, timeout: float) -> Status:
+        status = await actor.call("status", timeout=timeout)
+        self._on_status(self.role, actor, status)
         return status
 
     async def close(self) -> None:
-        await asyncio.gather(*map(self._close, list(self._lives)))
-        lives = list(self._lives.values())
-        for life in lives:
-            life.cancel()
-        await asyncio.gather(*lives, return_exceptions=True)
+        await asyncio.gather(*map(self._close, list(self._tasks)))
+        tasks = list(self._tasks.values())
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
 
-    def _hire(self, node: str) -> None:
+    def _spawn(self, node: str) -> None:
         options = {
-            **self._duties.options,
+            **self._spec.options,
             "scheduling_strategy": NodeAffinitySchedulingStrategy(node, soft=False),
         }
-        if asyncio.iscoroutinefunction(self._duties.actor.close):
+        if asyncio.iscoroutinefunction(self._spec.actor_class.close):
             options["max_concurrency"] = MAX_CALLS_IN_FLIGHT
         create = self._remote.options(**options).remote
         name = f"{self.role} {next(self._numbers)}"
-        peer = Peer(name, create(), self._config.call_timeout, node)
-        self._lives[peer] = life = asyncio.create_task(self._live(peer, create))
-        life.add_done_callback(lambda _: self._bury(peer))
+        actor = Handle(name, create(), self._config.call_timeout, node)
+        self._tasks[actor] = task = asyncio.create_task(self._run_actor(actor, create))
+        task.add_done_callback(lambda _: self._reap(actor))
 
-    async def _live(self, peer: Peer, create: Callable[[], Any]) -> None:
+    async def _run_actor(self, actor: Handle, create: Callable[[], Any]) -> None:
         try:
-            await peer.await_birth(create, self._config.start_timeout)
-            await self._duties.start(peer)
+            await actor.wait_until_alive(create, self._config.start_timeout)
+            await self._spec.start(actor)
         except ClusterError as error:
-            self._failed_starts[peer.node] += 1
+            self._failed_starts[actor.node] += 1
             self.start_failure = error
             if self.started or self.deaths or isinstance(error, ActorDied):
                 log.warning(f"{error}".splitlines()[0])
             return
-        del self._failed_starts[peer.node]
-        self.started.append(peer)
-        self._on_change(peer)
+        del self._failed_starts[actor.node]
+        self.started.append(actor)
+        self._on_change(actor)
         try:
-            await self._watch(peer)
+            await self._watch(actor)
         except ClusterError as error:
-            if not peer.leaving:
+            if not actor.draining:
                 self.deaths += 1
-                log.warning(f"{_fate(peer, error)}. Its work goes on elsewhere.")
+                log.warning(f"{_describe_failure(actor, error)}. Its work moves to other actors.")
         else:
-            await self._close(peer)
+            await self._close(actor)
 
-    async def _watch(self, peer: Peer) -> None:
-        """Returns once a leaving actor has nothing in hand. Twice, as calls may be under way."""
+    async def _watch(self, actor: Handle) -> None:
+        """Polls until a draining actor is idle twice in a row, since a call may be on its way."""
         config, idle_in_a_row = self._config, 0
-        patience = config.call_timeout if self._duties.may_block else config.silence_timeout
+        timeout = config.call_timeout if self._spec.may_block else config.silence_timeout
         while idle_in_a_row < 2:
             await asyncio.sleep(STATUS_SECONDS)
-            if peer.dead:
-                raise ActorDied(peer.name)
-            status = await self.ask_status(peer, patience)
-            idle_in_a_row = idle_in_a_row + 1 if peer.leaving and not status.in_hand else 0
+            if actor.dead:
+                raise ActorDied(actor.name)
+            status = await self.ask_status(actor, timeout)
+            idle_in_a_row = idle_in_a_row + 1 if actor.draining and not status.in_flight else 0
 
-    async def _close(self, peer: Peer) -> None:
-        peer.leaving = True
+    async def _close(self, actor: Handle) -> None:
+        actor.draining = True
         with suppress(ClusterError):
-            await peer.call("close", timeout=self._duties.close_seconds)
+            await actor.call("close", timeout=self._spec.close_seconds)
 
-    def _bury(self, peer: Peer) -> None:
-        peer.mark_dead()
-        ray.kill(peer.handle)
-        life = self._lives.pop(peer)
-        if not life.cancelled() and (error := life.exception()):
-            self._failed_starts[peer.node] = MAX_FAILED_STARTS
-            self.start_failure = ClusterError(f"{peer.name} could not start: {error!r}")
-        if peer in self.started:
-            self.started.remove(peer)
-        self._on_change(peer)
+    def _reap(self, actor: Handle) -> None:
+        actor.mark_dead()
+        ray.kill(actor.ray_actor)
+        task = self._tasks.pop(actor)
+        if not task.cancelled() and (error := task.exception()):
+            self._failed_starts[actor.node] = MAX_FAILED_STARTS
+            self.start_failure = ClusterError(f"{actor.name} could not start: {error!r}")
+        if actor in self.started:
+            self.started.remove(actor)
+        self._on_change(actor)
 
 
-def _fate(peer: Peer, error: ClusterError) -> str:
-    if isinstance(error, ActorDied):
-        return f"{peer.name} died"
-    return f"{peer.name} fell silent" if isinstance(error, NoAnswer) else str(error).splitlines()[0]
+def _describe_failure(actor: Handle, error: ClusterError) -> str:
+    if isinstance(error, ActorDied | NoAnswer):
+        return f"{actor.name} {'died' if isinstance(error, ActorDied) else 'stopped responding'}"
+    return str(error).splitlines()[0]

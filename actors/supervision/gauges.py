@@ -1,4 +1,4 @@
-"""Hands a run's figures to Ray's metrics, which Prometheus scrapes as `ray_rollout_NAME`."""
+"""Exports a run's metrics to Ray, from which Prometheus scrapes them as `ray_rollout_NAME`."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""Holds the crews to their layouts while nodes join, drain and die, and names what has stalled."""
+"""Starts and stops actors as nodes join, drain and die, and logs any stage that has stalled."""
 
 import asyncio
 import logging
@@ -12,136 +12,136 @@ from actors.config import ClusterConfig
 from actors.rpc.handle import ActorDied, ClusterError
 from actors.rpc.registry import Role
 from actors.supervision.activity import Activity
-from actors.supervision.actor_group import Crew
+from actors.supervision.actor_group import ActorGroup
 from actors.supervision.gauges import Gauges
 
 log = logging.getLogger(__name__)
 
-LOOK_SECONDS = 1.0
+POLL_SECONDS = 1.0
 
 
 class Supervisor:
     def __init__(
         self,
-        crews: Mapping[Role, Crew],
+        groups: Mapping[Role, ActorGroup],
         layouts: Sequence[Layout],
         config: ClusterConfig,
         activity: Activity,
         gauges: Gauges,
     ) -> None:
-        self._crews, self._layouts, self._config = crews, layouts, config
+        self._groups, self._layouts, self._config = groups, layouts, config
         self._activity, self._gauges = activity, gauges
         self._scaler = Scaler(layouts, config.scale_seconds)
         self._requests = NodeRequests()
-        self._vacant_since: dict[Role, float] = {}
+        self._empty_since: dict[Role, float] = {}
         self._stalled: set[str] = set()
         self.nodes: dict[str, Node] = {}
-        """Those that are alive and not draining."""
+        """These are the nodes that are alive and not draining."""
         self.addresses: dict[str, str] = {}
 
-    async def settle(self, gpus_taken: Mapping[str, float]) -> None:
-        """Finds room for every actor, and hires them."""
+    async def assign(self, gpus_taken: Mapping[str, float]) -> None:
+        """Waits until the nodes have capacity for every actor, and then spawns them."""
         deadline = time.monotonic() + self._config.resource_timeout
         for layout in self._layouts:
-            while not layout.settle(await self._look(gpus_taken)):
+            while not layout.assign(await self._refresh_nodes(gpus_taken)):
                 if time.monotonic() > deadline:
                     raise ClusterError(
-                        f"the cluster has no room for {layout.least} {layout.lead}s, each of which "
-                        f"needs {layout.demand}"
+                        f"the cluster has no capacity for {layout.min_size} {layout.lead}s, "
+                        f"each of which needs {layout.demand}"
                     )
-                await asyncio.sleep(LOOK_SECONDS)
-        self._staff()
+                await asyncio.sleep(POLL_SECONDS)
+        self._reconcile_groups()
 
     async def await_start(self, gpus_taken: Mapping[str, float]) -> None:
-        """A first start that fails by an error would fail again, so it ends the run."""
-        looked = time.monotonic()
+        """Waits for every actor. An error in a first start would recur, so it ends the run."""
+        refreshed = time.monotonic()
         while not self._all_have_started():
             await asyncio.sleep(0.1)
-            for crew in self._crews.values():
-                failure = crew.start_failure
+            for group in self._groups.values():
+                failure = group.start_failure
                 if failure and not isinstance(failure, ActorDied):
                     raise failure
-            # Before the end too, since an actor that has died leaves a gap and is not starting.
-            if self._all_have_started() or time.monotonic() - looked > LOOK_SECONDS:
-                await self._mend(gpus_taken)
-                looked = time.monotonic()
+            # Reconcile before returning too, since a dead actor no longer counts as starting.
+            if self._all_have_started() or time.monotonic() - refreshed > POLL_SECONDS:
+                await self._reconcile(gpus_taken)
+                refreshed = time.monotonic()
 
     async def run(self, loads: Callable[[], Mapping[str, float]]) -> None:
-        """Ends only by raising, when a role can no longer be filled."""
+        """Supervises the actors until a role can no longer be filled, and then raises."""
         while True:
-            await asyncio.sleep(LOOK_SECONDS)
+            await asyncio.sleep(POLL_SECONDS)
             current = loads()
             self._activity.note_loads(current)
-            if not any(crew.is_starting for crew in self._crews.values()):
+            if not any(group.is_starting for group in self._groups.values()):
                 self._scaler.observe(current, time.monotonic())
-            await self._mend({})
-            self._name_stalls()
-            self._show_gauges(current)
+            await self._reconcile({})
+            self._log_stalls()
+            self._export_gauges(current)
 
     async def close(self) -> None:
         await self._requests.ask_for([])
 
     def _all_have_started(self) -> bool:
-        return all(crew.at_work and not crew.is_starting for crew in self._crews.values())
+        return all(group.ready and not group.is_starting for group in self._groups.values())
 
-    async def _mend(self, gpus_taken: Mapping[str, float]) -> None:
-        """Moves actors off lost nodes, fills the gaps, and asks for what is missing."""
-        self._follow(await self._look(gpus_taken))
-        self._staff()
+    async def _reconcile(self, gpus_taken: Mapping[str, float]) -> None:
+        """Moves actors off lost nodes, replaces dead ones, and requests any missing nodes."""
+        self._update_layouts(await self._refresh_nodes(gpus_taken))
+        self._reconcile_groups()
         shapes = [shape for layout in self._layouts for shape in layout.nodes_to_ask_for()]
         await self._requests.ask_for(shapes)
-        self._check_vacancies()
+        self._check_empty_roles()
 
-    async def _look(self, gpus_taken: Mapping[str, float]) -> list[Node]:
+    async def _refresh_nodes(self, gpus_taken: Mapping[str, float]) -> list[Node]:
         self.nodes = {node.id: node for node in await usable_nodes(gpus_taken)}
         self.addresses |= {node.id: node.address for node in self.nodes.values()}
         return list(self.nodes.values())
 
-    def _follow(self, nodes: Sequence[Node]) -> None:
+    def _update_layouts(self, nodes: Sequence[Node]) -> None:
         for layout in self._layouts:
             bad, before = self._bad_nodes(layout), set(layout.sites)
             layout.update([node for node in nodes if node.id not in bad])
             for node in before - layout.sites.keys():
                 why = "cannot start them" if node in bad else "is draining or gone"
-                log.warning(f"The {layout.lead}s leave {self.addresses[node]}, which {why}.")
+                log.warning(f"Moving the {layout.lead}s off {self.addresses[node]}, which {why}.")
             for node in layout.sites.keys() - before:
                 log.info(f"Starting {layout.lead}s on {self.addresses[node]}.")
 
     def _bad_nodes(self, layout: Layout) -> set[str]:
-        return {node for role in layout.counts for node in self._crews[role].bad_nodes}
+        return {node for role in layout.counts for node in self._groups[role].bad_nodes}
 
-    def _staff(self) -> None:
+    def _reconcile_groups(self) -> None:
         for layout in self._layouts:
             for role in layout.counts:
-                self._crews[role].staff(layout.wanted(role))
+                self._groups[role].reconcile(layout.wanted(role))
 
-    def _check_vacancies(self) -> None:
+    def _check_empty_roles(self) -> None:
         now = time.monotonic()
         for layout in self._layouts:
             fitting = {n.id for n in self.nodes.values() if layout.demand.fits(n.resources)}
-            hopeless = bool(fitting) and fitting <= self._bad_nodes(layout)
+            all_failed = bool(fitting) and fitting <= self._bad_nodes(layout)
             for role in layout.counts:
-                crew = self._crews[role]
-                if crew.at_work:
-                    self._vacant_since.pop(role, None)
-                elif hopeless and crew.start_failure:
-                    raise crew.start_failure
-                elif now - self._vacant_since.setdefault(role, now) > self._config.start_timeout:
+                group = self._groups[role]
+                if group.ready:
+                    self._empty_since.pop(role, None)
+                elif all_failed and group.start_failure:
+                    raise group.start_failure
+                elif now - self._empty_since.setdefault(role, now) > self._config.start_timeout:
                     need = f" It needs a node with {layout.demand}." if str(layout.demand) else ""
                     raise ClusterError(
                         f"the run has had no {role} for cluster.start_timeout="
                         f"{self._config.start_timeout:g} s.{need}"
                     )
 
-    def _name_stalls(self) -> None:
+    def _log_stalls(self) -> None:
         stalls = self._activity.stalls(self._config.stall_timeout)
         for name in stalls.keys() - self._stalled:
             log.warning(f"Watchdog: {stalls[name]}")
         self._stalled = set(stalls)
 
-    def _show_gauges(self, loads: Mapping[str, float]) -> None:
+    def _export_gauges(self, loads: Mapping[str, float]) -> None:
         figures = {f"{role} load": load for role, load in loads.items()}
-        for role, crew in self._crews.items():
-            figures[f"{role} count"] = len(crew.at_work)
-            figures[f"{role} in hand"] = sum(s.in_hand for s in self._activity.statuses(role))
+        for role, group in self._groups.items():
+            figures[f"{role} count"] = len(group.ready)
+            figures[f"{role} in hand"] = sum(s.in_flight for s in self._activity.statuses(role))
         self._gauges.set(figures | {"stalls": len(self._stalled)})

@@ -1,4 +1,4 @@
-"""One rank of the learner, as an actor. Calls that touch the weights go to all ranks at once."""
+"""Runs one learner rank as an actor. Calls that touch the weights go to all ranks at once."""
 
 import shutil
 import socket
@@ -35,18 +35,18 @@ class Trainer(FileEndpoint):
         self._listener: socket.socket | None = None
         self._buckets: Iterator[dict[str, torch.Tensor]] = iter(())
 
-    def whereabouts(self) -> tuple[str, Path]:
-        """This node's id, and a folder there for files in transit."""
+    def locate(self) -> tuple[str, Path]:
+        """Returns this node's id, and a folder on it for files in transit."""
         return ray.get_runtime_context().get_node_id(), Path(self._folder.name) / "transit"
 
-    def meeting_place(self, one_node: bool) -> rendezvous.Place:
-        """Called on the first rank alone."""
+    def rendezvous_endpoint(self, one_node: bool) -> rendezvous.Endpoint:
+        """Returns where the ranks rendezvous. Only the first rank is asked."""
         if one_node:
             return Path(self._folder.name) / "rendezvous"
         self._listener = rendezvous.listen()
         return self._listener.getsockname()[:2]
 
-    def start(self, plan: Plan, index: int, place: rendezvous.Place) -> None:
+    def start(self, plan: Plan, index: int, endpoint: rendezvous.Endpoint) -> None:
         assert plan.model
         self._plan, self._files = plan, plan.model
         self._objective = Objective(plan.algorithm, load_function)
@@ -60,10 +60,10 @@ class Trainer(FileEndpoint):
         if device.type == "cpu":
             keep_freed_memory()
         if plan.train.ranks > 1:
-            rendezvous.meet(self._ranks, place, self._listener, plan.cluster.call_timeout)
+            rendezvous.join(self._ranks, endpoint, self._listener, plan.cluster.call_timeout)
 
     def load_model(self, source: str | Path | None) -> None:
-        """From a hub name or a folder on the first rank's node. None starts from random weights."""
+        """Loads a hub name or a folder on the first rank's node. None gives random weights."""
         if source is None:
             folder = self._files.unpack(Path(self._folder.name) / "config")
             self._model = blank_on_others(lambda: new_model(folder), self._ranks)
@@ -81,7 +81,7 @@ class Trainer(FileEndpoint):
 
     @cached_property
     def _learner(self) -> Learner:
-        """Made at its first use, so that it begins from what a warm start left."""
+        """It is created on first use, so that it begins from the weights of any warm start."""
         return Learner(self._model, self._plan.train, self._objective, self._ranks)
 
     def take_notices(self) -> list[str]:
@@ -100,7 +100,7 @@ class Trainer(FileEndpoint):
         return self._learner.version
 
     def next_bucket(self) -> ray.ObjectRef | None:
-        """A reference, so that the weights reach the engines without passing the driver."""
+        """Returns a reference, so that the weights reach the engines without passing the driver."""
         bucket = next(self._buckets, None)
         return ray.put(as_safetensors(bucket)) if bucket and self._ranks.first else None
 

@@ -1,4 +1,4 @@
-"""The driver's side of the trainer: its files, its steps, and its weights for the engines."""
+"""The driver uses this client to load, step and save the trainer, and to sync its weights."""
 
 import asyncio
 import logging
@@ -9,7 +9,7 @@ from typing import Any
 import ray
 
 from actors.plan import Plan
-from actors.rpc.handle import ActorDied, ClusterError, NoAnswer, Peer
+from actors.rpc.handle import ActorDied, ClusterError, Handle, NoAnswer
 from actors.trainer.file_transfer import copy_folder, here
 from actors.trainer.rank_group import RankGroup
 from actors.trainer.weight_sync import Failures, WeightTransfer
@@ -22,26 +22,31 @@ log = logging.getLogger(__name__)
 class TrainerClient:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._group = plan, RankGroup(plan)
-        self.ranks = self._group.peers
+        self.ranks = self._group.ranks
         self.gpus_taken, self.close = self._group.gpus_taken, self._group.close
         self._transfer = WeightTransfer(self.ranks, plan.train, plan.engine)
 
     async def start(self) -> None:
-        await self._group.await_births()
+        await self._group.wait_until_alive()
         plan, ranks, timeout = self._plan, self.ranks, self._plan.cluster.start_timeout
-        homes = await asyncio.gather(*(rank.call("whereabouts", timeout=timeout) for rank in ranks))
-        place = await ranks[0].call("meeting_place", len({node for node, _ in homes}) == 1)
-        await asyncio.gather(
-            *(rank.call("start", plan, i, place, timeout=timeout) for i, rank in enumerate(ranks))
+        locations = await asyncio.gather(*(rank.call("locate", timeout=timeout) for rank in ranks))
+        endpoint = await ranks[0].call(
+            "rendezvous_endpoint", len({node for node, _ in locations}) == 1
         )
-        for rank, (node, _) in zip(ranks, homes, strict=True):
+        await asyncio.gather(
+            *(
+                rank.call("start", plan, i, endpoint, timeout=timeout)
+                for i, rank in enumerate(ranks)
+            )
+        )
+        for rank, (node, _) in zip(ranks, locations, strict=True):
             rank.node = node
         own_node = ray.get_runtime_context().get_node_id()
-        # None for a rank that shares the driver's disk.
-        self._transits = [None if node == own_node else transit for node, transit in homes]
+        # The entry is None for a rank that shares the driver's disk.
+        self._transits = [None if node == own_node else transit for node, transit in locations]
 
     async def load_model(self, source: str | Path | None) -> None:
-        """A hub name, a folder of the driver's, or None for random weights."""
+        """Loads a hub name or a folder on the driver's node. None gives random weights."""
         if isinstance(source, Path):
             await self._call_with_folder("load_model", source)
         else:
@@ -53,31 +58,31 @@ class TrainerClient:
     async def warm_start(self, examples: Group, config: WarmStartConfig) -> AsyncIterator[float]:
         """Yields each step's loss."""
 
-        async def next_loss(rank: Peer, losses: Any) -> float | None:
+        async def next_loss(rank: Handle, losses: Any) -> float | None:
             loss = await rank.wait(anext(losses, None), "warm_start")
             return loss and await rank.wait(loss, "warm_start")
 
         shared = ray.put(examples)
-        streams = [rank.handle.warm_start.remote(shared, config) for rank in self.ranks]
+        streams = [rank.ray_actor.warm_start.remote(shared, config) for rank in self.ranks]
         while None not in (losses := await asyncio.gather(*map(next_loss, self.ranks, streams))):
             yield sum(filter(None, losses))
 
     async def step(self, groups: Sequence[Group]) -> dict[str, float]:
         return await self._call("step", ray.put(groups))
 
-    async def publish_weights(self, engines: Sequence[Peer], to_all: bool = True) -> Failures:
+    async def publish_weights(self, engines: Sequence[Handle], to_all: bool = True) -> Failures:
         for notice in await self._call("take_notices"):
             log.warning(notice)
         return await self._transfer.publish(engines, to_all)
 
     async def needs_restart(self, error: ClusterError) -> bool:
-        """The others' complaints about a dead rank may arrive before the news of its death."""
+        """Pings the ranks, since the others may report errors before a rank's death is known."""
         if isinstance(error, ActorDied | NoAnswer):
             return True
         return any(await asyncio.gather(*(rank.has_died() for rank in self.ranks)))
 
     async def save_checkpoint(self, folder: Path) -> None:
-        async def save(rank: Peer, transit: Path | None) -> None:
+        async def save(rank: Handle, transit: Path | None) -> None:
             await rank.call("save_checkpoint", transit or folder)
             if transit:
                 await copy_folder(rank.call, transit, here, folder)
@@ -86,7 +91,7 @@ class TrainerClient:
         await asyncio.gather(*map(save, self.ranks, self._transits))
 
     async def _call(self, method: str, *args: Any) -> Any:
-        """On every rank. Returns the first rank's answer."""
+        """Calls the method on every rank, and returns the first rank's answer."""
         return (await asyncio.gather(*(rank.call(method, *args) for rank in self.ranks)))[0]
 
     async def _call_with_folder(self, method: str, folder: Path) -> None:

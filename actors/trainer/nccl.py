@@ -1,4 +1,4 @@
-"""The trainer's end of vLLM's NCCL weight transfer. Every GPU of every engine is a receiver."""
+"""This is the trainer's end of vLLM's NCCL weight transfer. Every engine GPU is a receiver."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from actors.trainer.rendezvous import Address
 
 
 def receiver_settings(address: Address, receivers: int, first_receiver: int) -> dict[str, Any]:
-    """The `init_info` of an engine whose GPUs are the receivers from `first_receiver` on."""
+    """Returns the `init_info` of an engine whose GPUs are receivers from `first_receiver` on."""
     return {
         "master_address": address[0],
         "master_port": address[1],
@@ -19,7 +19,7 @@ def receiver_settings(address: Address, receivers: int, first_receiver: int) -> 
 
 
 def announcement(shapes: dict[str, tuple[torch.dtype, torch.Size]]) -> dict[str, Any]:
-    """The `update_info` that tells an engine which tensors will come, in their order."""
+    """Returns the `update_info` that tells an engine which tensors will come, in their order."""
     return {
         "names": list(shapes),
         "dtype_names": [str(dtype).removeprefix("torch.") for dtype, _ in shapes.values()],

@@ -10,7 +10,7 @@ from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from actors.cluster.placement import actor_options, demands
 from actors.plan import Plan
-from actors.rpc.handle import ClusterError, Peer
+from actors.rpc.handle import ClusterError, Handle
 from actors.rpc.remote_class import remote_class
 from actors.trainer.actor import Trainer
 
@@ -31,36 +31,38 @@ class RankGroup:
         options: dict[str, Any] = actor_options(demand) | {"memory": TOKEN_BYTES}
         bundle = {"memory": TOKEN_BYTES, **demand.bundle()}
         self._group = ray.util.placement_group([bundle] * count, strategy="PACK")
-        self.peers, self._creators = [], []
+        self.ranks, self._creators = [], []
         for index in range(count):
             options["scheduling_strategy"] = PlacementGroupSchedulingStrategy(self._group, index)
             create = remote_class(Trainer).options(**options).remote
             self._creators.append(create)
-            self.peers.append(Peer(f"trainer {index}", create(), plan.cluster.call_timeout))
+            self.ranks.append(Handle(f"trainer {index}", create(), plan.cluster.call_timeout))
 
     async def gpus_taken(self) -> dict[str, float]:
-        """By node, once Ray has found room for every rank."""
+        """Waits until Ray has placed every rank, and returns the GPUs taken on each node."""
         deadline = asyncio.get_running_loop().time() + self._timeout
         while (table := ray.util.placement_group_table(self._group))["state"] != "CREATED":
             if asyncio.get_running_loop().time() > deadline:
                 need = f", each with {self._demand}" if str(self._demand) else ""
-                raise ClusterError(f"the cluster has no room for {len(self.peers)} ranks{need}")
+                raise ClusterError(f"the cluster has no capacity for {len(self.ranks)} ranks{need}")
             await asyncio.sleep(0.05)
         taken: dict[str, float] = defaultdict(float)
         for node in table["bundles_to_node_id"].values():
             taken[node] += self._demand.gpus
         return taken
 
-    async def await_births(self) -> None:
+    async def wait_until_alive(self) -> None:
         await self.gpus_taken()
-        births = zip(self.peers, self._creators, strict=True)
-        await asyncio.gather(*(peer.await_birth(create, self._timeout) for peer, create in births))
+        pairs = zip(self.ranks, self._creators, strict=True)
+        await asyncio.gather(
+            *(rank.wait_until_alive(create, self._timeout) for rank, create in pairs)
+        )
 
     async def close(self) -> None:
-        async def close(peer: Peer) -> None:
+        async def close(rank: Handle) -> None:
             with suppress(ClusterError):
-                await peer.call("close", timeout=CLOSE_SECONDS)
-            ray.kill(peer.handle)
+                await rank.call("close", timeout=CLOSE_SECONDS)
+            ray.kill(rank.ray_actor)
 
-        await asyncio.gather(*map(close, self.peers))
+        await asyncio.gather(*map(close, self.ranks))
         ray.util.remove_placement_group(self._group)

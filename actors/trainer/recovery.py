@@ -1,7 +1,7 @@
-"""A trainer that outlives its ranks, and gives weights to every engine that joins.
+"""Keeps the trainer running when its ranks die, and syncs weights to every engine that joins.
 
-When a rank dies, all of them start again and are brought back to the step that they had reached.
-The engines sample on meanwhile, and no episode is lost.
+When a rank dies, all ranks restart and are restored to the step that they had reached. The engines
+keep sampling meanwhile, and no episode is lost.
 """
 
 import asyncio
@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from actors.rpc.handle import ActorDied, ClusterError, Peer
+from actors.rpc.handle import ActorDied, ClusterError, Handle
 from actors.supervision.activity import Activity
 from train.samples import Group
 
@@ -32,12 +32,12 @@ class FaultTolerantTrainer:
         self.version = version
         self.restarts = 0
         self.client: Any = new_client()
-        self._restored = self._has_started = self._rests = False
-        self._engines: list[Peer] = []
-        self._newcomers: list[Peer] = []
-        self._failures: dict[Peer, ClusterError] = {}
+        self._restored = self._has_started = self._releases_ranks = False
+        self._engines: list[Handle] = []
+        self._new_engines: list[Handle] = []
+        self._failures: dict[Handle, ClusterError] = {}
         # Every rank must get the same calls in the same order.
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     @property
     def is_restored(self) -> bool:
@@ -55,7 +55,7 @@ class FaultTolerantTrainer:
         return await self._use("training", step)
 
     async def publish_weights(self) -> None:
-        """Returns once every engine samples with the trainer's weights, or has been given up."""
+        """Returns once every engine samples with the trainer's weights, or is marked dead."""
 
         async def publish(client: Any) -> None:
             self._engines = [engine for engine in self._engines if not engine.dead]
@@ -65,18 +65,18 @@ class FaultTolerantTrainer:
 
         await self._use("weights", publish)
 
-    async def equip(self, engine: Peer) -> None:
-        """Gives a new engine the current weights, and all later ones."""
+    async def sync_new_engine(self, engine: Handle) -> None:
+        """Syncs the current weights to a new engine, and includes it in all later syncs."""
 
         async def send(client: Any) -> None:
             # Engines that came while the trainer was busy share one transfer.
-            if engines := list(self._newcomers):
+            if engines := list(self._new_engines):
                 failures = await client.publish_weights(engines, to_all=False)
                 self._failures |= failures
                 self._engines += [engine for engine in engines if engine not in failures]
-                del self._newcomers[: len(engines)]
+                del self._new_engines[: len(engines)]
 
-        self._newcomers.append(engine)
+        self._new_engines.append(engine)
         await self._use("weights", send)
         if failure := self._failures.pop(engine, None):
             raise failure
@@ -84,10 +84,10 @@ class FaultTolerantTrainer:
     async def save_checkpoint(self, folder: Path) -> None:
         await self._use("checkpoint", lambda client: client.save_checkpoint(folder))
 
-    async def rest(self) -> None:
-        """Frees the ranks, in a job that only needs the weights. A new engine wakes them."""
-        async with self._turn:
-            self._rests = True
+    async def release_ranks(self) -> None:
+        """Frees the ranks, in a job that only needs the weights. A new engine restarts them."""
+        async with self._lock:
+            self._releases_ranks = True
             await self.close()
 
     async def close(self) -> None:
@@ -96,12 +96,12 @@ class FaultTolerantTrainer:
             await client.close()
 
     async def _use(self, stage: str, work: Callable[[Any], Awaitable[T]]) -> T:
-        async with self._turn:
+        async with self._lock:
             try:
                 with self._activity.trainer.working():
                     return await self._until_done(stage, work)
             finally:
-                if self._rests:
+                if self._releases_ranks:
                     await self.close()
 
     async def _until_done(self, stage: str, work: Callable[[Any], Awaitable[T]]) -> T:

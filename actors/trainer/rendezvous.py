@@ -1,4 +1,4 @@
-"""Where trainer ranks find each other. Nothing listens beyond the node's own Ray address."""
+"""Trainer ranks find each other here. Nothing listens beyond the node's own Ray address."""
 
 import ipaddress
 import os
@@ -13,27 +13,27 @@ import torch.distributed as dist
 from train.ranks import Ranks
 
 Address = tuple[str, int]
-Place = Path | Address
-"""A file where all ranks are on one node, since torch asks a name server about any address."""
+Endpoint = Path | Address
+"""Ranks on one node use a file, since torch asks a name server about any address."""
 
 
 def listen() -> socket.socket:
-    """On a free port."""
+    """Listens on a free port of this node's Ray address."""
     host = ray.util.get_node_ip_address()
     return socket.create_server(
         (host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET
     )
 
 
-def meet(ranks: Ranks, place: Place, listener: socket.socket | None, timeout: float) -> None:
-    """For an address, the first rank brings the listener that has it."""
+def join(ranks: Ranks, endpoint: Endpoint, listener: socket.socket | None, timeout: float) -> None:
+    """Joins the process group. With an address, the first rank passes the socket bound to it."""
     if interface := _interface_of(ray.util.get_node_ip_address()):
         os.environ.setdefault("GLOO_SOCKET_IFNAME", interface)  # Gloo would go by the host name.
-    if isinstance(place, Path):
-        ranks.connect(dist.FileStore(str(place), ranks.count), timeout)
+    if isinstance(endpoint, Path):
+        ranks.connect(dist.FileStore(str(endpoint), ranks.count), timeout)
         return
     store = dist.TCPStore(
-        *place,
+        *endpoint,
         world_size=ranks.count,
         is_master=ranks.first,
         timeout=timedelta(seconds=timeout),

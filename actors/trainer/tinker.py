@@ -1,4 +1,4 @@
-"""Stands where TrainerClient does, when Tinker trains. It needs no actor: the work is Tinker's."""
+"""Replaces TrainerClient when Tinker trains. It needs no actor, since Tinker does the work."""
 
 import asyncio
 from collections.abc import Awaitable, Sequence
@@ -8,8 +8,8 @@ from typing import TypeVar
 import tinker
 
 from actors.plan import Plan
-from actors.rpc.handle import ClusterError, Peer
-from actors.trainer.weight_sync import Delivery, Failures
+from actors.rpc.handle import ClusterError, Handle
+from actors.trainer.weight_sync import EngineFanout, Failures
 from environments.loading import load_function
 from train.loss import Objective
 from train.samples import Group
@@ -23,7 +23,7 @@ class TinkerTrainer:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self.ranks: list[Peer] = []
+        self.ranks: list[Handle] = []
 
     async def gpus_taken(self) -> dict[str, float]:
         return {}
@@ -52,15 +52,15 @@ class TinkerTrainer:
         assert self._learner
         return await self._wait(self._learner.step(groups))
 
-    async def publish_weights(self, engines: Sequence[Peer], to_all: bool = True) -> Failures:
+    async def publish_weights(self, engines: Sequence[Handle], to_all: bool = True) -> Failures:
         """The engines get the name of the weights, in place of the weights."""
         name, version = self._model, 0
         if self._learner:
             name, version = await self._wait(self._learner.sampler_path()), self._learner.version
-        delivery = Delivery(engines, self._plan.cluster.call_timeout)
-        await delivery.call("stage_weights", 0, name.encode())
-        await delivery.call("load_weights", version)
-        return delivery.failures
+        fanout = EngineFanout(engines, self._plan.cluster.call_timeout)
+        await fanout.call("stage_weights", 0, name.encode())
+        await fanout.call("load_weights", version)
+        return fanout.failures
 
     async def needs_restart(self, error: ClusterError) -> bool:
         return False

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import pytest
 from ray.exceptions import RayActorError
 
-from actors.rpc.batching import Line, TakesBatches
-from actors.rpc.handle import ActorDied, ClusterError, NoAnswer, Peer
+from actors.rpc.batching import Channel, TakesBatches
+from actors.rpc.handle import ActorDied, ClusterError, Handle, NoAnswer
 
 
 class Actor(TakesBatches):
@@ -29,7 +29,7 @@ class Actor(TakesBatches):
     async def lock(self):
         return threading.Lock()
 
-    def peer(self):
+    def handle(self):
         async def remote(caller, calls):
             self.batches.append(len(calls))
             await asyncio.sleep(0)
@@ -37,15 +37,15 @@ class Actor(TakesBatches):
                 raise RayActorError
             return await self.exchange(caller, calls)
 
-        handle = SimpleNamespace(exchange=SimpleNamespace(remote=remote))
-        return Peer("actor 0", handle, 60, line=Line(handle))
+        ray_actor = SimpleNamespace(exchange=SimpleNamespace(remote=remote))
+        return Handle("actor 0", ray_actor, 60, channel=Channel(ray_actor))
 
 
 async def test_calls_leave_together_and_no_kind_of_failure_touches_another():
     actor = Actor()
-    peer = actor.peer()
-    calls = [peer.call("hang", timeout=0.2), peer.call("fail"), peer.call("lock")]
-    calls += [peer.call("echo", number) for number in range(50)]
+    handle = actor.handle()
+    calls = [handle.call("hang", timeout=0.2), handle.call("fail"), handle.call("lock")]
+    calls += [handle.call("echo", number) for number in range(50)]
     hung, failed, unpicklable, *echoes = await asyncio.gather(*calls, return_exceptions=True)
     assert (echoes, actor.batches[0]) == (list(range(50)), 53)
     assert isinstance(hung, NoAnswer)
@@ -57,12 +57,12 @@ async def test_calls_leave_together_and_no_kind_of_failure_touches_another():
 @pytest.mark.parametrize("seed", range(5))
 async def test_every_call_gets_its_own_answer_however_they_interleave(seed):
     rng, actor = random.Random(seed), Actor()
-    peers = [actor.peer(), actor.peer()]
+    handles = [actor.handle(), actor.handle()]
 
     async def talk(name):
         for turn in range(20):
             await actor.echo(None, rng.randrange(8))
-            said = await rng.choice(peers).call("echo", (name, turn), rng.randrange(8))
+            said = await rng.choice(handles).call("echo", (name, turn), rng.randrange(8))
             assert said == (name, turn)
 
     await asyncio.gather(*map(talk, range(1 + 3 * seed)))
@@ -70,22 +70,22 @@ async def test_every_call_gets_its_own_answer_however_they_interleave(seed):
 
 async def test_beside_a_slow_call_each_lone_call_takes_one_exchange():
     actor = Actor()
-    peer = actor.peer()
-    hanging = asyncio.create_task(peer.call("hang"))
+    handle = actor.handle()
+    hanging = asyncio.create_task(handle.call("hang"))
     await asyncio.sleep(0.01)
     for number in range(20):
-        assert await peer.call("echo", number, 3) == number
+        assert await handle.call("echo", number, 3) == number
     assert actor.batches == [1] * 21
     hanging.cancel()
 
 
 async def test_a_death_ends_every_call_in_flight():
     actor = Actor()
-    peer = actor.peer()
-    hanging = asyncio.create_task(peer.call("hang"))
-    assert await peer.call("echo", 1) == 1
+    handle = actor.handle()
+    hanging = asyncio.create_task(handle.call("hang"))
+    assert await handle.call("echo", 1) == 1
     actor.dead = True
-    for call in (peer.call("echo", 2), hanging):
+    for call in (handle.call("echo", 2), hanging):
         with pytest.raises(ActorDied):
             await call
-    assert peer.dead
+    assert handle.dead

@@ -7,17 +7,17 @@ import pytest
 
 from actors.engines.backend import Sampling
 from actors.engines.client import MAX_DEATHS, PIECE_TOKENS, EngineClient
-from actors.engines.engine import Span
+from actors.engines.engine import Completion
 from actors.episodes.dispatcher import Dispatcher
-from actors.rpc.handle import ActorDied, Peer
-from actors.rpc.registry import Directory
+from actors.rpc.handle import ActorDied, Handle
+from actors.rpc.registry import Registry
 from actors.rpc.status import Status
 from actors.supervision.activity import Activity
 from environments.outcome import Lost
 from environments.task import Task
 
 
-class Local(Peer):
+class Local(Handle):
     def __init__(self, name, node="a", capacity=0, answer=None):
         super().__init__(name, None, 60, node, capacity)
         self.answer = answer
@@ -33,73 +33,73 @@ class Local(Peer):
         return self.dead
 
 
-class Staffed:
+class FakeRuntime:
     """Episodes last until `end` is set."""
 
     def __init__(self, nodes="ab", capacity=4):
-        self.orders, self.end, self.outcome = [], asyncio.Event(), "scored"
+        self.requests, self.end, self.outcome = [], asyncio.Event(), "scored"
         roles = ("engine", "sandbox pool", "episode worker")
-        self.crews = {role: SimpleNamespace(at_work=[]) for role in roles}
-        self.dispatcher = Dispatcher(self.crews, 60, Activity())
+        self.groups = {role: SimpleNamespace(ready=[]) for role in roles}
+        self.dispatcher = Dispatcher(self.groups, 60, Activity())
         for node in nodes:
             self.join(node, capacity)
 
     def join(self, node, capacity):
-        for role, crew in self.crews.items():
-            crew.at_work.append(Local(f"{role} {node}", node, capacity, self._play))
+        for role, group in self.groups.items():
+            group.ready.append(Local(f"{role} {node}", node, capacity, self._run))
         self.dispatcher.wake()
 
     async def start_groups(self, *sizes):
         async def run_group(number, size):
-            async with self.dispatcher.group(Task(None), f"g{number}") as play:
-                await asyncio.gather(*map(play, range(size)))
+            async with self.dispatcher.group(Task(None), f"g{number}") as run:
+                await asyncio.gather(*map(run, range(size)))
 
         self.playing = asyncio.gather(*(run_group(*group) for group in enumerate(sizes)))
         await asyncio.sleep(0.05)
 
-    async def _play(self, worker, order):
-        self.orders.append((order, worker))
+    async def _run(self, worker, request):
+        self.requests.append((request, worker))
         await self.end.wait()
         return self.outcome
 
 
 async def test_a_group_keeps_to_one_engine_and_groups_go_by_load():
-    runtime = Staffed(capacity=100)
+    runtime = FakeRuntime(capacity=100)
     await runtime.start_groups(6, 2, 2, 2, 1)
-    engines = [f"{order.group_id} {order.engine[-1]}" for order, _ in runtime.orders]
+    engines = [f"{request.group_id} {request.engine[-1]}" for request, _ in runtime.requests]
     assert sorted(set(engines)) == ["g0 a", "g1 b", "g2 b", "g3 b", "g4 a"]
-    assert all(order.pool[-1] == worker.node for order, worker in runtime.orders)
+    assert all(request.pool[-1] == worker.node for request, worker in runtime.requests)
     runtime.end.set()
     await runtime.playing
 
 
 async def test_queued_episodes_go_to_a_node_as_soon_as_it_joins():
-    runtime = Staffed("a")
+    runtime = FakeRuntime("a")
     await runtime.start_groups(6, 6)
-    assert (len(runtime.orders), runtime.dispatcher.sandbox_load()) == (4, 3)
+    assert (len(runtime.requests), runtime.dispatcher.sandbox_load()) == (4, 3)
     runtime.join("b", capacity=4)
     await asyncio.sleep(0.05)
-    assert [order.pool[-1] for order, _ in runtime.orders] == list("aaaabbbb")
+    assert [request.pool[-1] for request, _ in runtime.requests] == list("aaaabbbb")
     runtime.end.set()
     await runtime.playing
-    assert (len(runtime.orders), runtime.dispatcher.sandbox_load()) == (12, 0)
+    assert (len(runtime.requests), runtime.dispatcher.sandbox_load()) == (12, 0)
 
 
 async def test_another_try_goes_to_another_pool_and_looks_for_a_snapshot():
-    runtime = Staffed()
+    runtime = FakeRuntime()
     runtime.end.set()
     runtime.outcome = Lost("sandbox", "the disk is full")
-    async with runtime.dispatcher.group(Task(None), "g") as play:
-        assert not (await play(0)).by_death
-        runtime.crews["sandbox pool"].at_work[1].mark_dead()
-        assert (await play(0)).by_death
-    assert [(o.pool[-1], o.resumes) for o, _ in runtime.orders] == [("a", False), ("b", True)]
+    async with runtime.dispatcher.group(Task(None), "g") as run:
+        assert not (await run(0)).by_death
+        runtime.groups["sandbox pool"].ready[1].mark_dead()
+        assert (await run(0)).by_death
+    assert [(o.pool[-1], o.resumes) for o, _ in runtime.requests] == [("a", False), ("b", True)]
 
 
 def engines_of(answer, count):
-    directory = Directory(timeout=1)
-    directory.update({"engine": [Local(f"engine {n}", answer=answer) for n in range(count)]})
-    return directory
+    registry = Registry(timeout=1)
+    registry.update({"engine": [Local(f"engine {n}", answer=answer) for n in range(count)]})
+    return registry
 
 
 async def test_a_reply_goes_on_elsewhere_from_the_last_token_that_came_back():
@@ -110,12 +110,12 @@ async def test_a_reply_goes_on_elsewhere_from_the_last_token_that_came_back():
         if len(prompts) == 2:
             raise ActorDied(engine.name)
         ids = list(range(len(prompt_ids), len(prompt_ids) + sampling.max_tokens))
-        return Span(ids, [-1.0] * len(ids), [len(prompts)] * len(ids))
+        return Completion(ids, [-1.0] * len(ids), [len(prompts)] * len(ids))
 
     client = EngineClient(engines_of(answer, 2), "group", "engine 0")
-    span = await client.generate([0], Sampling(PIECE_TOKENS + 5, 1.0))
-    assert span.token_ids == list(range(1, PIECE_TOKENS + 6))
-    assert span.versions == [1] * PIECE_TOKENS + [3] * 5
+    completion = await client.generate([0], Sampling(PIECE_TOKENS + 5, 1.0))
+    assert completion.token_ids == list(range(1, PIECE_TOKENS + 6))
+    assert completion.versions == [1] * PIECE_TOKENS + [3] * 5
     assert prompts[1:] == [("engine 0", PIECE_TOKENS + 1), ("engine 1", PIECE_TOKENS + 1)]
 
 
@@ -123,19 +123,19 @@ async def test_a_request_that_kills_engines_is_not_sent_to_all_of_them():
     async def answer(engine, *_):
         raise ActorDied(engine.name)
 
-    directory = engines_of(answer, MAX_DEATHS + 2)
+    registry = engines_of(answer, MAX_DEATHS + 2)
     with pytest.raises(ActorDied):
-        await EngineClient(directory, "group").generate([0], Sampling(1, 1.0))
-    assert len(directory.at_work("engine")) == 2
+        await EngineClient(registry, "group").generate([0], Sampling(1, 1.0))
+    assert len(registry.ready("engine")) == 2
 
 
 def test_the_watchdog_names_a_stage_only_when_no_worker_gets_on_in_it():
     activity = Activity()
     waits = [{"reward": (3, 70.0), "engine": (1, 90.0)}, {"reward": (2, 65.0), "engine": (1, 1.0)}]
     for number, own in enumerate(waits):
-        activity.hear("episode worker", Local(f"worker {number}"), Status(waits=own))
-    said = "The reward stage has stalled: 5 episodes are in it, and none has got on for 65 s."
-    assert activity.stalls(60) == {"reward": said}
+        activity.record("episode worker", Local(f"worker {number}"), Status(waits=own))
+    said = "5 episodes are waiting in it, and none has advanced in 65 s."
+    assert activity.stalls(60) == {"reward": f"The reward stage has stalled: {said}"}
     with activity.driver_waits_for("training"):
         assert "training" in activity.stalls(-1)
     assert "training" not in activity.stalls(-1)

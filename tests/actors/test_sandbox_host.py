@@ -35,10 +35,10 @@ def read(host, name):
 async def test_only_an_episode_that_uses_its_sandbox_gets_one(host):
     for name in ("idle", "busy"):
         await reserve(host, name)
-    assert (await host.status()).in_hand == 0
+    assert (await host.status()).in_flight == 0
     assert not host._pool._open
     assert await asyncio.gather(read(host, "busy"), read(host, "busy")) == [b"busy"] * 2
-    assert (await host.status()).in_hand == 1
+    assert (await host.status()).in_flight == 1
 
 
 async def test_a_release_during_the_lease_leaves_no_sandbox_behind(host):
@@ -53,7 +53,7 @@ async def test_a_release_during_the_lease_leaves_no_sandbox_behind(host):
 
 async def test_a_dead_workers_reservation_leases_nothing(host):
     await reserve(host, "early")
-    await host.take_back("worker")
+    await host.reclaim("worker")
     await reserve(host, "late")
     for name in ("early", "late"):
         with pytest.raises(SandboxError, match="was released"):

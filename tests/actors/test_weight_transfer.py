@@ -18,8 +18,8 @@ from ray.exceptions import RayActorError
 from actors.config import EngineConfig
 from actors.engines.engine import Engine
 from actors.model_files import ModelFiles
-from actors.rpc.batching import Raised
-from actors.rpc.handle import ActorDied, ClusterError, Peer
+from actors.rpc.batching import RemoteError
+from actors.rpc.handle import ActorDied, ClusterError, Handle
 from actors.trainer.actor import Trainer
 from actors.trainer.weight_sync import WeightTransfer
 from tests.models import random_model
@@ -29,15 +29,15 @@ from train.config import AlgorithmConfig, TrainConfig
 ON_GPUS = TrainConfig(gpus=1), EngineConfig(tensor_parallel=2)
 
 
-def peer(name, actor):
-    class Handle:
+def handle(name, actor):
+    class RayActor:
         def __getattr__(self, method):
             call = getattr(actor, method)
             if asyncio.iscoroutinefunction(call):
                 return SimpleNamespace(remote=call)
             return SimpleNamespace(remote=lambda *args: asyncio.to_thread(call, *args))
 
-    return Peer(name, Handle(), timeout=60)
+    return Handle(name, RayActor(), timeout=60)
 
 
 class QueueGroup:
@@ -97,7 +97,7 @@ def trainer(tmp_path):
     )
     trainer = Trainer()
     with mock.patch("ray.util.get_node_ip_address", return_value="127.0.0.1"):
-        trainer.start(plan, 0, trainer.meeting_place(one_node=True))
+        trainer.start(plan, 0, trainer.rendezvous_endpoint(one_node=True))
         trainer.load_model(tmp_path)
         yield trainer
     trainer.close()
@@ -105,8 +105,8 @@ def trainer(tmp_path):
 
 async def test_a_broadcast_gives_every_worker_of_every_engine_the_merged_weights(trainer):
     engines, group = [TwoWorkers(), TwoWorkers()], QueueGroup()
-    peers = [peer(f"engine {index}", engine) for index, engine in enumerate(engines)]
-    transfer = WeightTransfer([peer("trainer 0", trainer)], *ON_GPUS)
+    handles = [handle(f"engine {index}", engine) for index, engine in enumerate(engines)]
+    transfer = WeightTransfer([handle("trainer 0", trainer)], *ON_GPUS)
     first = random_model(tied=True)
     with (
         mock.patch(
@@ -115,9 +115,9 @@ async def test_a_broadcast_gives_every_worker_of_every_engine_the_merged_weights
         mock.patch("torch.accelerator.current_device_index"),
         mock.patch("torch.cuda.current_stream"),
     ):
-        await transfer.publish(peers)
+        await transfer.publish(handles)
         trainer.step([sampled_group(first, [1, 0])])
-        await transfer.publish(peers)
+        await transfer.publish(handles)
 
     assert (sorted(group.inboxes), len(group.joined)) == ([0, 1, 2, 3, 4], 1)
     name = "model.layers.0.mlp.up_proj"
@@ -138,9 +138,9 @@ async def test_an_engine_that_hangs_is_given_up_at_the_deadline():
     async def hangs(*_):
         await asyncio.Event().wait()
 
-    rank = peer("trainer 0", SimpleNamespace(begin_weights=answers, next_bucket=answers))
+    rank = handle("trainer 0", SimpleNamespace(begin_weights=answers, next_bucket=answers))
     engines = [
-        peer(f"engine {index}", SimpleNamespace(load_weights=load))
+        handle(f"engine {index}", SimpleNamespace(load_weights=load))
         for index, load in enumerate([answers, hangs])
     ]
     transfer = WeightTransfer([rank], TrainConfig(transfer_timeout=2), EngineConfig())
@@ -153,9 +153,9 @@ async def test_an_engine_that_hangs_is_given_up_at_the_deadline():
 async def test_a_failure_to_stage_costs_the_engine_only_if_the_trainer_lives(trainer_answers):
     buckets = [b"weights", None] if trainer_answers else [b"weights", RayActorError()]
     rank = SimpleNamespace(begin_weights=lambda: 1, next_bucket=mock.Mock(side_effect=buckets))
-    stage = mock.Mock(side_effect=Raised.by(OSError("no bucket")))
-    engine = peer("engine 0", SimpleNamespace(stage_weights=stage))
-    transfer = WeightTransfer([peer("trainer 0", rank)], TrainConfig(), EngineConfig())
+    stage = mock.Mock(side_effect=RemoteError.wrap(OSError("no bucket")))
+    engine = handle("engine 0", SimpleNamespace(stage_weights=stage))
+    transfer = WeightTransfer([handle("trainer 0", rank)], TrainConfig(), EngineConfig())
     with nullcontext() if trainer_answers else pytest.raises(ActorDied, match="trainer 0"):
         assert list(await transfer.publish([engine])) == [engine]
     assert engine.dead == trainer_answers
@@ -192,11 +192,11 @@ async def test_a_broadcast_that_hangs_names_whom_it_waited_for():
 
     sender = SimpleNamespace(free_address=answers, open_broadcast=hangs)
     engines = [
-        peer(f"engine {index}", SimpleNamespace(join_broadcast=join))
+        handle(f"engine {index}", SimpleNamespace(join_broadcast=join))
         for index, join in enumerate([answers, hangs])
     ]
     train = TrainConfig(gpus=1, transfer_timeout=1)
-    transfer = WeightTransfer([peer("trainer 0", sender)], train, ON_GPUS[1])
+    transfer = WeightTransfer([handle("trainer 0", sender)], train, ON_GPUS[1])
     with pytest.raises(ClusterError, match=r"trainer 0 in open_broadcast, engine 1 in join_broad"):
         await transfer.publish(engines)
     assert [engine.dead for engine in engines] == [False, True]

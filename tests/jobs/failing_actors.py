@@ -17,11 +17,11 @@ import ray
 from actors.cluster.layout import Demand
 from actors.config import ClusterConfig, EngineConfig
 from actors.roles import Roles
-from actors.rpc.batching import Line, TakesBatches
-from actors.rpc.handle import ClusterError, Peer
+from actors.rpc.batching import Channel, TakesBatches
+from actors.rpc.handle import ClusterError, Handle
 from actors.rpc.registry import Role
 from actors.rpc.remote_class import remote_class
-from actors.supervision.actor_group import Crew, Duties
+from actors.supervision.actor_group import ActorGroup, ActorSpec
 from actors.trainer.rank_group import RankGroup
 from train.config import TrainConfig
 
@@ -107,24 +107,24 @@ def report(error):
     return {"type": type(error).__name__, "text": str(error), "details": error.details, "by": cause}
 
 
-async def told(peer, call):
+async def told(handle, call):
     try:
         await call
     except ClusterError as error:
-        return report(error) | {"alive": not await peer.has_died()}
+        return report(error) | {"alive": not await handle.has_died()}
     raise AssertionError("the call did not fail")
 
 
-def peer_of(actor):
-    return Peer("actor 0", remote_class(actor).options(num_cpus=0).remote(), SECONDS)
+def handle_of(actor_class):
+    return Handle("actor 0", remote_class(actor_class).options(num_cpus=0).remote(), SECONDS)
 
 
 async def calls():
-    sync, unbatched, owner, stillborn = map(peer_of, (Sync, Async, Sync, Stillborn))
-    batched = replace(unbatched, line=Line(unbatched.handle))
+    sync, unbatched, owner, stillborn = map(handle_of, (Sync, Async, Sync, Stillborn))
+    batched = replace(unbatched, channel=Channel(unbatched.ray_actor))
 
     async def stream(kind):
-        async for answer in sync.handle.stream.remote(kind):
+        async for answer in sync.ray_actor.stream.remote(kind):
             await sync.wait(answer, "fail")
 
     found = {}
@@ -137,7 +137,7 @@ async def calls():
     found["answer"] = await told(sync, sync.call("unreadable"))
     found["constructor"] = await told(stillborn, stillborn.call("__ray_ready__"))
     orphan = await owner.call("put")
-    ray.kill(owner.handle)
+    ray.kill(owner.ray_actor)
     while not await owner.has_died():
         await asyncio.sleep(0.1)
     found["argument"] = await told(sync, sync.call("echo", orphan))
@@ -145,29 +145,29 @@ async def calls():
     return found
 
 
-async def run_crew(duties, until):
-    crew = Crew(duties, ClusterConfig(), lambda peer: None, lambda *status: None)
-    crew.staff({ray.get_runtime_context().get_node_id(): 1})
+async def run_group(spec, until):
+    group = ActorGroup(spec, ClusterConfig(), lambda handle: None, lambda *status: None)
+    group.reconcile({ray.get_runtime_context().get_node_id(): 1})
     async with asyncio.timeout(SECONDS):
-        while not until(crew):
+        while not until(group):
             await asyncio.sleep(0.1)
-    await crew.close()
-    return crew
+    await group.close()
+    return group
 
 
 async def start_of(role):
     roles = Roles(SimpleNamespace(seed=0), None, set(), 0)
-    duties = roles.duties(role, SimpleNamespace(demand=Demand(None)))
-    traps = [Trap()] * (len(inspect.signature(duties.actor.start).parameters) - 1)
-    duties = replace(duties, start=lambda peer: peer.call("start", *traps))
-    return report((await run_crew(duties, lambda crew: crew.start_failure)).start_failure)
+    spec = roles.spec(role, SimpleNamespace(demand=Demand(None)))
+    traps = [Trap()] * (len(inspect.signature(spec.actor_class.start).parameters) - 1)
+    spec = replace(spec, start=lambda handle: handle.call("start", *traps))
+    return report((await run_group(spec, lambda group: group.start_failure)).start_failure)
 
 
 async def start_of_trainer():
     configs = {"cluster": ClusterConfig(), "engine": EngineConfig(), "train": TrainConfig()}
     group = RankGroup(SimpleNamespace(**configs))
-    await group.await_births()
-    (rank,) = group.peers
+    await group.wait_until_alive()
+    (rank,) = group.ranks
     found = await told(rank, rank.call("start", Trap(), 0, None))
     await group.close()
     return found
@@ -176,8 +176,8 @@ async def start_of_trainer():
 async def main():
     roles = get_args(Role)
     starts = await asyncio.gather(*map(start_of, roles), start_of_trainer())
-    duties = Duties("engine", Async, {"num_cpus": 0}, lambda peer: asyncio.sleep(0))
-    _, found = await asyncio.gather(run_crew(duties, lambda crew: crew.deaths), calls())
+    spec = ActorSpec("engine", Async, {"num_cpus": 0}, lambda handle: asyncio.sleep(0))
+    _, found = await asyncio.gather(run_group(spec, lambda group: group.deaths), calls())
     return found | dict(zip([*roles, "trainer"], starts, strict=True))
 
 

@@ -73,4 +73,4 @@ def test_a_constructor_that_raises_is_a_death_with_its_message(told):
 
 
 def test_an_actor_whose_status_raises_is_given_up_with_its_message(told):
-    assert f"engine 0 failed in status: OSError: {MESSAGE}. Its work goes on" in told["log"]
+    assert f"engine 0 failed in status: OSError: {MESSAGE}. Its work moves" in told["log"]

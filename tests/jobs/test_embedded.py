@@ -73,7 +73,7 @@ def test_a_vllm_run_stays_on_loopback_outlives_its_core_and_ends_on_ctrl_c(small
         (core,) = (p for p in running() if _alive(p) and p.name() == "VLLM::EngineCore")
         core.kill()
         log = tmp_path / "output.log"
-        wait_until(lambda: re.search(r"engine 1 is at work.*\nstep", log.read_text(), re.S), "it")
+        wait_until(lambda: re.search(r"engine 1 is ready.*\nstep", log.read_text(), re.S), "it")
 
         os.killpg(process.pid, signal.SIGINT)  # As a terminal sends it.
         _assert_clean_exit(process, running, tmp_path, temp, 130, "rollout: interrupted")

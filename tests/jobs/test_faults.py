@@ -60,7 +60,7 @@ def test_a_run_survives_a_kill_in_every_role_and_a_freeze_and_takes_a_new_node(s
         so_far = len(rig.output())
         parser.suspend()
         split.add_node("engine")
-        for words in ("Watchdog: The parser stage has stalled", "fell silent"):
+        for words in ("Watchdog: The parser stage has stalled", "stopped responding"):
             rig.wait_for(lambda words=words: words in rig.output()[so_far:], words)
         rig.wait_for(lambda: rig.lines()[-1]["cluster/engines"] == 2, "a second engine")
         rig.wait_for_lines(len(rig.lines()) + 3)
@@ -142,6 +142,6 @@ def test_a_run_starts_though_a_node_that_it_chose_has_died(split, tmp_path):
         killed.kill()
         rig.finish()
 
-        assert f"The sandbox pools leave {killed.address}" in rig.output()
+        assert f"Moving the sandbox pools off {killed.address}" in rig.output()
         assert re.search(f"On {spared.address}: .*sandbox pool", rig.output())
         assert len(ended(rig)) == 1

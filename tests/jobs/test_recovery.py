@@ -13,25 +13,25 @@ from tests.namesakes import Namesakes
 SCRIPT = """
 import asyncio, pathlib
 import rollout, ray
-from actors.rpc.handle import Peer
+from actors.rpc.handle import Handle
 from rollout.cli import main
 
-call, peers, killed = Peer.call, {}, []
+call, handles, killed = Handle.call, {}, []
 
 async def kill_between_handing_out_and_staging(self, method, *args, **options):
-    peers[method] = peers[self.name] = self
-    if method == "stage_weights" and "step" in peers and not killed:
+    handles[method] = handles[self.name] = self
+    if method == "stage_weights" and "step" in handles and not killed:
         for name in ("setup", "advantage"):
             pathlib.Path(__file__).with_name(f"{name}.fails").touch()
-        killed.extend([peers["next_bucket"], peers["reward actor 0"]])
+        killed.extend([handles["next_bucket"], handles["reward actor 0"]])
         for victim in killed:
-            ray.kill(victim.handle)
+            ray.kill(victim.ray_actor)
             # A copy, so that the run finds out for itself.
-            while not await Peer(victim.name, victim.handle, 60).has_died():
+            while not await Handle(victim.name, victim.ray_actor, 60).has_died():
                 await asyncio.sleep(0.1)
     return await call(self, method, *args, **options)
 
-Peer.call = kill_between_handing_out_and_staging
+Handle.call = kill_between_handing_out_and_staging
 main()
 """
 FLAKY = """
@@ -94,7 +94,7 @@ def test_a_trainer_that_is_killed_inside_a_transfer_costs_no_engine(run):
 
 def test_replacements_that_fail_to_start_once_say_why_and_the_run_goes_on(run):
     assert "reward actor 1 failed in start: RuntimeError: the setup is down" in run.output
-    assert "reward actor 2 is at work" in run.output
+    assert "reward actor 2 is ready" in run.output
     assert "trainer 0 failed in start: RuntimeError: the advantage is down" in run.output
     assert [(line["step"], line["ledger/lost"]) for line in run.metrics()[1:]] == [(1, 0), (2, 0)]
     assert "Traceback" not in run.output

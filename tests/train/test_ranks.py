@@ -12,7 +12,7 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
 from transformers import AutoModelForCausalLM
 
-from actors.trainer.rendezvous import meet
+from actors.trainer.rendezvous import join
 from tests.models import random_model
 from tests.train.groups import branching_groups, step_gradients, step_metrics
 from train.checkpoint import load_checkpoint, save_checkpoint
@@ -33,7 +33,7 @@ def connect(ranks, listener):
     """As ranks on different nodes do."""
     torch.set_num_threads(1)
     with mock.patch("ray.util.get_node_ip_address", return_value="127.0.0.1"):
-        meet(ranks, listener.getsockname(), listener if ranks.first else None, timeout=200)
+        join(ranks, listener.getsockname(), listener if ranks.first else None, timeout=200)
 
 
 @pytest.fixture(scope="module")
