@@ -114,7 +114,7 @@ MODULES = {
 NAMES = {
     "actors.engines.backend:Mortal": "HealthCheck",
     "actors.engines.engine:Span": "Completion",
-    "actors.episodes.dispatcher:Staff": "HasReadyActors",
+    "actors.episodes.dispatcher:Staff": "actors.supervision.actor_group:ActorGroup",
     "actors.episodes.episode:Episode": "EpisodeRunner",
     "actors.episodes.episode:HandedOver": "Migrated",
     "actors.episodes.episode:Workplace": "WorkerContext",

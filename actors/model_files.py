@@ -31,9 +31,8 @@ class ModelFiles:
         return {ids} if isinstance(ids, int) else set(ids or ())
 
     def bridge(self, tokenizer: Any, template_kwargs: Mapping[str, Any]) -> TokenBridge:
-        return TokenBridge(
-            tokenizer, stop_ids=self.end_token_ids(), template_kwargs=template_kwargs
-        )
+        stop_ids = self.end_token_ids()
+        return TokenBridge(tokenizer, stop_ids=stop_ids, template_kwargs=template_kwargs)
 
 
 def load_tokenizer(folder: Path) -> Any:

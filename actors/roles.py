@@ -1,6 +1,7 @@
 """Maps each role to its actor class and to the steps that start one."""
 
 import logging
+from collections.abc import Awaitable, Callable
 from itertools import count
 from typing import Any
 
@@ -16,9 +17,9 @@ from actors.episodes.snapshot_keeper import SnapshotKeeper
 from actors.episodes.worker import EpisodeWorker
 from actors.plan import Plan
 from actors.rpc.batching import Channel
-from actors.rpc.handle import Handle
+from actors.rpc.handle import Handle, Method, Ts
 from actors.rpc.registry import Role
-from actors.supervision.actor_group import ActorSpec
+from actors.supervision.actor_group import ActorSpec, Supervised
 from actors.trainer.recovery import FaultTolerantTrainer
 
 log = logging.getLogger(__name__)
@@ -31,49 +32,53 @@ SEEDS_PER_STEP = 10_000
 
 class Roles:
     def __init__(
-        self, plan: Plan, trainer: FaultTolerantTrainer, saved_episodes: set[str], version: int
+        self, plan: Plan, trainer: FaultTolerantTrainer | None, saved: set[str], version: int
     ) -> None:
-        self._plan, self._trainer, self._saved_episodes = plan, trainer, saved_episodes
+        self._plan, self._trainer, self._saved_episodes = plan, trainer, saved
         # No engine repeats the random numbers of another, nor those of the run's earlier steps.
         self._seeds = count(plan.seed + version * SEEDS_PER_STEP)
         self._notices: set[str] = set()
 
     def spec(self, role: Role, layout: Layout) -> ActorSpec:
-        plan, slow = self._plan, SANDBOX_CLOSE_SECONDS
-        particulars: dict[Role, tuple[Any, ...]] = {
+        plan, start = self._plan, self._start
+        kinds: dict[Role, tuple[type[Supervised], Callable[[Handle], Awaitable[None]]]] = {
             "engine": (Engine, self._start_engine),
-            "sandbox pool": (SandboxHost, lambda pool: self._start_pool(pool, layout), slow),
-            "parser worker": (ParserWorker, lambda actor: self._start(actor, plan)),
-            "reward actor": (RewardActor, lambda actor: self._start(actor, plan)),
+            "sandbox pool": (SandboxHost, lambda pool: self._start_pool(pool, layout)),
+            "parser worker": (ParserWorker, lambda new: start(new, ParserWorker.start, plan)),
+            "reward actor": (RewardActor, lambda new: start(new, RewardActor.start, plan)),
             "episode worker": (EpisodeWorker, self._start_worker),
-            "environment": (EnvironmentHost, lambda actor: self._start(actor, plan), slow, True),
+            "environment": (EnvironmentHost, lambda new: start(new, EnvironmentHost.start, plan)),
             "snapshot keeper": (SnapshotKeeper, self._start_keeper),
-            "generate server": (GenerateServer, lambda actor: self._start(actor, plan)),
+            "generate server": (GenerateServer, lambda new: start(new, GenerateServer.start, plan)),
         }
-        actor_class, *rest = particulars[role]
-        return ActorSpec(role, actor_class, actor_options(layout.demand), *rest)
+        (actor_class, starter), options = kinds[role], actor_options(layout.demand)
+        has_sandboxes = role in ("sandbox pool", "environment")
+        seconds = SANDBOX_CLOSE_SECONDS if has_sandboxes else ActorSpec.close_seconds
+        return ActorSpec(role, actor_class, options, starter, seconds, role == "environment")
 
-    async def _start(self, actor: Handle, *args: Any) -> Any:
-        return await actor.call("start", *args, timeout=self._plan.cluster.start_timeout)
+    async def _start(self, actor: Handle, method: Method[*Ts, Any], *args: *Ts) -> Any:
+        return await actor.call(method, *args, timeout=self._plan.cluster.start_timeout)
 
     async def _start_engine(self, engine: Handle) -> None:
         plan, seed = self._plan, next(self._seeds) % 2**31
         alone = plan.takes_turns and plan.engine.replicas == 1
-        await self._start(engine, plan.engine, plan.model, seed, alone)
+        assert plan.model and self._trainer
+        await self._start(engine, Engine.start, plan.engine, plan.model, seed, alone)
         await self._trainer.sync_new_engine(engine)
 
     async def _start_pool(self, pool: Handle, layout: Layout) -> None:
         pools_on_node = layout.wanted("sandbox pool").get(pool.node, 1)
         pool.capacity = max(1, self._plan.sandbox.max_per_node // pools_on_node)
-        for notice in await self._start(pool, self._plan, pool.capacity):
+        for notice in await self._start(pool, SandboxHost.start, self._plan, pool.capacity):
             if notice not in self._notices:
                 self._notices.add(notice)
                 log.warning(notice)
 
     async def _start_worker(self, worker: Handle) -> None:
-        await self._start(worker, self._plan, worker.name)
+        await self._start(worker, EpisodeWorker.start, self._plan, worker.name)
         worker.channel = Channel(worker.ray_actor)
 
     async def _start_keeper(self, keeper: Handle) -> None:
         assert self._plan.snapshots
-        self._saved_episodes.update(await self._start(keeper, self._plan.snapshots.url))
+        saved = await self._start(keeper, SnapshotKeeper.start, self._plan.snapshots.url)
+        self._saved_episodes.update(saved)

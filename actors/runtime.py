@@ -6,25 +6,24 @@ import time
 from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Mapping
 from contextlib import asynccontextmanager, suppress
-from itertools import chain
-from typing import Any, TypeVar
+from typing import Any
 
 from actors.cluster.placement import layouts, place
 from actors.episodes.dispatcher import Dispatcher
-from actors.episodes.replicas import Report
+from actors.episodes.replicas import Replicas, Report
+from actors.episodes.sandbox_host import SandboxHost
 from actors.plan import Plan
 from actors.roles import LISTENERS, Roles
-from actors.rpc.handle import ActorDied, Handle
-from actors.rpc.registry import Role
+from actors.rpc.handle import ActorDied, Handle, T
+from actors.rpc.registry import Role, Subscriber
 from actors.supervision.activity import Activity
 from actors.supervision.actor_group import ActorGroup
 from actors.supervision.gauges import Gauges
 from actors.supervision.supervisor import Supervisor
-from actors.trainer.recovery import FaultTolerantTrainer, Restore
+from actors.trainer.recovery import Client, FaultTolerantTrainer, Restore
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 FRESH_STATUS_SECONDS = 1
 STARTING = {
     "engine": "the engines (start and first weights)",
@@ -36,7 +35,7 @@ class Runtime:
     def __init__(self, plan: Plan, episode_timeout: float) -> None:
         self.plan = plan
         self.activity, self.gauges = Activity(), Gauges(plan.run_id)
-        self.trainer: Any = None
+        self._trainer: FaultTolerantTrainer | None = None
         self._groups: dict[Role, ActorGroup] = {}
         self._open = False
         self._deaths_reported = 0
@@ -47,36 +46,37 @@ class Runtime:
             self._groups, self._layouts, plan.cluster, self.activity, self.gauges
         )
 
+    @property
+    def trainer(self) -> FaultTolerantTrainer:
+        assert self._trainer, "a run on an external server has no trainer"
+        return self._trainer
+
     async def start(self, restore: Restore, version: int = 0) -> None:
         """Starts every actor. The trainer is restored to `version` while the others start."""
         plan, gpus_taken = self.plan, {}
         if not plan.engine.is_outside:
-            self.trainer = FaultTolerantTrainer(self._new_trainer, restore, version, self.activity)
-            gpus_taken = await self.trainer.client.gpus_taken()
-        roles = Roles(plan, self.trainer, self.dispatcher.saved_episodes, version)
+            self._trainer = FaultTolerantTrainer(self._new_trainer, restore, version, self.activity)
+            assert self._trainer.client
+            gpus_taken = await self._trainer.client.gpus_taken()
+        roles = Roles(plan, self._trainer, self.dispatcher.saved_episodes, version)
+        callbacks = self._changed, self.activity.record
         for layout in self._layouts:
             for role in layout.counts:
-                spec = roles.spec(role, layout)
-                self._groups[role] = ActorGroup(
-                    spec, plan.cluster, self._changed, self.activity.record
-                )
+                self._groups[role] = ActorGroup(roles.spec(role, layout), plan.cluster, *callbacks)
         await self._supervisor.assign(gpus_taken)
-        trainer_start = [self.trainer.start()] if self.trainer else []
+        trainer_start = [self._trainer.start()] if self._trainer else []
         await _all(self._supervisor.await_start(gpus_taken), *trainer_start)
-        if self.trainer and not plan.trains:
-            await self.trainer.release_ranks()
+        if self._trainer and not plan.trains:
+            await self._trainer.release_ranks()
         self._open = True
         self._publish_membership()
         await self.metrics()  # The start's own time belongs to no step.
 
     def still_starting(self) -> str:
         """Describes what `start` is waiting for. Another thread may call this."""
-        waits = [
-            STARTING.get(role, f"the {role}s")
-            for role, group in list(self._groups.items())
-            if group.is_starting
-        ]
-        if self.trainer and not self.trainer.is_restored:
+        roles = [role for role, group in list(self._groups.items()) if group.is_starting]
+        waits = [STARTING.get(role, f"the {role}s") for role in roles]
+        if self._trainer and not self._trainer.is_restored:
             waits.insert(0, "the trainer (download, load and warm start)")
         return ", ".join(waits) or "nodes with capacity for the actors"
 
@@ -91,12 +91,12 @@ class Runtime:
 
         async def report(replica: Handle) -> list[Report]:
             with suppress(ActorDied):
-                return await replica.call("report")
+                return await replica.call(Replicas.report)
             return []
 
         replicas = self._started("reward actor", "environment")
         with self.activity.driver_waits_for("wandb_log"):
-            return list(chain.from_iterable(await asyncio.gather(*map(report, replicas))))
+            return [each for own in await asyncio.gather(*map(report, replicas)) for each in own]
 
     async def metrics(self) -> dict[str, float]:
         """Returns the utilisation and cluster metrics for the time since the last call."""
@@ -108,7 +108,7 @@ class Runtime:
         )
         await asyncio.gather(*asking, return_exceptions=True)
         deaths = sum(group.deaths for group in self._groups.values())
-        deaths += self.trainer.restarts if self.trainer else 0
+        deaths += self._trainer.restarts if self._trainer else 0
         new_deaths, self._deaths_reported = deaths - self._deaths_reported, deaths
         started, self._metrics_since = self._metrics_since, time.time()
         return self.activity.take_metrics() | {
@@ -133,10 +133,10 @@ class Runtime:
         if workers := self._groups.get("episode worker"):
             await workers.close()
         closing = [group.close() for group in self._groups.values()]
-        closing += [self.trainer.close()] if self.trainer else []
+        closing += [self._trainer.close()] if self._trainer else []
         await asyncio.gather(*closing, self._supervisor.close(), return_exceptions=True)
 
-    def _new_trainer(self) -> Any:
+    def _new_trainer(self) -> Client:
         if self.plan.engine.backend == "tinker":
             from actors.trainer.tinker import TinkerTrainer
 
@@ -146,12 +146,10 @@ class Runtime:
         return TrainerClient(self.plan)
 
     def _ranks(self) -> list[Handle]:
-        return self.trainer.client.ranks if self.trainer and self.trainer.client else []
+        return self._trainer.client.ranks if self._trainer and self._trainer.client else []
 
     def _started(self, *roles: Role) -> list[Handle]:
-        return [
-            actor for role in roles if role in self._groups for actor in self._groups[role].started
-        ]
+        return [a for role in roles if role in self._groups for a in self._groups[role].started]
 
     def _changed(self, actor: Handle) -> None:
         if actor.dead:
@@ -160,7 +158,7 @@ class Runtime:
             return
         if actor.dead:
             for pool in self._started("sandbox pool"):
-                pool.tell("reclaim", actor.name)
+                pool.tell(SandboxHost.reclaim, actor.name)
         elif not actor.draining:
             log.info(f"{actor.name} is ready on {self._supervisor.addresses[actor.node]}.")
         self._publish_membership()
@@ -169,7 +167,7 @@ class Runtime:
     def _publish_membership(self) -> None:
         membership = {role: list(group.started) for role, group in self._groups.items()}
         for listener in self._started(*LISTENERS):
-            listener.tell("update_registry", membership)
+            listener.tell(Subscriber.update_registry, membership)
 
     def _loads(self) -> Mapping[str, float]:
         loads = {}
@@ -178,9 +176,8 @@ class Runtime:
             loads["engine"] = sum(status.mean_in_flight for status in engines) / capacity
         if "sandbox pool" in self._groups:
             # On a node that it shares, the cores may be busy with the model.
-            cpu = (
-                self.activity.cpu_share("sandbox pool") if self.plan.cluster.sandbox_resource else 0
-            )
+            own_node = self.plan.cluster.sandbox_resource
+            cpu = self.activity.cpu_share("sandbox pool") if own_node else 0
             loads["sandbox pool"] = max(self.dispatcher.sandbox_load(), cpu)
         return loads
 

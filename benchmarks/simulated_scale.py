@@ -22,7 +22,7 @@ import cloudpickle
 
 from actors.episodes.dispatcher import Dispatcher
 from actors.episodes.request import EpisodeRequest
-from actors.rpc.handle import Handle
+from actors.rpc.handle import Handle, Method, Ts
 from actors.rpc.registry import Role
 from actors.supervision.activity import Activity
 from actors.worker_process import collect_garbage_less_often
@@ -94,8 +94,9 @@ class Simulation:
 
 def scheduler_before(simulation: Simulation) -> Scheduler:
     class Worker(Handle):
-        async def call(self, method: str, *args: Any, timeout: float | None = None) -> Any:
-            return await self.wait(simulation.run(*args), method, timeout)
+        async def call(self, method: Method[*Ts, Any], *args: *Ts, timeout: float = 0) -> Any:
+            run: Any = simulation.run
+            return await self.wait(run(*args), method.__name__, timeout)
 
     def group_of(role: Role, size: int, kind: type[Handle] = Handle) -> Any:
         actors = [kind(f"{role} {index}", None, 3600, str(index), 256) for index in range(size)]

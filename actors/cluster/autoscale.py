@@ -47,11 +47,8 @@ class Scaler:
     def _shrink_if_idle(self, layout: Layout, load: float) -> None:
         past, rest = self._past[layout], layout.size_without_newest()
         past.append(load * layout.size)
-        if (
-            len(past) == SHRINK_PATIENCE
-            and rest >= layout.min_size
-            and max(past) < UNDERUSED * rest
-        ):
+        idle = len(past) == SHRINK_PATIENCE and max(past) < UNDERUSED * rest
+        if idle and rest >= layout.min_size:
             log.info(f"The {layout.lead}s are underused. Releasing a node.")
             layout.release_newest()
             past.clear()

@@ -51,9 +51,8 @@ async def check_room(plan: Plan) -> Finding:
     free = ray.available_resources().get("GPU", 0)
     if wanted > free:
         fix = "Stop the jobs that hold the others, which `ray job list` shows"
-        return Finding(
-            "FAIL", "resources", f"the run needs {wanted:g} GPUs, and {free:g} are free. {fix}"
-        )
+        text = f"the run needs {wanted:g} GPUs, and {free:g} are free. {fix}"
+        return Finding("FAIL", "resources", text)
     return Finding("ok", "resources", f"every role has a node, and the run takes {wanted:g} GPUs")
 
 
@@ -68,7 +67,7 @@ async def _check_on(node: Mapping[str, Any], roles: list[str], needs: Needs) -> 
     actor = Handle("the node", checker.remote(), CHECK_SECONDS, node["NodeID"])
     try:
         await actor.wait_until_alive(checker.remote, CHECK_SECONDS)
-        return await actor.call("check", roles, node["Resources"].get("GPU", 0), needs)
+        return await actor.call(NodeChecker.check, roles, node["Resources"].get("GPU", 0), needs)
     except ClusterError as error:
         cause = str(error).strip().splitlines()
         text = " ... ".join(dict.fromkeys([cause[0], cause[-1]]))

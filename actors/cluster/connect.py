@@ -61,9 +61,8 @@ def connect(config: ClusterConfig) -> Iterator[None]:
             except Exception as error:  # A wrong token, address or version each has its own type.
                 raise ClusterError(f"cannot reach a Ray cluster at {address}: {error}") from error
         else:
-            folder = stack.enter_context(
-                tempfile.TemporaryDirectory(prefix="rollout-", ignore_cleanup_errors=True)
-            )
+            scratch = tempfile.TemporaryDirectory(prefix="rollout-", ignore_cleanup_errors=True)
+            folder = stack.enter_context(scratch)
             stack.callback(ray.shutdown)
             try:
                 _embed(Path(folder))

@@ -73,9 +73,8 @@ class Layout:
 
     def assign(self, nodes: Sequence[Node]) -> bool:
         """Spreads the configured counts over the nodes. Returns False if they lack capacity."""
-        slots = [
-            n for turn in range(self.min_size) for n in nodes if self.demand.capacity_on(n) > turn
-        ]
+        rounds = range(self.min_size)
+        slots = [n for turn in rounds for n in nodes if self.demand.capacity_on(n) > turn]
         if len(slots) < self.min_size:
             return False
         leads = [node.id for node in slots[: self.min_size]]

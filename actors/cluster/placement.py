@@ -61,9 +61,8 @@ def layouts(plan: Plan) -> list[Layout]:
     if not engine.is_outside:
         # Any node that joins would fit an engine that needs nothing.
         marked = needs["engine"] != Demand(None)
-        found.append(
-            Layout(needs["engine"], {"engine": engine.replicas}, engine.max_replicas, marked)
-        )
+        engines: dict[Role, int] = {"engine": engine.replicas}
+        found.append(Layout(needs["engine"], engines, engine.max_replicas, marked))
     beside_pools = {role: count for role, count in counts.items() if role not in needs}
     found.append(Layout(needs["sandbox"], beside_pools, plan.sandbox.max_pools))
     found += [Layout(needs[r], {r: count}) for r, count in counts.items() if r in needs and count]

@@ -81,13 +81,12 @@ class Engine(TakesBatches):
             while not self._serving.is_set():
                 await self._serving.wait()
             assert self._backend
+            ids = prompt_ids + completion.token_ids
             self._in_flight += 1
             self._idle.clear()
             try:
                 with self._meter.working():
-                    piece = await self._backend.sample(
-                        prompt_ids + completion.token_ids, replace(sampling, max_tokens=remaining)
-                    )
+                    piece = await self._backend.sample(ids, replace(sampling, max_tokens=remaining))
             except Exception:
                 self._die_with_backend()
                 raise
@@ -95,7 +94,7 @@ class Engine(TakesBatches):
                 self._in_flight -= 1
                 if self._in_flight == 0:
                     self._idle.set()
-            self._meter.sums["prompt_tokens"] += len(prompt_ids) + len(completion.token_ids)
+            self._meter.sums["prompt_tokens"] += len(ids)
             self._meter.sums["cached_tokens"] += piece.cached_tokens
             completion.token_ids += piece.token_ids
             completion.logprobs += piece.logprobs

@@ -15,7 +15,7 @@ from actors.engines.engine import Completion
 from actors.model_files import load_tokenizer
 from actors.plan import Plan
 from actors.rpc.handle import ClusterError
-from actors.rpc.registry import Membership, Registry
+from actors.rpc.registry import Registry, Subscriber
 from actors.rpc.status import Status
 from actors.worker_process import scratch_folder
 
@@ -34,7 +34,7 @@ class _Request(BaseModel):
     sampling_params: _Parameters = _Parameters()
 
 
-class GenerateServer:
+class GenerateServer(Subscriber):
     def __init__(self) -> None:
         self._folder = scratch_folder("generate")
         app = web.Application(client_max_size=MAX_REQUEST_BYTES)
@@ -53,9 +53,6 @@ class GenerateServer:
         self._stop_ids = plan.model.bridge(self._tokenizer, plan.template_kwargs).stop_ids
         await self._runner.setup()
         await web.TCPSite(self._runner, config.host, config.port, backlog=2048).start()
-
-    async def update_registry(self, membership: Membership) -> None:
-        self._registry.update(membership)
 
     async def status(self) -> Status:
         return Status()
@@ -79,19 +76,15 @@ class GenerateServer:
         prompt, parameters = asked.input_ids, asked.sampling_params
         if max(prompt) >= len(self._tokenizer):
             return _refusal(400, f"{max(prompt)} is not a token of this model.")
-        if (remaining := self._context_length - len(prompt)) < 1:
+        if (left := self._context_length - len(prompt)) < 1:
             limit = f"the model's context length ({self._context_length} tokens)"
             return _refusal(400, f"The input ({len(prompt)} tokens) is longer than {limit}.")
         stop_ids = tuple(parameters.stop_token_ids or self._stop_ids)
-        sampling = Sampling(
-            min(remaining, parameters.max_new_tokens), parameters.temperature, stop_ids
-        )
+        sampling = Sampling(min(left, parameters.max_new_tokens), parameters.temperature, stop_ids)
         engine = EngineClient(self._registry, uuid.uuid4().hex)
         try:
             calls = (engine.generate(prompt, sampling) for _ in range(parameters.n))
-            replies = [
-                self._reply(completion, len(prompt)) for completion in await asyncio.gather(*calls)
-            ]
+            replies = [self._reply(reply, len(prompt)) for reply in await asyncio.gather(*calls)]
         except ClusterError as error:
             return _refusal(503, str(error))
         return web.json_response(replies if parameters.n > 1 else replies[0])

@@ -15,11 +15,11 @@ class LocalEngine(EngineClient):
     """Create it on the event loop that will call it."""
 
     def __init__(
-        self, config: EngineConfig, weights: str | Path, folder: Path, seed: int, **overrides: float
+        self, config: EngineConfig, weights: str | Path, folder: Path, seed: int, **filters: float
     ) -> None:
         config = config.model_copy(update={"threads": cpu_threads(config.threads, alone=True)})
         self._backend = TransformersBackend(config, folder, seed, load_model(weights))
-        self._overrides = overrides
+        self._filters = filters
 
     async def generate(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
         piece = await self._backend.sample(prompt_ids, sampling)

@@ -7,26 +7,23 @@ stays on one engine for its prefix cache, and on one pool, until that is full, f
 import asyncio
 import time
 from collections import Counter
-from collections.abc import (
-    AsyncIterator,
-    Awaitable,
-    Callable,
-    Iterable,
-    Iterator,
-    Mapping,
-    Sequence,
-)
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any
 
 import cloudpickle
 
-from actors.episodes.environment_host import Collected
+from actors.episodes.environment_host import Collected, EnvironmentHost
 from actors.episodes.request import EpisodeRequest
-from actors.rpc.handle import ActorDied, ClusterError, Handle
+from actors.episodes.reward_actor import RewardActor
+from actors.episodes.sandbox_host import SandboxHost
+from actors.episodes.snapshot_keeper import SnapshotKeeper
+from actors.episodes.worker import EpisodeWorker
+from actors.rpc.handle import ActorDied, ClusterError, Handle, T
 from actors.rpc.registry import Role
 from actors.supervision.activity import Activity
+from actors.supervision.actor_group import ActorGroup
 from environments.outcome import Lost, Outcome, Scored
 from environments.task import Task
 
@@ -35,11 +32,6 @@ OWN_EVALUATION_TRIES = 3
 GROUP_REWARD_TRIES = 3
 GRACE_SECONDS = 120
 """A worker ends an episode at its deadline. The driver waits this much longer in case it hangs."""
-
-
-class HasReadyActors(Protocol):
-    @property
-    def ready(self) -> list[Handle]: ...
 
 
 @dataclass
@@ -54,17 +46,8 @@ class _Group:
 
 
 class Dispatcher:
-    def __init__(
-        self,
-        actor_groups: Mapping[Role, HasReadyActors],
-        episode_timeout: float,
-        activity: Activity,
-    ) -> None:
-        self._actor_groups, self._episode_timeout, self._activity = (
-            actor_groups,
-            episode_timeout,
-            activity,
-        )
+    def __init__(self, actors: dict[Role, ActorGroup], timeout: float, activity: Activity) -> None:
+        self._actors, self._episode_timeout, self._activity = actors, timeout, activity
         self._loads: Counter[Handle] = Counter()
         self._queue_lock = asyncio.Lock()
         self._changed = asyncio.Event()
@@ -96,19 +79,21 @@ class Dispatcher:
         yield run
         if task.sandbox.setup:
             for pool in group.pools_used:
-                pool.tell("end_group", group_id)  # If this never arrives, the set-up expires.
+                pool.tell(
+                    SandboxHost.end_group, group_id
+                )  # If this never arrives, the set-up expires.
 
     def forget(self, group_ids: Iterable[str]) -> None:
         """Drops the snapshots of groups whose results are safe."""
         for keeper in self._ready("snapshot keeper"):
-            keeper.tell("forget", list(group_ids))
+            keeper.tell(SnapshotKeeper.forget, list(group_ids))
 
     async def forget_all(self) -> None:
         """Drops every snapshot when a job is done, since a death may have lost a `forget`."""
-        if "snapshot keeper" in self._actor_groups:
+        if "snapshot keeper" in self._actors:
             keeper = await self._wait_for(lambda: self._least_loaded("snapshot keeper"))
             with suppress(ClusterError):
-                await keeper.call("forget", None)
+                await keeper.call(SnapshotKeeper.forget, None)
 
     async def collect(self, task: Task, size: int) -> Collected:
         """Has the task's environment build the group itself."""
@@ -117,7 +102,7 @@ class Dispatcher:
         with self._loading(host):
             try:
                 return await host.call(
-                    "collect", task.env, item, seconds, timeout=seconds + host.timeout
+                    EnvironmentHost.collect, task.env, item, seconds, timeout=seconds + host.timeout
                 )
             except ClusterError as error:
                 return Collected(lost=[error.as_lost("worker")] * size)
@@ -126,13 +111,17 @@ class Dispatcher:
         self, task: Task, episodes: Sequence[Scored]
     ) -> list[tuple[float, dict[str, float]]] | Lost:
         """Scores a whole group. It touches no sandbox, so it is retried if the actor dies."""
-        item = cloudpickle.dumps(task.item)
+        item, seconds = cloudpickle.dumps(task.item), self._episode_timeout
         for _ in range(GROUP_REWARD_TRIES):
             actor = await self._wait_for(lambda: self._least_loaded("reward actor"))
             with self._loading(actor):
                 try:
                     return await actor.call(
-                        "score_group", task.env, item, episodes, timeout=self._episode_timeout
+                        RewardActor.score_group,
+                        task.env,
+                        item,
+                        episodes,
+                        timeout=seconds,
                     )
                 except ClusterError as error:
                     lost = error.as_lost("worker")
@@ -141,11 +130,11 @@ class Dispatcher:
         return lost
 
     async def own_evaluation(self, env: int) -> tuple[dict[str, float], list[Any]]:
-        tries_left = OWN_EVALUATION_TRIES
+        tries_left, seconds = OWN_EVALUATION_TRIES, OWN_EVALUATION_SECONDS
         while True:
             host = await self._wait_for(lambda: self._least_loaded("environment"))
             try:
-                return await host.call("evaluate", env, timeout=OWN_EVALUATION_SECONDS)
+                return await host.call(EnvironmentHost.evaluate, env, timeout=seconds)
             except ActorDied:
                 if not (tries_left := tries_left - 1):
                     raise
@@ -161,9 +150,10 @@ class Dispatcher:
         group.pools_used.add(pool)
         engine, seconds = group.engine.name if group.engine else None, self._episode_timeout
         request = EpisodeRequest(group.task, group.id, name, engine, pool.name, seconds, resumes)
+        timeout = seconds + GRACE_SECONDS
         with self._loading(worker, pool, group.engine):
             try:
-                outcome = await worker.call("run_episode", request, timeout=seconds + GRACE_SECONDS)
+                outcome = await worker.call(EpisodeWorker.run_episode, request, timeout=timeout)
             except ClusterError as error:
                 outcome = error.as_lost("worker")
             # The worker may have heard of a pool's death before the driver has.
@@ -193,7 +183,7 @@ class Dispatcher:
         worker = self._least_loaded("episode worker", near=pool.node)
         return (worker, pool) if worker else None
 
-    async def _wait_for(self, find: Callable[[], Any]) -> Any:
+    async def _wait_for(self, find: Callable[[], T | None]) -> T:
         """Callers are served in order of arrival. The supervisor ends a run with an empty role."""
         async with self._queue_lock:
             while not (found := find()):
@@ -202,7 +192,7 @@ class Dispatcher:
         return found
 
     def _ready(self, role: Role) -> list[Handle]:
-        return self._actor_groups[role].ready if role in self._actor_groups else []
+        return self._actors[role].ready if role in self._actors else []
 
     def _least_loaded(self, role: Role, near: str | None = None) -> Handle | None:
         actors = self._ready(role)

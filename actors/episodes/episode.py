@@ -11,6 +11,7 @@ from typing import Any
 
 from actors.episodes.model_client import ModelClient
 from actors.episodes.request import EpisodeRequest
+from actors.episodes.reward_actor import RewardActor
 from actors.episodes.sandbox_host import RemoteWorkspace
 from actors.episodes.snapshots import Snapshots, SnapshotSchedule
 from actors.episodes.stage_clock import EpisodeClock
@@ -36,22 +37,19 @@ class WorkerContext:
     """This holds what all episodes of one worker share."""
 
     name: str
-    node: str
     plan: Plan
     registry: Registry
-    model_client: ModelClient
+    model: ModelClient
     own_agents: dict[int, OwnAgent]
     snapshots: Snapshots | None
 
 
 class EpisodeRunner:
-    def __init__(
-        self, context: WorkerContext, request: EpisodeRequest, clock: EpisodeClock
-    ) -> None:
-        self._context, self._request, self._clock = context, request, clock
-        self._own_agent = context.own_agents.get(request.task.env)
+    def __init__(self, worker: WorkerContext, request: EpisodeRequest, clock: EpisodeClock) -> None:
+        self._worker, self._request, self._clock = worker, request, clock
+        self._own_agent = worker.own_agents.get(request.task.env)
         # The state of an environment's own agent cannot be saved.
-        self._snapshots = None if self._own_agent else context.snapshots
+        self._snapshots = None if self._own_agent else worker.snapshots
         self._has_snapshot = False
 
     async def run(self) -> Outcome:
@@ -60,21 +58,20 @@ class EpisodeRunner:
         if isinstance(saved, Scored):
             return replace(saved, resumed=True)
         with loses_episode("sandbox"):
-            pool = await self._context.registry.find(self._request.pool)
+            pool = await self._worker.registry.find(self._request.pool)
         try:
             return await self._run_from(saved, pool)
         except BadState:
             return await self._run_from(None, pool)
 
     async def _run_from(self, saved: Snapshot | None, pool: Handle) -> Outcome:
-        context, request, clock = self._context, self._request, self._clock
+        worker, request, clock = self._worker, self._request, self._clock
         self._workspace = workspace = RemoteWorkspace(pool, uuid.uuid4().hex, clock.enter)
-        overrides = {"top_p": request.task.top_p, "top_k": request.task.top_k}
-        self._server = context.model_client.open_episode(
-            request.engine, request.group_id, clock.enter, **overrides
-        )
-        state, seconds = saved.sandbox if saved else None, context.plan.sandbox.lease_seconds
-        async with workspace.leased(request.task, request.group_id, context.name, state, seconds):
+        filters = {"top_p": request.task.top_p, "top_k": request.task.top_k}
+        engine, group_id = request.engine, request.group_id
+        self._server = worker.model.open_episode(engine, group_id, clock.enter, **filters)
+        state, seconds = saved.sandbox if saved else None, worker.plan.sandbox.lease_seconds
+        async with workspace.leased(request.task, group_id, worker.name, state, seconds):
             with workspace.attached():
                 result = await self._run_turns(saved)
             clock.enter("reward")
@@ -103,19 +100,16 @@ class EpisodeRunner:
             if task.time_limit:
                 elapsed = sum(span[2] for span in saved.timing.spans if span[0] != "sandbox")
                 task = replace(task, time_limit=max(task.time_limit - elapsed, 1e-9))
-        return await run_agent_loop(
-            task, server, task_id, saved.result if saved else None, self._after_turn
-        )
+        so_far = saved.result if saved else None
+        return await run_agent_loop(task, server, task_id, so_far, self._after_turn)
 
     async def _after_turn(self, result: AgentResult) -> None:
-        worker = self._context.registry.get(self._context.name)
-        draining = self._workspace.host.draining or bool(worker and worker.draining)
+        handle = self._worker.registry.get(self._worker.name)
+        draining = self._workspace.host.draining or bool(handle and handle.draining)
         if draining or self._schedule.is_due(result.turns_used):
             self._clock.enter("snapshot")
-            if (
-                await self._schedule.timed(result.turns_used, lambda: self._save(result))
-                and draining
-            ):
+            saved = await self._schedule.timed(result.turns_used, lambda: self._save(result))
+            if saved and draining:
                 raise Migrated
 
     async def _save(self, result: AgentResult) -> bool:
@@ -132,12 +126,12 @@ class EpisodeRunner:
         """A reward that was cut short may have changed the sandbox, so it is never retried."""
         task, workspace = self._request.task, self._workspace
         with loses_episode("worker"):
-            nearby = await self._context.registry.wait_for("reward actor", workspace.host.node)
+            nearby = await self._worker.registry.wait_for("reward actor", workspace.host.node)
             actor = random.choice(nearby)
-            timeout = self._context.plan.envs[task.env].reward_timeout + actor.timeout
+            timeout = self._worker.plan.envs[task.env].reward_timeout + actor.timeout
             sandbox = workspace.host.name, workspace.task_id
             reward, result.info, result.reward_parts = await actor.call(
-                "score", task.env, task.item, result, *sandbox, timeout=timeout
+                RewardActor.score, task.env, task.item, result, *sandbox, timeout=timeout
             )
         return reward
 

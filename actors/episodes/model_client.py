@@ -36,25 +36,21 @@ class ModelClient:
         engine: str | None = None,
         group_id: str | None = None,
         on_stage: Callable[[str], None] = lambda stage: None,
-        **overrides: Any,
+        **filters: Any,
     ) -> Any:
-        """Returns one episode's server. `overrides` holds an evaluation's `top_p` and `top_k`."""
+        """Returns one episode's server. `filters` holds an evaluation's `top_p` and `top_k`."""
 
         async def read_reply(text: str, tools: Tools | None, in_reasoning: bool) -> Reply:
             on_stage("parser")
             return await self._read_reply(text, tools, in_reasoning)
 
-        overrides = {name: value for name, value in overrides.items() if value is not None}
-        external = (
-            self._external.sampling_with(overrides)
-            if self._external and overrides
-            else self._external
-        )
-        if isinstance(external, OpenAIChat):
-            return external
+        filters = {name: value for name, value in filters.items() if value is not None}
+        server = self._external
+        server = server.sampling_with(filters) if server and filters else server
+        if isinstance(server, OpenAIChat):
+            return server
         return AppendOnlyServer(
-            external
-            or EngineClient(self._registry, group_id or uuid.uuid4().hex, engine, **overrides),
+            server or EngineClient(self._registry, group_id or uuid.uuid4().hex, engine, **filters),
             self._tokenizer,
             bridge=self._bridge,
             read_reply=read_reply,

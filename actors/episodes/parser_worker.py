@@ -78,7 +78,7 @@ class ParserClient:
 
     async def _send(self, worker: Handle, batch: list[_Request]) -> None:
         try:
-            _answer(batch, await worker.call("read", [text for text, _ in batch]))
+            _answer(batch, await worker.call(ParserWorker.read, [text for text, _ in batch]))
         except ClusterError as error:
             _answer(batch, [error] * len(batch))
         finally:

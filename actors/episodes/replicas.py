@@ -7,7 +7,7 @@ from typing import Any
 from actors.episodes.model_client import ModelClient
 from actors.plan import Plan, set_up_env
 from actors.rpc.batching import TakesBatches
-from actors.rpc.registry import Membership, Registry
+from actors.rpc.registry import Registry, Subscriber
 from actors.rpc.status import Meter, Status
 from actors.worker_process import scratch_folder
 from environments.models.manager import Models
@@ -16,7 +16,7 @@ Report = tuple[int, int, dict[str, float]]
 """A report is an environment's index, its replica's work since the last one, and its metrics."""
 
 
-class Replicas(TakesBatches):
+class Replicas(TakesBatches, Subscriber):
     def __init__(self) -> None:
         super().__init__()
         self._folder = scratch_folder("environments")
@@ -25,15 +25,11 @@ class Replicas(TakesBatches):
 
     async def start(self, plan: Plan) -> None:
         self._registry = Registry(plan.cluster.start_timeout)
-        model_client = ModelClient(plan, Path(self._folder.name), self._registry)
-        models = Models(model_client.open_episode, on_open=self._opened)
+        model = ModelClient(plan, Path(self._folder.name), self._registry)
+        models = Models(model.open_episode, on_open=self._opened)
         self._envs = [
-            await set_up_env(env.source, model_client.model_folder, plan.seed, models)
-            for env in plan.envs
+            await set_up_env(env.source, model.model_folder, plan.seed, models) for env in plan.envs
         ]
-
-    async def update_registry(self, membership: Membership) -> None:
-        self._registry.update(membership)
 
     async def status(self) -> Status:
         return self._meter.status()

@@ -1,6 +1,7 @@
 """Scores episodes with a replica of the environment, while their sandboxes are alive."""
 
 import pickle
+from collections.abc import Sequence
 from typing import Any
 
 from actors.episodes.replicas import Replicas
@@ -27,7 +28,7 @@ class RewardActor(Replicas):
         return reward, result.info, result.reward_parts
 
     async def score_group(
-        self, env: int, pickled_item: bytes, episodes: list[Scored]
+        self, env: int, pickled_item: bytes, episodes: Sequence[Scored]
     ) -> GroupRewards | Lost:
         with self._meter.working():
             rewards = await score_group(self._envs[env], pickle.loads(pickled_item), episodes)

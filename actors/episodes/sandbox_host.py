@@ -15,7 +15,7 @@ import psutil
 
 from actors.plan import Plan
 from actors.rpc.batching import TakesBatches
-from actors.rpc.handle import ClusterError, Handle
+from actors.rpc.handle import AsyncMethod, ClusterError, Handle, T, Ts
 from actors.rpc.status import Meter, Status
 from environments.episode import workspaces
 from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest
@@ -43,7 +43,7 @@ class SandboxHost(TakesBatches):
         self._reserved: dict[str, _Reservation] = {}
         self._opening: asyncio.Future[list[str]] | None = None
         self._expiring: set[asyncio.Task[None]] = set()
-        self._borrowers: dict[str, str] = {}
+        self._owners: dict[str, str] = {}
         self._gone: set[str] = set()
         self._meter = Meter()
 
@@ -58,22 +58,16 @@ class SandboxHost(TakesBatches):
         return await self._opening
 
     async def reserve(
-        self, task_id: str, spec: SandboxSpec, group_id: str, env: int, borrower: str
+        self, task_id: str, spec: SandboxSpec, group: str, env: int, owner: str
     ) -> None:
         """The sandbox is leased when it is first used."""
-        lease = partial(self.lease, task_id, spec, group_id, env, borrower, None)
-        self._reserved[task_id], self._borrowers[task_id] = _Reservation(lease), borrower
-        if borrower in self._gone:
+        lease = partial(self.lease, task_id, spec, group, env, owner, None)
+        self._reserved[task_id], self._owners[task_id] = _Reservation(lease), owner
+        if owner in self._gone:
             await self.release(task_id)
 
     async def lease(
-        self,
-        task_id: str,
-        spec: SandboxSpec,
-        group_id: str,
-        env: int,
-        borrower: str,
-        state: bytes | None,
+        self, task_id: str, spec: SandboxSpec, group: str, env: int, owner: str, state: bytes | None
     ) -> None:
         def on_expiry() -> None:
             release = asyncio.create_task(self.release(task_id))
@@ -83,19 +77,18 @@ class SandboxHost(TakesBatches):
         assert self._pool
         with self._meter.working():
             await self._open()
-            lease = await self._pool.lease(spec, group=group_id, on_expiry=on_expiry, state=state)
-        workspace = SandboxWorkspace(
-            lease, terminal_timeout=self._envs[env].terminal_timeout, task_id=task_id
-        )
+            lease = await self._pool.lease(spec, group=group, on_expiry=on_expiry, state=state)
+        timeout = self._envs[env].terminal_timeout
+        workspace = SandboxWorkspace(lease, terminal_timeout=timeout, task_id=task_id)
         self._episodes[task_id] = lease, workspace
-        self._borrowers[task_id] = borrower
-        if borrower in self._gone:
+        self._owners[task_id] = owner
+        if owner in self._gone:
             await self.release(task_id)
 
-    async def reclaim(self, borrower: str) -> None:
+    async def reclaim(self, owner: str) -> None:
         """Frees a dead worker's sandboxes, since its episodes need the capacity to resume."""
-        self._gone.add(borrower)
-        theirs = [task_id for task_id, name in self._borrowers.items() if name == borrower]
+        self._gone.add(owner)
+        theirs = [task_id for task_id, name in self._owners.items() if name == owner]
         await asyncio.gather(*map(self.release, theirs))
 
     async def renew(self, task_id: str) -> None:
@@ -120,23 +113,21 @@ class SandboxHost(TakesBatches):
         leasing = reservation and reservation.leasing
         if leasing and leasing is not asyncio.current_task():
             await asyncio.wait([leasing])
-        self._borrowers.pop(task_id, None)
+        self._owners.pop(task_id, None)
         if episode := self._episodes.pop(task_id, None):
             with self._meter.working():
                 await episode[1].close()
 
-    async def end_group(self, group_id: str) -> None:
+    async def end_group(self, group: str) -> None:
         assert self._pool
-        await self._pool.end_group(group_id)
+        await self._pool.end_group(group)
 
     async def status(self) -> Status:
-        status, cpu_share = self._meter.status(), psutil.cpu_percent() / 100
-        return replace(
-            status, in_flight=status.in_flight + len(self._episodes), cpu_share=cpu_share
-        )
+        status, cpu = self._meter.status(), psutil.cpu_percent() / 100
+        return replace(status, in_flight=status.in_flight + len(self._episodes), cpu_share=cpu)
 
     async def close(self) -> None:
-        await asyncio.gather(*map(self.release, list(self._borrowers)), return_exceptions=True)
+        await asyncio.gather(*map(self.release, list(self._owners)), return_exceptions=True)
         if self._pool:
             await self._pool.close()
         await close_shared()
@@ -162,22 +153,22 @@ class RemoteWorkspace:
     ) -> list[ToolOutcome]:
         if self.on_stage:
             self.on_stage("tools")
-        return await self._use("call_tools", requests, budget)
+        return await self._use(SandboxWorkspace.call_tools, requests, budget)
 
     async def save(self, max_bytes: int) -> bytes | None:
-        return await self._use("save", max_bytes)
+        return await self._use(SandboxWorkspace.save, max_bytes)
 
     async def read_bytes(self, path: str, offset: int, size: int) -> bytes:
-        return await self._use("read_bytes", path, offset, size)
+        return await self._use(SandboxWorkspace.read_bytes, path, offset, size)
 
     async def write_bytes(self, path: str, data: bytes, append: bool = False) -> None:
-        await self._use("write_bytes", path, data, append)
+        await self._use(SandboxWorkspace.write_bytes, path, data, append)
 
     async def list_files(self, folder: str) -> list[str]:
-        return await self._use("list_files", folder)
+        return await self._use(SandboxWorkspace.list_files, folder)
 
     async def close(self) -> None:
-        await self._call("release")
+        await self._call(SandboxHost.release)
 
     @contextmanager
     def attached(self) -> Iterator[None]:
@@ -190,7 +181,7 @@ class RemoteWorkspace:
 
     @asynccontextmanager
     async def leased(
-        self, task: Task, group_id: str, borrower: str, state: bytes | None, seconds: float
+        self, task: Task, group: str, owner: str, state: bytes | None, seconds: float
     ) -> AsyncIterator[None]:
         """Holds the sandbox for as long as the block runs, and this process lives."""
 
@@ -198,12 +189,12 @@ class RemoteWorkspace:
             while True:
                 await asyncio.sleep(seconds / 3)
                 with suppress(SandboxError):
-                    await self._call("renew")
+                    await self._call(SandboxHost.renew)
 
         if task.tools or state:
-            await self._call("lease", task.sandbox, group_id, task.env, borrower, state)
+            await self._call(SandboxHost.lease, task.sandbox, group, task.env, owner, state)
         else:
-            await self._call("reserve", task.sandbox, group_id, task.env, borrower)
+            await self._call(SandboxHost.reserve, task.sandbox, group, task.env, owner)
         renewer = asyncio.create_task(keep_renewing())
         try:
             yield
@@ -212,13 +203,13 @@ class RemoteWorkspace:
             with suppress(SandboxError):  # The episode's outcome stands, and the lease expires.
                 await self.close()
 
-    async def _use(self, method: str, *args: Any) -> Any:
-        answer = await self._call("use", method, args)
+    async def _use(self, method: AsyncMethod[*Ts, T], *args: *Ts) -> T:
+        answer = await self._call(SandboxHost.use, method.__name__, args)
         if isinstance(answer, OSError):
             raise answer
         return answer
 
-    async def _call(self, method: str, *args: Any) -> Any:
+    async def _call(self, method: AsyncMethod[str, *Ts, T], *args: *Ts) -> T:
         try:
             return await self.host.call(method, self.task_id, *args)
         except ClusterError as error:

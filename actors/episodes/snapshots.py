@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 from functools import cache
 
 from actors.episodes.request import EpisodeRequest
+from actors.episodes.snapshot_keeper import SnapshotKeeper
 from actors.plan import SnapshotPlan
 from actors.rpc.handle import ActorDied, ClusterError
 from actors.rpc.registry import Registry
@@ -29,7 +30,7 @@ class Snapshots:
         for _ in range(LOAD_TRIES if request.resumes else 0):
             try:
                 (keeper, *_) = await self._registry.wait_for("snapshot keeper")
-                data = await keeper.call("load", request.episode_id)
+                data = await keeper.call(SnapshotKeeper.load, request.episode_id)
                 return decode(data, request.task) if data else None
             except ActorDied:
                 continue
@@ -40,8 +41,8 @@ class Snapshots:
     async def store(self, request: EpisodeRequest, saved: Snapshot | Scored) -> bool:
         try:
             for keeper in self._registry.ready("snapshot keeper"):
-                data = encode(saved, request.task)
-                await keeper.call("save", request.episode_id, saved.newest_version, data)
+                data, version = encode(saved, request.task), saved.newest_version
+                await keeper.call(SnapshotKeeper.save, request.episode_id, version, data)
                 return True
         except ClusterError as error:
             if isinstance(cause := error.__cause__, OSError):

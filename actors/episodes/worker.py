@@ -16,7 +16,7 @@ from actors.episodes.snapshots import Snapshots
 from actors.episodes.stage_clock import StageClocks
 from actors.plan import Plan, set_up_env
 from actors.rpc.batching import TakesBatches
-from actors.rpc.registry import Membership, Registry
+from actors.rpc.registry import Registry, Subscriber
 from actors.rpc.status import Status
 from actors.worker_process import scratch_folder
 from environments.agent_loop import AgentResult
@@ -27,7 +27,7 @@ from environments.task import Task
 from sandboxes.interface import SandboxError
 
 
-class EpisodeWorker(TakesBatches):
+class EpisodeWorker(TakesBatches, Subscriber):
     def __init__(self) -> None:
         super().__init__()
         self._folder = scratch_folder("episodes")
@@ -36,26 +36,18 @@ class EpisodeWorker(TakesBatches):
 
     async def start(self, plan: Plan, name: str) -> None:
         node = ray.get_runtime_context().get_node_id()
-        registry = Registry(plan.cluster.start_timeout)
-        model_client = ModelClient(plan, Path(self._folder.name), registry, node)
+        self._registry = registry = Registry(plan.cluster.start_timeout)
+        model = ModelClient(plan, Path(self._folder.name), registry, node)
         own_agents: dict[int, OwnAgent] = {
-            index: partial(
-                self._run_own_agent,
-                await set_up_env(env.source, model_client.model_folder, plan.seed),
-            )
-            for index, env in enumerate(plan.envs)
+            i: partial(self._run_own, await set_up_env(env.source, model.model_folder, plan.seed))
+            for i, env in enumerate(plan.envs)
             if env.has_own_agent
         }
         if own_agents:
             self._endpoints = EndpointServer()
             await self._endpoints.start()
         snapshots = Snapshots(plan.snapshots, registry) if plan.snapshots else None
-        self._context = WorkerContext(
-            name, node, plan, registry, model_client, own_agents, snapshots
-        )
-
-    async def update_registry(self, membership: Membership) -> None:
-        self._context.registry.update(membership)
+        self._context = WorkerContext(name, plan, registry, model, own_agents, snapshots)
 
     async def run_episode(self, request: EpisodeRequest) -> Outcome | None:
         """Returns None if the episode saved a snapshot and must resume on another node."""
@@ -81,7 +73,7 @@ class EpisodeWorker(TakesBatches):
         if self._endpoints:
             await self._endpoints.close()
 
-    async def _run_own_agent(self, env: Any, task: Task, server: Any, task_id: str) -> AgentResult:
+    async def _run_own(self, env: Any, task: Task, server: Any, task_id: str) -> AgentResult:
         assert self._endpoints
         task = replace(task, item=pickle.loads(task.item))
         return await run_own_agent(env, task, server, task_id, self._endpoints)

@@ -5,7 +5,7 @@ import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar, TypeVarTuple, overload
 
 from ray.exceptions import OwnerDiedError, RayActorError, RayError, RaySystemError, RayTaskError
 
@@ -13,6 +13,11 @@ from actors.rpc.batching import Channel, RemoteError
 from actors.worker_process import collect_garbage_less_often
 from environments.outcome import EpisodeLost, Lost, Stage
 
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
+Method = Callable[[Any, *Ts], T]
+"""An actor's method, such as `Engine.generate`. mypy checks the call, and only its name is sent."""
+AsyncMethod = Method[*Ts, Awaitable[T]]
 SPAWN_RETRIES = 2
 PING_SECONDS = 5
 
@@ -78,25 +83,31 @@ class Handle:
         """Retries, since a new Ray worker sometimes crashes in getenv before it runs our code."""
         for retries_left in reversed(range(SPAWN_RETRIES + 1)):
             try:
-                first_call = self.ray_actor.__ray_call__.remote(
-                    lambda _: collect_garbage_less_often()
-                )
-                await self.wait(first_call, "start", timeout)
+                run = self.ray_actor.__ray_call__.remote
+                await self.wait(run(lambda _: collect_garbage_less_often()), "start", timeout)
                 return
             except ActorDied:
                 if not retries_left:
                     raise
                 self.ray_actor, self.died_at = create(), None
 
-    async def call(self, method: str, *args: Any, timeout: float | None = None) -> Any:
+    @overload
+    async def call(self, method: AsyncMethod[*Ts, T], *args: *Ts, timeout: float = 0) -> T: ...
+    @overload
+    async def call(self, method: Method[*Ts, T], *args: *Ts, timeout: float = 0) -> T: ...
+    async def call(self, method: Method[*Ts, Any], *args: *Ts, timeout: float = 0) -> Any:
         """What the method raised is the `__cause__` of the ClusterError, if it can be pickled."""
+        name = method.__name__
         if self.channel and self.channel.loop is asyncio.get_running_loop():
-            return await self.wait(self.channel.call(method, args), method, timeout)
-        return await self.wait(getattr(self.ray_actor, method).remote(*args), method, timeout)
+            return await self.wait(self.channel.call(name, args), name, timeout)
+        return await self.wait(self.submit(method, *args), name, timeout)
 
-    def tell(self, method: str, *args: Any) -> None:
+    def submit(self, method: Method[*Ts, Any], *args: *Ts) -> Any:
+        return getattr(self.ray_actor, method.__name__).remote(*args)
+
+    def tell(self, method: Method[*Ts, Any], *args: *Ts) -> None:
         """Calls the method without waiting for its answer, and ignores any failure."""
-        answer = getattr(self.ray_actor, method).remote(*args).future()
+        answer = self.submit(method, *args).future()
         answer.add_done_callback(lambda done: done.exception())  # Or Ray prints it.
 
     async def wait(self, answer: Awaitable[Any], method: str, timeout: float | None = None) -> Any:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
 from actors.rpc.batching import Channel
-from actors.rpc.handle import ClusterError, Handle
+from actors.rpc.handle import ClusterError, Handle, T
 
 Role = Literal[
     "engine",
@@ -37,9 +37,7 @@ class Registry:
 
     def update(self, membership: Membership) -> None:
         # Known handles are kept, so that this process remembers which actors it found dead.
-        named = {
-            p.name: self._named.get(p.name, p) for actors in membership.values() for p in actors
-        }
+        named = {a.name: self._named.get(a.name, a) for own in membership.values() for a in own}
         for role, actors in membership.items():
             for actor in actors:
                 known = named[actor.name]
@@ -47,9 +45,7 @@ class Registry:
                 if role in BATCHED and known.ray_actor and not known.channel:
                     known.channel = Channel(known.ray_actor)
         self._named = named
-        self._membership = {
-            role: [named[p.name] for p in actors] for role, actors in membership.items()
-        }
+        self._membership = {role: [named[a.name] for a in own] for role, own in membership.items()}
 
     def get(self, name: str | None) -> Handle | None:
         return self._named.get(name or "")
@@ -60,27 +56,29 @@ class Registry:
         return [actor for actor in actors if actor.node == near] or actors
 
     async def wait_for(self, role: Role, near: str | None = None) -> list[Handle]:
-        return await self._wait(lambda: self.ready(role, near), f"no {role} was ready")
+        return await _poll(lambda: self.ready(role, near), f"no {role} was ready", self._timeout)
 
     async def find(self, name: str) -> Handle:
         """Waits briefly for the name, since a call can arrive before the update that lists it."""
-        (actor,) = await self._wait(
-            lambda: [known] if (known := self.get(name)) else [],
-            f"{name} is gone",
-            COOLDOWN_SECONDS,
-        )
-        return actor
+        return await _poll(lambda: self.get(name), f"{name} is gone", COOLDOWN_SECONDS)
 
-    async def _wait(
-        self, look: Callable[[], list[Handle]], message: str, seconds: float | None = None
-    ) -> list[Handle]:
-        seconds = seconds or self._timeout
-        deadline = time.monotonic() + seconds
-        while not (actors := look()):
-            if time.monotonic() > deadline:
-                raise ClusterError(f"{message} after {seconds:g} s")
-            await asyncio.sleep(POLL_SECONDS)
-        return actors
+
+class Subscriber:
+    """An actor that calls other actors inherits this, and creates its registry when it starts."""
+
+    _registry: Registry
+
+    async def update_registry(self, membership: Membership) -> None:
+        self._registry.update(membership)
+
+
+async def _poll(look: Callable[[], T | None], problem: str, seconds: float) -> T:
+    deadline = time.monotonic() + seconds
+    while not (found := look()):
+        if time.monotonic() > deadline:
+            raise ClusterError(f"{problem} after {seconds:g} s")
+        await asyncio.sleep(POLL_SECONDS)
+    return found
 
 
 def is_available(actor: Handle) -> bool:

@@ -66,10 +66,9 @@ class Activity:
                 waits[stage].append(wait)
         for stage, own in waits.items():
             if (idle := min(idle for _, idle in own)) > seconds:
-                found[stage] = (
-                    f"The {stage} stage has stalled: {sum(count for count, _ in own)} episodes "
-                    f"are waiting in it, and none has advanced in {idle:.0f} s."
-                )
+                waiting = f"{sum(count for count, _ in own)} episodes are waiting in it"
+                why = f"{waiting}, and none has advanced in {idle:.0f} s"
+                found[stage] = f"The {stage} stage has stalled: {why}."
         for stage, since in self._driver_waits.items():
             if now - since > seconds:
                 found[stage] = f"The {stage} stage has not ended after {now - since:.0f} s."

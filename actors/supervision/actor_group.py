@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
-from typing import Any
+from typing import Any, Protocol
 
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
@@ -31,12 +31,18 @@ MAX_CALLS_IN_FLIGHT = 100_000
 """This is far above Ray's default for async actors, because the scheduler bounds the work."""
 
 
+class Supervised(Protocol):
+    def status(self) -> Any: ...
+
+    def close(self) -> object: ...
+
+
 @dataclass(frozen=True)
 class ActorSpec:
     """Describes how to create, start and close the actors of one role."""
 
     role: Role
-    actor_class: Any
+    actor_class: type[Supervised]
     options: Mapping[str, Any]
     start: Callable[[Handle], Awaitable[Any]]
     close_seconds: float = 3
@@ -90,7 +96,7 @@ class ActorGroup:
                 self._on_change(actor)
 
     async def ask_status(self, actor: Handle, timeout: float) -> Status:
-        status = await actor.call("status", timeout=timeout)
+        status = await actor.call(Supervised.status, timeout=timeout)
         self._on_status(self.role, actor, status)
         return status
 
@@ -102,10 +108,8 @@ class ActorGroup:
         await asyncio.gather(*tasks, return_exceptions=True)
 
     def _spawn(self, node: str) -> None:
-        options = {
-            **self._spec.options,
-            "scheduling_strategy": NodeAffinitySchedulingStrategy(node, soft=False),
-        }
+        on_node = NodeAffinitySchedulingStrategy(node, soft=False)
+        options = {**self._spec.options, "scheduling_strategy": on_node}
         if asyncio.iscoroutinefunction(self._spec.actor_class.close):
             options["max_concurrency"] = MAX_CALLS_IN_FLIGHT
         create = self._remote.options(**options).remote
@@ -150,7 +154,7 @@ class ActorGroup:
     async def _close(self, actor: Handle) -> None:
         actor.draining = True
         with suppress(ClusterError):
-            await actor.call("close", timeout=self._spec.close_seconds)
+            await actor.call(Supervised.close, timeout=self._spec.close_seconds)
 
     def _reap(self, actor: Handle) -> None:
         actor.mark_dead()

@@ -45,10 +45,8 @@ class Supervisor:
         for layout in self._layouts:
             while not layout.assign(await self._refresh_nodes(gpus_taken)):
                 if time.monotonic() > deadline:
-                    raise ClusterError(
-                        f"the cluster has no capacity for {layout.min_size} {layout.lead}s, "
-                        f"each of which needs {layout.demand}"
-                    )
+                    need = f"{layout.min_size} {layout.lead}s, each of which needs {layout.demand}"
+                    raise ClusterError(f"the cluster has no capacity for {need}")
                 await asyncio.sleep(POLL_SECONDS)
         self._reconcile_groups()
 
@@ -128,10 +126,8 @@ class Supervisor:
                     raise group.start_failure
                 elif now - self._empty_since.setdefault(role, now) > self._config.start_timeout:
                     need = f" It needs a node with {layout.demand}." if str(layout.demand) else ""
-                    raise ClusterError(
-                        f"the run has had no {role} for cluster.start_timeout="
-                        f"{self._config.start_timeout:g} s.{need}"
-                    )
+                    limit = f"cluster.start_timeout={self._config.start_timeout:g} s"
+                    raise ClusterError(f"the run has had no {role} for {limit}.{need}")
 
     def _log_stalls(self) -> None:
         stalls = self._activity.stalls(self._config.stall_timeout)

@@ -99,8 +99,8 @@ class Trainer(FileEndpoint):
         self._buckets = weight_buckets(self._learner.model, self._served_dtype)
         return self._learner.version
 
-    def next_bucket(self) -> ray.ObjectRef | None:
-        """Returns a reference, so that the weights reach the engines without passing the driver."""
+    def next_bucket(self) -> Any:
+        """Returns an ObjectRef, so that the weights bypass the driver, or None after the last."""
         bucket = next(self._buckets, None)
         return ray.put(as_safetensors(bucket)) if bucket and self._ranks.first else None
 

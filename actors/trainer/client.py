@@ -9,7 +9,8 @@ from typing import Any
 import ray
 
 from actors.plan import Plan
-from actors.rpc.handle import ActorDied, ClusterError, Handle, NoAnswer
+from actors.rpc.handle import ActorDied, ClusterError, Handle, Method, NoAnswer, T, Ts
+from actors.trainer.actor import Trainer
 from actors.trainer.file_transfer import copy_folder, here
 from actors.trainer.rank_group import RankGroup
 from actors.trainer.weight_sync import Failures, WeightTransfer
@@ -28,32 +29,27 @@ class TrainerClient:
 
     async def start(self) -> None:
         await self._group.wait_until_alive()
-        plan, ranks, timeout = self._plan, self.ranks, self._plan.cluster.start_timeout
-        locations = await asyncio.gather(*(rank.call("locate", timeout=timeout) for rank in ranks))
-        endpoint = await ranks[0].call(
-            "rendezvous_endpoint", len({node for node, _ in locations}) == 1
-        )
+        plan, ranks, limit = self._plan, self.ranks, self._plan.cluster.start_timeout
+        homes = await asyncio.gather(*(r.call(Trainer.locate, timeout=limit) for r in ranks))
+        endpoint = await ranks[0].call(Trainer.rendezvous_endpoint, len(dict(homes)) == 1)
         await asyncio.gather(
-            *(
-                rank.call("start", plan, i, endpoint, timeout=timeout)
-                for i, rank in enumerate(ranks)
-            )
+            *(r.call(Trainer.start, plan, i, endpoint, timeout=limit) for i, r in enumerate(ranks))
         )
-        for rank, (node, _) in zip(ranks, locations, strict=True):
+        for rank, (node, _) in zip(ranks, homes, strict=True):
             rank.node = node
         own_node = ray.get_runtime_context().get_node_id()
         # The entry is None for a rank that shares the driver's disk.
-        self._transits = [None if node == own_node else transit for node, transit in locations]
+        self._transits = [None if node == own_node else transit for node, transit in homes]
 
     async def load_model(self, source: str | Path | None) -> None:
         """Loads a hub name or a folder on the driver's node. None gives random weights."""
         if isinstance(source, Path):
-            await self._call_with_folder("load_model", source)
+            await self._call_with_folder(Trainer.load_model, source)
         else:
-            await self._call("load_model", source)
+            await self._call(Trainer.load_model, source)
 
     async def load_checkpoint(self, folder: Path) -> None:
-        await self._call_with_folder("load_checkpoint", folder)
+        await self._call_with_folder(Trainer.load_checkpoint, folder)
 
     async def warm_start(self, examples: Group, config: WarmStartConfig) -> AsyncIterator[float]:
         """Yields each step's loss."""
@@ -62,16 +58,17 @@ class TrainerClient:
             loss = await rank.wait(anext(losses, None), "warm_start")
             return loss and await rank.wait(loss, "warm_start")
 
-        shared = ray.put(examples)
-        streams = [rank.ray_actor.warm_start.remote(shared, config) for rank in self.ranks]
+        shared: Any = ray.put(examples)
+        streams = [rank.submit(Trainer.warm_start, shared, config) for rank in self.ranks]
         while None not in (losses := await asyncio.gather(*map(next_loss, self.ranks, streams))):
             yield sum(filter(None, losses))
 
     async def step(self, groups: Sequence[Group]) -> dict[str, float]:
-        return await self._call("step", ray.put(groups))
+        shared: Any = ray.put(groups)  # Ray gives each rank the value behind the reference.
+        return await self._call(Trainer.step, shared)
 
     async def publish_weights(self, engines: Sequence[Handle], to_all: bool = True) -> Failures:
-        for notice in await self._call("take_notices"):
+        for notice in await self._call(Trainer.take_notices):
             log.warning(notice)
         return await self._transfer.publish(engines, to_all)
 
@@ -83,21 +80,21 @@ class TrainerClient:
 
     async def save_checkpoint(self, folder: Path) -> None:
         async def save(rank: Handle, transit: Path | None) -> None:
-            await rank.call("save_checkpoint", transit or folder)
+            await rank.call(Trainer.save_checkpoint, transit or folder)
             if transit:
                 await copy_folder(rank.call, transit, here, folder)
-                await rank.call("clear_transit")
+                await rank.call(Trainer.clear_transit)
 
         await asyncio.gather(*map(save, self.ranks, self._transits))
 
-    async def _call(self, method: str, *args: Any) -> Any:
+    async def _call(self, method: Method[*Ts, T], *args: *Ts) -> T:
         """Calls the method on every rank, and returns the first rank's answer."""
         return (await asyncio.gather(*(rank.call(method, *args) for rank in self.ranks)))[0]
 
-    async def _call_with_folder(self, method: str, folder: Path) -> None:
+    async def _call_with_folder(self, method: Method[Path, None], folder: Path) -> None:
         """Only the first rank reads the folder."""
         first, transit = self.ranks[0], self._transits[0]
         if transit:
             await copy_folder(here, folder, first.call, transit)
         await self._call(method, transit or folder)
-        await first.call("clear_transit")
+        await first.call(Trainer.clear_transit)

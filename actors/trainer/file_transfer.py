@@ -1,13 +1,16 @@
 """Copies folders between the driver and an actor, a chunk at a time, since nodes share no disk."""
 
-from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
+
+from actors.rpc.handle import Method, T, Ts
 
 CHUNK_BYTES = 64 * 2**20
 
-Call = Callable[..., Awaitable[Any]]
-"""Calls a method of a FileEndpoint by its name."""
+
+class Call(Protocol):
+    async def __call__(self, method: Method[*Ts, T], *args: *Ts) -> T:
+        """Calls a method of the FileEndpoint at one end of a copy."""
 
 
 class FileEndpoint:
@@ -26,13 +29,13 @@ class FileEndpoint:
             file.write(chunk)
 
 
-async def here(method: str, *args: Any) -> Any:
+async def here(method: Method[*Ts, Any], *args: *Ts) -> Any:
     """This process's end of a copy."""
-    return getattr(FileEndpoint(), method)(*args)
+    return method(FileEndpoint(), *args)
 
 
 async def copy_folder(sender: Call, source: Path, receiver: Call, target: Path) -> None:
-    for name, size in (await sender("file_sizes", source)).items():
+    for name, size in (await sender(FileEndpoint.file_sizes, source)).items():
         for offset in range(0, max(size, 1), CHUNK_BYTES):
-            chunk = await sender("read_chunk", source / name, offset, CHUNK_BYTES)
-            await receiver("write_chunk", target / name, offset, chunk)
+            chunk = await sender(FileEndpoint.read_chunk, source / name, offset, CHUNK_BYTES)
+            await receiver(FileEndpoint.write_chunk, target / name, offset, chunk)

@@ -54,14 +54,12 @@ class RankGroup:
     async def wait_until_alive(self) -> None:
         await self.gpus_taken()
         pairs = zip(self.ranks, self._creators, strict=True)
-        await asyncio.gather(
-            *(rank.wait_until_alive(create, self._timeout) for rank, create in pairs)
-        )
+        await asyncio.gather(*(r.wait_until_alive(create, self._timeout) for r, create in pairs))
 
     async def close(self) -> None:
         async def close(rank: Handle) -> None:
             with suppress(ClusterError):
-                await rank.call("close", timeout=CLOSE_SECONDS)
+                await rank.call(Trainer.close, timeout=CLOSE_SECONDS)
             ray.kill(rank.ray_actor)
 
         await asyncio.gather(*map(close, self.ranks))

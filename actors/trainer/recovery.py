@@ -8,16 +8,20 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeAlias
 
-from actors.rpc.handle import ActorDied, ClusterError, Handle
+from actors.rpc.handle import ActorDied, ClusterError, Handle, T
 from actors.supervision.activity import Activity
 from train.samples import Group
 
+if TYPE_CHECKING:  # They import torch.
+    from actors.trainer.client import TrainerClient
+    from actors.trainer.tinker import TinkerTrainer
+
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
-Restore = Callable[[Any, int], Awaitable[None]]
+Client: TypeAlias = "TrainerClient | TinkerTrainer"
+Restore = Callable[[Client, int], Awaitable[None]]
 """Brings a newly started client to a policy version."""
 
 MAX_RESTARTS_IN_A_ROW = 3
@@ -25,29 +29,24 @@ MAX_RESTARTS_IN_A_ROW = 3
 
 class FaultTolerantTrainer:
     def __init__(
-        self, new_client: Callable[[], Any], restore: Restore, version: int, activity: Activity
+        self, new_client: Callable[[], Client], restore: Restore, version: int, activity: Activity
     ) -> None:
-        """`new_client` makes a TrainerClient, or something with its methods."""
         self._new_client, self._restore, self._activity = new_client, restore, activity
         self.version = version
         self.restarts = 0
-        self.client: Any = new_client()
-        self._restored = self._has_started = self._releases_ranks = False
+        self.client: Client | None = new_client()
+        self.is_restored = self._has_started = self._releases_ranks = False
         self._engines: list[Handle] = []
         self._new_engines: list[Handle] = []
         self._failures: dict[Handle, ClusterError] = {}
         # Every rank must get the same calls in the same order.
         self._lock = asyncio.Lock()
 
-    @property
-    def is_restored(self) -> bool:
-        return self._restored
-
     async def start(self) -> None:
         await self._use("start", lambda client: asyncio.sleep(0))
 
     async def step(self, groups: Sequence[Group]) -> dict[str, float]:
-        async def step(client: Any) -> dict[str, float]:
+        async def step(client: Client) -> dict[str, float]:
             metrics = await client.step(groups)
             self.version += 1
             return metrics
@@ -57,7 +56,7 @@ class FaultTolerantTrainer:
     async def publish_weights(self) -> None:
         """Returns once every engine samples with the trainer's weights, or is marked dead."""
 
-        async def publish(client: Any) -> None:
+        async def publish(client: Client) -> None:
             self._engines = [engine for engine in self._engines if not engine.dead]
             for engine, error in (await client.publish_weights(self._engines)).items():
                 if not isinstance(error, ActorDied):
@@ -68,7 +67,7 @@ class FaultTolerantTrainer:
     async def sync_new_engine(self, engine: Handle) -> None:
         """Syncs the current weights to a new engine, and includes it in all later syncs."""
 
-        async def send(client: Any) -> None:
+        async def send(client: Client) -> None:
             # Engines that came while the trainer was busy share one transfer.
             if engines := list(self._new_engines):
                 failures = await client.publish_weights(engines, to_all=False)
@@ -91,11 +90,11 @@ class FaultTolerantTrainer:
             await self.close()
 
     async def close(self) -> None:
-        client, self.client, self._restored = self.client, None, False
+        client, self.client, self.is_restored = self.client, None, False
         if client:
             await client.close()
 
-    async def _use(self, stage: str, work: Callable[[Any], Awaitable[T]]) -> T:
+    async def _use(self, stage: str, work: Callable[[Client], Awaitable[T]]) -> T:
         async with self._lock:
             try:
                 with self._activity.trainer.working():
@@ -104,20 +103,20 @@ class FaultTolerantTrainer:
                 if self._releases_ranks:
                     await self.close()
 
-    async def _until_done(self, stage: str, work: Callable[[Any], Awaitable[T]]) -> T:
+    async def _until_done(self, stage: str, work: Callable[[Client], Awaitable[T]]) -> T:
         restarts_left = MAX_RESTARTS_IN_A_ROW
         while True:
             client = self.client = self.client or self._new_client()
             try:
-                if not self._restored:
+                if not self.is_restored:
                     await client.start()
                     await self._restore(client, self.version)
-                    self._restored = self._has_started = True
+                    self.is_restored = self._has_started = True
                 with self._activity.driver_waits_for(stage):
                     return await work(client)
             except ClusterError as error:
                 # A start that has worked before may work again, as once the old ranks' GPU is free.
-                replacing = self._has_started and not self._restored
+                replacing = self._has_started and not self.is_restored
                 if not (restarts_left and (replacing or await client.needs_restart(error))):
                     raise
                 log.warning(f"{error}".splitlines()[0] + ". Starting the trainer's ranks again.")

@@ -20,9 +20,8 @@ Endpoint = Path | Address
 def listen() -> socket.socket:
     """Listens on a free port of this node's Ray address."""
     host = ray.util.get_node_ip_address()
-    return socket.create_server(
-        (host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET
-    )
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    return socket.create_server((host, 0), family=family)
 
 
 def join(ranks: Ranks, endpoint: Endpoint, listener: socket.socket | None, timeout: float) -> None:

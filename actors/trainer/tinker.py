@@ -3,19 +3,17 @@
 import asyncio
 from collections.abc import Awaitable, Sequence
 from pathlib import Path
-from typing import TypeVar
 
 import tinker
 
+from actors.engines.client import EngineFanout, Failures
+from actors.engines.engine import Engine
 from actors.plan import Plan
-from actors.rpc.handle import ClusterError, Handle
-from actors.trainer.weight_sync import EngineFanout, Failures
+from actors.rpc.handle import ClusterError, Handle, T
 from environments.loading import load_function
 from train.loss import Objective
 from train.samples import Group
 from train.tinker_learner import TinkerLearner
-
-T = TypeVar("T")
 
 
 class TinkerTrainer:
@@ -38,11 +36,9 @@ class TinkerTrainer:
     async def load_model(self, source: object) -> None:
         """Tinker has its own copy of the weights."""
         if self._plan.trains:
-            plan = self._plan
-            settings = plan.train, self._objective, plan.seed
-            self._learner = await self._wait(
-                TinkerLearner.new(self._service, self._model, *settings)
-            )
+            settings = self._plan.train, self._objective, self._plan.seed
+            learner = TinkerLearner.new(self._service, self._model, *settings)
+            self._learner = await self._wait(learner)
 
     async def load_checkpoint(self, folder: Path) -> None:
         resumed = TinkerLearner.resumed(self._service, folder, self._plan.train, self._objective)
@@ -58,8 +54,8 @@ class TinkerTrainer:
         if self._learner:
             name, version = await self._wait(self._learner.sampler_path()), self._learner.version
         fanout = EngineFanout(engines, self._plan.cluster.call_timeout)
-        await fanout.call("stage_weights", 0, name.encode())
-        await fanout.call("load_weights", version)
+        await fanout.call(Engine.stage_weights, 0, name.encode())
+        await fanout.call(Engine.load_weights, version)
         return fanout.failures
 
     async def needs_restart(self, error: ClusterError) -> bool:

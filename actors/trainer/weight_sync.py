@@ -6,40 +6,16 @@ no engine is lost.
 """
 
 import asyncio
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from actors.config import EngineConfig
-from actors.rpc.handle import ClusterError, Handle, NoAnswer
+from actors.engines.client import EngineFanout, Failures
+from actors.engines.engine import Engine
+from actors.rpc.handle import ClusterError, Handle, Method, NoAnswer, Ts
+from actors.trainer.actor import Trainer
 from actors.trainer.nccl import receiver_settings
 from train.config import TrainConfig
-
-Failures = dict[Handle, ClusterError]
-
-
-class EngineFanout:
-    """Calls the engines that have not failed so far."""
-
-    def __init__(self, engines: Sequence[Handle], timeout: float) -> None:
-        self._engines, self._timeout = engines, timeout
-        self.failures: Failures = {}
-
-    async def call(self, method: str, *args: Any) -> None:
-        """Calls the engines, then marks dead all that failed in this call or an earlier one."""
-        await self.attempt(method, *args)
-        for engine in self.failures:
-            engine.mark_dead()
-
-    async def attempt(self, method: str, *args: Any) -> None:
-        """Calls the engines but marks none dead, since the fault may be the trainer's."""
-
-        async def call(engine: Handle) -> None:
-            try:
-                await engine.call(method, *args, timeout=self._timeout)
-            except ClusterError as error:
-                self.failures[engine] = error
-
-        await asyncio.gather(*(call(e) for e in self._engines if e not in self.failures))
 
 
 class WeightTransfer:
@@ -68,13 +44,13 @@ class WeightTransfer:
 
     async def _send_buckets(self, engines: Sequence[Handle]) -> Failures:
         fanout = EngineFanout(engines, self._timeout)
-        version = await self._call(self._ranks, "begin_weights")
+        version = await self._call(self._ranks, Trainer.begin_weights)
         index = 0
-        while bucket := await self._call(self._ranks, "next_bucket"):
+        while bucket := await self._call(self._ranks, Trainer.next_bucket):
             # A bucket dies with its rank. The next call then raises, and the engines are kept.
-            await fanout.attempt("stage_weights", index, bucket)
+            await fanout.attempt(Engine.stage_weights, index, bucket)
             index += 1
-        await fanout.call("load_weights", version)
+        await fanout.call(Engine.load_weights, version)
         return fanout.failures
 
     async def _broadcast(self, engines: list[Handle]) -> None:
@@ -82,10 +58,10 @@ class WeightTransfer:
         try:
             if self._joined != engines:
                 await self._join(engines)
-            version, announcement = await self._call(self._ranks[:1], "announce_weights")
+            version, announcement = await self._call(self._ranks[:1], Trainer.announce_weights)
             await asyncio.gather(
-                self._call(engines, "receive_weights", version, announcement),
-                self._call(self._ranks, "broadcast_weights"),
+                self._call(engines, Engine.receive_weights, version, announcement),
+                self._call(self._ranks, Trainer.broadcast_weights),
             )
         except ClusterError as error:
             # Any actor that is still in the call waits for a member that will never come.
@@ -96,21 +72,21 @@ class WeightTransfer:
 
     async def _join(self, engines: list[Handle]) -> None:
         sender, receivers = self._ranks[:1], len(engines) * self._gpus_each
-        address = await self._call(sender, "free_address")
-        joins = [self._call(sender, "open_broadcast", address, receivers)]
+        address = await self._call(sender, Trainer.free_address)
+        joins = [self._call(sender, Trainer.open_broadcast, address, receivers)]
         for index, engine in enumerate(engines):
             settings = receiver_settings(address, receivers, index * self._gpus_each)
-            joins.append(self._call([engine], "join_broadcast", settings))
+            joins.append(self._call([engine], Engine.join_broadcast, settings))
         await asyncio.gather(*joins)
         self._joined = engines
 
-    async def _call(self, actors: Iterable[Handle], method: str, *args: Any) -> Any:
+    async def _call(self, actors: Sequence[Handle], method: Method[*Ts, Any], *args: *Ts) -> Any:
         """Returns the first actor's answer."""
 
         async def call(actor: Handle) -> Any:
-            self._unanswered[actor] = method
+            self._unanswered[actor] = method.__name__
             answer = await actor.call(method, *args, timeout=self._timeout)
             del self._unanswered[actor]
             return answer
 
-        return next(iter(await asyncio.gather(*map(call, actors))), None)
+        return (await asyncio.gather(*map(call, actors)))[0]

@@ -44,8 +44,8 @@ class Actor(TakesBatches):
 async def test_calls_leave_together_and_no_kind_of_failure_touches_another():
     actor = Actor()
     handle = actor.handle()
-    calls = [handle.call("hang", timeout=0.2), handle.call("fail"), handle.call("lock")]
-    calls += [handle.call("echo", number) for number in range(50)]
+    calls = [handle.call(Actor.hang, timeout=0.2), handle.call(Actor.fail), handle.call(Actor.lock)]
+    calls += [handle.call(Actor.echo, number) for number in range(50)]
     hung, failed, unpicklable, *echoes = await asyncio.gather(*calls, return_exceptions=True)
     assert (echoes, actor.batches[0]) == (list(range(50)), 53)
     assert isinstance(hung, NoAnswer)
@@ -62,7 +62,7 @@ async def test_every_call_gets_its_own_answer_however_they_interleave(seed):
     async def talk(name):
         for turn in range(20):
             await actor.echo(None, rng.randrange(8))
-            said = await rng.choice(handles).call("echo", (name, turn), rng.randrange(8))
+            said = await rng.choice(handles).call(Actor.echo, (name, turn), rng.randrange(8))
             assert said == (name, turn)
 
     await asyncio.gather(*map(talk, range(1 + 3 * seed)))
@@ -71,10 +71,10 @@ async def test_every_call_gets_its_own_answer_however_they_interleave(seed):
 async def test_beside_a_slow_call_each_lone_call_takes_one_exchange():
     actor = Actor()
     handle = actor.handle()
-    hanging = asyncio.create_task(handle.call("hang"))
+    hanging = asyncio.create_task(handle.call(Actor.hang))
     await asyncio.sleep(0.01)
     for number in range(20):
-        assert await handle.call("echo", number, 3) == number
+        assert await handle.call(Actor.echo, number, 3) == number
     assert actor.batches == [1] * 21
     hanging.cancel()
 
@@ -82,10 +82,10 @@ async def test_beside_a_slow_call_each_lone_call_takes_one_exchange():
 async def test_a_death_ends_every_call_in_flight():
     actor = Actor()
     handle = actor.handle()
-    hanging = asyncio.create_task(handle.call("hang"))
-    assert await handle.call("echo", 1) == 1
+    hanging = asyncio.create_task(handle.call(Actor.hang))
+    assert await handle.call(Actor.echo, 1) == 1
     actor.dead = True
-    for call in (handle.call("echo", 2), hanging):
+    for call in (handle.call(Actor.echo, 2), hanging):
         with pytest.raises(ActorDied):
             await call
     assert handle.dead

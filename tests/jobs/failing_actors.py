@@ -22,6 +22,7 @@ from actors.rpc.handle import ClusterError, Handle
 from actors.rpc.registry import Role
 from actors.rpc.remote_class import remote_class
 from actors.supervision.actor_group import ActorGroup, ActorSpec
+from actors.trainer.actor import Trainer
 from actors.trainer.rank_group import RankGroup
 from train.config import TrainConfig
 
@@ -129,18 +130,19 @@ async def calls():
 
     found = {}
     for kind in ERRORS:
-        found[f"async {kind}"] = await told(unbatched, unbatched.call("fail", kind))
-        found[f"batched {kind}"] = await told(batched, batched.call("fail", kind))
+        found[f"async {kind}"] = await told(unbatched, unbatched.call(Async.fail, kind))
+        found[f"batched {kind}"] = await told(batched, batched.call(Async.fail, kind))
         if kind not in ASYNC_ONLY:
-            found[f"sync {kind}"] = await told(sync, sync.call("fail", kind))
+            found[f"sync {kind}"] = await told(sync, sync.call(Sync.fail, kind))
             found[f"stream {kind}"] = await told(sync, stream(kind))
-    found["answer"] = await told(sync, sync.call("unreadable"))
-    found["constructor"] = await told(stillborn, stillborn.call("__ray_ready__"))
-    orphan = await owner.call("put")
+    found["answer"] = await told(sync, sync.call(Sync.unreadable))
+    ping = stillborn.ray_actor.__ray_ready__.remote()
+    found["constructor"] = await told(stillborn, stillborn.wait(ping, "ping"))
+    orphan = await owner.call(Sync.put)
     ray.kill(owner.ray_actor)
     while not await owner.has_died():
         await asyncio.sleep(0.1)
-    found["argument"] = await told(sync, sync.call("echo", orphan))
+    found["argument"] = await told(sync, sync.call(Sync.echo, orphan))
     found["argument, in the caller"] = await told(sync, sync.wait(orphan, "echo"))
     return found
 
@@ -158,8 +160,9 @@ async def run_group(spec, until):
 async def start_of(role):
     roles = Roles(SimpleNamespace(seed=0), None, set(), 0)
     spec = roles.spec(role, SimpleNamespace(demand=Demand(None)))
-    traps = [Trap()] * (len(inspect.signature(spec.actor_class.start).parameters) - 1)
-    spec = replace(spec, start=lambda handle: handle.call("start", *traps))
+    start = spec.actor_class.start
+    traps = [Trap()] * (len(inspect.signature(start).parameters) - 1)
+    spec = replace(spec, start=lambda handle: handle.call(start, *traps))
     return report((await run_group(spec, lambda group: group.start_failure)).start_failure)
 
 
@@ -168,7 +171,7 @@ async def start_of_trainer():
     group = RankGroup(SimpleNamespace(**configs))
     await group.wait_until_alive()
     (rank,) = group.ranks
-    found = await told(rank, rank.call("start", Trap(), 0, None))
+    found = await told(rank, rank.call(Trainer.start, Trap(), 0, None))
     await group.close()
     return found
 

@@ -19,8 +19,8 @@ from rollout.cli import main
 call, handles, killed = Handle.call, {}, []
 
 async def kill_between_handing_out_and_staging(self, method, *args, **options):
-    handles[method] = handles[self.name] = self
-    if method == "stage_weights" and "step" in handles and not killed:
+    handles[method.__name__] = handles[self.name] = self
+    if method.__name__ == "stage_weights" and "step" in handles and not killed:
         for name in ("setup", "advantage"):
             pathlib.Path(__file__).with_name(f"{name}.fails").touch()
         killed.extend([handles["next_bucket"], handles["reward actor 0"]])
