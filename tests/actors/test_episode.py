@@ -1,0 +1,104 @@
+"""One attempt at an episode, with the real snapshot keeper and a three-turn agent."""
+
+from types import SimpleNamespace
+from unittest import mock
+
+import pytest
+
+from actors.episodes import episode
+from actors.episodes.episode import EpisodeRunner, Migrated, WorkerContext
+from actors.episodes.request import EpisodeRequest
+from actors.episodes.snapshot_keeper import SnapshotKeeper
+from actors.episodes.snapshots import Snapshots
+from actors.episodes.stage_clock import EpisodeClock
+from actors.plan import SnapshotPlan
+from actors.rpc.registry import Registry
+from environments.agent_loop import AgentResult
+from environments.outcome import EpisodeLost
+from environments.task import Task
+from sandboxes.interface import BadState
+from tests.actors.fakes import handle_of
+
+
+class Worker:
+    def __init__(self, keeper):
+        self.turns = []
+        self.pool = mock.Mock(**{"use.return_value": b"files"})
+        self.rewards = mock.Mock(**{"score.return_value": (1.0, {}, {})})
+        self.pool_handle = handle_of("pool", self.pool)
+        registry = Registry(timeout=1)
+        registry.update(
+            {
+                "sandbox pool": [self.pool_handle],
+                "reward actor": [handle_of("rewards", self.rewards)],
+                "snapshot keeper": [handle_of("keeper", keeper)],
+            }
+        )
+        plan = SimpleNamespace(
+            sandbox=SimpleNamespace(lease_seconds=600), envs=[SimpleNamespace(reward_timeout=60)]
+        )
+        model = SimpleNamespace(open_episode=lambda *args, **options: object())
+        snapshots = Snapshots(SnapshotPlan("", 100, 1, 2**20), registry)
+        self._context = WorkerContext("worker", plan, registry, model, {}, snapshots)
+
+    async def run(self, resumes=False):
+        request = EpisodeRequest(Task(b"item"), "g", "g-0", None, "pool", 60, resumes)
+        return await EpisodeRunner(self._context, request, EpisodeClock({})).run()
+
+    async def migrate(self):
+        self.pool_handle.draining = True
+        with pytest.raises(Migrated):
+            await self.run()
+        self.pool_handle.draining = False
+
+    async def agent_loop(self, task, server, task_id, so_far, after_turn):
+        result = so_far or AgentResult([])
+        while result.turns_used < 3:
+            result.turns_used += 1
+            self.turns.append(result.turns_used)
+            await after_turn(result)
+        return result
+
+
+@pytest.fixture
+async def worker(tmp_path, monkeypatch):
+    await (keeper := SnapshotKeeper()).start(str(tmp_path))
+    worker = Worker(keeper)
+    monkeypatch.setattr(episode, "run_agent_loop", worker.agent_loop)
+    return worker
+
+
+async def test_the_sandbox_lives_until_the_reward_is_in(worker):
+    worker.pool.attach_mock(worker.rewards.score, "score")
+    scored = await worker.run()
+    assert (scored.reward, scored.turns, scored.resumed) == (1.0, 3, False)
+    assert [name for name, *_ in worker.pool.mock_calls] == ["reserve", "score", "release"]
+
+
+async def test_a_failed_reward_call_loses_the_episode_and_releases_its_sandbox(worker):
+    worker.rewards.score.side_effect = OSError("broken")
+    with pytest.raises(EpisodeLost) as caught:
+        await worker.run()
+    assert caught.value.lost.stage == "worker"
+    assert worker.rewards.score.call_count == worker.pool.release.call_count == 1
+
+
+async def test_an_episode_on_a_draining_node_resumes_without_repeating_a_turn(worker):
+    await worker.migrate()
+    assert (await worker.run(resumes=True)).resumed
+    assert worker.turns == [1, 2, 3]
+    assert worker.pool.lease.call_args.args[-1] == b"files"
+
+
+async def test_a_saved_outcome_is_not_scored_again(worker):
+    await worker.migrate()
+    for _ in range(2):
+        assert (await worker.run(resumes=True)).reward == 1.0
+    assert worker.rewards.score.call_count == 1
+
+
+async def test_an_episode_starts_over_if_its_sandbox_cannot_be_restored(worker):
+    await worker.migrate()
+    worker.pool.lease.side_effect = BadState("damaged")
+    assert not (await worker.run(resumes=True)).resumed
+    assert worker.turns == [1, 1, 2, 3]

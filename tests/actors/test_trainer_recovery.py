@@ -1,0 +1,76 @@
+import asyncio
+
+import pytest
+
+from actors.rpc.handle import ActorDied, ClusterError
+from actors.supervision.activity import Activity
+from actors.trainer.recovery import MAX_RESTARTS_IN_A_ROW, FaultTolerantTrainer
+from tests.actors.fakes import handle_of
+
+
+class Ranks:
+    """Stands for each client in turn. Steps raise the errors in `faults` first."""
+
+    def __init__(self, *faults):
+        self.faults, self.events, self.failures = list(faults), [], {}
+        self.trainer = FaultTolerantTrainer(lambda: self, self._restore, 5, Activity())
+
+    async def start(self):
+        await asyncio.sleep(0)
+
+    async def step(self, groups):
+        if self.faults:
+            raise self.faults.pop(0)
+        self.events.append("step")
+        return {"loss": 1.0}
+
+    async def publish_weights(self, engines, to_all=True):
+        self.events.append([engine.name for engine in engines])
+        return self.failures
+
+    async def needs_restart(self, error):
+        return isinstance(error, ActorDied)
+
+    async def close(self):
+        self.events.append("close")
+
+    async def _restore(self, client, version):
+        self.events.append(f"restore {version}")
+
+
+async def test_after_a_death_the_ranks_are_restored_and_the_step_is_taken_once():
+    ranks = Ranks()
+    await ranks.trainer.step([])
+    ranks.faults = [ActorDied("trainer 0 died")]
+    assert await ranks.trainer.step([]) == {"loss": 1.0}
+    assert ranks.events == ["restore 5", "step", "close", "restore 6", "step"]
+    assert (ranks.trainer.version, ranks.trainer.restarts) == (7, 1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "restarts"), [(ClusterError, 0), (ActorDied, MAX_RESTARTS_IN_A_ROW)]
+)
+async def test_an_error_is_raised_at_once_and_repeated_deaths_at_the_limit(kind, restarts):
+    trainer = Ranks(*[kind("trainer 0 failed")] * 10).trainer
+    with pytest.raises(kind):
+        await trainer.step([])
+    assert (trainer.version, trainer.restarts) == (5, restarts)
+
+
+async def test_new_engines_share_a_transfer_and_only_live_ones_get_later_weights():
+    ranks, engines = Ranks(), [handle_of(name) for name in "abc"]
+    ranks.failures = {engines[1]: ClusterError("b failed")}
+    syncs = map(ranks.trainer.sync_new_engine, engines)
+    answers = await asyncio.gather(*syncs, return_exceptions=True)
+    assert answers == [None, ranks.failures[engines[1]], None]
+    engines[2].mark_dead()
+    await ranks.trainer.publish_weights()
+    assert ranks.events == ["restore 5", ["a", "b", "c"], ["a"]]
+
+
+async def test_released_ranks_come_back_only_for_as_long_as_a_new_engine_needs_them():
+    ranks = Ranks()
+    await ranks.trainer.start()
+    await ranks.trainer.release_ranks()
+    await ranks.trainer.sync_new_engine(handle_of("a"))
+    assert ranks.events == ["restore 5", "close", "restore 5", ["a"], "close"]
