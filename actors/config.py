@@ -44,7 +44,7 @@ class EngineConfig(BaseModel):
     """`module:Class`, a Backend of your own that samples in place of vLLM or transformers."""
 
     base_url: str | None = None
-    """An outside server. None takes the first in `config_init`, with its model and key."""
+    """An external server. None takes the first in `config_init`, with its model and key."""
     model: str | None = None
     """The server's name for the model. None takes `model.name`, or else the environment's."""
     api_key: SecretStr | None = None
@@ -52,7 +52,7 @@ class EngineConfig(BaseModel):
     api: Literal["vllm", "sglang"] = "vllm"
     """What a `remote` server speaks."""
     retries: NonNegativeInt = 6
-    """For a request to an outside server, with backoff and as long as Retry-After asks."""
+    """For a request to an external server, with backoff and as long as Retry-After asks."""
 
     @model_validator(mode="after")
     def _counts_agree(self) -> Self:
@@ -75,7 +75,7 @@ class RunApiConfig(BaseModel):
     model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
 
     url: str | None = None
-    """The run-api to train from. None has the run play its own episodes."""
+    """The run-api to train from. With None, the run rolls out its own episodes."""
     host: str = "127.0.0.1"
     """The address that /generate listens on."""
     port: int = Field(default=8001, ge=1, le=65535)
@@ -114,7 +114,7 @@ class ClusterConfig(BaseModel):
     resource_timeout: NonNegativeFloat = 20
     """Seconds to wait for nodes with the needed resources and GPUs to join."""
     start_timeout: PositiveFloat = 1800
-    """Seconds that an actor may take to start, and that a role may stay vacant."""
+    """Seconds that an actor may take to start, and that a role may have no live actor."""
     stall_timeout: PositiveFloat = 300
     """Seconds without progress after which the watchdog names a stage."""
     silence_timeout: PositiveFloat = 600
