@@ -125,6 +125,8 @@ NAMES = {
     "environments.scheduling.groups:GroupPlayer": "GroupRunner",
     "environments.scheduling.groups:PlayedGroup": "RolloutGroup",
     "rollout.jobs.evaluation:play_held_out": "run_evaluation",
+    "environments.scheduling.groups:Play": "RunEpisode",
+    "environments.atropos.script.episodes:play_episode": "run_episode",
 }
 """By today's name of the module that had it. One that moved too is given as `module:name`."""
 

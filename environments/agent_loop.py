@@ -21,7 +21,7 @@ from environments.outcome import PLACEHOLDER
 from parsers import get_parser
 
 _tool_executor = ThreadPoolExecutor(128, "environment")
-"""For an environment's own blocking calls. Tools do not need it, so shutting it down is safe."""
+"""Runs an environment's own blocking calls. Tools do not use it, so shutting it down is safe."""
 
 
 def resize_tool_pool(max_workers: int) -> None:
@@ -50,13 +50,13 @@ class AgentResult:
     """A limit ended the episode: turns, time, the length of a reply, or the context window."""
     malformed_calls: int = 0
     info: dict[str, Any] = field(default_factory=dict)
-    """For `compute_reward` to fill with JSON values, which are stored with the episode."""
+    """`compute_reward` may fill this with JSON values, which are stored with the episode."""
     reward_parts: dict[str, float] = field(default_factory=dict)
     """The named parts that `compute_reward` returned, once it has."""
 
 
 AfterTurn = Callable[[AgentResult], Awaitable[None]]
-"""Called between two turns, once the calls of the first have their results."""
+"""Is called between turns, once every tool call has its result."""
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class HermesAgentLoop:
         return await self.go_on(AgentResult(messages))
 
     async def go_on(self, result: AgentResult) -> AgentResult:
-        """From the turns that `result` already holds."""
+        """Resumes the episode after the turns that `result` already holds."""
         messages = result.messages
         deadline = time.monotonic() + (self.time_limit or math.inf)
         while result.turns_used < self.max_turns and time.monotonic() < deadline:
@@ -187,7 +187,7 @@ class HermesAgentLoop:
                 result.tool_errors.append(error)
 
     def _check(self, call: _Call) -> ToolRequest | ToolOutcome:
-        """The request to run, or the refusal that answers the call instead."""
+        """Returns the request to run, or the error result that answers an invalid call."""
         if call.unreadable is not None:
             return _refusal(f"The tool call could not be read: {call.unreadable}")
         if call.name not in self.valid_tool_names:

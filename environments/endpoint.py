@@ -28,7 +28,7 @@ class Endpoint:
 
 
 class Refused(Exception):
-    """Becomes an error response in OpenAI's shape."""
+    """The endpoint turns this into an error response in OpenAI's format."""
 
     def __init__(self, status: int, code: str, message: str) -> None:
         super().__init__(message)
@@ -69,7 +69,7 @@ class _Tool(BaseModel):
 
 
 class ChatRequest(BaseModel):
-    """The fields that have an effect. How tokens are sampled is the run's choice."""
+    """Holds the request fields that have an effect. The run's config decides the sampling."""
 
     messages: list[_Message] = Field(min_length=1)
     tools: list[_Tool] | None = None
@@ -159,7 +159,7 @@ async def _report_refusals(request: web.Request, handler: Any) -> web.StreamResp
 
 
 def _chunks(completion: dict[str, Any], with_usage: bool) -> Iterator[dict[str, Any]]:
-    """A finished reply as stream events. Calls can only be told from text once it is whole."""
+    """Streams a finished reply. Tool calls can only be parsed once the reply is complete."""
     header = {name: completion[name] for name in ("id", "created", "model")}
     header["object"] = "chat.completion.chunk"
     for choice in completion["choices"]:

@@ -1,6 +1,6 @@
-"""Plays held-out tasks, records each episode as it ends, and sums them up.
+"""Runs held-out tasks, records each episode as it ends, and summarises the results.
 
-A lost episode is neither a pass nor a failure. It is counted apart, and played again on resume.
+A lost episode is neither a pass nor a failure. It is counted separately, and rerun on resume.
 """
 
 import asyncio
@@ -23,35 +23,35 @@ Z_95 = 1.959964
 
 
 class OtherTasks(ValueError):
-    """A log's samples are not of the tasks that are now to be evaluated."""
+    """The samples in a log belong to other tasks than those being evaluated."""
 
 
 async def run_samples(
     tasks: Sequence[Task],
     attempts: int,
-    play: Callable[[Task], Awaitable[Outcome]],
+    run_episode: Callable[[Task], Awaitable[Outcome]],
     log: ResultLog | None = None,
 ) -> list[Sample]:
-    """Plays the attempts that `log` lacks. `play` bounds how many run at once."""
+    """Runs the attempts that `log` lacks. `run_episode` must limit its own concurrency."""
     samples = scored_samples(log, tasks) if log else []
     if log:
         log.replace(samples)
     done = {(sample["task"], sample["attempt"]) for sample in samples}
 
-    async def play_one(index: int, attempt: int) -> None:
+    async def run_attempt(index: int, attempt: int) -> None:
         task = replace(tasks[index], name=f"task-{index}-{attempt}")
-        samples.append(_sample(task, index, attempt, await play(task)))
+        samples.append(_sample(task, index, attempt, await run_episode(task)))
         if log:
             log.append(samples[-1])
 
     wanted = [(index, attempt) for index in range(len(tasks)) for attempt in range(attempts)]
-    playing = [asyncio.create_task(play_one(*key)) for key in wanted if key not in done]
+    running = [asyncio.create_task(run_attempt(*key)) for key in wanted if key not in done]
     try:
-        await asyncio.gather(*playing)
+        await asyncio.gather(*running)
     finally:
-        for episode in playing:
+        for episode in running:
             episode.cancel()
-        await asyncio.gather(*playing, return_exceptions=True)
+        await asyncio.gather(*running, return_exceptions=True)
     return sorted(samples, key=lambda sample: (sample["task"], sample["attempt"]))
 
 
@@ -64,7 +64,7 @@ def scored_samples(log: ResultLog, tasks: Sequence[Task]) -> list[Sample]:
 
 
 def summarise(samples: Sequence[Sample]) -> dict[str, float]:
-    """Of all samples, and of each named evaluation set under `eval/SET/`."""
+    """Returns metrics for all samples, and for each named evaluation set under `eval/SET/`."""
     metrics = _summary(samples)
     for name in dict.fromkeys(filter(None, (sample.get("eval_set") for sample in samples))):
         own = _summary([sample for sample in samples if sample.get("eval_set") == name])
@@ -107,12 +107,12 @@ def _mapping(value: Any) -> Mapping[str, Any] | None:
 
 
 def pass_at(k: int, attempts: int, passed: int) -> float:
-    """The chance that k of these attempts, drawn without replacement, hold a pass."""
+    """Returns the chance that k of these attempts, drawn without replacement, include a pass."""
     return 1 - math.comb(attempts - passed, k) / math.comb(attempts, k)
 
 
 def wilson_interval(rate: float, count: int) -> tuple[float, float]:
-    """At 95%. Give it the count of tasks: attempts at one task are not independent."""
+    """Returns the 95% interval. `count` counts tasks, since attempts at one are not independent."""
     weight = Z_95**2 / count
     centre = (rate + weight / 2) / (1 + weight)
     half = math.sqrt(weight * rate * (1 - rate) + weight**2 / 4) / (1 + weight)

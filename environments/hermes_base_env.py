@@ -36,7 +36,7 @@ from sandboxes.config import BACKENDS, SandboxConfig
 from sandboxes.interface import SandboxSpec
 
 Toolset = tuple[Tools, set[str]]
-# Groups are played side by side, each with its own draw.
+# Groups run concurrently, each with its own toolset.
 _group_tools: ContextVar[Toolset | None] = ContextVar("group_tools", default=None)
 
 
@@ -45,7 +45,7 @@ class HermesAgentEnvConfig(BaseEnvConfig):
     max_eval_workers: PositiveInt = 16
     """Episodes at once in an evaluation job."""
     max_num_workers_per_node: PositiveInt = 8
-    """In a script, groups under way at once for each server."""
+    """In a script, groups in flight for each server."""
     enabled_toolsets: list[str] | None = None
     """The toolsets to offer. None enables all of them."""
     disabled_toolsets: list[str] | None = None
@@ -92,7 +92,7 @@ class HermesAgentEnvConfig(BaseEnvConfig):
     success_reward: float = 1.0
     """The least reward that evaluation counts as a success."""
     eval_attempts: PositiveInt = 1
-    """How often the default `evaluate` plays each item, which is the largest k of pass@k."""
+    """How often the default `evaluate` runs each item, which is the largest k of pass@k."""
     sandbox_settings: dict[str, Any] | None = None
     """In a script, fields of SandboxConfig, such as `image` and `network`."""
 
@@ -154,7 +154,7 @@ class HermesAgentBaseEnv(BaseEnv):
 
     @cached_property
     def tokenizer(self) -> Any:
-        """Loaded on first use, which Phase 1 never makes."""
+        """The tokenizer is loaded on first use. A text-only server never needs it."""
         return load_tokenizer(self.config.tokenizer_name)
 
     async def setup(self) -> None:
@@ -231,7 +231,7 @@ class HermesAgentBaseEnv(BaseEnv):
 
     async def play_episode(self, task: Task) -> Outcome:
         """Plays and scores one episode in a sandbox of its own."""
-        return await episodes.play_episode(self, task)
+        return await episodes.run_episode(self, task)
 
     async def collect_trajectory(self, item: Any) -> tuple[Any, list[Any]]:
         """One episode as a ScoredDataItem, or None if it was lost."""
@@ -244,11 +244,11 @@ class HermesAgentBaseEnv(BaseEnv):
 
     async def collect_trajectories(self, item: Any) -> tuple[Any, list[Any]]:
         """A group of the episodes that were not lost, or None if all were."""
-        outside = _group_tools.set(self._resolve_tools_for_group())
+        previous = _group_tools.set(self._resolve_tools_for_group())
         try:
             return await episodes.collect_group(self, item)
         finally:
-            _group_tools.reset(outside)
+            _group_tools.reset(previous)
 
     async def handle_send_to_api(
         self,
@@ -349,7 +349,7 @@ class HermesAgentBaseEnv(BaseEnv):
         _group_tools.set(tools)
 
     def _use_managed_server(self) -> bool:
-        """True in Phase 2."""
+        """Returns True if the server gives token ids and logprobs, not only text."""
         return getattr(self.server, "exact_tokens", False)
 
     def _resolve_tools_for_group(self) -> Toolset:

@@ -20,7 +20,7 @@ PROMPT_ENV = "environments.prompt_env.prompt_env"
 
 
 class LoadError(ValueError):
-    """The name leads to nothing usable."""
+    """The name does not refer to a usable environment or function."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class EnvSource:
         return complete.popitem()[1]
 
     def env_config(self) -> Any:
-        """The settings on top of `config_init`. Raises pydantic's ValidationError."""
+        """Applies the settings on top of `config_init`. Raises pydantic's ValidationError."""
         defaults, _ = self.env_class().config_init()
         data = {"dataset_name": self.name} if names_data(self.name) else {}
         return type(defaults).model_validate(dict(defaults) | self.settings | data)
@@ -78,7 +78,7 @@ class EnvSource:
 
 
 def names_data(name: str) -> bool:
-    """A file of rows, a folder of them or a hub name, as against a file or module of code."""
+    """Returns True for a data file, a data folder or a hub name, and False for code."""
     if name.startswith(python_objects.ROWS) or name.lower().endswith(SUFFIXES):
         return True
     is_code = re.search(r"\.py(:\w+)?$", name) or name.startswith(python_objects.PREFIX)
@@ -136,7 +136,7 @@ def load_module(location: str, base: Path) -> ModuleType:
 
 
 def load_function(name: str, base: Path | None = None) -> Any:
-    """From `path/to/file.py:function` or `package.module:function`."""
+    """Loads `path/to/file.py:function` or `package.module:function`."""
     if name.startswith(python_objects.PREFIX):
         return _python_object(name)
     location, _, attribute = name.partition(":")

@@ -1,4 +1,4 @@
-"""How an episode ends: scored, or lost.
+"""An episode ends either scored or lost.
 
 A lost episode has no reward, so it can never move its group's baseline.
 """
@@ -22,7 +22,7 @@ PLACEHOLDER = "placeholder_tokens"
 
 @dataclass(frozen=True)
 class TokenSequence:
-    """Unshifted. Where a token was not sampled, its mask is -100 and its logprob 1.0."""
+    """Holds unshifted tokens. One that was not sampled has the mask -100 and the logprob 1.0."""
 
     tokens: list[int]
     masks: list[int]
@@ -34,16 +34,16 @@ class TokenSequence:
 
     @classmethod
     def placeholder_for(cls, messages: list[Message], temperature: float) -> "TokenSequence":
-        """One token that was not sampled, so that no trainer can take a gradient from it."""
+        """Returns a sequence of one unsampled token, from which no trainer can take a gradient."""
         return cls([0], [-100], [1.0], messages, temperature, [], placeholder=True)
 
 
 @dataclass(frozen=True)
 class Timing:
     started: float
-    """In Unix seconds."""
+    """When the episode started, in Unix seconds."""
     spans: list[tuple[str, float, float]] = field(default_factory=list)
-    """Each stage in turn, with the seconds from the start to it, and the seconds that it took."""
+    """Each stage in order, with its offset from the start and its duration, in seconds."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Scored:
     info: dict[str, Any] = field(default_factory=dict)
     timing: Timing | None = None
     resumed: bool = False
-    """It went on from a snapshot."""
+    """True if the episode resumed from a snapshot."""
     reward_parts: dict[str, float] = field(default_factory=dict)
 
     @classmethod
@@ -90,7 +90,7 @@ class Scored:
 
     @property
     def cut_off(self) -> bool:
-        """Its last reply ran out of tokens. Other limits end an episode after a tool's result."""
+        """True if the last reply ran out of tokens. Other limits apply after a tool result."""
         return self.truncated and [m.get("role") for m in self.messages[-1:]] == ["assistant"]
 
     def rescored(self, reward: float, parts: dict[str, float]) -> "Scored":
@@ -114,9 +114,9 @@ class Lost:
     details: str = ""
     """The traceback, where there is one."""
     by_death: bool = False
-    """An actor died under it, which is seldom the episode's own fault."""
+    """True if an actor's death caused the failure, which is seldom the episode's fault."""
     item: str = field(default="", compare=False)
-    """Which task it was of."""
+    """A description of the episode's task."""
 
     @classmethod
     def to(cls, error: BaseException, stage: Stage) -> "Lost":
@@ -128,7 +128,7 @@ Outcome = Scored | Lost
 
 
 class EpisodeLost(Exception):
-    """Carries a loss out of the stage where it happened."""
+    """Carries a failure out of the stage where it happened."""
 
     def __init__(self, lost: Lost) -> None:
         super().__init__(lost)
@@ -136,7 +136,7 @@ class EpisodeLost(Exception):
 
 
 def scored_data_group(episodes: Sequence[Scored], group_id: str, temperature: float) -> Any:
-    """Atropos's ScoredDataGroup. `overrides` says which episode each sequence belongs to."""
+    """Builds Atropos's ScoredDataGroup. `overrides` maps each sequence to its episode."""
     rows = [(index, e, sequence) for index, e in enumerate(episodes) for sequence in e.sequences]
     marks = {PLACEHOLDER: True} if any(sequence.placeholder for *_, sequence in rows) else {}
     return {

@@ -1,4 +1,4 @@
-"""A task: one item, made ready to be played as episodes."""
+"""A task is one item, prepared so that episodes can be run on it."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,7 +12,7 @@ SHOWN_CHARS = 80
 
 @dataclass(frozen=True)
 class Task:
-    """All that an episode needs to know of its environment."""
+    """Holds everything that an episode needs to know about its environment."""
 
     item: Any
     messages: list[Message] = field(default_factory=list)
@@ -27,16 +27,16 @@ class Task:
     """Seconds after which the agent gets no further turn. The episode is still scored."""
     success_reward: float = 1.0
     labels: dict[str, Any] = field(default_factory=dict)
-    """Goes into the task's evaluation samples."""
+    """These values are copied into the task's evaluation samples."""
     env: int = 0
-    """Which of a run's environments it came from."""
+    """The index of the environment that the task came from."""
     name: str | None = None
-    """In an evaluation, which attempt at which task this is."""
+    """In an evaluation, this identifies the task and the attempt."""
     success_part: str | None = None
-    """The part of the reward that must reach `success_reward`. None holds the whole to it."""
+    """The part of the reward that must reach `success_reward`. None uses the total reward."""
     top_p: float | None = None
     top_k: int | None = None
-    """Only an evaluation sets these two. Training samples from the whole distribution."""
+    """Only evaluation sets `top_p` and `top_k`. Training samples from the full distribution."""
 
     def decided_by(self, part: str | None) -> "Task":
         return replace(self, success_part=part)
@@ -46,7 +46,7 @@ class Task:
         return deciding is not None and deciding >= self.success_reward
 
     def describe(self) -> str:
-        """Enough to find its item by."""
+        """Returns a short description by which a user can find the item."""
         if not self.messages:
             return _short(repr(self.item))
         prompt = repr(_short(str(self.messages[-1].get("content"))))

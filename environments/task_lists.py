@@ -45,7 +45,7 @@ class TaskListConfig(HermesAgentEnvConfig):
     dataset_subset: str | None = None
     """Which of a hub data set's configurations to load."""
     task_filter: Names = None
-    """The names of the only tasks to play."""
+    """The names of the only tasks to run."""
     skip_tasks: Names = None
     """The names of tasks to leave out."""
     eval_size: NonNegativeInt | None = None
@@ -120,7 +120,7 @@ class TaskListEnv(HermesAgentBaseEnv):
             logger.warning("skip_tasks: %s has %s", self.config.dataset_name, problem)
         names = [name for name in rows if (only is None or name in only) and name not in skipped]
         if not names:
-            raise InputError("skip_tasks leaves no task to play")
+            raise InputError("skip_tasks leaves no task to run")
         return self._read(str(self.config.dataset_name), {name: rows[name] for name in names})
 
     @property
@@ -238,8 +238,8 @@ class TaskListEnv(HermesAgentBaseEnv):
                 f"{overlap} of the {size} evaluation tasks are trained on under other names, so "
                 "their score is not a held-out one."
             )
-        outside = set(map(self.task_digest, self.eval_set_items))
-        training = [item for item in split.training if self.task_digest(item) not in outside]
+        evaluated = set(map(self.task_digest, self.eval_set_items))
+        training = [item for item in split.training if self.task_digest(item) not in evaluated]
         if left_out := len(split.training) - len(training):
             logger.warning(f"{left_out} tasks are left out of training: they are evaluated on.")
         return Split(training, split.held_out)

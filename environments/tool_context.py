@@ -1,4 +1,4 @@
-"""A reward's way into its episode's sandbox. Every method is synchronous.
+"""Gives a reward function access to its episode's sandbox. Every method is synchronous.
 
 What the policy did comes back as a result. Only a fault of the infrastructure raises, as
 SandboxError, and the context remembers it even if the caller does not.
@@ -30,7 +30,7 @@ class ToolContext:
     def __init__(self, task_id: str, workspace: workspaces.Bridge | None = None) -> None:
         self.task_id = task_id
         self.failure: SandboxError | None = None
-        """The first fault of the infrastructure. With one, the episode is lost, not scored."""
+        """The first infrastructure failure. If there is one, the episode is lost, not scored."""
         # Held from here on, so that a reward that outlives its episode cannot lease a new sandbox.
         self._workspace = workspace or workspaces.attached(task_id)
 
@@ -60,7 +60,7 @@ class ToolContext:
         return self._call("run_check", command=command, timeout=timeout)
 
     def read_file(self, path: str) -> dict[str, Any]:
-        """The first 500 lines, numbered. To compare content, use `read_text`."""
+        """Returns the first 500 lines, numbered. To compare content, use `read_text`."""
         return self._call("read_file", path=path)
 
     def read_text(self, path: str, max_bytes: int = MAX_TEXT_BYTES) -> str | None:
@@ -107,7 +107,7 @@ class ToolContext:
     def download_file(
         self, remote_path: str, local_path: LocalPath, max_bytes: int = MAX_DOWNLOAD_BYTES
     ) -> dict[str, Any]:
-        """The local file appears whole or not at all. A link in its place is replaced."""
+        """Downloads a file atomically. A link at `local_path` is replaced, not followed."""
         target = Path(local_path)
         partial = target.parent / f".download-{uuid.uuid4().hex}"
         try:
@@ -157,7 +157,7 @@ class ToolContext:
         return self._call("browser_snapshot")
 
     def call_tool(self, tool_name: str, arguments: dict[str, Any]) -> str:
-        """Any tool's result as JSON text, whether or not the model was offered that tool."""
+        """Calls any tool, even one that the model was not offered, and returns JSON text."""
         request = ToolRequest(tool_name, arguments, trusted=True)
         return self._use(lambda workspace: workspace.call_tools([request]))[0].result
 

@@ -26,9 +26,9 @@ usage: rollout JOB [OVERRIDE ...]
 
   train      Train a model with GRPO. With no override, it runs the quickstart.
   process    Write scored groups, and the good conversations as SFT data.
-  evaluate   Play the held-out tasks, and report success and pass@k.
+  evaluate   Run the held-out tasks, and report success and pass@k.
   serve      Send scored groups to an Atropos run-api.
-  episode    Play one episode in this process, and print it with its reward's parts.
+  episode    Run one episode in this process, and print it with its reward's parts.
              --reply TEXT and --run COMMAND stand for the model. --task NAME picks the task.
   view       Browse runs in a local web page: rollout view RUN_DIR [RUN_DIR ...]
   doctor     Check this machine or a cluster for a run: rollout doctor [JOB] [OVERRIDE ...]
@@ -76,7 +76,7 @@ def _doctor(arguments: list[str]) -> None:
     named = arguments.pop(0) if arguments and arguments[0] in JOBS else None
 
     def examine(config: "Config") -> None:
-        # A server outside the cluster cannot be trained.
+        # An external server cannot be trained.
         job = named or ("evaluate" if config.engine.is_outside else "train")
         pkgutil.resolve_name("rollout.jobs.doctor:examine")(config, pkgutil.resolve_name(JOBS[job]))
 

@@ -167,7 +167,7 @@ class RunApiFeeder:
                 self._registering = False
         return await self._status()
 
-    def room(self, status: dict[str, Any], max_batches: int) -> float:
+    def capacity(self, status: dict[str, Any], max_batches: int) -> float:
         """How many more groups the queue takes. A `max_batches` below 1 sets no limit."""
         if max_batches < 1:
             return math.inf
@@ -176,9 +176,9 @@ class RunApiFeeder:
         shared = groups * min(1, status["unallocated_fraction"] + own_share) - status["queue_size"]
         return max(0, math.ceil(max(shared, groups * own_share - status["self_queue_size"])))
 
-    async def wait_for_room(self, max_batches: int) -> dict[str, Any]:
-        """Gives the status that showed room."""
-        while not self.room(status := await self.status(), max_batches):
+    async def wait_for_capacity(self, max_batches: int) -> dict[str, Any]:
+        """Waits until the queue has capacity, and returns the status that showed it."""
+        while not self.capacity(status := await self.status(), max_batches):
             await asyncio.sleep(POLL_SECONDS)
         return status
 
@@ -204,10 +204,10 @@ class RunApiFeeder:
 
     async def close(self) -> None:
         if hasattr(self, "registration"):
-            leaving = {"env_id": self.registration.env_id}
+            body = {"env_id": self.registration.env_id}
             with suppress(RunApiError, TimeoutError):
                 async with asyncio.timeout(10):
-                    await _Connection(self._api.url, 0).call("POST", "/disconnect-env", leaving)
+                    await _Connection(self._api.url, 0).call("POST", "/disconnect-env", body)
 
     async def _status(self) -> dict[str, Any]:
         return await self._api.call("GET", "/status-env", {"env_id": self.registration.env_id})

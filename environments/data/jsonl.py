@@ -58,7 +58,7 @@ class ResultLog:
                 file.truncate(length)
 
     def replace(self, results: Iterable[Mapping[str, Any]]) -> None:
-        """Whole or not at all."""
+        """Replaces the file's content atomically."""
         write_atomic(self.path, map(_line, results))
 
     def append(self, result: Mapping[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""Plays a task, with the built-in agent loop or with the environment's own agent."""
+"""Runs a task, with the built-in agent loop or with the environment's own agent."""
 
 import copy
 from typing import Any
@@ -40,7 +40,7 @@ async def run_agent_loop(
 async def run_own_agent(
     env: Any, task: Task, server: AppendOnlyServer, task_id: str, endpoints: EndpointServer
 ) -> AgentResult:
-    """An agent that fails because the policy ran into a limit is scored. Other failures lose it."""
+    """Runs `env.run_agent`. If it fails at a limit the episode is scored, and otherwise lost."""
     model, ctx = _MeteredModel(task, server), ToolContext(task_id)
     failure = None
     async with endpoints.expose(model.chat) as endpoint:
@@ -63,7 +63,7 @@ async def run_own_agent(
 
 
 class _MeteredModel:
-    """Holds an outside agent to the task's limits, and records what it did."""
+    """Enforces the task's limits on an external agent, and records what it did."""
 
     def __init__(self, task: Task, server: AppendOnlyServer) -> None:
         self._task = task

@@ -1,4 +1,4 @@
-"""What a reward hook gives beside a number: named parts, and `info`."""
+"""Reads what a reward hook gives besides a number: named parts, and `info`."""
 
 import json
 import math
@@ -12,11 +12,11 @@ Parts = dict[str, float]
 TOTAL = "reward"
 """Among named parts, the key that gives the reward itself. Without it the parts are summed."""
 RESERVED = "mean"
-"""`reward/mean` is the metric of the whole reward."""
+"""No part may have this name, since `reward/mean` is the metric of the total reward."""
 
 
 def read_reward(value: Any, hook: str = "compute_reward") -> tuple[float, Parts]:
-    """The reward and its parts. Raises ValueError for anything but finite numbers."""
+    """Returns the reward and its parts. Raises ValueError for anything but finite numbers."""
     if not isinstance(value, Mapping):
         return finite(value, f"{hook} returned"), {}
     if not value:
@@ -28,7 +28,7 @@ def read_reward(value: Any, hook: str = "compute_reward") -> tuple[float, Parts]
 
 
 def plain_info(info: Mapping[Any, Any]) -> dict[str, Any]:
-    """As JSON values, which every reader of a group can take. Anything else becomes text."""
+    """Converts `info` to JSON values. Anything that JSON cannot hold becomes text."""
 
     def other(value: Any) -> Any:
         return value.tolist() if hasattr(value, "tolist") else str(value)
@@ -43,7 +43,7 @@ def plain_info(info: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def mean_numbers(prefix: str, records: Iterable[Mapping[str, Any] | None]) -> dict[str, float]:
-    """For each name, over the records that have a number under it."""
+    """Averages each name over the records that have a number for it."""
     values = defaultdict(list)
     for record in records:
         for name, value in (record or {}).items():

@@ -17,12 +17,12 @@ from environments.tool_context import ToolContext
 GroupRewards = list[tuple[float, Parts]]
 
 DEFAULT_TIMEOUT, DEFAULT_PROCESSES = 1800, 256
-"""For a config without these fields, as a plain Atropos environment's is."""
+"""These apply to configs without such fields, like a plain Atropos environment's."""
 _FORK_TROUBLE = re.compile(r"BrokenPipe|Bad file descriptor|\bfork|can only (test|join) a child")
 
 
 async def score(env: Any, item: Any, result: AgentResult, task_id: str) -> float | Lost:
-    """Also fills `result.reward_parts`, and `result.info` with what the reward put there."""
+    """Computes an episode's reward, and fills `result.reward_parts` and `result.info`."""
     if _in_processes(env):
         answer = await _in_worker(env, "compute_reward", _reward, item, result, task_id)
         if isinstance(answer, Lost):
@@ -38,7 +38,7 @@ async def score(env: Any, item: Any, result: AgentResult, task_id: str) -> float
 
 
 async def score_here(env: Any, item: Any, result: AgentResult, task_id: str) -> float | Lost:
-    """On the calling thread and with no timeout, so that a debugger can stop in the reward.
+    """Scores on the calling thread with no timeout, so that a debugger can stop in the reward.
 
     The sandbox must be served by another event loop, as those of `workspaces.get` are.
     """
@@ -51,7 +51,7 @@ async def score_here(env: Any, item: Any, result: AgentResult, task_id: str) -> 
 
 
 async def score_group(env: Any, item: Any, episodes: Sequence[Scored]) -> GroupRewards | Lost:
-    """Each episode's new reward, and the parts that `env.compute_group_reward` named for it."""
+    """Returns each episode's new reward and named parts, from `env.compute_group_reward`."""
     if _in_processes(env):
         return await _in_worker(env, "compute_group_reward", _group_rewards, item, list(episodes))
     try:

@@ -1,4 +1,4 @@
-"""An episode between two turns, as bytes: a line of JSON, and then its sandbox's state."""
+"""Serialises an episode between two turns: a line of JSON, and then its sandbox's state."""
 
 import hashlib
 import json
@@ -15,9 +15,9 @@ FORMAT = 1
 @dataclass(frozen=True)
 class Snapshot:
     result: AgentResult
-    """So far, and without `managed_state`."""
+    """The result so far, without `managed_state`."""
     threads: list[dict[str, Any]]
-    """The tokens, from `AppendOnlyServer.save`."""
+    """The token sequences, from `AppendOnlyServer.save`."""
     timing: Timing
     sandbox: bytes = field(repr=False)
 
@@ -28,7 +28,7 @@ class Snapshot:
 
 
 def encode(saved: Snapshot | Scored, task: Task) -> bytes:
-    """An episode that has ended is saved as its outcome, for the time until its group is used."""
+    """Serialises a snapshot, or a finished episode's outcome, kept until its group is used."""
     head: dict[str, Any] = {"format": FORMAT, "task": _fingerprint(task)}
     head["timing"] = saved.timing and vars(saved.timing)
     if isinstance(saved, Scored):
@@ -41,7 +41,7 @@ def encode(saved: Snapshot | Scored, task: Task) -> bytes:
 
 
 def decode(data: bytes, task: Task) -> Snapshot | Scored | None:
-    """None for what is damaged, from a newer release, or of another task."""
+    """Returns None if the data is damaged, from a newer release, or for another task."""
     line, _, sandbox = data.partition(b"\n")
     try:
         head = json.loads(line)

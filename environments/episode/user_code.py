@@ -13,7 +13,7 @@ from typing import Any
 
 
 def run_to_end(function: Callable[..., Any], *args: Any, timeout: float | None = None) -> Any:
-    """On this thread, which must have no running event loop. Raises only plain exceptions."""
+    """Runs `function` on this thread, which must have no running loop. Raises plain exceptions."""
 
     async def settled(awaitable: Any) -> Any:
         async with asyncio.timeout(timeout):
@@ -30,7 +30,7 @@ def run_to_end(function: Callable[..., Any], *args: Any, timeout: float | None =
 
 
 async def run_in_thread(function: Callable[..., Any], *args: Any, timeout: float) -> Any:
-    """Past the timeout, raises TimeoutError and abandons the thread."""
+    """Runs `function` in a thread. On timeout, it raises TimeoutError and abandons the thread."""
     name = _name_of(function)
     answer: Future[Any] = Future()
     answer.set_running_or_notify_cancel()
@@ -51,7 +51,7 @@ async def run_in_thread(function: Callable[..., Any], *args: Any, timeout: float
 
 
 async def run_here(function: Callable[..., Any], *args: Any) -> Any:
-    """On the calling thread, whose event loop waits whenever the function blocks."""
+    """Runs `function` on the calling thread, whose event loop waits whenever it blocks."""
     loop = asyncio.get_running_loop()
     try:
         asyncio._set_running_loop(None)  # A plain function may call asyncio.run.

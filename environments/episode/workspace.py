@@ -14,7 +14,7 @@ class ToolRequest:
     name: str
     arguments: dict[str, Any]
     trusted: bool = False
-    """Made by the environment's code, not the model: no result budget, no cap on timeouts."""
+    """True for the environment's own calls, which have no result budget or timeout cap."""
 
 
 @dataclass(frozen=True)
@@ -44,13 +44,13 @@ class Workspace(Protocol):
         """Runs one turn's calls in order, under the default budget if none is given."""
 
     async def read_bytes(self, path: str, offset: int, size: int) -> bytes:
-        """Part of a regular file, short only at its end. Raises OSError like a local read."""
+        """Reads part of a regular file, short only at its end. Raises OSError like a local read."""
 
     async def write_bytes(self, path: str, data: bytes, append: bool = False) -> None:
         """Makes parents as needed. Raises OSError like a local write."""
 
     async def list_files(self, folder: str) -> list[str]:
-        """The regular files below a folder, relative to it. Raises OSError."""
+        """Lists the regular files below a folder, relative to it. Raises OSError."""
 
     async def close(self) -> None:
         """Releases the episode's processes, browser and sandbox. Safe to repeat."""

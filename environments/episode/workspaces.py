@@ -47,7 +47,7 @@ class Bridge:
         await self._await(lambda workspace: workspace.close())
 
     def block_on(self, use: Use[T]) -> T:
-        """Holds up the calling thread until the workspace's loop has done `use`."""
+        """Blocks the calling thread until the workspace's loop has run `use`."""
         if isinstance(self._workspace, Bridge):  # Its own loop serves it, and ours may be blocked.
             return self._workspace.block_on(use)
         if asyncio._get_running_loop() is self._loop:
@@ -102,7 +102,7 @@ _lock = threading.Lock()
 
 
 def attach(task_id: str, workspace: Workspace) -> None:
-    """Call it on the event loop that the workspace's methods must run on."""
+    """Registers a workspace. Call it on the event loop that its methods must run on."""
     _attached[task_id] = Bridge(workspace)
 
 
@@ -116,7 +116,7 @@ def attached(task_id: str) -> Bridge | None:
 
 
 def get(task_id: str) -> Bridge:
-    """The attached workspace, or else one that leases its sandbox when first used."""
+    """Returns the attached workspace, or else one that leases its sandbox on first use."""
     return attached(task_id) or standalone().workspace(task_id)
 
 
@@ -137,14 +137,14 @@ def close_all() -> None:
 
 
 def delegate(sandboxes: Any) -> None:
-    """In a forked process, leads every task id to a stand-in for the parent's `Standalone`."""
+    """In a forked process, routes every task id to a proxy for the parent's `Standalone`."""
     global _standalone, _lock
     _attached.clear()
     _standalone, _lock = sandboxes, threading.Lock()
 
 
 def standalone() -> "Standalone":
-    """This process's own sandboxes. A process that only attaches never loads the tools for them."""
+    """Returns this process's own sandboxes. The tools that they need are imported on first use."""
     from environments.tools.standalone import Standalone
 
     global _standalone

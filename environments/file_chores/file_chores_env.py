@@ -12,7 +12,7 @@ from sandboxes.interface import SandboxSpec
 
 class FileChoresConfig(HermesAgentEnvConfig):
     eval_size: NonNegativeInt = 256
-    """How many of the 256 held-out chores an evaluation plays."""
+    """How many of the 256 held-out chores an evaluation runs."""
 
 
 class FileChoresEnv(HermesAgentBaseEnv):

@@ -1,4 +1,4 @@
-"""The file chores, played by an agent that knows only the OpenAI API."""
+"""The file chores, done by an agent that knows only the OpenAI API."""
 
 import json
 from collections.abc import Callable

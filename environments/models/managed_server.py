@@ -88,13 +88,13 @@ class _Asked:
 @cache
 def _warn_of_ignored(name: str) -> None:
     logger.warning(
-        "%s is ignored: exact tokens come from the whole distribution, by temperature alone.",
+        "%s is ignored: exact tokens come from the full distribution, by temperature alone.",
         name,
     )
 
 
 @dataclass(eq=False)
-class _Thread:
+class _Sequence:
     """A sequence, and the conversation that it stands for."""
 
     node: SequenceNode
@@ -124,7 +124,7 @@ class AppendOnlyServer(ManagedServer):
         self._bridge = bridge or TokenBridge(tokenizer)
         self._read_reply = read_reply or inline_reader(get_parser("hermes"))
         self._context_length = context_length
-        self._threads: list[_Thread] = []
+        self._sequences: list[_Sequence] = []
         self._texts: list[SequenceNode] = []
         """The nodes that a plain prompt may continue."""
 
@@ -140,23 +140,23 @@ class AppendOnlyServer(ManagedServer):
         conversation = [as_message(message) for message in messages]
         tools, asked = tools or None, _Asked.of(sampling)
         temperature = asked.temperature
-        thread, new_ids = self._continue(conversation, tools, temperature)
-        prompt_ids = thread.node.tokens + new_ids
+        sequence, new_ids = self._continue(conversation, tools, temperature)
+        prompt_ids = sequence.node.tokens + new_ids
 
-        thread.busy = True
+        sequence.busy = True
         try:
             samples = await self._sample_all(prompt_ids, asked)
             in_reasoning = self._bridge.opens_reasoning(prompt_ids)
             replies = [await self._read_reply(s.text, tools, in_reasoning) for s in samples]
         finally:
-            thread.busy = False
+            sequence.busy = False
 
         choices = []
         for index, (sampled, reply) in enumerate(zip(samples, replies, strict=True)):
             message = _assistant_message(sampled, reply, bool(tools) and tool_choice != "none")
             if index > 0:
-                thread, new_ids = _new_thread(tools, temperature), prompt_ids
-            self._append(thread, new_ids, sampled, conversation, message)
+                sequence, new_ids = _new_sequence(tools, temperature), prompt_ids
+            self._append(sequence, new_ids, sampled, conversation, message)
             called = "tool_calls" in message and sampled.finish_reason == "stop"
             reason = "tool_calls" if called else sampled.finish_reason
             choices.append({"index": index, "message": message, "finish_reason": reason})
@@ -181,19 +181,19 @@ class AppendOnlyServer(ManagedServer):
 
     def reset(self) -> None:
         super().reset()
-        self._threads.clear()
+        self._sequences.clear()
         self._texts.clear()
 
     def save(self) -> list[dict[str, Any]]:
         """The conversations so far as JSON values, which share their lists with this server."""
-        return [vars(thread) | {"node": vars(thread.node)} for thread in self._threads]
+        return [vars(sequence) | {"node": vars(sequence.node)} for sequence in self._sequences]
 
     def restore(self, saved: Sequence[dict[str, Any]]) -> None:
         for fields in saved:
-            thread = _Thread(**fields | {"node": SequenceNode(**fields["node"])})
-            thread.node.metadata["messages"] = thread.messages
-            self._threads.append(thread)
-            self.current_nodes.append(thread.node)
+            sequence = _Sequence(**fields | {"node": SequenceNode(**fields["node"])})
+            sequence.node.metadata["messages"] = sequence.messages
+            self._sequences.append(sequence)
+            self.current_nodes.append(sequence.node)
 
     async def _complete(
         self, prompt: str | list[int], asked: _Asked
@@ -229,25 +229,25 @@ class AppendOnlyServer(ManagedServer):
 
     def _continue(
         self, conversation: list[Message], tools: Tools | None, temperature: float
-    ) -> tuple[_Thread, list[int]]:
-        """The thread that a conversation continues, or a new one, and the ids to add to it."""
-        for thread in reversed(self._threads):
-            known = len(thread.messages)
+    ) -> tuple[_Sequence, list[int]]:
+        """Returns the sequence that a conversation continues, or a new one, and the ids to add."""
+        for sequence in reversed(self._sequences):
+            known = len(sequence.messages)
             history, new_messages = conversation[:known], conversation[known:]
             if (
-                not thread.busy
-                and (thread.tools, thread.temperature) == (tools, temperature)
+                not sequence.busy
+                and (sequence.tools, sequence.temperature) == (tools, temperature)
                 and new_messages
                 and all(message["role"] != "assistant" for message in new_messages)
-                and all(map(same_message, thread.messages, history))
+                and all(map(same_message, sequence.messages, history))
             ):
                 # Some templates can only place a later system message at the very start.
                 with suppress(TemplateError):
-                    reply_ids = thread.last_reply_ids
-                    return thread, self._bridge.extend(history, reply_ids, new_messages, tools)
-        return _new_thread(tools, temperature), self._bridge.start(conversation, tools)
+                    reply_ids = sequence.last_reply_ids
+                    return sequence, self._bridge.extend(history, reply_ids, new_messages, tools)
+        return _new_sequence(tools, temperature), self._bridge.start(conversation, tools)
 
-    def _room_after(self, prompt_ids: list[int], max_tokens: int) -> int:
+    def _reply_budget(self, prompt_ids: list[int], max_tokens: int) -> int:
         if self._context_length is None:
             return max_tokens
         if len(prompt_ids) >= self._context_length:
@@ -258,10 +258,10 @@ class AppendOnlyServer(ManagedServer):
         return min(max_tokens, self._context_length - len(prompt_ids))
 
     async def _sample_all(self, prompt_ids: list[int], asked: _Asked) -> list[_Sampled]:
-        room = self._room_after(prompt_ids, asked.max_tokens)
+        budget = self._reply_budget(prompt_ids, asked.max_tokens)
         return await asyncio.gather(
             *(
-                self._sample(prompt_ids, room, asked.stops, asked.temperature)
+                self._sample(prompt_ids, budget, asked.stops, asked.temperature)
                 for _ in range(asked.n)
             )
         )
@@ -270,8 +270,8 @@ class AppendOnlyServer(ManagedServer):
         self, prompt_ids: list[int], max_tokens: int, stops: list[str], temperature: float
     ) -> _Sampled:
         sampled = _Sampled()
-        while sampled.finish_reason == "length" and (room := max_tokens - len(sampled.ids)) > 0:
-            asked = min(room, STOP_CHECK_TOKENS) if stops else room
+        while sampled.finish_reason == "length" and (budget := max_tokens - len(sampled.ids)) > 0:
+            asked = min(budget, STOP_CHECK_TOKENS) if stops else budget
             _, (ids,), (logprobs,), (finish,) = await self.server.tokens_and_logprobs_completion(
                 prompt="",
                 input_ids=prompt_ids + sampled.ids,
@@ -303,20 +303,20 @@ class AppendOnlyServer(ManagedServer):
 
     def _append(
         self,
-        thread: _Thread,
+        sequence: _Sequence,
         new_ids: list[int],
         sampled: _Sampled,
         conversation: list[Message],
         message: Message,
     ) -> None:
-        if not thread.node.tokens:
-            self._threads.append(thread)
+        if not sequence.node.tokens:
+            self._sequences.append(sequence)
         # The last reply is taken again as the caller sent it back, ids of its calls included.
-        settled = max(0, len(thread.messages) - 1)
-        thread.messages[settled:] = copy.deepcopy([*conversation[settled:], message])
-        thread.last_reply_ids = sampled.ids
-        thread.node.metadata["messages"] = thread.messages
-        self._extend(thread.node, new_ids, sampled)
+        settled = max(0, len(sequence.messages) - 1)
+        sequence.messages[settled:] = copy.deepcopy([*conversation[settled:], message])
+        sequence.last_reply_ids = sampled.ids
+        sequence.node.metadata["messages"] = sequence.messages
+        self._extend(sequence.node, new_ids, sampled)
 
     def _extend(self, node: SequenceNode, new_ids: list[int], sampled: _Sampled) -> None:
         if not node.tokens:
@@ -354,8 +354,8 @@ def _new_node(temperature: float) -> SequenceNode:
     return SequenceNode(full_text="", tokens=[], masked_tokens=[], logprobs=[], metadata=metadata)
 
 
-def _new_thread(tools: Tools | None, temperature: float) -> _Thread:
-    return _Thread(_new_node(temperature), tools, temperature)
+def _new_sequence(tools: Tools | None, temperature: float) -> _Sequence:
+    return _Sequence(_new_node(temperature), tools, temperature)
 
 
 def _assistant_message(sampled: _Sampled, reply: Reply, may_call: bool) -> Message:

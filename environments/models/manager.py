@@ -40,7 +40,7 @@ class Models:
 
     @cached_property
     def exact_tokens(self) -> bool:
-        """True in Phase 2."""
+        """True if the server returns token ids and logprobs, and False if it returns only text."""
         return isinstance(self.open(), AppendOnlyServer)
 
     @cached_property
@@ -88,7 +88,7 @@ class Models:
 
 
 class PlaceholderServer:
-    """Phase 1 for code that expects nodes. Each holds the text, and one token never sampled."""
+    """Wraps a text-only server for code that expects nodes. Each has one placeholder token."""
 
     def __init__(self, server: OpenAIChat) -> None:
         self.server = server

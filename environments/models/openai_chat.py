@@ -1,4 +1,4 @@
-"""Phase 1: any OpenAI-compatible server. It gives text and parsed calls, but no tokens."""
+"""A client for any OpenAI-compatible server, which gives text and parsed calls but no tokens."""
 
 import asyncio
 import copy

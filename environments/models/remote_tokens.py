@@ -1,4 +1,4 @@
-"""Phase 2 on a server that is already running: token ids in, ids and their logprobs out."""
+"""Samples exact tokens from an external server: token ids in, ids and their logprobs out."""
 
 import asyncio
 import copy
@@ -19,7 +19,7 @@ APIS = ("vllm", "sglang")
 _WINDOW = re.compile(r"(?:maximum context length (?:is|of) |max_model_len=)(\d+)")
 _IMPOSSIBLE = -9999  # How vLLM writes a logprob of minus infinity.
 # Both servers fill whatever is left out from the model's generation config.
-_WHOLE_DISTRIBUTION = {
+_FULL_DISTRIBUTION = {
     "top_p": 1.0,
     "top_k": -1,
     "min_p": 0.0,
@@ -62,7 +62,7 @@ class RemoteTokens:
         root = base_url.rstrip("/").removesuffix("/v1")
         self._transport = Transport(root, api_key, timeout, max_requests, retries)
         self.config = ServerInfo(model, f"{self._transport.address}/v1", api, api_key or "")
-        self._distribution: dict[str, Any] = _WHOLE_DISTRIBUTION
+        self._distribution: dict[str, Any] = _FULL_DISTRIBUTION
         self._check_logprobs = api == "vllm"
         self._window = 0
         """The longest sequence that the server takes, once a refusal has named it."""
@@ -70,7 +70,7 @@ class RemoteTokens:
     def sampling_with(self, cut: dict[str, Any]) -> "RemoteTokens":
         """The same server and limits, with an evaluation's `top_p` and `top_k`."""
         other = copy.copy(self)
-        other._distribution, other._check_logprobs = _WHOLE_DISTRIBUTION | cut, False
+        other._distribution, other._check_logprobs = _FULL_DISTRIBUTION | cut, False
         return other
 
     async def tokens_and_logprobs_completion(
@@ -118,8 +118,8 @@ class RemoteTokens:
     async def _sample(
         self, prompt: list[int], max_tokens: int, temperature: float, stops: list[int]
     ) -> _Span:
-        if 0 < (room := self._window - len(prompt)) < max_tokens:
-            max_tokens = room
+        if 0 < (remaining := self._window - len(prompt)) < max_tokens:
+            max_tokens = remaining
         generate = self._ask_vllm if self.config.server_type == "vllm" else self._ask_sglang
         try:
             span = await generate(prompt, max_tokens, temperature, stops)

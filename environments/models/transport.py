@@ -39,7 +39,7 @@ SHORTEST_SECRET_IN_REPLIES = 12
 """Shorter keys are stand-ins such as EMPTY, which a model may write as an ordinary word."""
 
 _jitter = random.Random()  # The global generator draws the run's items.
-_PASSING_STATUSES = (408, 409, 425, 429)
+_RETRYABLE_STATUSES = (408, 409, 425, 429)
 _CONTEXT_FULL = re.compile(
     r"context[ _](length|window|size)|maximum model length|prompt is too long"
     r"|input (is too long|token count.*exceeds|length.*exceeds)"
@@ -60,7 +60,7 @@ class ServerInfo:
 @dataclass
 class _Failure(Exception):
     text: str
-    may_pass: bool = True
+    retryable: bool = True
     retry_after: float | None = None
     context_full: bool = False
 
@@ -85,7 +85,7 @@ class Transport:
         self._warned_at = -float("inf")
 
     async def post(self, path: str, body: Mapping[str, Any], read: Callable[[Any], T]) -> T:
-        """`read` takes the answer apart. If it cannot, the request counts as failed.
+        """`read` parses the answer. If it cannot, the request counts as failed.
 
         Raises ContextFull, or EpisodeLost once the retries are spent.
         """
@@ -108,7 +108,7 @@ class Transport:
                 if (failure.retry_after or 0) > self._timeout:
                     text += f" (it asks to wait {wait:.0f} s, which is longer than the timeout)"
                     break
-                if not failure.may_pass or attempt > self._retries:
+                if not failure.retryable or attempt > self._retries:
                     break
                 self._warn(f"{self.address}{path} {text}. Trying again in {wait:.1f} s")
                 await asyncio.sleep(wait)
@@ -175,7 +175,7 @@ def _refusal(status: int, fault: Any, headers: Mapping[str, str]) -> _Failure:
         status = details["code"] if isinstance(details.get("code"), int) else 500
     return _Failure(
         f"answered {status}: {details.get('message') or fault}",
-        may_pass=status >= 500 or status in _PASSING_STATUSES,
+        retryable=status >= 500 or status in _RETRYABLE_STATUSES,
         retry_after=_seconds(headers.get("Retry-After", "")),
         context_full=status in (400, 413, 422) and bool(_CONTEXT_FULL.search(str(fault))),
     )

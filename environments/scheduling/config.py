@@ -13,11 +13,11 @@ class RolloutConfig(BaseModel):
     max_episodes: PositiveInt = 256
     """Episodes in flight at once."""
     episode_timeout: PositiveFloat = 7200
-    """Seconds until an episode is lost."""
+    """Seconds after which an unfinished episode counts as lost."""
     retries: NonNegativeInt = 1
-    """Further tries for an episode that the infrastructure lost."""
+    """Retries for an episode that was lost to an infrastructure failure."""
     retries_after_death: NonNegativeInt = 8
-    """Further tries for an episode under which an actor died. They are counted apart."""
+    """Retries for an episode that was lost because an actor died. They are counted separately."""
     snapshot_turns: PositiveInt | None = 5
     """Turns between an episode's snapshots, from which it resumes. None saves none."""
     snapshot_time_share: float = Field(default=0.02, gt=0, le=1)
@@ -25,7 +25,7 @@ class RolloutConfig(BaseModel):
     snapshot_mb: PositiveInt = 256
     """A sandbox whose own files are larger is not saved."""
     max_lost_share: float = Field(default=0.5, ge=0, lt=1)
-    """Past this share of the latest batch's worth of episodes lost, the run stops."""
+    """The run stops if more than this share of the latest batch's worth of episodes is lost."""
     eval_every: PositiveInt = 20
     """Steps between evaluations. The first and the last step always have one."""
     keep_groups: NonNegativeInt | None = None

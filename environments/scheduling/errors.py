@@ -1,4 +1,4 @@
-"""How the scheduler stops a run."""
+"""The error with which the scheduler stops a run."""
 
 
 class RunError(Exception):

@@ -15,7 +15,7 @@ MAX_CAUSES_LOGGED = 20
 
 
 class FailureMonitor:
-    """Judges the latest `window` episodes, so that a long healthy past cannot hide an outage."""
+    """Watches the latest `window` episodes, so that a long healthy past cannot hide an outage."""
 
     def __init__(self, max_share: float, window: int) -> None:
         self._max_share, self._window = max_share, max(window, MIN_WINDOW)
@@ -40,7 +40,7 @@ class FailureMonitor:
             )
 
     def stop(self, headline: str) -> RunError:
-        """An error that gives the commonest cause of the latest losses, with its traceback."""
+        """Returns an error that names the most common recent failure, with its traceback."""
         lost = [outcome for outcome in self._latest if outcome]
         if not lost:
             return RunError(headline)
@@ -52,7 +52,7 @@ class FailureMonitor:
 
 
 def _with_item(lost: Lost) -> str:
-    """The user's own code and data fail by item. The cluster fails whatever the item."""
+    """Describes a failure, and names the task if the user's code or data may be the cause."""
     names_item = lost.item and lost.stage in ("reward", "agent")
     return _describe(lost) + (f" (task {lost.item})" if names_item else "")
 

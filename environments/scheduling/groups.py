@@ -1,4 +1,4 @@
-"""Plays groups and single episodes, with retries, and no more at once than the run allows."""
+"""Runs groups and single episodes, with retries and within the run's concurrency limit."""
 
 import asyncio
 import math
@@ -15,15 +15,15 @@ from environments.scheduling.config import RolloutConfig
 from environments.scheduling.tasks import DrawnTask, TaskFeed
 from environments.task import Task
 
-Play = Callable[[int], Awaitable[Outcome]]
-"""Takes the episode's number in its group."""
+RunEpisode = Callable[[int], Awaitable[Outcome]]
+"""Runs one episode, given its index in the group."""
 
 RETRIED_STAGES = {"engine", "sandbox", "parser", "worker"}
 """A reward or an agent that failed would most likely fail again."""
 
 
 class Dispatcher(Protocol):
-    def group(self, task: Task, group_id: str) -> AbstractAsyncContextManager[Play]: ...
+    def group(self, task: Task, group_id: str) -> AbstractAsyncContextManager[RunEpisode]: ...
 
     async def collect(self, task: Task, size: int) -> Any: ...
 
@@ -39,14 +39,14 @@ class RolloutGroup:
     id: str
     task: Task
     data: list[Group]
-    """Its ScoredDataGroups: one, unless the environment's hooks made none or several."""
+    """The ScoredDataGroups. There is one, unless the environment's hooks made none or several."""
     scored: list[Scored]
     lost: list[Lost] = field(default_factory=list)
     retries: int = 0
 
     @property
     def rewards(self) -> list[float]:
-        """One for each episode, as the environment's hooks left it for the trainer."""
+        """Returns each episode's reward as the trainer sees it, after the environment's hooks."""
         return [group["scores"][rows[0]] for group in self.data for rows in episode_rows(group)]
 
     @property
@@ -57,39 +57,39 @@ class RolloutGroup:
 class GroupRunner:
     def __init__(self, dispatcher: Dispatcher, feed: TaskFeed, config: RolloutConfig) -> None:
         self._dispatcher, self._feed, self._config = dispatcher, feed, config
-        self._room = asyncio.Semaphore(config.max_episodes)
-        self._group_room = asyncio.Semaphore(config.max_episodes)
-        self._collect_room = asyncio.Semaphore(max(1, config.max_episodes // config.group_size))
+        self._episode_slots = asyncio.Semaphore(config.max_episodes)
+        self._group_slots = asyncio.Semaphore(config.max_episodes)
+        self._collect_slots = asyncio.Semaphore(max(1, config.max_episodes // config.group_size))
 
     async def run_group(self, drawn: DrawnTask) -> RolloutGroup:
         source = self._feed.sources[drawn.task.env]
-        played = await (self._collect(drawn) if source.collects else self._play(drawn))
-        played.lost[:] = [replace(lost, item=drawn.task.describe()) for lost in played.lost]
-        for index, group in enumerate(played.data):
+        rollout = await (self._collect(drawn) if source.collects else self._roll_out(drawn))
+        rollout.lost[:] = [replace(lost, item=drawn.task.describe()) for lost in rollout.lost]
+        for index, group in enumerate(rollout.data):
             name = f"{drawn.id}.{index}" if index else drawn.id
             marks: dict[str, Any] = {"group_id": name, "env": source.name}
             if drawn.task.success_part:
                 marks["success_part"] = drawn.task.success_part
-            if played.lost:
+            if rollout.lost:
                 marks["lost"] = [
                     {"stage": lost.stage, "cause": lost.cause, "item": lost.item}
-                    for lost in played.lost
+                    for lost in rollout.lost
                 ]
             group["group_overrides"] = (group.get("group_overrides") or {}) | marks
-        return played
+        return rollout
 
     async def run_once(self, task: Task) -> Outcome:
-        """A task with a name goes on from the snapshot that an earlier driver left of it."""
+        """Runs one episode. A named task resumes from the snapshot that an earlier driver left."""
         name = task.name or f"single-{uuid.uuid4().hex[:12]}"
-        async with self._group_room, self._dispatcher.group(task, name) as play:
-            outcome, _ = await self._play_episode(play, 0)
+        async with self._group_slots, self._dispatcher.group(task, name) as run_episode:
+            outcome, _ = await self._run_with_retries(run_episode, 0)
         self._dispatcher.forget([name])
         return replace(outcome, item=task.describe()) if isinstance(outcome, Lost) else outcome
 
-    async def _play(self, drawn: DrawnTask) -> RolloutGroup:
+    async def _roll_out(self, drawn: DrawnTask) -> RolloutGroup:
         task, size = drawn.task, self._config.group_size
-        async with self._group_room, self._dispatcher.group(task, drawn.id) as play:
-            tries = await asyncio.gather(*(self._play_episode(play, n) for n in range(size)))
+        async with self._group_slots, self._dispatcher.group(task, drawn.id) as run:
+            tries = await asyncio.gather(*(self._run_with_retries(run, n) for n in range(size)))
         scored = [outcome for outcome, _ in tries if isinstance(outcome, Scored)]
         lost = [outcome for outcome, _ in tries if isinstance(outcome, Lost)]
         data: list[Group] = []
@@ -123,8 +123,8 @@ class GroupRunner:
         return groups
 
     async def _collect(self, drawn: DrawnTask) -> RolloutGroup:
-        tries = _Tries(self._config)
-        async with self._collect_room:
+        tries = _RetryBudget(self._config)
+        async with self._collect_slots:
             while True:
                 collected = await self._dispatcher.collect(drawn.task, self._config.group_size)
                 if collected.groups or not tries.allow_another(collected.lost):
@@ -134,24 +134,24 @@ class GroupRunner:
         task = replace(drawn.task, tools=collected.tools)
         return RolloutGroup(drawn.id, task, collected.groups, scored, collected.lost, tries.retries)
 
-    async def _play_episode(self, play: Play, episode: int) -> tuple[Outcome, int]:
-        tries = _Tries(self._config)
-        async with self._room:
-            outcome = await play(episode)
+    async def _run_with_retries(self, run_episode: RunEpisode, episode: int) -> tuple[Outcome, int]:
+        tries = _RetryBudget(self._config)
+        async with self._episode_slots:
+            outcome = await run_episode(episode)
             while isinstance(outcome, Lost) and tries.allow_another([outcome]):
-                outcome = await play(episode)
+                outcome = await run_episode(episode)
         return outcome, tries.retries
 
 
-class _Tries:
-    """Deaths have an allowance of their own, since one takes many blameless episodes with it."""
+class _RetryBudget:
+    """Counts retries. Actor deaths have their own budget, since one fails many healthy episodes."""
 
     def __init__(self, config: RolloutConfig) -> None:
         self._left = {False: config.retries, True: config.retries_after_death}
         self.retries = 0
 
-    def allow_another(self, losses: Sequence[Lost]) -> bool:
-        lost = next((lost for lost in losses if lost.stage in RETRIED_STAGES), None)
+    def allow_another(self, failures: Sequence[Lost]) -> bool:
+        lost = next((lost for lost in failures if lost.stage in RETRIED_STAGES), None)
         if lost is None or not self._left[lost.by_death]:
             return False
         self._left[lost.by_death] -= 1

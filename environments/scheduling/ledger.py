@@ -12,12 +12,12 @@ class Ledger:
     admitted: int = 0
     trained: int = 0
     filtered: int = 0
-    """Scored, but in a group that was dropped or replaced."""
+    """Episodes that were scored, but whose group was dropped or resampled."""
     lost: int = 0
 
     @classmethod
     def after(cls, metrics: Mapping[str, Any]) -> "Ledger":
-        """Episodes that were pending then are admitted again."""
+        """Restores the ledger from a step's metrics. Pending episodes will be admitted again."""
         admitted, pending, *ended = (
             metrics.get(f"ledger/{key}", 0)
             for key in ("admitted", "pending", "trained", "filtered", "lost")

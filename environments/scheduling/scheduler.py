@@ -1,8 +1,8 @@
-"""Admits groups, and hands them to a job: as batches for training, or one by one as they end.
+"""Admits groups, and hands them to a job: as batches for training, or one by one as they finish.
 
 Groups are trained in the order of their admission, and no more are admitted than
 `max_staleness + 1` steps can train. So no group is ever too stale, a slow one is waited for rather
-than starved, and one number says where a resumed run goes on. With `max_staleness=0` this is
+than starved, and one number says where a resumed run starts. With `max_staleness=0` this is
 synchronous training.
 """
 
@@ -25,16 +25,16 @@ from environments.task import Task
 class Batch:
     groups: list[RolloutGroup] = field(default_factory=list)
     dropped: list[RolloutGroup] = field(default_factory=list)
-    """Groups without a baseline, and those that the environment or the job turned down."""
+    """Groups with too few episodes for a baseline, or that the environment or job rejected."""
     resampled: list[RolloutGroup] = field(default_factory=list)
-    """Groups that were replaced because all their scores were alike."""
+    """Groups that dynamic sampling replaced because all their rewards were equal."""
 
     @property
     def data(self) -> list[Group]:
-        return [group for played in self.groups for group in played.data]
+        return [group for rollout in self.groups for group in rollout.data]
 
     @property
-    def played(self) -> list[RolloutGroup]:
+    def all_groups(self) -> list[RolloutGroup]:
         return self.groups + self.dropped + self.resampled
 
 
@@ -45,17 +45,17 @@ class OutOfTasks(Exception):
 class Scheduler:
     def __init__(self, dispatcher: Dispatcher, feed: TaskFeed, config: RolloutConfig) -> None:
         self._feed, self._config = feed, config
-        self._player = GroupRunner(dispatcher, feed, config)
+        self._runner = GroupRunner(dispatcher, feed, config)
         self._admitted: deque[tuple[DrawnTask, asyncio.Task[RolloutGroup]]] = deque()
         self.failures = FailureMonitor(
             config.max_lost_share, config.group_size * config.groups_per_step
         )
         self.position = feed.position
-        """How many items the batches so far have used up."""
+        """The number of items that the batches so far have consumed."""
         self.ledger = Ledger()
 
     async def next_batch(self, steps_ahead: int, resamples: int = 0) -> Batch:
-        """Call it once the engines have the weights that will train on this batch.
+        """Returns the next batch. Call it once the engines have the weights that will train on it.
 
         `steps_ahead` later batches are started too. `resamples` batches' worth of groups may be
         replaced for having no spread in their scores.
@@ -78,13 +78,13 @@ class Scheduler:
         self._settle(batch)
         return batch
 
-    def accounts(self) -> dict[str, float]:
-        """As of the latest batch."""
+    def ledger_metrics(self) -> dict[str, float]:
+        """Returns the episode counts and the data position as of the latest batch."""
         pending = len(self._admitted) * self._config.group_size
         return self.ledger.metrics(pending) | {"data/position": self.position}
 
-    async def next_to_end(self, wanted: int, skip: Container[str] = ()) -> RolloutGroup:
-        """Keeps up to `wanted` groups playing, but none whose id is in `skip`."""
+    async def next_finished(self, wanted: int, skip: Container[str] = ()) -> RolloutGroup:
+        """Returns the next group to finish. Keeps up to `wanted` running, but none in `skip`."""
         most = -(-self._config.max_episodes // self._config.group_size)
         await self._admit(min(wanted, most), skip)
         await asyncio.wait([g for _, g in self._admitted], return_when=asyncio.FIRST_COMPLETED)
@@ -95,19 +95,19 @@ class Scheduler:
         return group
 
     async def run_once(self, task: Task) -> Outcome:
-        outcome = await self._player.run_once(task)
+        outcome = await self._runner.run_once(task)
         lost = [outcome] if isinstance(outcome, Lost) else []
         self.failures.record(lost, scored=1 - len(lost))
         return outcome
 
     async def aclose(self) -> None:
-        playing = [group for _, group in self._admitted]
-        for group in playing:
+        running = [group for _, group in self._admitted]
+        for group in running:
             group.cancel()
-        await asyncio.gather(*playing, return_exceptions=True)
+        await asyncio.gather(*running, return_exceptions=True)
 
     def _settle(self, batch: Batch) -> None:
-        for index, group in enumerate(batch.played):
+        for index, group in enumerate(batch.all_groups):
             self.ledger.settle(group, trained=index < len(batch.groups))
             if self._feed.sources[group.task.env].collects:  # It chooses its own count of episodes.
                 self.ledger.admitted += len(group.scored + group.lost) - self._config.group_size
@@ -115,7 +115,7 @@ class Scheduler:
     async def _admit(self, limit: int, skip: Container[str] = ()) -> None:
         while len(self._admitted) < limit and (drawn := await self._feed.next()):
             if drawn.id not in skip:
-                self._admitted.append((drawn, asyncio.create_task(self._player.run_group(drawn))))
+                self._admitted.append((drawn, asyncio.create_task(self._runner.run_group(drawn))))
                 self.ledger.admitted += self._config.group_size
         if not self._admitted:
             raise OutOfTasks

@@ -32,7 +32,7 @@ class Source:
     name: str
     env: Any
     weight: float = 1.0
-    """At 0 it is only evaluated on."""
+    """Its relative share of the training tasks. At 0 it is used only for evaluation."""
     collects: bool = False
     credit: float = 0.0
 
@@ -42,7 +42,7 @@ class DrawnTask:
     task: Task
     id: str
     position: int
-    """How many items had been drawn once it was."""
+    """The number of items drawn so far, including this one."""
 
 
 class TaskFeed:
@@ -53,12 +53,12 @@ class TaskFeed:
         """Tells the watchdog what the feed is waiting for."""
         self.eval_tasks: list[Task] = []
         self.evaluates_on_training_tasks = False
-        """Then its score must not be called a held-out one."""
+        """If True, the evaluation's score must not be reported as held-out."""
         self._eval_digests: set[str] = set()
         self._backlog: deque[Task] = deque()
 
     async def add_eval_tasks(self, index: int, **sampling: Any) -> Tools:
-        """Returns their tools, which are drawn once so that all evaluations are comparable."""
+        """Adds an environment's evaluation tasks, and returns the one toolset they all share."""
         env = self.sources[index].env
         tools, _ = env._resolve_tools_for_group()
         items = await type(env).eval_items(env)  # Some files keep a list under that name.
@@ -70,7 +70,7 @@ class TaskFeed:
         return tools
 
     async def next(self) -> DrawnTask | None:
-        """None while no environment has an item."""
+        """Draws the next task, or returns None if no environment has an item."""
         if self._backlog:
             name = f"backlog-{uuid.uuid4().hex[:12]}"
             return DrawnTask(self._backlog.popleft(), name, self.position)

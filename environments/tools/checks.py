@@ -1,4 +1,4 @@
-"""Runs a reward's command apart from the policy's shell. It is in no toolset."""
+"""Runs a reward's command in a shell separate from the policy's. It is in no toolset."""
 
 from environments.tools.episode import Episode
 from environments.tools.registry import Result, built_in

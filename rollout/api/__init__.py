@@ -45,7 +45,7 @@ def evaluate(
     eval_data: Any = None,
     run_dir: Place | None = None,
 ) -> Run:
-    """Plays the evaluation's tasks. It takes what `train` takes."""
+    """Runs the evaluation tasks. It takes the same arguments as `train`."""
     return Run(launch(build_request("evaluate", model, env, reward, overrides, eval_data, run_dir)))
 
 

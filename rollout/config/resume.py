@@ -25,7 +25,7 @@ ORDER_SETTINGS = (
     *("dataset_name", "dataset_subset", "dataset_split", "shuffle"),
     *("task_filter", "skip_tasks", "presets", "seeds"),
 )
-"""Of any environment. Its class may name more in `order_settings`."""
+"""These decide any environment's item order. Its class may name more in `order_settings`."""
 HARMLESS = {
     "run": ("dir",),
     "cluster": ("*",),
@@ -63,7 +63,7 @@ class Change:
 
 
 def refused_changes(before: Values, now: Values, job: str) -> list[Change]:
-    """Those after which the run would be of another model, or would skip or repeat items."""
+    """Returns the changes that would swap the model, or make the run skip or repeat items."""
     fixed = list(FIXED_FOR_A_RUN)
     if job == "train":
         fixed.append("train.lora_rank")
@@ -86,7 +86,7 @@ def refused_changes(before: Values, now: Values, job: str) -> list[Change]:
 
 
 def shaping_changes(before: Values, now: Values) -> list[Change]:
-    """Those that alter what a step computes, or how an episode is played."""
+    """Returns the changes that alter what a step computes, or how an episode runs."""
 
     def is_harmless(key: str) -> bool:
         if key == "train.steps":

@@ -1,4 +1,4 @@
-"""What the four jobs share: checks, a run folder, a cluster and a scheduler."""
+"""The base of the train, evaluate, process and serve jobs, which starts what they all need."""
 
 import asyncio
 import logging
@@ -41,11 +41,11 @@ class Running:
         return [env.name for env in self.runtime.plan.envs]
 
     async def env_metrics(self, prefix: str = "") -> Metrics:
-        """What the environments report in `wandb_log`."""
+        """Returns the metrics that the environments report in `wandb_log`."""
         return merge_reports(await self.runtime.reports(), self.env_names, prefix)
 
     async def record(self, metrics: Metrics, batch: Batch | None = None) -> Metrics:
-        """Adds where the time went, and writes the line to all who follow the run."""
+        """Adds the cluster's timings, and sends the metrics to the run folder and the trackers."""
         metrics = await self.runtime.metrics() | metrics
         self.folder.add_metrics(metrics)
         self.track(metrics, batch.data if batch else ())
@@ -57,7 +57,7 @@ class Job(ABC):
     name: str
 
     def __init__(self, config: Config, folder: RunFolder, prepared: Prepared) -> None:
-        """Refuses what the job cannot do. No actor has started, and nothing is written."""
+        """Raises ConfigError if the job cannot run. No actor has started and nothing is written."""
         self.config, self.folder, self.feed = config, folder, prepared.feed
 
     @classmethod  # noqa: B027 (optional)
@@ -66,14 +66,14 @@ class Job(ABC):
 
     @abstractmethod
     def has_work(self) -> bool:
-        """False when an earlier run in this folder has done it all."""
+        """Returns False if an earlier run in this folder has already finished the job."""
 
     @abstractmethod
     async def work(self, running: Running) -> None: ...
 
     @abstractmethod
     def conclude(self) -> str:
-        """The closing words."""
+        """Writes any final files, and returns the summary that the command prints."""
 
     @classmethod
     def run(cls, config: Config) -> RunFolder:
@@ -93,14 +93,14 @@ class Job(ABC):
                 job._work_on_cluster(prepared, values, io)
             else:
                 log.info("This run has no work left.")
-            closing_words = job.conclude()
-            if holdup := bottleneck(folder.metrics(), values):
-                log.info(holdup)
-        log.info(f"{closing_words}\nRun folder: {folder.location}")
+            summary = job.conclude()
+            if advice := bottleneck(folder.metrics(), values):
+                log.info(advice)
+        log.info(f"{summary}\nRun folder: {folder.location}")
         return folder
 
     def _completed(self, plan: Plan) -> Plan:
-        """With what only the job and its folder know."""
+        """Adds the run-api and snapshot settings, which depend on the job and its folder."""
         config, rollout = self.config, self.config.rollout
         if plan.trains and config.run_api.url:
             plan = replace(plan, run_api=config.run_api)

@@ -1,4 +1,4 @@
-"""Follows which evaluated step of a run is its best."""
+"""Tracks which evaluated step of a run is the best."""
 
 from collections.abc import Iterable, Mapping
 

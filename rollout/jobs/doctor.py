@@ -33,7 +33,7 @@ REFUSALS = (ConfigError, InputError)
 
 
 def examine(config: Config, job: type[Job]) -> None:
-    """Goes on past a failure, so that one pass names them all, and then raises RunError."""
+    """Runs every check, so that one pass names all failures, and raises RunError if any failed."""
     with tempfile.TemporaryDirectory(prefix="rollout-model-") as temp, asyncio.Runner() as io:
         findings = [check_versions({})]
         folder = RunFolder.at(None, job.name)
@@ -72,7 +72,7 @@ def _check_folder(folder: RunFolder, config: Config) -> list[Finding]:
 
 
 def _check_url(url: str) -> Finding:
-    """Only lists it, since to open it would take the lease of a run that may be going on."""
+    """Lists the URL without opening it, which would take the lease of a run in progress."""
     try:
         store = Store(url)
         store.names()
@@ -84,7 +84,7 @@ def _check_url(url: str) -> Finding:
 async def _check_experiment(
     config: Config, job: type[Job], folder: RunFolder, scratch: Path
 ) -> tuple[Prepared | None, list[Finding]]:
-    """All that the job checks before it starts an actor: model, template, parser, tools, keys."""
+    """Runs the job's own preflight checks: model, template, parser, tools and keys."""
     with _warnings() as findings:
         try:
             job.check(config)
@@ -149,14 +149,14 @@ def _check_cluster(
     title = f"Cluster ({cluster_address(cluster) or 'embedded'})"
     try:
         with connect(cluster):
-            room = {title: [io.run(check_room(prepared.plan))]} if prepared else {}
-            return room | io.run(check_nodes(roles, needs))
+            capacity = {title: [io.run(check_room(prepared.plan))]} if prepared else {}
+            return capacity | io.run(check_nodes(roles, needs))
     except ClusterError as error:
         return {title: [Finding("FAIL", "Ray", str(error))]}
 
 
 def _shipped_tools(prepared: Prepared | None) -> list[str]:
-    """Those that the driver would offer, and that the sandbox nodes must therefore have."""
+    """Returns the built-in tools that the run would offer, which the sandbox nodes must support."""
     envs = [source.env for source in prepared.feed.sources] if prepared else []
     offered = {
         name for env in filter(is_agent_env, envs) for name in env._resolve_tools_for_group()[1]

@@ -41,7 +41,7 @@ OpenServer = Callable[[], Any]
 
 
 class Reference:
-    """Stands for the model: it runs the given commands, one a turn, and then replies."""
+    """Replaces the model: it runs the given commands, one per turn, and then replies."""
 
     def __init__(self, commands: Sequence[str], reply: str | None) -> None:
         self._commands, self._reply = list(commands), "Done." if reply is None else reply
@@ -82,7 +82,7 @@ async def _run(config: Config, options: argparse.Namespace, scratch: Path) -> No
             scripted = replace(task, tools=tools, max_turns=len(options.run) + 1)
             result = await run_agent_loop(scripted, Reference(options.run, options.reply), task_id)
         else:
-            result = await _play(env, task, open_server(), task_id)
+            result = await _run_agent(env, task, open_server(), task_id)
     except Exception as error:
         raise _stopped(failure_of(error)) from None
     print(f"Task {task.describe()}\n\n{as_text(result.messages)}\n", flush=True)
@@ -139,7 +139,7 @@ async def _with_model(config: Config, scratch: Path) -> tuple[TaskFeed, OpenServ
 
 
 async def _pick(feed: TaskFeed, name: str | None) -> Task:
-    """By name, or else the first: of a list as it is written, or as training would draw."""
+    """Returns the named task, or else the first in the list or the first that training draws."""
     for source in feed.sources:
         if not is_agent_env(source.env):
             raise ConfigError(
@@ -169,7 +169,7 @@ async def _pick(feed: TaskFeed, name: str | None) -> Task:
     return replace(feed.sources[index].env.make_task(item), env=index)
 
 
-async def _play(env: Any, task: Task, server: Any, task_id: str) -> AgentResult:
+async def _run_agent(env: Any, task: Task, server: Any, task_id: str) -> AgentResult:
     if not env.has_own_agent():
         return await run_agent_loop(task, server, task_id)
     endpoints = EndpointServer()

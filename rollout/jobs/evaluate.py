@@ -1,4 +1,4 @@
-"""The `evaluate` job: play the held-out tasks, and sum them up."""
+"""The `evaluate` job: run the held-out tasks, and summarise the results."""
 
 import json
 import time
@@ -46,12 +46,12 @@ class Evaluating(Job):
         settings = [source.env.config for source in self.feed.sources]
         at_once = sum(setting.max_eval_workers for setting in settings)
         with progress_bar("Evaluating", self._total or None, self._done, lines=True) as advance:
-            played = await run_evaluation(running, self.feed, at_once, self._log, advance)
+            held_out = await run_evaluation(running, self.feed, at_once, self._log, advance)
             own_metrics, own_samples = await run_own_evaluations(running)
         if own_samples:
             name = "own_samples.jsonl" if self.feed.eval_tasks else "samples.jsonl"
             ResultLog(self.folder.path / name).replace(own_samples)
-        metrics = own_metrics | await running.env_metrics() | played
+        metrics = own_metrics | await running.env_metrics() | held_out
         ResultLog(self.folder.path / "metrics.jsonl").replace([])
         waits = mean_waits(sample.get("spans") for sample in self._log if "fingerprint" in sample)
         await running.record({"step": 0} | waits | metrics)
@@ -76,7 +76,7 @@ class Evaluating(Job):
             rate, low, high, tasks, episodes, failed, lost = (
                 metrics.pop(f"eval/{key}") for key in _IN_THE_HEADLINE
             )
-            again = " The same command plays the lost ones again." if lost else ""
+            again = " The same command reruns the lost ones." if lost else ""
             lines = [
                 f"Success: {rate:.3f} on {tasks} tasks (95% interval {low:.3f} to {high:.3f}).",
                 f"Episodes: {episodes - failed} passed, {failed} failed, {lost} lost.{again}",

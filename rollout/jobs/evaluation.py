@@ -24,30 +24,30 @@ async def run_evaluation(
     feed: TaskFeed,
     at_once: int,
     log: ResultLog | None = None,
-    on_played: Callable[[], None] = lambda: None,
+    on_episode: Callable[[], None] = lambda: None,
 ) -> Metrics:
-    return sum_up(running, feed, await _play(running, feed, at_once, log, on_played))
+    return sum_up(running, feed, await _run_samples(running, feed, at_once, log, on_episode))
 
 
-async def _play(
+async def _run_samples(
     running: Running,
     feed: TaskFeed,
     at_once: int,
     log: ResultLog | None = None,
-    on_played: Callable[[], None] = lambda: None,
+    on_episode: Callable[[], None] = lambda: None,
 ) -> list[Sample]:
     if not feed.eval_tasks:
         return []
-    room = asyncio.Semaphore(at_once)
+    slots = asyncio.Semaphore(at_once)
 
-    async def play(task: Task) -> Outcome:
+    async def run_episode(task: Task) -> Outcome:
         # Without a log an evaluation never resumes, and must not find another's snapshots.
-        async with room:
+        async with slots:
             outcome = await running.scheduler.run_once(task if log else replace(task, name=None))
-        on_played()
+        on_episode()
         return outcome
 
-    samples = await run_samples(feed.eval_tasks, attempts(feed), play, log)
+    samples = await run_samples(feed.eval_tasks, attempts(feed), run_episode, log)
     if all(sample["lost"] for sample in samples):
         raise running.scheduler.failures.stop("every episode of the evaluation was lost")
     return samples
@@ -79,9 +79,9 @@ async def run_own_evaluations(running: Running) -> tuple[Metrics, list[Sample]]:
 async def evaluate(
     running: Running, feed: TaskFeed, at_once: int, step: int | None = None
 ) -> Metrics:
-    """An evaluation amid training. Its episodes are stored as those of `step`."""
+    """Evaluates during training, and stores the episodes under `step`."""
     own_metrics, own_samples = await run_own_evaluations(running)
-    samples = await _play(running, feed, at_once)
+    samples = await _run_samples(running, feed, at_once)
     metrics = own_metrics | await running.env_metrics("eval/") | sum_up(running, feed, samples)
     if samples:
         metrics[ON_TRAINING_TASKS] = int(feed.evaluates_on_training_tasks)

@@ -41,14 +41,14 @@ class Processing(Job):
         with progress_bar("Processing", self._wanted, len(self._done)) as advance:
             with suppress(OutOfTasks):
                 while missing := self._wanted - len(self._done):
-                    played = await running.scheduler.next_to_end(missing, skip=self._done)
-                    for group in played.data:
-                        group["group_overrides"].setdefault("tools", played.task.tools)
+                    rollout = await running.scheduler.next_finished(missing, skip=self._done)
+                    for group in rollout.data:
+                        group["group_overrides"].setdefault("tools", rollout.task.tools)
                         self._groups.append(group)
-                    running.runtime.dispatcher.forget([played.id])
-                    (batch.groups if played.data else batch.dropped).append(played)
-                    if played.data:
-                        self._done.add(played.id)
+                    running.runtime.dispatcher.forget([rollout.id])
+                    (batch.groups if rollout.data else batch.dropped).append(rollout)
+                    if rollout.data:
+                        self._done.add(rollout.id)
                         advance()
                     if len(batch.groups) == self.config.rollout.groups_per_step:
                         await self._record(running, batch)
@@ -68,7 +68,7 @@ class Processing(Job):
         return f"{len(self._done)} groups are in groups.jsonl.{short}\n{export.summary()}"
 
     async def _record(self, running: Running, batch: Batch) -> None:
-        """A step here is the count of groups so far."""
+        """Logs metrics, using the number of groups written so far as the step."""
         metrics = await running.env_metrics() | batch_metrics(batch, running.env_names)
         metrics["step"] = len(self._done)
         await running.record(metrics, batch)

@@ -24,14 +24,14 @@ class RunApiSource:
         self._batches, self._max_staleness, self._timeout = batches, max_staleness, timeout
 
     async def next_batch(self, version: int) -> Batch:
-        """`version` is that of the weights that will train on it."""
+        """Waits for a batch to train on. `version` is the trainer's current policy version."""
         batch = Batch()
         while not batch.groups:
             try:
                 groups = await asyncio.wait_for(self._batches.next_batch(), self._timeout)
             except TimeoutError:
                 limit = f"{self._timeout:g} s (rollout.episode_timeout)"
-                raise RunError(f"the run-api had no whole batch for {limit}") from None
+                raise RunError(f"the run-api had no complete batch for {limit}") from None
             for group in groups:
                 marks = group.get("group_overrides", {})
                 if marks.get(PLACEHOLDER) or "inference_logprobs" not in group:
@@ -44,13 +44,13 @@ class RunApiSource:
                 name = f"step-{version + 1}-{len(batch.groups) + len(batch.dropped)}"
                 sent_as = {"sent_as": marks["group_id"]} if "group_id" in marks else {}
                 group["group_overrides"] = marks | sent_as | {"group_id": name}
-                played = RolloutGroup(name, Task(None), [group], episodes_of(group))
-                (batch.dropped if self._too_old(played, version) else batch.groups).append(played)
+                rollout = RolloutGroup(name, Task(None), [group], episodes_of(group))
+                (batch.dropped if self._too_old(rollout, version) else batch.groups).append(rollout)
         return batch
 
-    def _too_old(self, played: RolloutGroup, version: int) -> bool:
-        """A later version than the trainer's is from steps that a resumed run has forgotten."""
-        sampled_by = (episode.oldest_version for episode in played.scored)
+    def _too_old(self, rollout: RolloutGroup, version: int) -> bool:
+        """Also rejects versions newer than the trainer's: a resume undid their steps."""
+        sampled_by = (episode.oldest_version for episode in rollout.scored)
         return any(not 0 <= version - v <= self._max_staleness for v in sampled_by if v is not None)
 
 

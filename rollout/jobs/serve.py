@@ -1,4 +1,4 @@
-"""The `serve` job: feed scored groups to an Atropos run-api, whose trainer is somebody else's."""
+"""The `serve` job: send scored groups to an Atropos run-api, for an external trainer."""
 
 import asyncio
 import logging
@@ -70,38 +70,38 @@ class Serving(Job):
         step, batch = (await feeder.status())["current_step"], Batch()
         while step < last_step:
             status = await feeder.status()
-            room = feeder.room(status, settings.max_batches_offpolicy)
+            capacity = feeder.capacity(status, settings.max_batches_offpolicy)
             if status["current_step"] > step:
                 await self._record(running, batch, step, status["current_step"], last_step)
                 step, batch = status["current_step"], Batch()
-            elif played := await self._next(running, room):
-                (batch.groups if await self._send(played) else batch.dropped).append(played)
-                running.runtime.dispatcher.forget([played.id])
+            elif rollout := await self._next(running, capacity):
+                (batch.groups if await self._send(rollout) else batch.dropped).append(rollout)
+                running.runtime.dispatcher.forget([rollout.id])
             else:
                 await asyncio.sleep(POLL_SECONDS)
 
-    async def _next(self, running: Running, room: float) -> RolloutGroup | None:
-        """None while the queue is full, or the environments have no item."""
-        wanted = int(min(room, self.config.rollout.max_episodes))
+    async def _next(self, running: Running, capacity: float) -> RolloutGroup | None:
+        """Returns the next finished group, or None if the queue is full or no item is available."""
+        wanted = int(min(capacity, self.config.rollout.max_episodes))
         try:
-            return await running.scheduler.next_to_end(wanted, self._sent) if wanted else None
+            return await running.scheduler.next_finished(wanted, self._sent) if wanted else None
         except OutOfTasks:
             return None
 
-    async def _send(self, played: RolloutGroup) -> bool:
-        distinct = self.feed.sources[played.task.env].env.config.ensure_scores_are_not_same
+    async def _send(self, rollout: RolloutGroup) -> bool:
+        distinct = self.feed.sources[rollout.task.env].env.config.ensure_scores_are_not_same
         sent = False
-        for group in played.data:
+        for group in rollout.data:
             uniform = distinct and len(set(group["scores"])) == 1
             reason = "their scores were all alike" if uniform else None
-            if reason := reason or await self._feeders[played.task.env].send(group):
+            if reason := reason or await self._feeders[rollout.task.env].send(group):
                 if not self._unsent[reason] and not uniform:
                     log.warning(f"A group was not sent: {reason}")
                 self._unsent[reason] += 1
             sent |= not reason
         if sent:
-            self._sent.add(played.id)
-            self._sent_log.append({"group_id": played.id})
+            self._sent.add(rollout.id)
+            self._sent_log.append({"group_id": rollout.id})
         return sent
 
     async def _record(

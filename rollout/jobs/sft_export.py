@@ -24,7 +24,7 @@ class SftExport:
 
     def rows(self, groups: Iterable[Group]) -> Iterator[dict[str, Any]]:
         for group in groups:
-            marks, room = group["group_overrides"], self._config.best_per_group
+            marks, limit = group["group_overrides"], self._config.best_per_group
             bar = self._config.min_reward
             bar = self._success_rewards[marks["env"]] if bar is None else bar
             kept = 0
@@ -32,7 +32,7 @@ class SftExport:
                 part = marks.get("success_part") if self._config.min_reward is None else None
                 deciding = episode.reward_parts.get(part, -math.inf) if part else episode.reward
                 fault = self._fault(episode, deciding, bar)
-                if fault or kept == room:
+                if fault or kept == limit:
                     self._left_out[fault or "beyond process.best_per_group"] += 1
                     continue
                 rows = [self._row(s.messages, episode.reward, marks) for s in episode.sequences]
@@ -41,7 +41,7 @@ class SftExport:
                 yield from new_rows
 
     def summary(self) -> str:
-        """Of the rows that have been taken."""
+        """Describes the rows that have been exported so far."""
         reasons = ", ".join(f"{count} {reason}" for reason, count in self._left_out.most_common())
         left_out = f" Left out: {reasons}." if reasons else ""
         return f"{len(self._seen)} conversations are in sft.jsonl.{left_out}"
@@ -69,7 +69,7 @@ class SftExport:
         }
 
     def _is_new(self, row: Mapping[str, Any]) -> bool:
-        """Ids of calls are random, so they do not tell conversations apart."""
+        """Detects duplicate conversations. Tool-call ids are random, so they are ignored."""
         said = [
             (m["role"], m["content"], [call["function"] for call in m.get("tool_calls", ())])
             for m in row["messages"]

@@ -1,4 +1,4 @@
-"""Lets a job take SIGTERM at a moment of its own choosing. A second one stops it at once."""
+"""Lets a job handle SIGTERM at a safe point. A second SIGTERM stops it at once."""
 
 import asyncio
 import logging
@@ -35,8 +35,8 @@ class Termination:
         finally:
             signal.signal(signal.SIGTERM, before)
 
-    async def cuts_short(self, work: Coroutine[Any, Any, T]) -> T:
-        """Raises Terminated, in place of the result, once SIGTERM has come."""
+    async def interruptible(self, work: Coroutine[Any, Any, T]) -> T:
+        """Awaits `work`, but cancels it and raises Terminated if SIGTERM arrives."""
         if self._asked.done():
             work.close()
             raise Terminated

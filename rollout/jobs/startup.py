@@ -1,4 +1,4 @@
-"""Brings a runtime to where it can work. The trainer warms up while the engines start."""
+"""Starts a runtime's actors. The trainer warms up while the engines start."""
 
 import logging
 from functools import partial
@@ -36,7 +36,7 @@ async def _restore(
     trainer: Any,
     version: int,
 ) -> None:
-    """From the newest checkpoint, and then through the stored groups of the steps after it."""
+    """Loads the newest checkpoint, and replays the stored batches of the steps after it."""
     assert model
     saved = folder.progress()[0]
     if folder.checkpoint:

@@ -39,7 +39,7 @@ class Training(Job):
             )
         if config.engine.backend == "remote":
             raise ConfigError(
-                "the trainer cannot send its weights to a server outside the cluster. Train with "
+                "the trainer cannot send its weights to an external server. Train with "
                 "engine=vllm, or feed that server's own trainer with `rollout serve engine=remote`"
             )
 
@@ -76,10 +76,10 @@ class Training(Job):
         first, last = evaluations[0], evaluations[-1]
         is_trained_on = last.get(ON_TRAINING_TASKS) or self.feed.evaluates_on_training_tasks
         title = "Success on training tasks" if is_trained_on else "Held-out success"
-        words = f"{title}: {first['eval/success']:.3f} before, {last['eval/success']:.3f} after."
+        summary = f"{title}: {first['eval/success']:.3f} before, {last['eval/success']:.3f} after."
         if self.config.eval.keep_best and BEST_STEP in last:
-            words += f" The best is checkpoints/step-{last[BEST_STEP]}."
-        return words
+            summary += f" The best is checkpoints/step-{last[BEST_STEP]}."
+        return summary
 
     async def _train(self) -> None:
         config, steps, done = self.config, self.config.train.steps, self._trainer.version
@@ -95,8 +95,8 @@ class Training(Job):
                     metrics = await self._evaluate(step) | metrics
                 await self._record(metrics, batch)
                 self._learning.observe(metrics, len(batch.groups))
-                leaving = self._running.runtime.trainer_is_draining()
-                if step % config.train.checkpoint_every == 0 or leaving or self._best.step == step:
+                draining = self._running.runtime.trainer_is_draining()
+                if step % config.train.checkpoint_every == 0 or draining or self._best.step == step:
                     await self._checkpoint()
                 advance()
         await self._checkpoint()
@@ -105,7 +105,7 @@ class Training(Job):
         metrics: Metrics = {"step": step, "time/started": time.time()}
         with _timed(metrics, "time/step"):
             with _timed(metrics, "time/rollout"):
-                batch = await self._termination.cuts_short(self._next_batch(step))
+                batch = await self._termination.interruptible(self._next_batch(step))
             with _timed(metrics, "time/train"):
                 # Stored first, since a trainer that restarts takes its steps again from them.
                 self.folder.add_groups(step, batch.data)
@@ -127,13 +127,13 @@ class Training(Job):
         return await self._running.scheduler.next_batch(steps_ahead, resamples)
 
     async def _evaluate(self, step: int) -> Metrics:
-        """SIGTERM skips it, but for the first and the last, which every run has."""
+        """Runs an evaluation. SIGTERM cancels it, unless it is the run's first or last."""
         timing: Metrics = {}
         metrics: Metrics = {}
         work = evaluate(self._running, self.feed, self.config.rollout.max_episodes, step)
         needed = step in (0, self.config.train.steps)
         with _timed(timing, "time/eval"), suppress(Terminated):
-            metrics = await (work if needed else self._termination.cuts_short(work))
+            metrics = await (work if needed else self._termination.interruptible(work))
             if self.config.eval.keep_best:
                 metrics |= self._best.observe(step, metrics)
         return metrics and metrics | timing
@@ -148,15 +148,15 @@ class Training(Job):
             await self._trainer.save_checkpoint(path)
 
     async def _record(self, metrics: Metrics, batch: Batch | None = None) -> None:
-        """Commits the step."""
-        batch = batch or Batch()
-        metrics = await self._running.record(metrics | self._running.scheduler.accounts(), batch)
-        self._running.runtime.dispatcher.forget(group.id for group in batch.played)
+        """Writes the step's metrics, which commits the step."""
+        batch, running = batch or Batch(), self._running
+        metrics = await running.record(metrics | running.scheduler.ledger_metrics(), batch)
+        running.runtime.dispatcher.forget(group.id for group in batch.all_groups)
         log.info(step_line(metrics, self.config.train.steps))
 
 
 def _check_logprob_gap(metrics: Metrics, limit: float) -> None:
-    """Only fresh samples are judged, since stale ones are meant to differ."""
+    """Stops the run if on-policy logprobs disagree. Those of stale samples are meant to differ."""
     gap = metrics["logprob/mismatch_mean"]
     if metrics.get("staleness/max") == 0 and not gap <= limit:
         raise RunError(

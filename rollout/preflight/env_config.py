@@ -90,7 +90,7 @@ def _check_agent_settings(env_config: Any, prefix: str, config: Config, trains: 
     if env_config.extra_body and config.engine.backend != "openai":
         raise ConfigError(
             f"{prefix}extra_body sets {', '.join(env_config.extra_body)}, but only engine=openai "
-            f"takes it: the others sample from the model's whole distribution. Set {prefix}"
+            f"takes it: the others sample from the model's full distribution. Set {prefix}"
             "extra_body=null; options of the chat template go in model.template_kwargs"
         )
     for key, value in (env_config.sandbox_settings or {}).items():

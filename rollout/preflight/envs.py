@@ -42,7 +42,7 @@ class RunEnvs:
         self.plans: tuple[EnvPlan, ...] = ()
 
     async def set_up(self, only_shipped: bool) -> None:
-        """Goes on where it stopped. Shipped environments need no tokenizer, so they need not wait
+        """Resumes where it stopped. Shipped environments need no tokenizer, so they need not wait
         for the model, and a mistake in their data is refused seconds sooner.
         """
         for name, (source, weight) in list(self._sources.items())[len(self._members) :]:
@@ -51,16 +51,16 @@ class RunEnvs:
             with waiting_for(lambda: "an environment to set up and read its data"):
                 self.plans += (await self._set_up(name, source, weight),)
 
-    def fit_to(self, model: Model | None, room: int | None) -> str:
+    def fit_to(self, model: Model | None, window: int | None) -> str:
         """Returns the parser that the environments share."""
         parsers = set()
         for member, plan in zip(self._members, self.plans, strict=True):
-            if not (model and room and is_agent_env(member.env)):
+            if not (model and window and is_agent_env(member.env)):
                 continue
             settings, tools = member.env.config, self._tools[member.name]
-            _check_opening(model, settings.system_prompt, tools, room)
+            _check_opening(model, settings.system_prompt, tools, window)
             if isinstance(member.env, PromptEnv):
-                _check_prompts(member.env, model, tools, room)
+                _check_prompts(member.env, model, tools, window)
                 if self._config.model.scratch:
                     log.warning("This run trains the quickstart's toy model. Give it model=NAME.")
             if tools or plan.has_own_agent:
@@ -117,7 +117,7 @@ class RunEnvs:
                 raise ConfigError(f"env: {error}") from error
 
 
-def _check_prompts(env: PromptEnv, model: Model, tools: Tools, room: int) -> None:
+def _check_prompts(env: PromptEnv, model: Model, tools: Tools, window: int) -> None:
     """The longest must render. Those that do not fit would lose their episodes."""
     items = sorted((*env.items, *env.eval_set_items), key=lambda item: -len(str(item.prompt)))
     too_long = []
@@ -126,14 +126,14 @@ def _check_prompts(env: PromptEnv, model: Model, tools: Tools, room: int) -> Non
             length = len(model.bridge.start(env.opening_messages(item), tools))
         except TemplateError as error:
             raise ConfigError(f"task {item.name}: {unusable_template(error)}") from error
-        if length >= room:
+        if length >= window:
             too_long.append(item.name)
     if not too_long:
         return
     count = f"{'at least ' * (len(too_long) == LONGEST_PROMPTS_CHECKED)}{len(too_long)}"
     problem = (
         f"{count} of {len(items):,} prompts, such as that of {too_long[0]}, leave no room for a "
-        f"reply in a context window of {room}. Raise engine.context_length, or shorten them"
+        f"reply in a context window of {window}. Raise engine.context_length, or shorten them"
     )
     if len(too_long) == len(items):
         raise ConfigError(problem)

@@ -1,4 +1,4 @@
-"""Settles the address, model name and key of a server outside the cluster."""
+"""Resolves the address, model name and key of an external server."""
 
 from urllib.parse import urlsplit
 

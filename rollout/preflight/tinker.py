@@ -1,4 +1,4 @@
-"""Settles Tinker's model name and key, and refuses what it cannot do."""
+"""Resolves Tinker's model name and key, and refuses settings that it does not support."""
 
 import os
 

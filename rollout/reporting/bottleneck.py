@@ -17,7 +17,7 @@ IDLE_BELOW = 0.5
 
 
 def bottleneck(metrics: Sequence[Mapping[str, Any]], config: Mapping[str, Any]) -> str | None:
-    """One sentence, from the newest lines of metrics.jsonl and the values of config.yaml.
+    """Names the bottleneck in one sentence, from the latest metrics and the run's config.
 
     None when the lines hold no times.
     """
@@ -122,7 +122,7 @@ def _waits_for_stragglers(run: _Run) -> bool:
 def _in_episodes(run: _Run, subject: str) -> str | None:
     shares = run.shares("wait", STAGES)
     if not any(share for stage, share in shares.items() if stage != "queue"):
-        return None  # An environment that plays its own episodes has only its queue timed.
+        return None  # An environment that runs its own episodes has only its queue timed.
     stage = max(shares, key=shares.__getitem__)
     where, remedy = _relief(run, stage)
     return f"{subject} spend {shares[stage]:.0%} of their time {where}: {remedy}."
@@ -131,7 +131,7 @@ def _in_episodes(run: _Run, subject: str) -> str | None:
 def _relief(run: _Run, stage: str) -> tuple[str, str]:
     match stage:
         case "queue":
-            return "waiting for room in a pool", f"{run.doubled('sandbox.max_per_node')} makes more"
+            return "waiting for a free sandbox", f"{run.doubled('sandbox.max_per_node')} makes more"
         case "sandbox":
             warm = run.doubled("sandbox.warm", run.setting("rollout.group_size", 1))
             return "waiting for a sandbox to start", f"{warm} keeps more of them ready"
@@ -155,14 +155,14 @@ def _relief(run: _Run, stage: str) -> tuple[str, str]:
 
 
 def _more_at_once(run: _Run) -> str:
-    """Latency that no hardware of the run's can cut is hidden by playing more episodes."""
+    """Suggests more concurrent episodes, which hide latency that more hardware cannot cut."""
     batch = run.setting("rollout.group_size", 1) * run.setting("rollout.groups_per_step", 1)
     batches = run.setting("train.max_staleness", 0) + 1
     trains = any("time/train" in line for line in run.lines)
     if trains and batch * batches <= run.setting("rollout.max_episodes", 0):
-        return f"`train.max_staleness={batches}` plays another batch meanwhile"
+        return f"`train.max_staleness={batches}` runs another batch meanwhile"
     if not trains and all("eval/episodes" in line for line in run.lines):
         if workers := run.setting("env.max_eval_workers"):
-            return f"`env.max_eval_workers={2 * workers}` plays more of them at once"
-        return "a higher `env.max_eval_workers` plays more of them at once"
-    return f"{run.doubled('rollout.max_episodes')} plays more of them at once"
+            return f"`env.max_eval_workers={2 * workers}` runs more of them at once"
+        return "a higher `env.max_eval_workers` runs more of them at once"
+    return f"{run.doubled('rollout.max_episodes')} runs more of them at once"

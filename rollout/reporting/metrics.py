@@ -14,14 +14,14 @@ Metrics = dict[str, float]
 
 
 def batch_metrics(batch: Batch, env_names: Sequence[str] = ()) -> Metrics:
-    played = batch.played
-    stages = Counter(lost.stage for group in played for lost in group.lost)
+    groups = batch.all_groups
+    stages = Counter(lost.stage for group in groups for lost in group.lost)
     episodes = [episode for group in batch.groups for episode in group.scored]
     metrics: Metrics = {
         "episodes/scored": len(episodes),
         "episodes/lost": stages.total(),
         **{f"episodes/lost_{stage}": count for stage, count in stages.items()},
-        "episodes/retried": sum(group.retries for group in played),
+        "episodes/retried": sum(group.retries for group in groups),
         "episodes/resumed": sum(episode.resumed for episode in episodes),
         "episodes/truncated": sum(episode.truncated for episode in episodes),
         "episodes/cut_off": sum(episode.cut_off for episode in episodes),
@@ -56,7 +56,7 @@ def _parts(episodes: Sequence[Scored]) -> Metrics:
 
 
 def _entropy(episodes: Sequence[Scored]) -> Metrics:
-    """Tokens come from the whole distribution, so their mean surprise estimates it."""
+    """Estimates entropy as the mean negative logprob, since sampling is from all tokens."""
     rows = [sequence.logprobs for episode in episodes for sequence in episode.sequences]
     unsampled = sum(row.count(NO_LOGPROB) for row in rows)
     sampled = sum(map(len, rows)) - unsampled
@@ -65,7 +65,7 @@ def _entropy(episodes: Sequence[Scored]) -> Metrics:
 
 
 def staleness_metrics(batch: Batch, version: int) -> Metrics:
-    """`version` is that of the weights that train on the batch. Outside groups may have none."""
+    """Measures staleness against the trainer's `version`. External groups may have no versions."""
     known = [e.oldest_version for group in batch.groups for e in group.scored]
     oldest = min((v for v in known if v is not None), default=None)
     return {} if oldest is None else {"staleness/max": version - oldest}

@@ -1,6 +1,6 @@
 """What a run folder holds of each training step: its groups, evaluation and checkpoint.
 
-A checkpoint appears whole or not at all. Nothing that it makes needless goes before it has.
+A checkpoint is written atomically. What it supersedes is deleted only afterwards.
 """
 
 import json
@@ -69,7 +69,7 @@ class SavedSteps:
         return steps[max(steps)] if steps else None
 
     def record(self) -> Record:
-        """The newest checkpoint's."""
+        """Returns the newest checkpoint's record."""
         newest = self.newest
         return Record(**json.loads((newest / RECORD).read_text())) if newest else Record()
 
@@ -79,7 +79,7 @@ class SavedSteps:
     def evaluation(self, step: int) -> ResultLog:
         return ResultLog(self._folder / "evals" / f"step-{step}.jsonl")
 
-    def has_whole_batch(self, step: int) -> bool:
+    def has_complete_batch(self, step: int) -> bool:
         path = self.groups(step).path
         if step <= self._last_trimmed() or not path.exists():
             return False

@@ -1,4 +1,4 @@
-"""What this machine's disk can refuse a run: a folder that is in use, and room."""
+"""Reports two problems of the local disk: a folder that is in use, and a lack of space."""
 
 import errno
 import fcntl
@@ -11,7 +11,7 @@ from pathlib import Path
 from rollout.errors import ConfigError, RunError
 
 LOCK = ".lock"
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 _NEARLY_NOTHING_BYTES = 2**16
 
 
@@ -37,7 +37,7 @@ def naming_a_full_disk(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno not in _NO_ROOM:
+        if error.errno not in _DISK_FULL:
             raise
         raise _full(f"the disk is full, so {error.filename or folder} was not written") from error
 
@@ -49,11 +49,11 @@ def naming_the_trainers_full_disk(folder: Path) -> Iterator[None]:
         yield
     except Exception as error:
         failed = f"so no checkpoint was written to {folder}"
-        own = isinstance(error, OSError) and error.errno in _NO_ROOM
+        own = isinstance(error, OSError) and error.errno in _DISK_FULL
         if own or shutil.disk_usage(folder).free < _NEARLY_NOTHING_BYTES:
             raise _full(f"the disk is full, {failed}") from error
         text = f"{error} {getattr(error, 'details', '')}"
-        if any(os.strerror(number) in text for number in _NO_ROOM):
+        if any(os.strerror(number) in text for number in _DISK_FULL):
             raise _full(f"the disk is full, here or on a trainer's node, {failed}") from error
         raise
 

@@ -32,17 +32,17 @@ class Run:
 
     @property
     def metrics(self) -> list[Json]:
-        """One for each step."""
+        """Returns the metrics of each step."""
         return ResultLog(self.path / "metrics.jsonl").read()
 
     @property
     def checkpoint(self) -> Path | None:
-        """The newest one. It can be given as `model`, and its `model/` opens in transformers."""
+        """The newest checkpoint. It can be given as `model`; its `model/` opens in transformers."""
         return SavedSteps(self.path).newest
 
     @property
     def best_checkpoint(self) -> Path | None:
-        """None without `eval.keep_best`."""
+        """The checkpoint with the best evaluation, or None without `eval.keep_best`."""
         steps = [
             metrics["eval/best_step"] for metrics in self.metrics if "eval/best_step" in metrics
         ]

@@ -1,6 +1,6 @@
 """The run folder.
 
-A file or checkpoint appears whole or not at all. A step is committed by its line in metrics.jsonl.
+A file or checkpoint is written atomically. A step is committed by its line in metrics.jsonl.
 Resuming keeps the committed steps after the newest checkpoint, which the trainer takes again from
 their stored groups.
 """
@@ -95,7 +95,7 @@ class RunFolder:
 
     @property
     def checkpoint(self) -> Path | None:
-        """The newest one."""
+        """The newest checkpoint, if there is one."""
         return self._steps.newest
 
     def progress(self) -> tuple[int, int]:
@@ -117,7 +117,7 @@ class RunFolder:
 
     @contextmanager
     def opened(self) -> Iterator[None]:
-        """Around all that a job does. A URL is leased and fetched first, and up to date after."""
+        """Wraps a job. A remote folder is leased and fetched first, and synced afterwards."""
         if self._is_open:
             yield
             return
@@ -178,7 +178,7 @@ class RunFolder:
         return self._steps.groups(step).read()
 
     def add_groups(self, step: int, groups: Iterable[Mapping[str, Any]]) -> None:
-        """The whole batch, which a resumed run may have to train on again."""
+        """Stores the complete batch, which a resumed run may have to train on again."""
         with self._changing():
             self._steps.groups(step).replace(groups)
 
@@ -256,7 +256,7 @@ class RunFolder:
         last = self.progress()[0] if self.checkpoint else -1
         for metrics in self._metrics if self.job == "train" else ():
             if (step := metrics["step"]) == last + 1 and (
-                step == 0 or ("data/position" in metrics and self._steps.has_whole_batch(step))
+                step == 0 or ("data/position" in metrics and self._steps.has_complete_batch(step))
             ):
                 last = step
         return last

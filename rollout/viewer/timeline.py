@@ -44,9 +44,9 @@ def timeline(run: Run, step: float) -> dict[str, Any]:
 def _around(
     run: Run, shown: Sequence[Metrics], steps: Sequence[Metrics]
 ) -> tuple[Iterable[dict[str, Any]], list[dict[str, Any]]]:
-    """Stale episodes are played during earlier steps, whose phases then belong in the picture.
+    """Stale episodes run during earlier steps, whose phases then belong in the picture.
 
-    So do the episodes of later steps that were under way.
+    So do the episodes of later steps that were in flight.
     """
     if not (own := [phase for line in shown for phase in _phases(line)]):
         return [], []

@@ -54,8 +54,8 @@ async def test_batches_come_oldest_first_and_make_room(sides):
     feeder, trainer = sides
     groups = [group(name, [0, 1, 0, 1]) for name in "abc"]
     assert [await feeder.send(each) for each in groups] == [None] * 3
-    assert feeder.room(await feeder.status(), 3) == 0
-    waiting = asyncio.create_task(feeder.wait_for_room(3))
+    assert feeder.capacity(await feeder.status(), 3) == 0
+    waiting = asyncio.create_task(feeder.wait_for_capacity(3))
     assert [await trainer.next_batch() for _ in groups] == [[g | {"env_id": 0}] for g in groups]
     assert (await waiting)["current_step"] == 3
 

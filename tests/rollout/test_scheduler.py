@@ -95,7 +95,7 @@ async def test_the_ledger_accounts_for_every_episode_across_a_resume():
 
     scheduler = scheduler_of(play)
     await scheduler.next_batch(steps_ahead=1, resamples=1)
-    accounts = scheduler.accounts()
+    accounts = scheduler.ledger_metrics()
     counts = {"admitted": 12, "trained": 4, "filtered": 2, "lost": 2, "pending": 4}
     assert accounts == {f"ledger/{key}": n for key, n in counts.items()} | {"data/position": 4}
     assert Ledger.after(accounts) == Ledger(admitted=8, trained=4, filtered=2, lost=2)
@@ -200,9 +200,9 @@ async def test_groups_can_be_taken_as_they_end_without_those_done_before():
         return scored()
 
     scheduler = scheduler_of(play)
-    assert (await scheduler.next_to_end(2, skip={"group-1"})).id == "group-2"
+    assert (await scheduler.next_finished(2, skip={"group-1"})).id == "group-2"
     slow.set()
-    assert (await scheduler.next_to_end(1)).id == "group-0"
+    assert (await scheduler.next_finished(1)).id == "group-0"
 
 
 async def test_a_mix_keeps_its_weights_in_every_batch_and_outlasts_an_empty_member():

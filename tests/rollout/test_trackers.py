@@ -157,7 +157,7 @@ def test_trackers_that_cannot_write_end_no_run(tmp_path, caplog):
     with running(tmp_path, "tracking=mlflow", "tracking.tensorboard=true") as commit:
         commit(0, 1, 2)
     for name in ("TensorBoard", "MLflow"):
-        assert caplog.text.count(f"{name} failed, and the run goes on: FileExistsError") == 1
+        assert caplog.text.count(f"{name} failed, and the run continues: FileExistsError") == 1
         assert f"{name} is not up to date" in caplog.text
 
 

@@ -123,7 +123,7 @@ def _judge_evaluation(metrics: dict[str, float] | None, progress: Progress | Non
     if metrics and not metrics["eval/episodes"]:
         raise RunFailed("every episode was lost, so there is no score")
     if metrics and metrics["eval/lost"]:
-        again = " The same command plays them again." if progress else ""
+        again = " The same command reruns them." if progress else ""
         logger.warning(
             "%d episodes were lost, and are not in the score.%s", metrics["eval/lost"], again
         )

@@ -1,4 +1,4 @@
-"""Plays episodes in this process, on `env.server` and this process's own sandboxes.
+"""Runs episodes in this process, on `env.server` and this process's own sandboxes.
 
 An episode's sandbox is released however it ends. A lost episode is left out of its group.
 """
@@ -43,13 +43,13 @@ class EpisodeTally:
 
     def __init__(self) -> None:
         self.lost = 0
-        self.last_loss: Lost | None = None
+        self.last_failure: Lost | None = None
         self._counts: Counter[str] = Counter()
         self._tool_errors: list[str] = []
         self._traced: set[str] = set()
 
-    def note_loss(self, lost: Lost) -> None:
-        self.lost, self.last_loss = self.lost + 1, lost
+    def note_failure(self, lost: Lost) -> None:
+        self.lost, self.last_failure = self.lost + 1, lost
         self._counts["lost"] += 1
         # One traceback for each stage that runs the environment's own code.
         trace = lost.stage in {"agent", "reward"} - self._traced
@@ -92,7 +92,7 @@ async def check_back_end(config: SandboxConfig) -> None:
         await pool.close()
 
 
-async def play_episode(env: Any, task: Task, scorer: Scorer = score) -> Outcome:
+async def run_episode(env: Any, task: Task, scorer: Scorer = score) -> Outcome:
     task_id = uuid.uuid4().hex
     workspaces.set_spec(task_id, task.sandbox)
     workspace = workspaces.get(task_id)
@@ -110,7 +110,7 @@ async def play_episode(env: Any, task: Task, scorer: Scorer = score) -> Outcome:
             await asyncio.shield(workspace.close())
     if isinstance(reward, Lost):
         reward = replace(reward, item=task.describe())
-        env.episode_tally.note_loss(reward)
+        env.episode_tally.note_failure(reward)
         return reward
     scored = Scored.of(result, reward, task.temperature)
     _last_scored.set(scored)
@@ -151,18 +151,18 @@ async def collect_group(env: Any, item: Any) -> tuple[Group | None, list[Any]]:
             episode, backlog = await env.collect_trajectory(item)
             return episode, backlog, _last_scored.get()
         except Exception as error:
-            env.episode_tally.note_loss(failure_of(error))
+            env.episode_tally.note_failure(failure_of(error))
             return None, [], None
 
-    playing = [asyncio.create_task(collect()) for _ in range(env.config.group_size)]
+    running = [asyncio.create_task(collect()) for _ in range(env.config.group_size)]
     try:
-        results = await asyncio.gather(*playing)
+        results = await asyncio.gather(*running)
     finally:
-        await cancel(playing)
-    played = [(episode, scored) for episode, _, scored in results if episode is not None]
-    episodes = [episode for episode, _ in played]
-    if played and getattr(env, "compute_group_reward", None) is not None:
-        episodes = await _with_group_rewards(env, item, played)
+        await cancel(running)
+    finished = [(episode, scored) for episode, _, scored in results if episode is not None]
+    episodes = [episode for episode, _ in finished]
+    if finished and getattr(env, "compute_group_reward", None) is not None:
+        episodes = await _with_group_rewards(env, item, finished)
     backlog = [later for _, items, _ in results for later in items]
     return (_joined(episodes, env.config.agent_temperature) if episodes else None), backlog
 
@@ -175,19 +175,19 @@ async def cancel(tasks: Sequence[asyncio.Task[Any]]) -> None:
 
 
 async def _with_group_rewards(
-    env: Any, item: Any, played: Sequence[tuple[dict[str, Any], Scored | None]]
+    env: Any, item: Any, finished: Sequence[tuple[dict[str, Any], Scored | None]]
 ) -> list[dict[str, Any]]:
     """No episodes if the group's reward fails, since their own are not the ones to train on."""
     before = [
         replace(scored, reward=episode["scores"])
         if scored
         else episodes_of(_joined([episode], env.config.agent_temperature))[0]
-        for episode, scored in played
+        for episode, scored in finished
     ]
     rewards = await score_group(env, item, before)
     if isinstance(rewards, Lost):
-        for _ in played:
-            env.episode_tally.note_loss(rewards)
+        for _ in finished:
+            env.episode_tally.note_failure(rewards)
         return []
 
     def marked(row: dict[str, Any], scored: Scored) -> dict[str, Any]:
@@ -196,7 +196,7 @@ async def _with_group_rewards(
         return row | {"scores": scored.reward, "overrides": overrides, EARLIER_SEQUENCES: earlier}
 
     after = rescored(before, rewards)
-    return [marked(episode, scored) for (episode, _), scored in zip(played, after, strict=True)]
+    return [marked(episode, scored) for (episode, _), scored in zip(finished, after, strict=True)]
 
 
 def _joined(episodes: Sequence[dict[str, Any]], temperature: float) -> Group:

@@ -46,7 +46,7 @@ async def evaluate_items(env: Any, resume: bool) -> dict[str, float]:
         log.replace([])
     slots = asyncio.Semaphore(config.max_eval_workers)
 
-    async def play(task: Task) -> Outcome:
+    async def run_episode(task: Task) -> Outcome:
         async with slots:
             outcome = await env.play_episode(task)
         if not isinstance(outcome, Lost):
@@ -55,7 +55,7 @@ async def evaluate_items(env: Any, resume: bool) -> dict[str, float]:
         return outcome
 
     try:
-        samples = await run_samples(tasks, config.eval_attempts, play, log)
+        samples = await run_samples(tasks, config.eval_attempts, run_episode, log)
     except OtherTasks as error:
         raise InputError(str(error)) from None
     scored = [sample for sample in samples if not sample["lost"]]

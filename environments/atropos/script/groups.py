@@ -26,7 +26,7 @@ async def collect(env: Any, item: Any) -> tuple[Any, list[Any]]:
         collected = await env.postprocess_histories(collected) if collected else None
     except Exception as error:
         collected = None
-        env.episode_tally.note_loss(failure_of(error))
+        env.episode_tally.note_failure(failure_of(error))
     seconds = time.monotonic() - started
     env.task_duration.append(seconds)
     (env.succeeded_task_duration if collected else env.failed_task_duration).append(seconds)

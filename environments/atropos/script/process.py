@@ -55,7 +55,7 @@ class Processing:
         self._fingerprint = ""
 
     async def run(self) -> bool:
-        """False if items were lost that a resumed run could still play."""
+        """Returns False if items were lost that a resumed run could retry."""
         env = self._env
         self._resume()
         env.group_sink = self._write
@@ -69,8 +69,8 @@ class Processing:
             if not env.curr_step:
                 self._log.path.unlink(missing_ok=True)
         if self._should_give_up() or (self._fruitless and not env.curr_step):
-            loss = env.episode_tally.last_loss if self._lost_lately() else None
-            why = f"The last loss: {loss.cause}" if loss else "The environment dropped them all"
+            lost = env.episode_tally.last_failure if self._lost_lately() else None
+            why = f"The last failure: {lost.cause}" if lost else "The environment dropped them all"
             raise RunFailed(f"{self._fruitless} items in a row gave no group. {why}")
         if not env.curr_step:
             raise InputError("there is nothing to process: no items, or total_steps is 0")
@@ -81,7 +81,7 @@ class Processing:
             "%s holds %d groups. To read them, open %s", self._log.path, env.curr_step, page
         )
         if missing := self._lost_items if env.curr_step < self._wanted else 0:
-            logger.warning("%d items were lost. The same command plays them again.", missing)
+            logger.warning("%d items were lost. The same command reruns them.", missing)
         return not missing
 
     def _resume(self) -> None:
@@ -107,7 +107,7 @@ class Processing:
             logger.info("Resuming %s after %d groups", self._log.path, len(draws))
 
     async def _start_more(self) -> bool:
-        """Whether any group is under way."""
+        """Returns whether any group is in flight."""
         env = self._env
         while len(self._running) < min(worker_limit(env), self._wanted - env.curr_step):
             if self._exhausted or self._should_give_up():

@@ -58,7 +58,7 @@ class Serving:
                 if env.curr_step >= env.config.total_steps or not (needed or self._work_is_due()):
                     break
                 await self._start_more(
-                    min(needed, self._feeder.room(status, env.config.max_batches_offpolicy))
+                    min(needed, self._feeder.capacity(status, env.config.max_batches_offpolicy))
                 )
                 await self._send_finished()
             await cancel(list(self._running))
@@ -142,15 +142,15 @@ class Serving:
         try:
             await self._env.evaluate()
         except Exception:
-            logger.exception("The evaluation failed. Training goes on.")
+            logger.exception("The evaluation failed. Training continues.")
 
-    async def _start_more(self, room: float) -> None:
+    async def _start_more(self, capacity: float) -> None:
         env = self._env
         limit = env.max_num_workers = worker_limit(env)
         if self._evaluating():
             shares = {"STOP_TRAIN": 0, "LIMIT_TRAIN": env.config.eval_limit_ratio, "NONE": 1}
             limit = int(limit * shares[env.config.eval_handling.value])
-        while len(self._running) < min(limit, room):
+        while len(self._running) < min(limit, capacity):
             item = env.backlog.pop() if env.backlog else await env.get_next_item()
             if item is None:
                 return

@@ -148,5 +148,5 @@ def _check_listening(url: str) -> None:
     except (OSError, ValueError) as error:
         raise InputError(
             f"openai.base_url: nothing answers at {parts.netloc} ({error}). Start the model "
-            "server, or pass --openai.health_check false to go on without this check"
+            "server, or pass --openai.health_check false to continue without this check"
         ) from None

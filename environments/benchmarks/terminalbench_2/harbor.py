@@ -9,7 +9,7 @@ from environments.data.rows import Row
 from environments.data.text_files import InputError, read_text
 
 _MIB_PER_UNIT = {"K": 1 / 1024, "M": 1, "G": 1024}
-# Played without these, a task would not be the one that its author wrote.
+# Run without these, a task would not be the one that its author wrote.
 _UNSUPPORTED = {
     "environment": ("gpus", "tpu", "mcp_servers", "healthcheck", "allowed_hosts"),
     "agent": ("user", "network_mode"),

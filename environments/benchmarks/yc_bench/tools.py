@@ -9,7 +9,7 @@ from environments.tool_context import ToolContext
 from environments.tools import register_tool
 
 RUN_FILE = "run.json"
-"""In the sandbox, which the policy has no tool to reach. It says which run an episode plays."""
+"""In the sandbox, which the policy has no tool to reach. It names the episode's run."""
 
 _simulations: dict[str, Simulation] = {}
 

@@ -95,7 +95,7 @@ class YCBenchEvalEnv(HermesAgentBaseEnv):
     @cached_property
     def runs(self) -> list[Run]:
         config, horizons = self.config, self.installed["horizons"]
-        # The package would play its default world for a name that it does not know.
+        # The package would use its default world for a name that it does not know.
         if unknown := [preset for preset in config.presets if preset not in horizons]:
             raise InputError(f"presets: {unknown[0]!r} is not one of {', '.join(horizons)}")
         company = config.company_name, config.start_date

@@ -31,7 +31,7 @@ _prctl = ctypes.CDLL(None).prctl
 class Child:
     socket: socket.socket
     pid: asyncio.Future[int | None]
-    """None if it could not be forked."""
+    """The process id, or None if the fork failed."""
     ending: asyncio.Future[str]
     """How it ended, as in "was killed by SIGSEGV"."""
 
@@ -42,7 +42,7 @@ class Child:
 
 
 class ForkServer:
-    """The parent's end."""
+    """Controls the fork server from the parent process."""
 
     def __init__(
         self, prepare: Callable[[int], None], work: Callable[[socket.socket], None]

@@ -1,4 +1,4 @@
-"""The parent's hold on one worker."""
+"""The parent's handle on one worker."""
 
 import asyncio
 import time
@@ -24,7 +24,7 @@ class Handle(asyncio.Protocol):
         child.ending.add_done_callback(lambda _: self._finish(None))
 
     async def run(self, job: bytes, relay: Relay) -> bytes | None:
-        """None if the worker has ended."""
+        """Sends a job and returns its answer, or None if the worker has exited."""
         loop = asyncio.get_running_loop()
         if self._transport is None:
             self._transport, _ = await loop.create_unix_connection(

@@ -54,7 +54,7 @@ class Inheritance:
         self.flush()  # Or every copy would write what is in the buffers again.
 
     def flush(self) -> None:
-        """Workers are killed, so nothing else would."""
+        """Flushes inherited files, since a worker is killed and would never flush them."""
         for file in (*self._files, sys.stdout, sys.stderr):
             with suppress(OSError, ValueError, AttributeError):
                 file.flush()
@@ -64,7 +64,7 @@ class Inheritance:
         self._found, self._files = [], []
 
     def take_over(self, keep: int) -> None:
-        """In the copy. `keep` is the one socket that stays open."""
+        """Runs in the forked process. `keep` is the one socket that stays open."""
         gc.freeze()  # A collection would run the parent's finalizers, and copy every page.
         asyncio._set_running_loop(None)
         signal.set_wakeup_fd(-1)

@@ -29,7 +29,7 @@ Path = tuple[Any, ...]
 
 
 class Merge:
-    """Of one reward's changes."""
+    """Merges the changes of one reward."""
 
     def __init__(self, codec: Codec, updates: Updates, on_clash: Callable[[Path], None]) -> None:
         self._codec, self._updates, self._on_clash = codec, updates, on_clash

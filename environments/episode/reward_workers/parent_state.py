@@ -59,7 +59,7 @@ class ParentState:
         self._warned: set[str] = set()
 
     def tokens(self) -> dict[str, Any]:
-        """Of the values that a fork inherits now."""
+        """Returns the version tokens of the values that a fork would inherit now."""
         tokens = {}
         for name, value in list(vars(self._env).items()):
             with suppress(Exception):

@@ -80,7 +80,7 @@ class Pool:
         return self._server.closed
 
     async def run(self, function: Callable[..., Any], *args: Any, timeout: float | None) -> Any:
-        """`function(env, *args)`. Raises what that raised, or WorkerDied, or Overdue."""
+        """Runs `function(env, *args)` in a worker. Raises its error, WorkerDied or Overdue."""
         try:
             job = self._codec.dumps((function, args))
         except Exception as error:

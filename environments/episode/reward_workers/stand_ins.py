@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from environments.episode import workspaces
-from environments.episode.reward_workers.line import Line
+from environments.episode.reward_workers.channel import Channel
 from sandboxes.interface import SandboxError, SandboxSpec
 
 T = TypeVar("T")
@@ -15,8 +15,8 @@ T = TypeVar("T")
 class ParentsSandboxes:
     """Takes the place of `Standalone`, so that every task id leads to the parent's sandbox."""
 
-    def __init__(self, line: Line) -> None:
-        self.line = line
+    def __init__(self, channel: Channel) -> None:
+        self.channel = channel
         self.specs: dict[str, SandboxSpec] = {}
         self.overrides: dict[str, Mapping[str, Any]] = {}
 
@@ -24,25 +24,25 @@ class ParentsSandboxes:
         return _ParentsWorkspace(self, task_id)
 
     def configure(self, *settings: Any) -> None:
-        self.line.ask("configure_sandboxes", *settings)
+        self.channel.ask("configure_sandboxes", *settings)
 
     def close_all(self) -> None:
-        self.line.ask("close_sandboxes")
+        self.channel.ask("close_sandboxes")
 
 
 class _ParentsWorkspace(workspaces.Bridge):
     def __init__(self, sandboxes: ParentsSandboxes, task_id: str) -> None:
-        self._sandboxes, self._task_id, self._job = sandboxes, task_id, sandboxes.line.job
+        self._sandboxes, self._task_id, self._job = sandboxes, task_id, sandboxes.channel.job
 
     def block_on(self, use: workspaces.Use[T]) -> T:
-        return self._sandboxes.line.ask("use_workspace", *self._request(use))
+        return self._sandboxes.channel.ask("use_workspace", *self._request(use))
 
     async def _await(self, use: workspaces.Use[T]) -> T:
-        return await self._sandboxes.line.ask_async("use_workspace", *self._request(use))
+        return await self._sandboxes.channel.ask_async("use_workspace", *self._request(use))
 
     def _request(self, use: Any) -> tuple[Any, ...]:
         sandboxes, task_id = self._sandboxes, self._task_id
-        if self._job != sandboxes.line.job:
+        if self._job != sandboxes.channel.job:
             raise SandboxError("The reward that this ToolContext was made for has ended.")
         wishes = sandboxes.specs.pop(task_id, None), sandboxes.overrides.get(task_id)
         return task_id, *use(_Recorder()), *wishes
@@ -58,7 +58,7 @@ class _Recorder:
 class Remote:
     """One of the parent's model clients, or a conversation that it opened."""
 
-    line: Line
+    channel: Channel
 
     def __init__(self, key: int) -> None:
         self._key = key
@@ -72,7 +72,7 @@ class Remote:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        kind, value = self.line.ask("attribute", self._key, name)
+        kind, value = self.channel.ask("attribute", self._key, name)
         if kind == "value":
             return value
         if kind == "clients":
@@ -80,12 +80,12 @@ class Remote:
         return partial(getattr(self, f"_call_{kind}"), name)
 
     def _call_plain(self, name: str, /, *args: Any, **named: Any) -> Any:
-        return self.line.ask("call", self._key, name, args, named)
+        return self.channel.ask("call", self._key, name, args, named)
 
     async def _call_async(self, name: str, /, *args: Any, **named: Any) -> Any:
-        return await self.line.ask_async("call", self._key, name, args, named)
+        return await self.channel.ask_async("call", self._key, name, args, named)
 
     @asynccontextmanager
     async def _call_block(self, name: str, /, *_: Any, **__: Any) -> AsyncIterator["Remote"]:
         """`Models` ignores the arguments, and one of them is a whole tokenizer."""
-        yield Remote(await self.line.ask_async("enter", self._key, name))
+        yield Remote(await self.channel.ask_async("enter", self._key, name))

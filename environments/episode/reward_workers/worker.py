@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from environments.episode import workspaces
+from environments.episode.reward_workers.channel import Channel
 from environments.episode.reward_workers.inheritance import Inheritance
-from environments.episode.reward_workers.line import Line
 from environments.episode.reward_workers.origins import is_library
 from environments.episode.reward_workers.stand_ins import ParentsSandboxes, Remote
 from environments.episode.reward_workers.wire import WAY_OUT, Codec
@@ -32,22 +32,22 @@ def work(
     env: Any, inheritance: Inheritance, tokens: dict[str, Any], connection: socket.socket
 ) -> None:
     codec = Codec(inheritance.by_id)
-    Remote.line = line = Line(connection, codec)
-    workspaces.delegate(ParentsSandboxes(line))
-    state = WorkerState(env, line, tokens)
+    Remote.channel = channel = Channel(connection, codec)
+    workspaces.delegate(ParentsSandboxes(channel))
+    state = WorkerState(env, channel, tokens)
     np.random.seed()  # Or all workers would draw the same numbers. Python reseeds `random` itself.
     while True:
-        job, known = line.next_job(), len(sys.modules)
+        job, known = channel.next_job(), len(sys.modules)
         state.begin()
         answer = _answer(env, codec, job)
-        if not line.is_ours:  # The reward forked, and its child came back here too.
+        if not channel.is_ours:  # The reward forked, and its child came back here too.
             return
         signal.alarm(0)  # One that the reward left would end the next.
         changes, problems = state.end()
         inheritance.flush()
         imported = list(sys.modules)[known:] if len(sys.modules) > known else []
         done = Done(answer, changes, problems, list(filter(is_library, imported)))
-        line.finish_job(codec.dumps(done))
+        channel.finish_job(codec.dumps(done))
 
 
 def _answer(env: Any, codec: Codec, job: bytes) -> bytes:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from environments.episode.reward_workers.changes import Change, Mark, Put, Splice, diff, outline
-from environments.episode.reward_workers.line import Line
+from environments.episode.reward_workers.channel import Channel
 from environments.episode.reward_workers.origins import users_classes
 from environments.episode.reward_workers.parent_state import SMALL_BYTES, Fetched, held
 from environments.episode.reward_workers.stand_ins import Remote
@@ -35,8 +35,8 @@ class _Used:
 
 
 class WorkerState:
-    def __init__(self, env: Any, line: Line, tokens: dict[str, Any]) -> None:
-        self._env, self._line, self._codec, self._tokens = env, line, line.codec, tokens
+    def __init__(self, env: Any, channel: Channel, tokens: dict[str, Any]) -> None:
+        self._env, self._channel, self._codec, self._tokens = env, channel, channel.codec, tokens
         self._own = vars(env)
         self._inherited = dict(self._own)
         """Kept alive, since their finalizers would clean up what the parent still uses."""
@@ -132,9 +132,9 @@ class WorkerState:
         if name in self._used or name in self._private or not self._is_state(name):
             return
         with self._lock:
-            if name in self._used or not self._line.is_ours:
+            if name in self._used or not self._channel.is_ours:
                 return
-            fetched: Fetched = self._line.ask("fetch", name, self._tokens.get(name))
+            fetched: Fetched = self._channel.ask("fetch", name, self._tokens.get(name))
             self._used[name] = _Used(
                 Fetched("client"), None, None, None
             )  # Unpickling may come back.

@@ -37,7 +37,7 @@ class Reply:
 
 class Client:
     def __init__(self) -> None:
-        # Apart, so that a model's request never reuses a connection that was made unchecked.
+        # Separate, so that a model's request never reuses a connection that was made unchecked.
         self._pages = _session(socket_factory=addresses.guarded_socket)
         self._services = _session()
 

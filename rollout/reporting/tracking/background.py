@@ -103,7 +103,7 @@ class _Feeder:
                 self._is_failing = False
             except Exception as error:
                 if not self._is_failing:
-                    log.warning(f"{self._sink.name} failed, and the run goes on: {_told(error)}")
+                    log.warning(f"{self._sink.name} failed, and the run continues: {_told(error)}")
                 self._is_failing = True
             if ending:
                 return

@@ -26,7 +26,7 @@ def tracking_uri(config: TrackingConfig) -> str | None:
 
 
 def mlflow_name(key: str) -> str:
-    """`pass@4` is `pass_at_4`. Any other name that must change gets a checksum, to stay apart."""
+    """`pass@4` is `pass_at_4`. Any other name that must change gets a checksum, to stay unique."""
     spelled = key.replace("@", "_at_")
     parts = re.sub(r"[^\w./ :-]", "_", spelled).split("/")
     # MLflow also refuses a name that is not a plain relative path.

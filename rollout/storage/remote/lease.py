@@ -84,7 +84,7 @@ class Lease:
 
     def _beat_until(self, done: threading.Event) -> None:
         while not self.lost and not done.wait(self._term / BEATS_PER_TERM):
-            with suppress(StoreError):  # `confirm` lets nothing be written if this goes on.
+            with suppress(StoreError):  # `confirm` lets nothing be written if this persists.
                 self._renew()
 
     def _renew(self) -> None:

@@ -148,7 +148,7 @@ class Mirror:
                 self._files[name] = {"size": size, "time": 0}
 
     def _fetch(self) -> None:
-        (self._staging / "run.json").unlink(missing_ok=True)  # Back last, as the sign of a whole.
+        (self._staging / "run.json").unlink(missing_ok=True)  # Restored last: it marks completion.
         for path in self._top_files():
             path.unlink()
         for folder in ("checkpoints", "groups", "evals"):

@@ -1,4 +1,4 @@
-"""The files under a URL, through fsspec. A write appears whole or not at all."""
+"""The files under a URL, through fsspec. Writes are atomic."""
 
 import posixpath
 import re

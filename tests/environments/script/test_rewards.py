@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from atroposlib.envs.server_handling.server_manager import APIServerConfig
 
-from environments.atropos.script.episodes import play_episode
+from environments.atropos.script.episodes import run_episode
 from environments.episode.scoring import score_here
 from tests.environments.script.conftest import lines_of, scribe, word_of
 from tests.environments.script.notes_env import NotesEnv
@@ -29,7 +29,7 @@ async def played_here(model, reward):
 
     env = Local(Local.config_init()[0], [APIServerConfig(base_url=model.url)])
     await env.setup()
-    return await play_episode(env, env.make_task({"word": "0.5"}), score_here)
+    return await run_episode(env, env.make_task({"word": "0.5"}), score_here)
 
 
 async def test_score_here_has_signals_a_debugger_and_the_sandbox(model, monkeypatch):

@@ -135,7 +135,7 @@ async def test_filters(env_of, names):
         ({}, {"prompt_field": "question"}, "no column question, only name, prompt, check"),
         ({}, {"task_filter": "t1,t11"}, "no task named 't11'. It has t1"),
         ({}, {"task_filter": ","}, "no task named ''"),
-        ({}, {"skip_tasks": "t0,t1"}, "leaves no task to play"),
+        ({}, {"skip_tasks": "t0,t1"}, "leaves no task to run"),
         ({}, {"eval_size": 2}, "leaves no task to train on"),
         ({}, {"eval_size": 3}, "there are 2 tasks"),
     ],

@@ -52,7 +52,7 @@ def config_with(*overrides):
         (
             ROLLOUTS | {"wait/queue": 8, "wait/engine": 1},
             [],
-            "room in a pool",
+            "a free sandbox",
             "sandbox.max_per_node=512",
         ),
         (ROLLOUTS | {"wait/sandbox": 8}, ["sandbox.warm=0"], "to start", "sandbox.warm=8"),

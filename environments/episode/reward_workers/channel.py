@@ -1,4 +1,4 @@
-"""A worker's line to its parent, which any thread or event loop of the worker may use."""
+"""A worker's channel to its parent, which any thread or event loop of the worker may use."""
 
 import asyncio
 import itertools
@@ -14,7 +14,7 @@ from typing import Any
 from environments.episode.reward_workers.wire import ANSWER, ASK, DONE, HEADER, Codec, frame
 
 
-class Line:
+class Channel:
     def __init__(self, connection: socket.socket, codec: Codec) -> None:
         self.codec = codec
         self.job = 0
