@@ -113,9 +113,28 @@ class HermesAgentEnvConfig(BaseEnvConfig):
 
 
 class HermesAgentBaseEnv(BaseEnv):
-    """On the cluster, the driver draws items and reward actors hold replicas that score them.
+    """The base class of an environment: it supplies tasks, and scores an agent's work on them.
 
-    `setup` therefore runs once in each of those processes, and items must pickle.
+    A subclass defines `get_next_item`, `format_prompt` and `compute_reward`. The other hooks are
+    optional. For a fixed list of tasks, such as a data set's rows, start from `TaskListEnv`.
+
+        class Greeting(HermesAgentBaseEnv):
+            async def get_next_item(self):
+                return self.rng.choice(["hello", "goodbye"])
+
+            def format_prompt(self, item):
+                return f"Write {item} to greeting.txt."
+
+            async def compute_reward(self, item, result, ctx):
+                return float((ctx.read_text("greeting.txt") or "").strip() == item)
+
+    To score the episodes of a group against each other, also define
+    `compute_group_reward(item, episodes)`. It receives the group's `Scored` episodes after
+    `compute_reward`, and returns a list with a new reward for each: a number or named parts.
+    Evaluation does not call it.
+
+    On a cluster, the driver draws items and reward actors hold replicas that score them. Items
+    must therefore pickle, and carry everything that the reward needs.
     """
 
     name: str | None = "hermes-agent"
@@ -158,49 +177,114 @@ class HermesAgentBaseEnv(BaseEnv):
         return load_tokenizer(self.config.tokenizer_name)
 
     async def setup(self) -> None:
-        """Runs once, before anything else."""
+        """Loads what the environment needs, such as data or a client.
+
+        It runs before any item is drawn or scored, once in each process that holds a replica.
+        """
 
     @abstractmethod
     async def get_next_item(self) -> Any:
-        """The next item to train on, or None when there are no more."""
+        """Returns the next item to train on, or None when there are no more.
+
+        An item is any value that pickles, and each one becomes a group of episodes. Make random
+        choices with `self.rng`, so that a resumed run draws the same items.
+        """
 
     @abstractmethod
     def format_prompt(self, item: Any) -> str | list[Message]:
-        """The user's message, or the whole conversation so far."""
+        """Returns an item's prompt: the user's message, or a list of chat messages.
+
+        The configured `system_prompt` is put in front of it.
+
+            def format_prompt(self, item):
+                return f"Fix the failing test in {item['path']}."
+        """
 
     @abstractmethod
     async def compute_reward(
         self, item: Any, result: AgentResult, ctx: ToolContext
     ) -> float | Mapping[str, float]:
-        """A number, or named parts. `ctx` reaches the episode's sandbox, which is still alive."""
+        """Scores a finished episode, and returns a finite number or a dict of named parts.
+
+        `result` holds the conversation. `ctx` reaches the episode's sandbox, which is still alive.
+        Parts are summed, unless one is named `reward`, which is then the total. Each part is logged
+        as `reward/NAME`. JSON values put into `result.info` are stored with the episode.
+
+        If this raises or exceeds `reward_timeout`, the episode is lost and is not trained on. So
+        return a low reward for a wrong answer, and raise only when the answer cannot be judged.
+
+            async def compute_reward(self, item, result, ctx):
+                passed = ctx.check("pytest -q")["exit_code"] == 0
+                return {"tests": float(passed), "brevity": -0.01 * result.turns_used}
+        """
 
     async def eval_items(self) -> Sequence[Any]:
-        """The held-out items that `eval/success` is measured on."""
+        """Returns the held-out items that `eval/success` is measured on. By default, none.
+
+        Return the same items in the same order each time, so that an evaluation can be resumed.
+        An episode succeeds if its reward reaches `success_reward`.
+        """
         return []
 
     async def evaluate(self, *args: Any, **kwargs: Any) -> None:
-        """Plays `eval_items`, writes each sample as it ends, and calls `evaluate_log`."""
+        """Runs `eval_items`, writes each sample as it ends, and calls `evaluate_log`.
+
+        Override it only for an evaluation that `eval_items` and `eval_summary` cannot express, and
+        report the results with `evaluate_log`.
+        """
         resume, self.resumes_evaluation = self.resumes_evaluation, False
         self.last_evaluation = await evaluate.evaluate_items(self, resume)
 
     def item_labels(self, item: Any) -> dict[str, Any]:
-        """JSON values, such as `task_name` and `category`, for an item's evaluation samples."""
+        """Returns JSON values to store in each of an item's evaluation samples.
+
+        `task_name` also identifies the item in error messages.
+
+            def item_labels(self, item):
+                return {"task_name": item["id"], "category": item["topic"]}
+        """
         return {}
 
     def eval_summary(self, samples: Sequence[Sample]) -> dict[str, float]:
-        """Metrics of your own, beside the built-in ones. Lost episodes are left out."""
+        """Returns evaluation metrics of your own, which are reported beside the built-in ones.
+
+        Each sample is a dict for one scored episode, with `reward`, `passed`, `turns_used`,
+        `messages` and the item's labels. Lost episodes are left out.
+
+            def eval_summary(self, samples):
+                return {"eval/turns": statistics.fmean(s["turns_used"] for s in samples)}
+        """
         return {}
 
     def sandbox_spec(self, item: Any) -> SandboxSpec:
-        """The files, set-up command, image and limits that an item's sandbox starts with."""
+        """Returns the files, set-up command, image and limits that an item's sandbox starts with.
+
+        A field left at None takes the run's setting.
+
+            def sandbox_spec(self, item):
+                return SandboxSpec(files={"main.py": item["code"]}, setup="git init")
+        """
         return SandboxSpec()
 
     def run_agent(self, item: Any, endpoint: Endpoint, ctx: ToolContext) -> Any:
-        """Override this, as a function or a coroutine, to play episodes with your own agent."""
+        """Runs one episode with your own agent, in place of the built-in agent loop.
+
+        Override it as a function or a coroutine. `endpoint` is an OpenAI-compatible server that
+        records the tokens it samples, and `ctx` runs tools in the episode's sandbox. When this
+        returns, the episode is scored by `compute_reward`.
+
+            def run_agent(self, item, endpoint, ctx):
+                with OpenAI(base_url=endpoint.base_url, api_key=endpoint.api_key) as client:
+                    messages = self.opening_messages(item)
+                    client.chat.completions.create(model=endpoint.model, messages=messages)
+        """
         raise NotImplementedError
 
     def opening_messages(self, item: Any) -> list[Message]:
-        """A prompt's own system message follows the environment's, in one message."""
+        """Returns the messages that an episode starts with: the system prompt and `format_prompt`.
+
+        If the prompt has its own system message, that is appended to the environment's.
+        """
         config, prompt = self.config, self.format_prompt(item)
         messages: list[Message] = [{"role": "user", "content": prompt}]
         # A list of anything else is the content of one message, in parts.
@@ -213,7 +297,13 @@ class HermesAgentBaseEnv(BaseEnv):
         return messages
 
     def make_task(self, item: Any, tools: Tools | None = None) -> Task:
-        """`tools` defaults to a fresh draw."""
+        """Builds an item's task from the config and the other hooks.
+
+        `tools` defaults to a fresh draw of toolsets. Override this to set limits for each item:
+
+            def make_task(self, item, tools=None):
+                return dataclasses.replace(super().make_task(item, tools), max_turns=item["turns"])
+        """
         config = self.config
         return Task(
             item=item,
@@ -230,11 +320,14 @@ class HermesAgentBaseEnv(BaseEnv):
         )
 
     async def play_episode(self, task: Task) -> Outcome:
-        """Plays and scores one episode in a sandbox of its own."""
+        """Runs and scores one episode in its own sandbox, and returns `Scored` or `Lost`."""
         return await episodes.run_episode(self, task)
 
     async def collect_trajectory(self, item: Any) -> tuple[Any, list[Any]]:
-        """One episode as a ScoredDataItem, or None if it was lost."""
+        """Runs one episode, and returns its ScoredDataItem and a backlog of further items.
+
+        This is Atropos's hook. The ScoredDataItem is None if the episode was lost.
+        """
         tools, _ = self._current_group_tools or self._resolve_tools_for_group()
         task = self.make_task(item, tools)
         outcome = await self.play_episode(task)
@@ -243,7 +336,10 @@ class HermesAgentBaseEnv(BaseEnv):
         return episodes.scored_data_item(outcome, task.temperature), []
 
     async def collect_trajectories(self, item: Any) -> tuple[Any, list[Any]]:
-        """A group of the episodes that were not lost, or None if all were."""
+        """Runs a group, and returns its ScoredDataGroup and a backlog of further items.
+
+        This is Atropos's hook. Lost episodes are left out, and the group is None if all were lost.
+        """
         previous = _group_tools.set(self._resolve_tools_for_group())
         try:
             return await episodes.collect_group(self, item)
@@ -276,6 +372,7 @@ class HermesAgentBaseEnv(BaseEnv):
         del self.rollouts_for_wandb[: -self.config.num_rollouts_to_keep or None]
 
     async def wandb_log(self, wandb_metrics: dict[str, Any] | None = None) -> None:
+        """Logs metrics. To report your own, add them to `wandb_metrics` and call `super()`."""
         metrics = {} if wandb_metrics is None else wandb_metrics
         own, self._unlogged_metrics = self._unlogged_metrics, {}
         metrics.update(self.episode_tally.take_metrics() | own | metrics)
@@ -307,7 +404,7 @@ class HermesAgentBaseEnv(BaseEnv):
         await super().evaluate_log(metrics, *details, verbose=False)
 
     async def env_manager(self) -> None:
-        """The `serve` command."""
+        """Runs the `serve` command, which sends groups to an Atropos run-api."""
         await self.set_up_script(server_must_listen=False)  # Trainers often start it later.
         await Serving(self).run()
 

@@ -69,7 +69,28 @@ class TaskListConfig(HermesAgentEnvConfig):
 
 
 class TaskListEnv(HermesAgentBaseEnv):
-    """Its items have a `name` and a `category`."""
+    """An environment over a list of named tasks, which it filters, splits and draws for you.
+
+    A subclass defines `read_item`, `format_prompt` and `compute_reward`. Rows come from
+    `dataset_name`, and `eval_size` or `eval_dataset` holds tasks out for evaluation.
+
+        @dataclass
+        class Question:
+            name: str
+            category: str | None
+            text: str
+            answer: str
+
+        class Quiz(TaskListEnv):
+            def read_item(self, name, row):
+                return Question(name, row.word("topic"), row.required("q"), row.required("a"))
+
+            def format_prompt(self, item):
+                return item.text
+
+            async def compute_reward(self, item, result, ctx):
+                return float(item.answer in (result.messages[-1].get("content") or ""))
+    """
 
     env_config_cls = TaskListConfig
     # Held-out tasks are taken out of the training items.
@@ -79,39 +100,70 @@ class TaskListEnv(HermesAgentBaseEnv):
 
     @abstractmethod
     def read_item(self, name: str, row: Row) -> Any:
-        """Checks a row and makes its item, which must carry all that the reward needs."""
+        """Validates a row and returns its item.
+
+        The item needs the attributes `name` and `category`, which may be None. It must pickle, and
+        carry everything that the reward needs. Reject a bad row with `row.refuse("why")`, which
+        raises an error that names the file and line.
+        """
 
     def load_rows(self) -> list[Row]:
+        """Returns the rows of `dataset_name`. Override it to read another format.
+
+        It is also called for each evaluation set, on a copy whose config names that set.
+
+            def load_rows(self):
+                lines = Path(self.config.dataset_name).read_text().splitlines()
+                return [Row(f"line {n}", {"prompt": line}) for n, line in enumerate(lines, 1)]
+        """
         config = self.config
         if not config.dataset_name:
             raise InputError("set dataset_name to a file of tasks or to a data set on the hub")
         return read_rows(config.dataset_name, config.dataset_split, config.dataset_subset)
 
     def name_rows(self, rows: list[Row]) -> dict[str, Row]:
+        """Returns the rows by unique name, which `task_filter` and `skip_tasks` refer to.
+
+        By default the name is the column `task_name`, `task_id`, `name` or `id`, or else `row-N`.
+        """
         return by_name(rows)
 
     def read_items(self, source: str, rows: Mapping[str, Row]) -> list[Any]:
+        """Returns one item for each row, in order. Override it to look at all the rows together."""
         return [self.read_item(name, row) for name, row in rows.items()]
 
     def task_content(self, row: Row, item: Any) -> Any:
-        """JSON values that are equal for two rows only if they are the same task."""
+        """Returns JSON values that are equal for two rows only if they are the same task.
+
+        The split uses them to keep duplicates of a held-out task out of training. By default they
+        are all the row's cells except its name.
+        """
         cells = {key: row.get(key) for key in row.values if key not in NAME_COLUMNS}
         return {key: value for key, value in cells.items() if value is not None}
 
     def task_digest(self, item: Any) -> str:
+        """Returns a hash of the item's `task_content`."""
         return self._digests.get(item.name, item.name)
 
     def default_eval_size(self, distinct: int) -> int | None:
+        """Returns how many of the `distinct` tasks to hold out when the config does not say.
+
+        The default, None, holds none out and evaluates on the training tasks.
+        """
         return None
 
     def within_reward_timeout(self, row: Row, seconds: float) -> float:
-        """A test that hangs must run out of time, and be scored, before the reward does."""
+        """Returns a test's time limit, or refuses the row unless it is below `reward_timeout`.
+
+        A test that hangs must time out and be scored before the reward itself times out.
+        """
         if seconds >= self.config.reward_timeout:
             row.refuse(f"its test may take {seconds:g} s. Set reward_timeout well above that")
         return seconds
 
     @cached_property
     def items(self) -> list[Any]:
+        """All the items of `dataset_name`, after `task_filter` and `skip_tasks`."""
         rows = self.name_rows(self.load_rows())
         only, skipped = self.config.task_filter, self.config.skip_tasks or ()
         if only is not None and (problem := _unknown(only or [""], rows)):
@@ -125,7 +177,7 @@ class TaskListEnv(HermesAgentBaseEnv):
 
     @property
     def eval_set_items(self) -> list[Any]:
-        """Those of `eval_dataset` and `eval_split`."""
+        """The items of `eval_dataset` and `eval_split`."""
         return [item for items in self._eval_sets.values() for item in items]
 
     @property
@@ -141,9 +193,11 @@ class TaskListEnv(HermesAgentBaseEnv):
         return bool(self._overlap(self._split))
 
     async def get_next_item(self) -> Any:
+        """Cycles through the training items, in a new order on each pass if `shuffle` is set."""
         return next(self._training_items)
 
     async def eval_items(self) -> Sequence[Any]:
+        """Returns the held-out items, or all the items if none are held out."""
         if self._eval_size is None and not self._eval_sets:
             return self.items
         return self._split.held_out + self.eval_set_items
@@ -154,6 +208,7 @@ class TaskListEnv(HermesAgentBaseEnv):
         return labels | ({"eval_set": eval_set} if eval_set else {})
 
     def eval_summary(self, samples: Sequence[Sample]) -> dict[str, float]:
+        """Returns the pass rate, overall and for each category."""
         rates = task_means(samples, "passed")
         metrics = {
             "eval/pass_rate": fmean(rates),
@@ -167,6 +222,7 @@ class TaskListEnv(HermesAgentBaseEnv):
         return metrics
 
     def training_items(self) -> list[Any]:
+        """Returns the items that are not held out. Raises InputError if there are none."""
         if not self._split.training:
             setting = "eval_dataset" if self._eval_sets else f"eval_size={self._eval_size}"
             raise InputError(f"{setting} leaves no task to train on")
