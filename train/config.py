@@ -18,6 +18,8 @@ from pydantic import (
 Layout = Literal["tree", "packed", "padded"]
 
 BUILT_IN = {"advantage": ("standardised", "centred", "leave_one_out"), "loss": ("clipped", "cispo")}
+_ALIASES = dict.fromkeys(("standardized", "normalized", "normalised"), "standardised")
+_ALIASES["centered"] = "centred"
 
 
 class TrainConfig(BaseModel):
@@ -48,7 +50,7 @@ class TrainConfig(BaseModel):
     ranks: PositiveInt = 1
     """Processes that each hold a shard of the weights, the gradient and the optimiser's state."""
     dtype: Literal["float32", "bfloat16"] | None = None
-    """What passes compute in, over float32 weights. None is bfloat16 on a GPU."""
+    """The dtype of the passes, over float32 weights. None is bfloat16 on a GPU."""
     activation_checkpointing: bool | None = None
     """Computes each layer again in the backward pass, to save memory. None does so on a GPU."""
     lora_rank: PositiveInt | None = None
@@ -83,7 +85,7 @@ class AlgorithmConfig(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
     advantage: str = "standardised"
-    """A built-in name, or `module:function` from a group's rewards to its advantages."""
+    """A built-in name, or `module:function` from rewards to advantages. US spellings work too."""
     loss: str = "clipped"
     """A built-in name, or `module:function` from Tokens and this config to each token's loss."""
     ratio: Literal["token", "sequence"] = "token"
@@ -93,7 +95,7 @@ class AlgorithmConfig(BaseModel):
     constant_length: PositiveInt = 1024
     """With `average=constant`, what each episode's summed loss is divided by."""
     clip_low: float = Field(default=0.2, ge=0, le=1)
-    """Ratios are clipped at 1 less this."""
+    """Ratios are clipped at 1 minus this."""
     clip_high: NonNegativeFloat = 0.2
     """Ratios are clipped at 1 plus this."""
     advantage_eps: PositiveFloat = 1e-6
@@ -115,6 +117,8 @@ class AlgorithmConfig(BaseModel):
     @classmethod
     def _names_a_function(cls, name: str, field: ValidationInfo) -> str:
         known = BUILT_IN[str(field.field_name)]
+        if _ALIASES.get(name) in known:  # One spelling is stored, so a resumed run sees no change.
+            return _ALIASES[name]
         if name not in known and ":" not in name:
             raise ValueError(f"choose from {', '.join(known)}, or write module:function")
         return name

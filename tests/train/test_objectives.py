@@ -216,3 +216,13 @@ def test_grpo_matches_trl(loss_type, average):
     torch.testing.assert_close(
         found, torch.cat([g.flatten() for g in gradients]), atol=1e-5, rtol=1e-5
     )
+
+
+@pytest.mark.parametrize(
+    ("given", "stored"),
+    [("centered", "centred"), ("standardized", "standardised"), ("normalized", "standardised")],
+)
+def test_an_advantage_may_be_spelt_the_american_way(given, stored):
+    assert AlgorithmConfig(advantage=given) == AlgorithmConfig(advantage=stored)
+    with pytest.raises(ValidationError, match="choose from clipped"):
+        AlgorithmConfig(loss=given)
