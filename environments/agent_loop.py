@@ -17,8 +17,8 @@ from environments.episode import workspaces
 from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest
 from environments.messages import MALFORMED_CALL, Message, Tools
 from environments.models.managed_server import ContextFull
-from environments.outcome import PLACEHOLDER
 from parsers import get_parser
+from parsers.masks import PLACEHOLDER
 
 _tool_executor = ThreadPoolExecutor(128, "environment")
 """Runs an environment's own blocking calls. Tools do not use it, so shutting it down is safe."""

@@ -10,14 +10,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from environments.episode.reward_parts import plain_info
 from environments.messages import Message
+from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 
 if TYPE_CHECKING:  # Every actor imports this module, and most need none of the loop's libraries.
     from environments.agent_loop import AgentResult
 
 Stage = Literal["engine", "sandbox", "parser", "agent", "reward", "worker"]
-
-PLACEHOLDER = "placeholder_tokens"
-"""The key that marks a group, in `group_overrides`, whose server gave text but no tokens."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ class TokenSequence:
     @classmethod
     def placeholder_for(cls, messages: list[Message], temperature: float) -> "TokenSequence":
         """Returns a sequence of one unsampled token, from which no trainer can take a gradient."""
-        return cls([0], [-100], [1.0], messages, temperature, [], placeholder=True)
+        return cls([0], [NOT_SAMPLED], [1.0], messages, temperature, [], placeholder=True)
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 from train.advantages import Advantage, group_advantages, overlong_penalty
 from train.config import AlgorithmConfig
-
-NOT_SAMPLED = -100
 
 Group = Mapping[str, Any]
 
@@ -91,7 +90,7 @@ def read_tokens(group: Group, row: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _check_group(group: Group) -> None:
-    if (group.get("group_overrides") or {}).get("placeholder_tokens"):
+    if (group.get("group_overrides") or {}).get(PLACEHOLDER):
         raise ValueError(
             "this group cannot be trained on: it is marked `placeholder_tokens`, as its server "
             "gave text without token ids, so its tokens and logprobs are not those that the model "

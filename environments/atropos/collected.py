@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from environments.atropos.group_shapes import Group, episode_rows
-from environments.outcome import PLACEHOLDER, Scored, TokenSequence
+from environments.outcome import Scored, TokenSequence
+from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 
 
 def as_groups(returned: Any) -> list[Group]:
@@ -37,7 +38,7 @@ def made_exact(group: Group, nodes: Sequence[Any], tokenizer: Any) -> Group:
         if node := by_tokens.get(tokens):
             # The environment may train on fewer tokens than were sampled, but on no others.
             pairs = zip(node.masked_tokens, group["masks"][row], strict=True)
-            masks = [sampled if wanted != -100 else -100 for sampled, wanted in pairs]
+            masks = [sampled if wanted != NOT_SAMPLED else NOT_SAMPLED for sampled, wanted in pairs]
         elif "advantages" in group or "ref_logprobs" in group:
             raise ValueError(f"sequence {row} has values for tokens that were not the sampled ones")
         else:
@@ -46,7 +47,7 @@ def made_exact(group: Group, nodes: Sequence[Any], tokenizer: Any) -> Group:
         kept = zip(node.logprobs, masks, strict=True)
         rows["tokens"].append(node.tokens)
         rows["masks"].append(masks)
-        rows["inference_logprobs"].append([1.0 if mask == -100 else lp for lp, mask in kept])
+        rows["inference_logprobs"].append([1.0 if mask == NOT_SAMPLED else lp for lp, mask in kept])
         sampling = {key: node.metadata[key] for key in ("temperature", "policy_versions")}
         rows["overrides"].append((override or {}) | sampling)
         rows["messages"].append([{"content": "", **m} for m in node.metadata.get("messages", [])])

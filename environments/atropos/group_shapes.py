@@ -7,12 +7,14 @@ Filler rows hold no sampled token, so only their scores matter.
 from statistics import fmean
 from typing import Any
 
+from parsers.masks import NOT_SAMPLED
+
 Group = dict[str, Any]
 
 PADDING = "padding"
 """In `overrides`, marks a row that takes the place of a lost episode."""
 _PER_TOKEN = {
-    "masks": -100,
+    "masks": NOT_SAMPLED,
     "inference_logprobs": 1.0,
     "ref_logprobs": 1.0,
     "advantages": 0.0,

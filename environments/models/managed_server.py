@@ -23,10 +23,10 @@ from openai.types.chat import ChatCompletion
 from environments.messages import Message, Tools, as_message, same_message
 from parsers import Reply, ToolCallParser, get_parser
 from parsers.bridge import TemplateError, TokenBridge
+from parsers.masks import NOT_SAMPLED
 
 logger = logging.getLogger(__name__)
 
-NOT_SAMPLED = -100
 NO_LOGPROB = 1.0
 DEFAULT_MAX_TOKENS = 2048
 STOP_CHECK_TOKENS = 32

@@ -13,9 +13,9 @@ from openai.types import Completion
 from openai.types.chat import ChatCompletion
 
 from environments.messages import as_message
-from environments.models.managed_server import NO_LOGPROB, NOT_SAMPLED, AppendOnlyServer
+from environments.models.managed_server import NO_LOGPROB, AppendOnlyServer
 from environments.models.openai_chat import OpenAIChat
-from environments.outcome import PLACEHOLDER
+from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 
 Episode = AppendOnlyServer | OpenAIChat
 

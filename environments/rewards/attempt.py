@@ -8,9 +8,9 @@ from environments.agent_loop import AgentResult
 from environments.data.prompts import Prompt
 from environments.dataset_env.dataset_env import Check
 from environments.messages import Message
-from environments.models.managed_server import NOT_SAMPLED
 from environments.outcome import Scored
 from environments.tool_context import ToolContext
+from parsers.masks import NOT_SAMPLED
 from sandboxes.interface import SandboxSpec
 
 

@@ -8,10 +8,10 @@ from contextlib import asynccontextmanager
 from actors.runtime import Runtime
 from environments.atropos.collected import episodes_of
 from environments.atropos.run_api import RunApiBatches
-from environments.outcome import PLACEHOLDER
 from environments.scheduling.groups import RolloutGroup
 from environments.scheduling.scheduler import Batch
 from environments.task import Task
+from parsers.masks import PLACEHOLDER
 from rollout.config.schema import Config
 from rollout.errors import RunError
 from rollout.storage.run_folder import RunFolder

@@ -7,8 +7,8 @@ from typing import Any
 
 from environments.loading import load_function
 from environments.messages import Demonstration
-from environments.models.managed_server import NOT_SAMPLED
 from parsers.bridge import TokenBridge
+from parsers.masks import NOT_SAMPLED
 from train.config import WarmStartConfig
 
 

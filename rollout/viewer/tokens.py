@@ -7,11 +7,10 @@ from typing import Any
 
 from tokenizers import Tokenizer
 
-from environments.outcome import PLACEHOLDER
 from environments.transcripts.reading import number
+from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 from rollout.viewer.runs import NotFound, Run, stamp
 
-NOT_SAMPLED = -100
 MAX_CHARACTER_TOKENS = 4
 """A character has at most four bytes."""
 

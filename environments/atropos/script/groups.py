@@ -9,8 +9,7 @@ from typing import Any
 
 from environments.atropos.group_shapes import Group, fault_in
 from environments.atropos.script.episodes import failure_of
-from environments.models.managed_server import NOT_SAMPLED
-from environments.outcome import PLACEHOLDER
+from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 
 logger = logging.getLogger(__name__)
 
