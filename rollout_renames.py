@@ -127,6 +127,8 @@ NAMES = {
     "rollout.jobs.evaluation:play_held_out": "run_evaluation",
     "environments.scheduling.groups:Play": "RunEpisode",
     "environments.atropos.script.episodes:play_episode": "run_episode",
+    "environments.episode.workspaces:T": "environments.episode.bridge:T",
+    "environments.episode.workspaces:Use": "environments.episode.bridge:Use",
 }
 """By today's name of the module that had it. One that moved too is given as `module:name`."""
 

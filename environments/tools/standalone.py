@@ -17,8 +17,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from environments.episode.bridge import Bridge
 from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest
-from environments.episode.workspaces import Bridge
 from environments.tools.resources import Opener, Resources, close_shared
 from environments.tools.sandbox_workspace import SandboxWorkspace
 from sandboxes.config import SandboxConfig
