@@ -17,8 +17,8 @@ from environments.agent_loop import AgentResult, resize_tool_pool
 from environments.atropos.script import cli, episodes, evaluate, groups
 from environments.atropos.script.serve import Serving
 from environments.atropos.script.servers import ConfiguredServers, load_tokenizer
-from environments.atropos.script.settings import explained
 from environments.atropos.script.tracking import start_wandb
+from environments.data.config_errors import explain
 from environments.data.jsonl import ResultLog
 from environments.data.redaction import blank, secrets_in
 from environments.data.text_files import InputError
@@ -428,8 +428,7 @@ class HermesAgentBaseEnv(BaseEnv):
         try:
             sandboxes = SandboxConfig.model_validate(own | (config.sandbox_settings or {}))
         except ValidationError as error:
-            faults = (explained(fault, "env.sandbox_settings.") for fault in error.errors())
-            raise InputError("\n".join(faults)) from None
+            raise InputError(explain(error, SandboxConfig, "env.sandbox_settings.")) from None
         workspaces.configure(sandboxes, config.terminal_timeout)
         return sandboxes
 

@@ -1,8 +1,7 @@
 """A run's whole config, typed. Unknown keys and impossible values are refused by name."""
 
-import difflib
-from collections.abc import Iterable, Mapping
-from typing import Any, Literal, Self, get_args, get_origin
+from collections.abc import Mapping
+from typing import Any, Literal, Self
 
 from pydantic import (
     BaseModel,
@@ -15,6 +14,7 @@ from pydantic import (
 )
 
 from actors.config import ClusterConfig, EngineConfig, RunApiConfig
+from environments.data.config_errors import explain
 from environments.rewards.config import Rewards
 from environments.scheduling.config import RolloutConfig
 from rollout.errors import ConfigError
@@ -175,33 +175,3 @@ def parse_config(values: Mapping[str, Any]) -> Config:
         return Config.model_validate(values)
     except ValidationError as error:
         raise ConfigError(explain(error, Config)) from None
-
-
-def explain(error: ValidationError, schema: type[BaseModel], prefix: str = "") -> str:
-    lines = []
-    for fault in error.errors():
-        key = prefix + ".".join(map(str, fault["loc"]))
-        if fault["type"] == "extra_forbidden":
-            lines.append(unknown_key(key, _keys(schema, prefix, key)))
-        else:
-            hidden = isinstance(fault["input"], dict) or key.endswith("api_key")
-            given = "" if hidden else f"={fault['input']!r}"
-            lines.append(f"{key}{given}: {fault['msg'].removeprefix('Value error, ')}")
-    return "\n".join(lines)
-
-
-def unknown_key(key: str, known: Iterable[str]) -> str:
-    close = difflib.get_close_matches(key, known, n=1, cutoff=0.7)
-    return f"unknown key {key}" + (f". Did you mean {close[0]}?" if close else "")
-
-
-def _keys(schema: type[BaseModel], prefix: str, given: str) -> Iterable[str]:
-    """Below a mapping, keys go through the name that `given` has there."""
-    for name, field in schema.model_fields.items():
-        yield prefix + name
-        below = f"{prefix}{name}."
-        if get_origin(field.annotation) is dict:
-            below += given.removeprefix(below).partition(".")[0] + "."
-        for kind in (field.annotation, *get_args(field.annotation)):
-            if isinstance(kind, type) and issubclass(kind, BaseModel):
-                yield from _keys(kind, below, given)

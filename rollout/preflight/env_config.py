@@ -6,10 +6,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from environments.data.config_errors import explain, unknown_key
 from environments.loading import EnvSource, names_data
 from environments.prompt_env.prompt_env import PromptEnv
 from environments.task_lists import TaskListEnv
-from rollout.config.schema import Config, MixedEnvConfig, explain, unknown_key
+from rollout.config.schema import Config, MixedEnvConfig
 from rollout.errors import ConfigError
 
 log = logging.getLogger(__name__)

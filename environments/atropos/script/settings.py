@@ -3,9 +3,8 @@
 No message from here shows a key, or a line of a file that might hold one.
 """
 
-import difflib
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +14,8 @@ import yaml
 from atroposlib.envs.server_handling.server_baseline import APIServerConfig, ServerBaseline
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
-from environments.data.redaction import is_secret, redact
+from environments.data.config_errors import explain, unknown_key
+from environments.data.redaction import redact
 from environments.data.text_files import InputError, read_text
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -114,26 +114,13 @@ def _build(schema: type[Model], prefix: str, base: Values, file: Any, flags: Val
     try:
         return schema.model_validate(_merged(_merged(base, file), typed))
     except ValidationError as error:
-        raise InputError("\n".join(explained(f, prefix) for f in error.errors())) from None
+        raise InputError(explain(error, schema, prefix)) from None
 
 
-def explained(fault: Mapping[str, Any], prefix: str) -> str:
-    hidden = isinstance(fault["input"], dict | list) or any(map(is_secret, fault["loc"]))
-    key = prefix + ".".join(map(str, fault["loc"])) + ("" if hidden else f"={fault['input']!r}")
-    hint = """, such as '["a", "b"]'""" if fault["type"] == "list_type" else ""
-    return f"{key.rstrip('.')}: {fault['msg'].removeprefix('Value error, ')}{hint}"
-
-
-def _refuse_unknown(names: Iterable[Any], known: Iterable[str], prefix: str) -> None:
-    options, lines = list(known), []
-    for name in names:
-        if name not in options:
-            close = difflib.get_close_matches(str(name).lower(), options, n=1, cutoff=0.7)
-            hint = f". Did you mean {prefix}{close[0]}?" if close else ""
-            # `api_key:sk-1`, without its space, reads as one name.
-            lines.append(f"unknown key {prefix}{str(name).partition(':')[0]}{hint}")
-    if lines:
-        raise InputError("\n".join(lines))
+def _refuse_unknown(names: Iterable[Any], known: Collection[str], prefix: str) -> None:
+    # `api_key:sk-1`, without its space, reads as one name.
+    if unknown := [str(name).partition(":")[0] for name in names if name not in known]:
+        raise InputError("\n".join(unknown_key(name, known, prefix) for name in unknown))
 
 
 def _merged(base: Values, over: Values) -> Values:

@@ -1,0 +1,46 @@
+"""Explains a config's validation errors, one line each, without showing a secret."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any, get_args, get_origin
+
+from pydantic import BaseModel, ValidationError
+
+from environments.data.redaction import is_secret
+
+
+def explain(error: ValidationError, schema: type[BaseModel], prefix: str = "") -> str:
+    lines = []
+    for fault in error.errors():
+        key = prefix + ".".join(map(str, fault["loc"]))
+        if fault["type"] == "extra_forbidden":
+            lines.append(unknown_key(key, _keys(schema, prefix, key)))
+        else:
+            lines.append(explain_fault(fault, prefix))
+    return "\n".join(lines)
+
+
+def explain_fault(fault: Mapping[str, Any], prefix: str) -> str:
+    hidden = isinstance(fault["input"], dict | list) or any(map(is_secret, fault["loc"]))
+    key = prefix + ".".join(map(str, fault["loc"])) + ("" if hidden else f"={fault['input']!r}")
+    hint = """, such as '["a", "b"]'""" if fault["type"] == "list_type" else ""
+    return f"{key.rstrip('.')}: {fault['msg'].removeprefix('Value error, ')}{hint}"
+
+
+def unknown_key(key: str, known: Iterable[str], prefix: str = "") -> str:
+    names = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(key.lower(), names, n=1, cutoff=0.7)
+    hint = f". Did you mean {prefix}{names[close[0]]}?" if close else ""
+    return f"unknown key {prefix}{key}{hint}"
+
+
+def _keys(schema: type[BaseModel], prefix: str, given: str) -> Iterable[str]:
+    """Below a mapping, keys go through the name that `given` has there."""
+    for name, field in schema.model_fields.items():
+        yield prefix + name
+        below = f"{prefix}{name}."
+        if get_origin(field.annotation) is dict:
+            below += given.removeprefix(below).partition(".")[0] + "."
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, BaseModel):
+                yield from _keys(kind, below, given)
