@@ -5,6 +5,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from environments.data.jsonl import write_atomic
 from environments.transcripts import html as view
 from environments.transcripts.reading import as_text, transcripts_of
 
@@ -30,20 +31,21 @@ body { margin: 1.5rem }
 
 def write_page(groups: Iterable[Mapping[str, Any]], path: Path) -> None:
     """Groups past MAX_PAGE_CHARS are counted and left out, so that a browser can open it."""
-    unfinished = path.with_name(f".{path.name}.unfinished")
+    write_atomic(path, _page(groups, view.escape(path.stem)))
+
+
+def _page(groups: Iterable[Mapping[str, Any]], title: str) -> Iterator[str]:
+    yield f"{_HEAD}<style>\n{view.STYLE_SHEET.read_text()}</style>\n"
+    yield f"<title>{title}</title>\n<h1>{title}</h1>\n"
     size = left_out = 0
-    title = view.escape(path.stem)
-    with unfinished.open("w", encoding="utf-8") as page:
-        page.write(f"{_HEAD}<style>\n{view.STYLE_SHEET.read_text()}</style>\n")
-        page.write(f"<title>{title}</title>\n<h1>{title}</h1>\n")
-        for number, group in enumerate(groups, 1):
-            if size < MAX_PAGE_CHARS:
-                size += page.write("".join(_group(number, group)))
-            else:
-                left_out += 1
-        if left_out:
-            page.write(f"<p>{left_out} more groups are in the data file only.</p>\n")
-    unfinished.replace(path)
+    for number, group in enumerate(groups, 1):
+        if size < MAX_PAGE_CHARS:
+            yield (text := "".join(_group(number, group)))
+            size += len(text)
+        else:
+            left_out += 1
+    if left_out:
+        yield f"<p>{left_out} more groups are in the data file only.</p>\n"
 
 
 def _group(number: int, group: Mapping[str, Any]) -> Iterator[str]:
