@@ -32,7 +32,7 @@ from environments.task import Task
 from environments.tool_context import ToolContext
 from environments.tools import resolve_tools
 from environments.transcripts.page import as_text
-from sandboxes.config import BACKENDS, SandboxConfig
+from sandboxes.config import SandboxConfig, backend_path
 from sandboxes.interface import SandboxSpec
 
 Toolset = tuple[Tools, set[str]]
@@ -99,8 +99,7 @@ class HermesAgentEnvConfig(BaseEnvConfig):
     @field_validator("terminal_backend")
     @classmethod
     def _check_backend(cls, name: str) -> str:
-        if name not in BACKENDS:
-            raise ValueError(f"not one of {', '.join(BACKENDS)}")
+        backend_path(name)
         return name
 
     def build_budget_config(self) -> ResultBudget:

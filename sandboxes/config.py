@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Self
@@ -31,6 +32,13 @@ BACKENDS = {
     "none": "sandboxes.backends.none:NoBackend",
 }
 DEFAULT_IMAGE = "nikolaik/python-nodejs:python3.11-nodejs20"
+
+
+def backend_path(name: str) -> str:
+    """Returns the `module:Class` of a back end, given that or a built-in name."""
+    if name not in BACKENDS and not re.fullmatch(r"\w+(\.\w+)*:\w+", name):
+        raise ValueError(f"backend {name!r} is not one of {', '.join(BACKENDS)}, or module:Class")
+    return BACKENDS.get(name, name)
 
 
 def fill_from_environment(values: Any, variables: Mapping[str, str]) -> Any:
@@ -135,7 +143,7 @@ class CloudSettings(Settings):
 
 class SandboxConfig(Settings):
     backend: str = "local"
-    """Where sandboxes run. `sandbox=NAME` sets it."""
+    """A built-in name, which `sandbox=NAME` sets, or the `module:Class` of your own Backend."""
     pools: PositiveInt = 1
     """Pool actors at the start, and the fewest that the run keeps."""
     max_pools: PositiveInt | None = None
@@ -192,8 +200,7 @@ class SandboxConfig(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.backend not in BACKENDS:
-            raise ValueError(f"backend {self.backend!r} is not one of {', '.join(BACKENDS)}")
+        backend_path(self.backend)
         if (self.max_pools or self.pools) < self.pools:
             raise ValueError(f"max_pools={self.max_pools} is below pools={self.pools}")
         if self.backend == "ssh" and not self.ssh.host:

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 from zlib import crc32
 
 from sandboxes.backend import Backend
-from sandboxes.config import BACKENDS, SandboxConfig
+from sandboxes.config import BACKENDS, SandboxConfig, backend_path
 from sandboxes.extras import install_command
 from sandboxes.interface import BadState, Sandbox, SandboxError, SandboxSpec
 from sandboxes.owner import is_dead, new_owner
@@ -113,11 +113,7 @@ class SandboxPool:
     async def start(self) -> list[str]:
         """Checks the back end and reaps the orphans of dead runs. Returns notices for the user."""
         name = self.config.backend
-        try:
-            backend = await asyncio.to_thread(pkgutil.resolve_name, BACKENDS[name])
-        except ImportError as error:
-            needs = f"the {name} back end needs {error.name}"
-            raise SandboxError(f"{needs}: run {install_command(name)}") from error
+        backend = await asyncio.to_thread(_load_backend, name)
         self._backend = backend(self.config, self._run_id, new_owner())
         try:
             gaps = await self._backend.open()
@@ -387,3 +383,23 @@ class SandboxPool:
         self._chores.add(task)
         task.add_done_callback(self._chores.discard)
         return task
+
+
+def _load_backend(name: str) -> type[Backend]:
+    try:
+        backend = pkgutil.resolve_name(backend_path(name))
+    except Exception as error:
+        if name not in BACKENDS:
+            raise SandboxError(
+                f"cannot load the sandbox back end {name}: {type(error).__name__}: {error}. "
+                "It must be importable on every node that runs sandboxes"
+            ) from error
+        if not isinstance(error, ImportError):
+            raise
+        needs = f"the {name} back end needs {error.name}"
+        raise SandboxError(f"{needs}: run {install_command(name)}") from error
+    if not (isinstance(backend, type) and issubclass(backend, Backend)):
+        raise SandboxError(f"{name} is not a subclass of sandboxes.backend.Backend")
+    if missing := sorted(backend.__abstractmethods__):
+        raise SandboxError(f"the sandbox back end {name} does not define {', '.join(missing)}")
+    return backend

@@ -4,8 +4,10 @@ import sys
 
 import pytest
 
+from sandboxes.backends.none import NoBackend
 from sandboxes.config import SandboxConfig
-from sandboxes.interface import SandboxSpec
+from sandboxes.interface import SandboxError, SandboxSpec
+from sandboxes.pool import SandboxPool
 
 
 @pytest.fixture(autouse=True)
@@ -38,6 +40,7 @@ def test_variables_fill_only_what_is_unset(monkeypatch):
     ("values", "cause"),
     [
         ({"backend": "dokcer"}, "not one of local, docker, ssh"),
+        ({"backend": "my/boxes.py:Mine"}, "or module:Class"),
         ({"backend": "ssh"}, "TERMINAL_SSH_HOST"),
         ({"docker": {"hots": "x"}}, "hots"),
         ({"image": "debian"}, "take no image"),
@@ -61,3 +64,31 @@ def test_a_task_overrides_the_run():
 def test_the_pool_imports_no_sdk():
     code = "import sys, sandboxes.pool; assert not {'docker', 'asyncssh'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+class OwnBackend(NoBackend):
+    async def open(self):
+        return {"cpus": "is up to the user"}
+
+
+async def test_a_back_end_plugs_in_by_its_class():
+    name = f"{__name__}:OwnBackend"
+    pool = SandboxPool(SandboxConfig(backend=name, warm=0), "run")
+    try:
+        assert await pool.start() == [f"In {name} sandboxes, cpus is up to the user."]
+    finally:
+        await pool.close()
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("no_such_module:Mine", "cannot load .* No module named 'no_such_module'"),
+        ("sandboxes.backend:Mine", "cannot load .* no attribute 'Mine'"),
+        ("pathlib:Path", "not a subclass of sandboxes.backend.Backend"),
+        ("sandboxes.backend:Backend", "does not define open, start"),
+    ],
+)
+async def test_a_class_that_is_no_back_end_is_refused(name, cause):
+    with pytest.raises(SandboxError, match=cause):
+        await SandboxPool(SandboxConfig(backend=name), "run").start()
