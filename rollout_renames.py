@@ -129,7 +129,9 @@ NAMES = {
     "environments.atropos.script.episodes:play_episode": "run_episode",
     "environments.episode.workspaces:T": "environments.episode.bridge:T",
     "environments.episode.workspaces:Use": "environments.episode.bridge:Use",
-    "environments.atropos.script.settings:explained": "environments.data.config_errors:explain_fault",
+    "environments.atropos.script.settings:explained": (
+        "environments.data.config_errors:explain_fault"
+    ),
     "rollout.config.schema:unknown_key": "environments.data.config_errors:unknown_key",
 }
 """By today's name of the module that had it. One that moved too is given as `module:name`."""

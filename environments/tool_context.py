@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from environments.episode import workspaces
+from environments.episode.bridge import Bridge, Use
 from environments.episode.workspace import ToolRequest
 from sandboxes.interface import SandboxError
 
@@ -27,7 +28,7 @@ MAX_DOWNLOAD_BYTES = 2**30
 
 
 class ToolContext:
-    def __init__(self, task_id: str, workspace: workspaces.Bridge | None = None) -> None:
+    def __init__(self, task_id: str, workspace: Bridge | None = None) -> None:
         self.task_id = task_id
         self.failure: SandboxError | None = None
         """The first infrastructure failure. If there is one, the episode is lost, not scored."""
@@ -191,7 +192,7 @@ class ToolContext:
     def _write(self, path: str, data: bytes, append: bool) -> None:
         self._use(lambda workspace: workspace.write_bytes(path, data, append))
 
-    def _use(self, use: workspaces.Use[T]) -> T:
+    def _use(self, use: Use[T]) -> T:
         self._workspace = self._workspace or workspaces.get(self.task_id)
         try:
             return self._workspace.block_on(use)

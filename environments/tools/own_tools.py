@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar, overload
 
-from environments.episode import workspaces
+from environments.episode.bridge import Bridge
 from environments.episode.user_code import run_in_thread
 from environments.tool_context import ToolContext
 from environments.tools.arguments import Arguments, Parameter, parameters_of
@@ -99,7 +99,7 @@ def _is_context(parameter: Parameter) -> bool:
 
 
 async def _run(tool: UserTool, episode: Episode, arguments: dict[str, Any]) -> Result:
-    context = ToolContext(episode.task_id, workspaces.Bridge(episode.workspace))
+    context = ToolContext(episode.task_id, Bridge(episode.workspace))
     contexts = {parameter.name: context for parameter in tool.parameters if _is_context(parameter)}
 
     def call() -> Any:

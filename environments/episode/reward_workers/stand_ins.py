@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any, TypeVar
 
-from environments.episode import workspaces
+from environments.episode.bridge import Bridge, Use
 from environments.episode.reward_workers.channel import Channel
 from sandboxes.interface import SandboxError, SandboxSpec
 
@@ -20,7 +20,7 @@ class ParentsSandboxes:
         self.specs: dict[str, SandboxSpec] = {}
         self.overrides: dict[str, Mapping[str, Any]] = {}
 
-    def workspace(self, task_id: str) -> workspaces.Bridge:
+    def workspace(self, task_id: str) -> Bridge:
         return _ParentsWorkspace(self, task_id)
 
     def configure(self, *settings: Any) -> None:
@@ -30,14 +30,14 @@ class ParentsSandboxes:
         self.channel.ask("close_sandboxes")
 
 
-class _ParentsWorkspace(workspaces.Bridge):
+class _ParentsWorkspace(Bridge):
     def __init__(self, sandboxes: ParentsSandboxes, task_id: str) -> None:
         self._sandboxes, self._task_id, self._job = sandboxes, task_id, sandboxes.channel.job
 
-    def block_on(self, use: workspaces.Use[T]) -> T:
+    def block_on(self, use: Use[T]) -> T:
         return self._sandboxes.channel.ask("use_workspace", *self._request(use))
 
-    async def _await(self, use: workspaces.Use[T]) -> T:
+    async def _await(self, use: Use[T]) -> T:
         return await self._sandboxes.channel.ask_async("use_workspace", *self._request(use))
 
     def _request(self, use: Any) -> tuple[Any, ...]:
