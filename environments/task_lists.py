@@ -240,7 +240,7 @@ class TaskListEnv(HermesAgentBaseEnv):
 
     @cached_property
     def _set_names(self) -> dict[str, str]:
-        """By task, for those of a named evaluation set."""
+        """Maps each task of a named evaluation set to that set's name."""
         return {}
 
     @cached_property
@@ -317,7 +317,7 @@ class TaskListEnv(HermesAgentBaseEnv):
 
 
 def grouped(samples: Sequence[Sample], label: str) -> dict[str, list[Sample]]:
-    """By a label's value, spelled to fit a metric's name."""
+    """Groups samples by a label's value, spelled to fit a metric's name."""
     groups = defaultdict(list)
     for sample in samples:
         groups[re.sub(r"\W+", "_", sample[label]).lower()].append(sample)
@@ -325,7 +325,7 @@ def grouped(samples: Sequence[Sample], label: str) -> dict[str, list[Sample]]:
 
 
 def task_means(samples: Sequence[Sample], field: str) -> list[float]:
-    """One for each task, so that each weighs the same however many of its attempts were lost."""
+    """Returns each task's mean, so that each weighs the same however many attempts were lost."""
     values = defaultdict(list)
     for sample in samples:
         values[sample["task_name"]].append(sample[field])

@@ -59,7 +59,7 @@ def made_exact(group: Group, nodes: Sequence[Any], tokenizer: Any) -> Group:
 
 
 def episodes_of(group: Group) -> list[Scored]:
-    """As much of each episode as a ScoredDataGroup tells."""
+    """Rebuilds the episodes of a ScoredDataGroup, as far as it describes them."""
     count = len(group["tokens"])
     logprobs = group.get("inference_logprobs") or [[]] * count
     conversations = group.get("messages") or [[]] * count

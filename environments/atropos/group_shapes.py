@@ -24,7 +24,7 @@ ROW_FIELDS = (*_PER_ROW, *_PER_TOKEN)
 
 
 def fault_in(group: Group) -> str | None:
-    """A run-api checks none of this."""
+    """Returns what is wrong with a group, or None. A run-api checks none of this."""
     for name in ("tokens", "masks", "scores"):
         if not group.get(name):
             return f"it has no {name}"
@@ -85,7 +85,7 @@ def _row(group: Group, index: int) -> dict[str, Any]:
 
 
 def _filler(group: Group, like: int, **changes: Any) -> dict[str, Any]:
-    """Two tokens, since trainers shift by one."""
+    """Returns a padding row. It has two tokens, since trainers shift by one."""
     row = _row(group, like) | changes
     for name in ("tokens", "distill_token_ids", "distill_logprobs"):
         if name in row:

@@ -61,7 +61,7 @@ def hosted(env_class: type, config: Any, servers: Any) -> Any:
 
 
 async def take_report(env: Any) -> dict[str, float]:
-    """A fault in the environment's logging is not worth the run."""
+    """Collects the environment's metrics. An error in its logging does not stop the run."""
     try:
         await env.wandb_log({})
     except Exception:

@@ -90,7 +90,7 @@ class _Connection:
 
 
 class RunApiFeeder:
-    """An environment's side."""
+    """The client with which an environment sends groups to a run-api."""
 
     registration: Registration
 
@@ -183,7 +183,7 @@ class RunApiFeeder:
         return status
 
     async def send(self, group: Group) -> str | None:
-        """None once the group is queued, or else why it is not."""
+        """Sends a group. Returns None once it is queued, or else the reason why it is not."""
         if reason := self._reason_against(group):
             return reason
         if group_id := (group.get("group_overrides") or {}).get("group_id"):
@@ -234,7 +234,7 @@ class RunApiFeeder:
 
 
 class RunApiBatches:
-    """A trainer's side."""
+    """The client with which a trainer takes batches from a run-api."""
 
     def __init__(
         self,

@@ -53,7 +53,7 @@ def awaiting_reply(row: Row, column: str, prompt: Prompt) -> Prompt:
 
 
 def prompt_content(prompt: Prompt) -> list[tuple[str, str]]:
-    """Alike for prompts that differ only in white space, or in being text or one message."""
+    """Normalises a prompt, ignoring white space and whether it is text or one message."""
     messages = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
     return [(message["role"], " ".join(message["content"].split())) for message in messages]
 

@@ -19,12 +19,12 @@ def install(objects: Mapping[str, bytes]) -> None:
 
 
 def code() -> dict[str, bytes]:
-    """All but rows, which only the driver reads."""
+    """Returns every pickled object except rows, which only the driver reads."""
     return {name: data for name, data in _pickled.items() if not name.startswith(ROWS)}
 
 
 def find(name: str) -> Any:
-    """None if no such object was handed over."""
+    """Returns the named object, or None if the Python API passed none."""
     return _unpickled(_pickled[name]) if name in _pickled else None
 
 

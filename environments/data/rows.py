@@ -32,9 +32,9 @@ _WRAPPERS = ("data", "rows", "tasks")
 @dataclass(frozen=True)
 class Row:
     where: str
-    """Such as `tasks.csv, line 3`."""
+    """The row's place for error messages, such as `tasks.csv, line 3`."""
     values: dict[str, Any]
-    """By `column_name`."""
+    """The cells, keyed by `column_name`."""
     headers: dict[str, str] = field(default_factory=dict, compare=False)
     """The file's own spelling, for the columns where that differs."""
 
@@ -42,7 +42,7 @@ class Row:
         return {self.headers.get(column, column): value for column, value in self.values.items()}
 
     def get(self, *columns: str) -> Any:
-        """The first of these columns that is not blank, or None."""
+        """Returns the first of these columns that is not blank, or None."""
         found = (self.values.get(column_name(column)) for column in columns)
         return next((value for value in found if not _blank(value)), None)
 
@@ -55,7 +55,7 @@ class Row:
         return None if value is None else str(value)
 
     def word(self, *columns: str) -> str | None:
-        """Text whose surrounding space means nothing, such as a name."""
+        """Returns a column's text without surrounding space, as suits a name."""
         text = self.text(*columns)
         return text and text.strip()
 
@@ -205,7 +205,7 @@ def _csv_rows(path: Path) -> Iterator[Row]:
 
 
 def _csv_records(path: Path, text: str) -> Iterator[tuple[int, list[str]]]:
-    """Those that are not blank, with the line where each starts."""
+    """Yields the records that are not blank, with the line where each starts."""
     if stated := re.match(r"sep=(.)\n", text):  # Excel's way to name the separator.
         separator, text = stated[1], text[stated.end() - 1 :]
     first = next(iter(re.findall(r"(?m)^.*\w.*", text[: MIB // 16])), "")

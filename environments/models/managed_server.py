@@ -95,7 +95,7 @@ def _warn_of_ignored(name: str) -> None:
 
 @dataclass(eq=False)
 class _Sequence:
-    """A sequence, and the conversation that it stands for."""
+    """Holds a token sequence and the conversation that it encodes."""
 
     node: SequenceNode
     tools: Tools | None
@@ -185,7 +185,7 @@ class AppendOnlyServer(ManagedServer):
         self._texts.clear()
 
     def save(self) -> list[dict[str, Any]]:
-        """The conversations so far as JSON values, which share their lists with this server."""
+        """Returns the conversations so far as JSON values, which share lists with this server."""
         return [vars(sequence) | {"node": vars(sequence.node)} for sequence in self._sequences]
 
     def restore(self, saved: Sequence[dict[str, Any]]) -> None:

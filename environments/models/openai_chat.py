@@ -38,7 +38,7 @@ class OpenAIChat:
         self._sampling: dict[str, Any] = {}
 
     def sampling_with(self, fields: dict[str, Any]) -> "OpenAIChat":
-        """The same server and limits, with these fields in each request."""
+        """Returns a client with the same server and limits, which adds `fields` to each request."""
         other = copy.copy(self)
         other._sampling = fields
         return other

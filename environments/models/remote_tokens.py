@@ -68,7 +68,7 @@ class RemoteTokens:
         """The longest sequence that the server takes, once a refusal has named it."""
 
     def sampling_with(self, cut: dict[str, Any]) -> "RemoteTokens":
-        """The same server and limits, with an evaluation's `top_p` and `top_k`."""
+        """Returns a copy that samples with an evaluation's `top_p` and `top_k`."""
         other = copy.copy(self)
         other._distribution, other._check_logprobs = _FULL_DISTRIBUTION | cut, False
         return other

@@ -105,13 +105,13 @@ class Columns:
         return messages if has_own else [{"role": "system", "content": system}, *messages]
 
     def answer_value(self, row: Row) -> Any:
-        """As the row has it."""
+        """Returns the answer exactly as the row has it."""
         if self.answer == LAST_MESSAGE:
             return row.get(str(self.prompt)) if _ends_in_reply(row, str(self.prompt)) else None
         return cell(row, self.answer) if self.answer else None
 
     def read_answers(self, row: Row) -> tuple[str, ...]:
-        """Each is a right answer. There is none where the row's value is not text or a number."""
+        """Returns the accepted answers, or none if the row's value is not text or a number."""
         value = self.answer_value(row)
         if messages := as_messages(value):
             value = read_conversation(Row(row.where, {"answer": messages}), "answer")[-1]

@@ -20,7 +20,7 @@ class PromptTask:
     category: str | None
     prompt: Prompt
     answers: tuple[str, ...] = ()
-    """Each is a right one."""
+    """The accepted answers."""
     ground_truth: Any = None
     """`reward_model.ground_truth`, as verl's rows have it."""
     sandbox: SandboxSpec = field(default_factory=SandboxSpec)
@@ -38,7 +38,7 @@ class Attempt:
     completion: list[Message]
     """The replies, and the results of their tool calls."""
     token_ids: list[int] | None
-    """Those that were sampled. None where the model gave only text."""
+    """The sampled token ids, or None if the model gave only text."""
     policy_version: int
     info: dict[str, Any]
     ctx: ToolContext | None = None
@@ -62,6 +62,6 @@ class Attempt:
 
     @property
     def reply(self) -> str:
-        """The text of the last one."""
+        """The text of the last reply."""
         replies: Sequence[Message] = [m for m in self.completion if m["role"] == "assistant"]
         return replies[-1].get("content") or "" if replies else ""

@@ -53,7 +53,7 @@ class RewardConfig(BaseModel):
     concurrency: PositiveInt = 16
     """Requests to the judge at once, from each node."""
     retries: NonNegativeInt = 3
-    """Further tries after a failed request, or a verdict without a score."""
+    """Retries after a failed request, or a verdict without a score."""
 
     @field_validator("rubric")
     @classmethod
@@ -80,7 +80,7 @@ def name_of(source: str) -> str:
 
 
 def spelled_out(value: Any) -> Any:
-    """From `a,b`, `{a:1,b:0.1}`, a list of sources, or a mapping to weights or to settings."""
+    """Expands `a,b`, `{a:1,b:0.1}`, a list of sources, or a mapping to weights or settings."""
     if value is None:
         return {}
     if isinstance(value, str):

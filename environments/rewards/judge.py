@@ -29,7 +29,7 @@ _SCORE = re.compile(r"score\W{0,6}?(?:is\W{1,4}?)?(-?\d+(?:\.\d+)?)(?:\s*/\s*(\d
 
 
 class JudgeFailed(Exception):
-    """It gave no score."""
+    """The judge gave no score."""
 
 
 class Judge:
@@ -74,7 +74,7 @@ class Judge:
 
 
 def read_score(verdict: str, top: float) -> float | None:
-    """The last one, since a verdict may quote a score that the response gave itself."""
+    """Returns the last score, since a verdict may quote one that the response gave itself."""
     scores = _SCORE.findall(verdict) or re.findall(r"\A\s*(\d+(?:\.\d+)?)()\s*\Z", verdict)
     if not scores:
         return None

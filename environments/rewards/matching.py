@@ -18,13 +18,13 @@ _HAS_LATEX_DELIMITERS = re.compile(r"\$.+\$|\\boxed|\\\(|\\\[", re.DOTALL)
 
 
 def exact(reply: str, answer: str) -> bool:
-    """But for case, white space and a final full stop. A marked final answer counts alone."""
+    """Compares, ignoring case, space and a final full stop. A marked final answer counts alone."""
     reply = _without_reasoning(reply)
     return any(_same(_plain(text), _plain(answer)) for text in (reply, _final_answer(reply)))
 
 
 def contains(reply: str, answer: str) -> bool:
-    """As whole words, so that 4 is not found in 42, in 4.5 or in -4."""
+    """Matches whole words, so that 4 is not found in 42, in 4.5 or in -4."""
     wanted = _plain(answer)
     before = r"(?<![\d][.,])(?<!(?<!\w)-)" if wanted[:1].isdigit() else ""
     after = r"(?:\.0+)?(?![.,]?\d)" if wanted[-1:].isdigit() else ""

@@ -36,12 +36,12 @@ class WeightedRewards:
 
     @property
     def success_part(self) -> str | None:
-        """The first decides what is a success, so that a bonus or a penalty does not."""
+        """The first reward decides success, so that a bonus or a penalty does not."""
         return next(iter(self._single), None)
 
     @property
     def needs_answer(self) -> str | None:
-        """The name of a reward that does."""
+        """The name of a reward that needs the row's answer, if there is one."""
         return next(
             (
                 name
@@ -64,7 +64,7 @@ class WeightedRewards:
                 refuse(f"reward={name} needs a command in the column check, and this row has none")
 
     async def score(self, attempt: Attempt) -> Parts:
-        """Each part as it is, and their weighted sum."""
+        """Returns each part unweighted, and their weighted sum."""
         (parts,) = await self._parts(self._single, [attempt])
         if self._single and not parts:
             raise ValueError(f"{', '.join(self._single)} gave None, so the episode has no reward")

@@ -177,7 +177,7 @@ async def cancel(tasks: Sequence[asyncio.Task[Any]]) -> None:
 async def _with_group_rewards(
     env: Any, item: Any, finished: Sequence[tuple[dict[str, Any], Scored | None]]
 ) -> list[dict[str, Any]]:
-    """No episodes if the group's reward fails, since their own are not the ones to train on."""
+    """Applies the group reward. If that fails, it returns no episodes to train on."""
     before = [
         replace(scored, reward=episode["scores"])
         if scored

@@ -33,7 +33,7 @@ async def collect(env: Any, item: Any) -> tuple[Any, list[Any]]:
 
 
 async def accept(env: Any, collected: Any, item: Any) -> list[Group]:
-    """The groups that are fit to keep, noted for wandb."""
+    """Returns the valid groups, and records them for wandb."""
     accepted = []
     for group in filter(None, collected if isinstance(collected, list) else [collected]):
         if fault := fault_in(group):

@@ -30,7 +30,7 @@ MOST_DROPPED_IN_A_ROW = 200
 
 
 def output_path(setting: str | None) -> Path:
-    """An unfinished file, or else a name that is not taken."""
+    """Returns an unfinished output file to resume, or else an unused name."""
     if not setting or Path(setting).expanduser().is_dir() or setting.endswith(".html"):
         raise InputError("env.data_path_to_save_groups must name a .jsonl file")
 
@@ -153,7 +153,7 @@ class Processing:
 
 
 def fingerprint(item: Any) -> str:
-    """The same for equal items in any process."""
+    """Returns a hash that is the same for equal items in any process."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, set | frozenset):

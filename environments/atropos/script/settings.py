@@ -38,7 +38,7 @@ class Settings:
     testing: bool
 
     def values(self) -> Values:
-        """In the shape of a YAML file, keys included."""
+        """Returns the settings in the shape of a YAML file, API keys included."""
         servers = self.servers if isinstance(self.servers, list) else [self.servers]
         return {
             "env": self.env.model_dump(mode="json", fallback=repr),
