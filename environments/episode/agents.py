@@ -62,6 +62,18 @@ async def run_own_agent(
     return result
 
 
+async def run_agent(env: Any, task: Task, server: Any, task_id: str) -> AgentResult:
+    """Runs the built-in loop, or else the environment's own agent on a temporary endpoint."""
+    if not env.has_own_agent():
+        return await run_agent_loop(task, server, task_id)
+    endpoints = EndpointServer()
+    await endpoints.start()
+    try:
+        return await run_own_agent(env, task, server, task_id, endpoints)
+    finally:
+        await endpoints.close()
+
+
 class _MeteredModel:
     """Enforces the task's limits on an external agent, and records what it did."""
 

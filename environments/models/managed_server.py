@@ -88,8 +88,7 @@ class _Asked:
 @cache
 def _warn_of_ignored(name: str) -> None:
     logger.warning(
-        "%s is ignored: exact tokens come from the full distribution, by temperature alone.",
-        name,
+        "%s is ignored: exact tokens come from the full distribution, by temperature alone.", name
     )
 
 

@@ -16,9 +16,8 @@ from typing import Any
 from environments.agent_loop import AgentResult
 from environments.atropos.hosted import is_agent_env
 from environments.atropos.script.episodes import failure_of
-from environments.endpoint import EndpointServer
 from environments.episode import workspaces
-from environments.episode.agents import run_agent_loop, run_own_agent
+from environments.episode.agents import run_agent, run_agent_loop
 from environments.episode.scoring import score_here
 from environments.loading import LoadError
 from environments.models.managed_server import AppendOnlyServer, inline_reader
@@ -81,8 +80,11 @@ async def _run(config: Config, options: argparse.Namespace, scratch: Path) -> No
             tools = [*task.tools, TOOLS["terminal"].schema] if options.run else task.tools
             scripted = replace(task, tools=tools, max_turns=len(options.run) + 1)
             result = await run_agent_loop(scripted, Reference(options.run, options.reply), task_id)
+        elif env.has_own_agent():
+            async with Models(open_server).managed_server() as server:
+                result = await run_agent(env, task, server, task_id)
         else:
-            result = await _run_agent(env, task, open_server(), task_id)
+            result = await run_agent_loop(task, open_server(), task_id)
     except Exception as error:
         raise _stopped(failure_of(error)) from None
     print(f"Task {task.describe()}\n\n{as_text(result.messages)}\n", flush=True)
@@ -167,18 +169,6 @@ async def _pick(feed: TaskFeed, name: str | None) -> Task:
     else:
         raise ConfigError("the environment has no item")
     return replace(feed.sources[index].env.make_task(item), env=index)
-
-
-async def _run_agent(env: Any, task: Task, server: Any, task_id: str) -> AgentResult:
-    if not env.has_own_agent():
-        return await run_agent_loop(task, server, task_id)
-    endpoints = EndpointServer()
-    await endpoints.start()
-    try:
-        async with Models(lambda: server).managed_server() as managed:
-            return await run_own_agent(env, task, managed, task_id, endpoints)
-    finally:
-        await endpoints.close()
 
 
 def _stopped(lost: Lost) -> RunError:

@@ -17,9 +17,8 @@ from environments.agent_loop import AgentResult
 from environments.atropos.collected import episodes_of
 from environments.atropos.group_shapes import ROW_FIELDS, Group
 from environments.data.text_files import InputError
-from environments.endpoint import EndpointServer
 from environments.episode import workspaces
-from environments.episode.agents import run_agent_loop, run_own_agent
+from environments.episode.agents import run_agent, run_agent_loop
 from environments.episode.scoring import rescored, score, score_group
 from environments.outcome import EpisodeLost, Lost, Outcome, Scored, scored_data_group
 from environments.task import Task
@@ -122,14 +121,7 @@ async def _run_turns(env: Any, task: Task, task_id: str) -> AgentResult:
     if not (exact or env.has_own_agent()):
         return await run_agent_loop(task, env.server, task_id)
     async with env.server.managed_server() as server:
-        if not env.has_own_agent():
-            return await run_agent_loop(task, server, task_id)
-        endpoints = EndpointServer()
-        await endpoints.start()
-        try:
-            result = await run_own_agent(env, task, server, task_id, endpoints)
-        finally:
-            await endpoints.close()
+        result = await run_agent(env, task, server, task_id)
     result.managed_state = result.managed_state if exact else None
     return result
 

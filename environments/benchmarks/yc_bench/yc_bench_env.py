@@ -15,13 +15,7 @@ from typing import Annotated, Any
 
 from atroposlib.envs.base import EvalHandlingEnum
 from atroposlib.envs.server_handling.server_manager import APIServerConfig
-from pydantic import (
-    BeforeValidator,
-    Field,
-    NonNegativeFloat,
-    PositiveFloat,
-    field_validator,
-)
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, field_validator
 
 from environments.agent_loop import AgentResult
 from environments.benchmarks.yc_bench import tools as yc_tools

@@ -20,10 +20,7 @@ MAX_REDIRECTS = 10
 PAGE_TIMEOUT = 30
 SERVICE_TIMEOUT = 60
 
-_HEADERS = {
-    "User-Agent": "Mozilla/5.0 (compatible; rollout-cluster)",
-    "Accept-Encoding": "gzip",
-}
+_HEADERS = {"User-Agent": "Mozilla/5.0 (compatible; rollout-cluster)", "Accept-Encoding": "gzip"}
 
 
 @dataclass(frozen=True)
