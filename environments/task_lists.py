@@ -45,7 +45,7 @@ class TaskListConfig(HermesAgentEnvConfig):
     dataset_subset: str | None = None
     """Which of a hub data set's configurations to load."""
     task_filter: Names = None
-    """The names of the only tasks to play."""
+    """The names of the only tasks to run."""
     skip_tasks: Names = None
     """The names of tasks to leave out."""
     eval_size: NonNegativeInt | None = None
@@ -69,7 +69,28 @@ class TaskListConfig(HermesAgentEnvConfig):
 
 
 class TaskListEnv(HermesAgentBaseEnv):
-    """Its items have a `name` and a `category`."""
+    """An environment over a list of named tasks, which it filters, splits and draws for you.
+
+    A subclass defines `read_item`, `format_prompt` and `compute_reward`. Rows come from
+    `dataset_name`, and `eval_size` or `eval_dataset` holds tasks out for evaluation.
+
+        @dataclass
+        class Question:
+            name: str
+            category: str | None
+            text: str
+            answer: str
+
+        class Quiz(TaskListEnv):
+            def read_item(self, name, row):
+                return Question(name, row.word("topic"), row.required("q"), row.required("a"))
+
+            def format_prompt(self, item):
+                return item.text
+
+            async def compute_reward(self, item, result, ctx):
+                return float(item.answer in (result.messages[-1].get("content") or ""))
+    """
 
     env_config_cls = TaskListConfig
     # Held-out tasks are taken out of the training items.
@@ -79,39 +100,70 @@ class TaskListEnv(HermesAgentBaseEnv):
 
     @abstractmethod
     def read_item(self, name: str, row: Row) -> Any:
-        """Checks a row and makes its item, which must carry all that the reward needs."""
+        """Validates a row and returns its item.
+
+        The item needs the attributes `name` and `category`, which may be None. It must pickle, and
+        carry everything that the reward needs. Reject a bad row with `row.refuse("why")`, which
+        raises an error that names the file and line.
+        """
 
     def load_rows(self) -> list[Row]:
+        """Returns the rows of `dataset_name`. Override it to read another format.
+
+        It is also called for each evaluation set, on a copy whose config names that set.
+
+            def load_rows(self):
+                lines = Path(self.config.dataset_name).read_text().splitlines()
+                return [Row(f"line {n}", {"prompt": line}) for n, line in enumerate(lines, 1)]
+        """
         config = self.config
         if not config.dataset_name:
             raise InputError("set dataset_name to a file of tasks or to a data set on the hub")
         return read_rows(config.dataset_name, config.dataset_split, config.dataset_subset)
 
     def name_rows(self, rows: list[Row]) -> dict[str, Row]:
+        """Returns the rows by unique name, which `task_filter` and `skip_tasks` refer to.
+
+        By default the name is the column `task_name`, `task_id`, `name` or `id`, or else `row-N`.
+        """
         return by_name(rows)
 
     def read_items(self, source: str, rows: Mapping[str, Row]) -> list[Any]:
+        """Returns one item for each row, in order. Override it to look at all the rows together."""
         return [self.read_item(name, row) for name, row in rows.items()]
 
     def task_content(self, row: Row, item: Any) -> Any:
-        """JSON values that are equal for two rows only if they are the same task."""
+        """Returns JSON values that are equal for two rows only if they are the same task.
+
+        The split uses them to keep duplicates of a held-out task out of training. By default they
+        are all the row's cells except its name.
+        """
         cells = {key: row.get(key) for key in row.values if key not in NAME_COLUMNS}
         return {key: value for key, value in cells.items() if value is not None}
 
     def task_digest(self, item: Any) -> str:
+        """Returns a hash of the item's `task_content`."""
         return self._digests.get(item.name, item.name)
 
     def default_eval_size(self, distinct: int) -> int | None:
+        """Returns how many of the `distinct` tasks to hold out when the config does not say.
+
+        The default, None, holds none out and evaluates on the training tasks.
+        """
         return None
 
     def within_reward_timeout(self, row: Row, seconds: float) -> float:
-        """A test that hangs must run out of time, and be scored, before the reward does."""
+        """Returns a test's time limit, or refuses the row unless it is below `reward_timeout`.
+
+        A test that hangs must time out and be scored before the reward itself times out.
+        """
         if seconds >= self.config.reward_timeout:
             row.refuse(f"its test may take {seconds:g} s. Set reward_timeout well above that")
         return seconds
 
     @cached_property
     def items(self) -> list[Any]:
+        """All the items of `dataset_name`, after `task_filter` and `skip_tasks`."""
         rows = self.name_rows(self.load_rows())
         only, skipped = self.config.task_filter, self.config.skip_tasks or ()
         if only is not None and (problem := _unknown(only or [""], rows)):
@@ -120,12 +172,12 @@ class TaskListEnv(HermesAgentBaseEnv):
             logger.warning("skip_tasks: %s has %s", self.config.dataset_name, problem)
         names = [name for name in rows if (only is None or name in only) and name not in skipped]
         if not names:
-            raise InputError("skip_tasks leaves no task to play")
+            raise InputError("skip_tasks leaves no task to run")
         return self._read(str(self.config.dataset_name), {name: rows[name] for name in names})
 
     @property
     def eval_set_items(self) -> list[Any]:
-        """Those of `eval_dataset` and `eval_split`."""
+        """The items of `eval_dataset` and `eval_split`."""
         return [item for items in self._eval_sets.values() for item in items]
 
     @property
@@ -141,9 +193,11 @@ class TaskListEnv(HermesAgentBaseEnv):
         return bool(self._overlap(self._split))
 
     async def get_next_item(self) -> Any:
+        """Cycles through the training items, in a new order on each pass if `shuffle` is set."""
         return next(self._training_items)
 
     async def eval_items(self) -> Sequence[Any]:
+        """Returns the held-out items, or all the items if none are held out."""
         if self._eval_size is None and not self._eval_sets:
             return self.items
         return self._split.held_out + self.eval_set_items
@@ -154,6 +208,7 @@ class TaskListEnv(HermesAgentBaseEnv):
         return labels | ({"eval_set": eval_set} if eval_set else {})
 
     def eval_summary(self, samples: Sequence[Sample]) -> dict[str, float]:
+        """Returns the pass rate, overall and for each category."""
         rates = task_means(samples, "passed")
         metrics = {
             "eval/pass_rate": fmean(rates),
@@ -167,6 +222,7 @@ class TaskListEnv(HermesAgentBaseEnv):
         return metrics
 
     def training_items(self) -> list[Any]:
+        """Returns the items that are not held out. Raises InputError if there are none."""
         if not self._split.training:
             setting = "eval_dataset" if self._eval_sets else f"eval_size={self._eval_size}"
             raise InputError(f"{setting} leaves no task to train on")
@@ -184,7 +240,7 @@ class TaskListEnv(HermesAgentBaseEnv):
 
     @cached_property
     def _set_names(self) -> dict[str, str]:
-        """By task, for those of a named evaluation set."""
+        """Maps each task of a named evaluation set to that set's name."""
         return {}
 
     @cached_property
@@ -238,8 +294,8 @@ class TaskListEnv(HermesAgentBaseEnv):
                 f"{overlap} of the {size} evaluation tasks are trained on under other names, so "
                 "their score is not a held-out one."
             )
-        outside = set(map(self.task_digest, self.eval_set_items))
-        training = [item for item in split.training if self.task_digest(item) not in outside]
+        evaluated = set(map(self.task_digest, self.eval_set_items))
+        training = [item for item in split.training if self.task_digest(item) not in evaluated]
         if left_out := len(split.training) - len(training):
             logger.warning(f"{left_out} tasks are left out of training: they are evaluated on.")
         return Split(training, split.held_out)
@@ -261,7 +317,7 @@ class TaskListEnv(HermesAgentBaseEnv):
 
 
 def grouped(samples: Sequence[Sample], label: str) -> dict[str, list[Sample]]:
-    """By a label's value, spelled to fit a metric's name."""
+    """Groups samples by a label's value, spelled to fit a metric's name."""
     groups = defaultdict(list)
     for sample in samples:
         groups[re.sub(r"\W+", "_", sample[label]).lower()].append(sample)
@@ -269,7 +325,7 @@ def grouped(samples: Sequence[Sample], label: str) -> dict[str, list[Sample]]:
 
 
 def task_means(samples: Sequence[Sample], field: str) -> list[float]:
-    """One for each task, so that each weighs the same however many of its attempts were lost."""
+    """Returns each task's mean, so that each weighs the same however many attempts were lost."""
     values = defaultdict(list)
     for sample in samples:
         values[sample["task_name"]].append(sample[field])

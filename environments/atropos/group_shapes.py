@@ -7,12 +7,14 @@ Filler rows hold no sampled token, so only their scores matter.
 from statistics import fmean
 from typing import Any
 
+from parsers.masks import NOT_SAMPLED
+
 Group = dict[str, Any]
 
 PADDING = "padding"
 """In `overrides`, marks a row that takes the place of a lost episode."""
 _PER_TOKEN = {
-    "masks": -100,
+    "masks": NOT_SAMPLED,
     "inference_logprobs": 1.0,
     "ref_logprobs": 1.0,
     "advantages": 0.0,
@@ -22,7 +24,7 @@ ROW_FIELDS = (*_PER_ROW, *_PER_TOKEN)
 
 
 def fault_in(group: Group) -> str | None:
-    """A run-api checks none of this."""
+    """Returns what is wrong with a group, or None. A run-api checks none of this."""
     for name in ("tokens", "masks", "scores"):
         if not group.get(name):
             return f"it has no {name}"
@@ -83,7 +85,7 @@ def _row(group: Group, index: int) -> dict[str, Any]:
 
 
 def _filler(group: Group, like: int, **changes: Any) -> dict[str, Any]:
-    """Two tokens, since trainers shift by one."""
+    """Returns a padding row. It has two tokens, since trainers shift by one."""
     row = _row(group, like) | changes
     for name in ("tokens", "distill_token_ids", "distill_logprobs"):
         if name in row:

@@ -13,9 +13,9 @@ from openai.types import Completion
 from openai.types.chat import ChatCompletion
 
 from environments.messages import as_message
-from environments.models.managed_server import NO_LOGPROB, NOT_SAMPLED, AppendOnlyServer
+from environments.models.managed_server import NO_LOGPROB, AppendOnlyServer
 from environments.models.openai_chat import OpenAIChat
-from environments.outcome import PLACEHOLDER
+from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 
 Episode = AppendOnlyServer | OpenAIChat
 
@@ -40,7 +40,7 @@ class Models:
 
     @cached_property
     def exact_tokens(self) -> bool:
-        """True in Phase 2."""
+        """True if the server returns token ids and logprobs, and False if it returns only text."""
         return isinstance(self.open(), AppendOnlyServer)
 
     @cached_property
@@ -88,7 +88,7 @@ class Models:
 
 
 class PlaceholderServer:
-    """Phase 1 for code that expects nodes. Each holds the text, and one token never sampled."""
+    """Wraps a text-only server for code that expects nodes. Each has one placeholder token."""
 
     def __init__(self, server: OpenAIChat) -> None:
         self.server = server

@@ -6,10 +6,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from environments.data.config_errors import explain, unknown_key
 from environments.loading import EnvSource, names_data
 from environments.prompt_env.prompt_env import PromptEnv
 from environments.task_lists import TaskListEnv
-from rollout.config.schema import Config, MixedEnvConfig, explain, unknown_key
+from rollout.config.schema import Config, MixedEnvConfig
 from rollout.errors import ConfigError
 
 log = logging.getLogger(__name__)
@@ -90,7 +91,7 @@ def _check_agent_settings(env_config: Any, prefix: str, config: Config, trains: 
     if env_config.extra_body and config.engine.backend != "openai":
         raise ConfigError(
             f"{prefix}extra_body sets {', '.join(env_config.extra_body)}, but only engine=openai "
-            f"takes it: the others sample from the model's whole distribution. Set {prefix}"
+            f"takes it: the others sample from the model's full distribution. Set {prefix}"
             "extra_body=null; options of the chat template go in model.template_kwargs"
         )
     for key, value in (env_config.sandbox_settings or {}).items():

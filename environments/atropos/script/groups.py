@@ -9,8 +9,7 @@ from typing import Any
 
 from environments.atropos.group_shapes import Group, fault_in
 from environments.atropos.script.episodes import failure_of
-from environments.models.managed_server import NOT_SAMPLED
-from environments.outcome import PLACEHOLDER
+from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +25,7 @@ async def collect(env: Any, item: Any) -> tuple[Any, list[Any]]:
         collected = await env.postprocess_histories(collected) if collected else None
     except Exception as error:
         collected = None
-        env.episode_tally.note_loss(failure_of(error))
+        env.episode_tally.note_failure(failure_of(error))
     seconds = time.monotonic() - started
     env.task_duration.append(seconds)
     (env.succeeded_task_duration if collected else env.failed_task_duration).append(seconds)
@@ -34,7 +33,7 @@ async def collect(env: Any, item: Any) -> tuple[Any, list[Any]]:
 
 
 async def accept(env: Any, collected: Any, item: Any) -> list[Group]:
-    """The groups that are fit to keep, noted for wandb."""
+    """Returns the valid groups, and records them for wandb."""
     accepted = []
     for group in filter(None, collected if isinstance(collected, list) else [collected]):
         if fault := fault_in(group):

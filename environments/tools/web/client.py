@@ -20,10 +20,7 @@ MAX_REDIRECTS = 10
 PAGE_TIMEOUT = 30
 SERVICE_TIMEOUT = 60
 
-_HEADERS = {
-    "User-Agent": "Mozilla/5.0 (compatible; rollout-cluster)",
-    "Accept-Encoding": "gzip",
-}
+_HEADERS = {"User-Agent": "Mozilla/5.0 (compatible; rollout-cluster)", "Accept-Encoding": "gzip"}
 
 
 @dataclass(frozen=True)
@@ -37,7 +34,7 @@ class Reply:
 
 class Client:
     def __init__(self) -> None:
-        # Apart, so that a model's request never reuses a connection that was made unchecked.
+        # Separate, so that a model's request never reuses a connection that was made unchecked.
         self._pages = _session(socket_factory=addresses.guarded_socket)
         self._services = _session()
 
