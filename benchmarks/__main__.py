@@ -1,6 +1,6 @@
 """Runs benchmarks: python -m benchmarks [NAME ...] [--smoke] [--rounds N] [--out FILE] [key=value]
 
-With no name it runs the table of docs/performance.md, and with `all` the longer ones too.
+With no name it runs the table of docs/reference/performance.md, and with `all` the longer ones too.
 """
 
 import pkgutil

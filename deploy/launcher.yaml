@@ -1,4 +1,4 @@
-# A cluster on AWS, for `ray up`. docs/deploy.md says what to change, and how to submit a run.
+# A cluster on AWS, for `ray up`. docs/guides/deploy.md says what to change, and how to submit a run.
 cluster_name: rollout
 # `ray up` copies ~/.ray/auth_token to the nodes, and first makes one if there is none.
 auth_mode: token

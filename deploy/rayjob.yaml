@@ -1,4 +1,4 @@
-# A training run on Kubernetes, with KubeRay. docs/deploy.md says what to change.
+# A training run on Kubernetes, with KubeRay. docs/guides/deploy.md says what to change.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:

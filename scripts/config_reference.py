@@ -1,4 +1,4 @@
-"""Writes docs/config.md from the typed configs and the docstrings under their fields."""
+"""Writes docs/reference/config.md from the typed configs and the docstrings under their fields."""
 
 import ast
 import inspect
@@ -21,7 +21,7 @@ from rollout.config.schema import Config
 
 ROOT = Path(__file__).parent.parent
 ROWS = "env, for rows of data"
-PAGE = ROOT / "docs" / "config.md"
+PAGE = ROOT / "docs" / "reference" / "config.md"
 INTRODUCTION = """\
 # Config reference
 

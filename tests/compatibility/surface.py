@@ -39,7 +39,7 @@ def _defined(path):
 
 
 def _promised(root):
-    pages = [root / "README.md", *root.glob("docs/*.md"), *root.glob("conf/**/*.yaml")]
+    pages = [root / "README.md", *root.glob("docs/**/*.md"), *root.glob("conf/**/*.yaml")]
     quoted = (re.findall(r"```.*?```|`[^`]+`|[\w.]+:\w+", p.read_text(), re.S) for p in pages)
     names = {word for texts in quoted for text in texts for word in re.findall(r"\w+", text)}
     names |= {"SandboxPool", "Tokens"}

@@ -141,7 +141,7 @@ def test_the_readme(reader):
 
 
 def test_the_tutorial(reader):
-    reader.follow(PROJECT / "docs" / "tutorial.md")
+    reader.follow(PROJECT / "docs" / "start" / "tutorial.md")
     doctor, trained, config, submitted = reader.outputs
     assert doctor.endswith("Ready to run.\n")
     assert "source: rename_env.py" in config

@@ -108,7 +108,7 @@ assert not heavy & sys.modules.keys()
 
 
 async def test_the_manuals_example(call, sh):
-    manual = (Path(__file__).parents[3] / "docs/tools.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs/reference/tools.md").read_text()
     exec(manual.split("```python\n")[1].split("```")[0], {})
     await sh("echo one two > f")
     assert await call("count_words", path="f") == {"words": 2}
