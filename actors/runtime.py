@@ -78,7 +78,7 @@ class Runtime:
         waits = [STARTING.get(role, f"the {role}s") for role in roles]
         if self._trainer and not self._trainer.is_restored:
             waits.insert(0, "the trainer (download, load and warm start)")
-        return ", ".join(waits) or "nodes with capacity for the actors"
+        return ", ".join(waits) or "Ray to place the actors"
 
     async def supervised(self, work: Awaitable[T]) -> T:
         """Replaces dead actors while `work` runs, and cancels it if a role cannot be filled."""

@@ -37,7 +37,9 @@ def test_a_reward_has_signals_the_model_and_the_sandbox_and_may_crash(tmp_path):
         command += [f"engine.base_url={server.url}", "engine.model=scripted"]
         command += ["env.enabled_toolsets=[terminal]"]
         run = run_command(command, tmp_path / "run", user_environment(TEST_MARK=mark))
-    assert "was killed by SIGKILL (task '2+2?', item 'crash')" in run.output, run.output
+    assert "SIGKILL, perhaps for want of memory (task '2+2?', item 'crash')" in run.output, (
+        run.output
+    )
     rewards = [sample["reward"] for sample in run.lines("samples.jsonl") if not sample["lost"]]
     assert sorted(rewards) == [0, 1, 1], run.output
     wait_until(lambda: not processes_marked(mark), "the run's processes to end")
