@@ -17,6 +17,7 @@ from environments.data.rows import MAX_ROWS
 from environments.data.splits import digest_of
 from environments.data.text_files import MIB
 from environments.rewards.config import name_of, spelled_out
+from rollout.config.compose import quote_value
 from rollout.errors import ConfigError
 
 MAX_CODE_MIB = 100
@@ -56,9 +57,9 @@ def build_request(
         sets = eval_data.items() if isinstance(eval_data, Mapping) else [("", eval_data)]
         for name, data in sets:
             key = f"env.eval_dataset.{name}".rstrip(".")
-            request.overrides.append(f"{key}={_quoted(_add_data(request, data, 'eval_data'))}")
+            request.overrides.append(f"{key}={quote_value(_add_data(request, data, 'eval_data'))}")
     if run_dir is not None:
-        request.overrides.append(f"run.dir={_quoted(os.fspath(run_dir))}")
+        request.overrides.append(f"run.dir={quote_value(os.fspath(run_dir))}")
     request.overrides += overrides
     request.reward = _add_rewards(request, reward)
     if (tools := sys.modules.get("environments.tools")) and tools.user_tools():
@@ -165,7 +166,3 @@ def _pickled(value: Any, what: str, module: Any = None) -> bytes:
 def _place(name: Any) -> str:
     """A path is never taken for the name of a config group's choice."""
     return name if isinstance(name, str) else os.path.abspath(name)
-
-
-def _quoted(text: str) -> str:
-    return "'" + text.replace("'", "\\'") + "'"

@@ -138,7 +138,7 @@ def _expand(arguments: Sequence[str], sweeps: bool = False) -> list[str]:
     # The list of rewards comes first, since it replaces all earlier settings of them.
     for argument in sorted(arguments, key=lambda argument: not argument.startswith("reward=")):
         key, _, value = argument.partition("=")
-        quoted = ",".join(map(_quoted, value.split(",") if sweeps else [value]))
+        quoted = ",".join(map(quote_value, value.split(",") if sweeps else [value]))
         if key == "reward":
             is_swept = sweeps and "," in value and not value.startswith(("{", "["))
             expanded += ["~reward", *([f"++reward={quoted}"] if is_swept else _rewards(value))]
@@ -161,13 +161,14 @@ def _rewards(setting: str) -> list[str]:
     except ValueError as error:
         raise ConfigError(f"reward={setting}: {error}") from None
     return [
-        f"++reward.{name}.{key}={_quoted(value) if key == 'source' else value}"
+        f"++reward.{name}.{key}={quote_value(value) if key == 'source' else value}"
         for name, settings in rewards.items()
         for key, value in settings.items()
     ]
 
 
-def _quoted(text: str) -> str:
+def quote_value(text: str) -> str:
+    """Makes Hydra read the text as one string, whatever commas or spaces it holds."""
     return "'" + text.replace("'", "\\'") + "'"
 
 
