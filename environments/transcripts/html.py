@@ -13,7 +13,7 @@ from pathlib import Path
 from environments.messages import Message
 from environments.transcripts.reading import Part, Span, Transcript, parts_of
 
-STYLE_SHEET = Path(__file__).with_suffix(".css")
+STYLE_SHEET = Path(__file__).with_name("transcript_view.css")
 MAX_MESSAGE_CHARS = 20_000
 MAX_FIELDS = 30
 
