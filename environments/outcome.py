@@ -5,7 +5,7 @@ A lost episode has no reward, so it can never move its group's baseline.
 
 import traceback
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from environments.episode.reward_parts import plain_info
@@ -90,9 +90,6 @@ class Scored:
     def cut_off(self) -> bool:
         """True if the last reply ran out of tokens. Other limits apply after a tool result."""
         return self.truncated and [m.get("role") for m in self.messages[-1:]] == ["assistant"]
-
-    def rescored(self, reward: float, parts: dict[str, float]) -> "Scored":
-        return replace(self, reward=reward, reward_parts=self.reward_parts | parts)
 
     def timing_marks(self) -> dict[str, Any]:
         return vars(self.timing) if self.timing else {}

@@ -1,6 +1,6 @@
 """A task is one item, prepared so that episodes can be run on it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from environments.episode.workspace import ResultBudget
@@ -37,9 +37,6 @@ class Task:
     top_p: float | None = None
     top_k: int | None = None
     """Only evaluation sets `top_p` and `top_k`. Training samples from the full distribution."""
-
-    def decided_by(self, part: str | None) -> "Task":
-        return replace(self, success_part=part)
 
     def is_passed(self, reward: float, parts: dict[str, float]) -> bool:
         deciding = parts.get(self.success_part) if self.success_part else reward

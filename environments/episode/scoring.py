@@ -64,7 +64,10 @@ async def score_group(env: Any, item: Any, episodes: Sequence[Scored]) -> GroupR
 
 
 def rescored(episodes: Sequence[Scored], rewards: GroupRewards) -> list[Scored]:
-    return [episode.rescored(*reward) for episode, reward in zip(episodes, rewards, strict=True)]
+    return [
+        replace(episode, reward=reward, reward_parts=episode.reward_parts | parts)
+        for episode, (reward, parts) in zip(episodes, rewards, strict=True)
+    ]
 
 
 def _in_processes(env: Any) -> bool:

@@ -1,8 +1,8 @@
 """Each row of a data set is a prompt. `env=FILE` and `env=HUB/NAME` run this environment."""
 
 import logging
-from collections import Counter
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -96,7 +96,7 @@ class PromptEnv(TaskListEnv):
         for item, row in zip(items, table, strict=True):
             item.columns.update(headers | row.by_header())
             rewards.check_task(item, row.refuse)
-        repeats = len(items) - len(Counter(str(self.task_content(None, item)) for item in items))
+        repeats = len(items) - len({str(self.task_content(None, item)) for item in items})
         logger.info(
             f"{source}: {len(items):,} rows{f' ({repeats:,} repeat another)' if repeats else ''}, "
             f"{columns}. Reward: {rewards}."
@@ -144,7 +144,7 @@ class PromptEnv(TaskListEnv):
 
     def make_task(self, item: PromptTask, tools: Tools | None = None) -> Task:
         rewards = self._rewards(item.default_reward)
-        return super().make_task(item, tools).decided_by(rewards.success_part)
+        return replace(super().make_task(item, tools), success_part=rewards.success_part)
 
     def eval_summary(self, samples: Sequence[Sample]) -> dict[str, float]:
         has_categories = any(sample["category"] != NO_CATEGORY for sample in samples)

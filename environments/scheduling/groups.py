@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 from environments.atropos.collected import episodes_of
 from environments.atropos.group_shapes import Group, episode_rows
+from environments.episode.scoring import rescored
 from environments.outcome import EpisodeLost, Lost, Outcome, Scored, scored_data_group
 from environments.scheduling.config import RolloutConfig
 from environments.scheduling.tasks import DrawnTask, TaskFeed
@@ -107,7 +108,7 @@ class GroupRunner:
         rewards = await self._dispatcher.score_group(task, scored)
         if isinstance(rewards, Lost):
             raise EpisodeLost(rewards)
-        return [episode.rescored(*reward) for episode, reward in zip(scored, rewards, strict=True)]
+        return rescored(scored, rewards)
 
     async def _postprocess(self, drawn: DrawnTask, scored: list[Scored]) -> list[Group]:
         group = scored_data_group(scored, drawn.id, drawn.task.temperature)
