@@ -101,7 +101,7 @@ MODULES = {
     "rollout.scheduler": "environments.scheduling.scheduler",
     "rollout.scratch_model": "rollout.preflight.scratch_model",
     "rollout.serving": "rollout.jobs.serve",
-    "rollout.sft": "rollout.jobs.sft_export",
+    "rollout.sft": "environments.sft_export",
     "rollout.startup": "rollout.jobs.startup",
     "rollout.tasks": "environments.scheduling.tasks",
     "rollout.termination": "rollout.jobs.signals",
@@ -113,6 +113,7 @@ MODULES = {
 
 NAMES = {
     "actors.engines.backend:Mortal": "HealthCheck",
+    "actors.engines.backend:Piece": "Completion",
     "actors.engines.engine:Span": "Completion",
     "actors.episodes.dispatcher:Staff": "actors.supervision.actor_group:ActorGroup",
     "actors.episodes.episode:Episode": "EpisodeRunner",
@@ -130,33 +131,39 @@ NAMES = {
     "actors.rpc.registry:Listing": "Membership",
     "actors.rpc.registry:SHUN_SECONDS": "COOLDOWN_SECONDS",
     "actors.rpc.registry:takes_work": "is_available",
+    "actors.runtime:Fleet": "Runtime",
     "actors.supervision.actor_group:Crew": "ActorGroup",
     "actors.supervision.actor_group:Duties": "ActorSpec",
     "actors.supervision.supervisor:LOOK_SECONDS": "POLL_SECONDS",
+    "actors.trainer.recovery:LastingTrainer": "FaultTolerantTrainer",
     "actors.trainer.rendezvous:Place": "Endpoint",
     "actors.trainer.rendezvous:meet": "join",
     "actors.trainer.weight_sync:Delivery": "EngineFanout",
-    "rollout.reporting.tracking:log": "rollout.reporting.tracking.background:log",
-    "actors.runtime:Fleet": "Runtime",
-    "actors.trainer.recovery:LastingTrainer": "FaultTolerantTrainer",
+    "environments.atropos.hosted:drawn_tools": "environments.scheduling.local:drawn_tools",
     "environments.atropos.script.episodes:loss_of": "failure_of",
+    "environments.atropos.script.episodes:play_episode": "run_tallied",
+    "environments.atropos.script.groups:collect": "environments.scheduling.local:collect",
+    "environments.atropos.script.settings:explained": (
+        "environments.data.config_errors:explain_fault"
+    ),
     "environments.data.jsonl:write_whole": "write_atomic",
     "environments.episode.agents:play_agent_loop": "run_agent_loop",
     "environments.episode.agents:play_own_agent": "run_own_agent",
     "environments.episode.user_code:run_apart": "run_in_thread",
-    "environments.evaluation:play_samples": "run_samples",
-    "environments.scheduling.failures:LossWatch": "FailureMonitor",
-    "environments.scheduling.groups:GroupPlayer": "GroupRunner",
-    "environments.scheduling.groups:PlayedGroup": "RolloutGroup",
-    "rollout.jobs.evaluation:play_held_out": "run_evaluation",
-    "environments.scheduling.groups:Play": "RunEpisode",
-    "environments.atropos.script.episodes:play_episode": "run_episode",
     "environments.episode.workspaces:T": "environments.episode.bridge:T",
     "environments.episode.workspaces:Use": "environments.episode.bridge:Use",
-    "environments.atropos.script.settings:explained": (
-        "environments.data.config_errors:explain_fault"
+    "environments.evaluation:play_samples": "run_samples",
+    "environments.models.managed_server:STOP_CHECK_TOKENS": (
+        "environments.models.sampling:STOP_CHECK_TOKENS"
     ),
+    "environments.scheduling.failures:LossWatch": "FailureMonitor",
+    "environments.scheduling.groups:GroupPlayer": "GroupRunner",
+    "environments.scheduling.groups:Play": "RunEpisode",
+    "environments.scheduling.groups:PlayedGroup": "RolloutGroup",
     "rollout.config.schema:unknown_key": "environments.data.config_errors:unknown_key",
+    "rollout.jobs.evaluation:attempts": "environments.scheduling.evaluation:attempts",
+    "rollout.jobs.evaluation:play_held_out": "run_evaluation",
+    "rollout.reporting.tracking:log": "rollout.reporting.tracking.background:log",
 }
 """By today's name of the module that had it. One that moved too is given as `module:name`."""
 

@@ -1,5 +1,6 @@
 """Settings of the cluster and its engines. Free of Ray, so that the driver can check them first."""
 
+from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 from pydantic import (
@@ -13,6 +14,50 @@ from pydantic import (
     SecretStr,
     model_validator,
 )
+
+
+@dataclass(frozen=True)
+class EngineKind:
+    """What an engine can do. Code asks for these capabilities, and never for an engine's name."""
+
+    backend: str | None = None
+    """The `module:Class` that an engine actor samples with. None is an external server."""
+    package: str | None = None
+    """The optional package that the back end needs."""
+    holds_weights: bool = False
+    """The weights are in the cluster, on its GPUs and in the run's checkpoints."""
+    exact_tokens: bool = True
+    """It gives token ids and logprobs, and not only text."""
+    multi_gpu: bool = False
+    """A replica can span several GPUs, and can take its weights over NCCL."""
+    trainer: str = "actors.trainer.client:TrainerClient"
+    """The `module:Class` that trains its weights."""
+
+    @property
+    def is_external(self) -> bool:
+        return self.backend is None
+
+    @property
+    def is_hosted(self) -> bool:
+        """A service keeps the weights, and both trains and samples for the run."""
+        return not (self.is_external or self.holds_weights)
+
+
+ENGINES = {
+    "vllm": EngineKind(
+        "actors.engines.vllm_backend:VllmBackend", "vllm", holds_weights=True, multi_gpu=True
+    ),
+    "transformers": EngineKind(
+        "actors.engines.transformers_backend:TransformersBackend", holds_weights=True
+    ),
+    "tinker": EngineKind(
+        "actors.engines.tinker_backend:TinkerBackend",
+        "tinker",
+        trainer="actors.trainer.tinker:TinkerTrainer",
+    ),
+    "remote": EngineKind(),
+    "openai": EngineKind(exact_tokens=False),
+}
 
 
 class EngineConfig(BaseModel):
@@ -59,14 +104,23 @@ class EngineConfig(BaseModel):
         if (self.max_replicas or self.replicas) < self.replicas:
             raise ValueError(f"max_replicas={self.max_replicas} is below replicas={self.replicas}")
         if self.tensor_parallel > 1:
-            if self.backend != "vllm" or self.gpus not in (None, 0, self.tensor_parallel):
+            if not self.kind.multi_gpu or self.gpus not in (None, 0, self.tensor_parallel):
                 raise ValueError("tensor_parallel needs engine=vllm, and as many engine.gpus")
             self.gpus = self.tensor_parallel if self.gpus is None else self.gpus
         return self
 
     @property
+    def kind(self) -> EngineKind:
+        return ENGINES[self.backend]
+
+    @property
+    def package(self) -> str | None:
+        """A plugin replaces the back end, and with it the need for that one's package."""
+        return None if self.plugin and self.kind.holds_weights else self.kind.package
+
+    @property
     def is_outside(self) -> bool:
-        return self.backend in ("openai", "remote")
+        return self.kind.is_external
 
 
 class RunApiConfig(BaseModel):

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import pkgutil
 import time
 from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Mapping
@@ -107,6 +108,7 @@ class Runtime:
             for actor in group.ready
         )
         await asyncio.gather(*asking, return_exceptions=True)
+        self.activity.note_loads(self._loads())  # A step can be shorter than the supervisor's poll.
         deaths = sum(group.deaths for group in self._groups.values())
         deaths += self._trainer.restarts if self._trainer else 0
         new_deaths, self._deaths_reported = deaths - self._deaths_reported, deaths
@@ -137,13 +139,7 @@ class Runtime:
         await asyncio.gather(*closing, self._supervisor.close(), return_exceptions=True)
 
     def _new_trainer(self) -> Client:
-        if self.plan.engine.backend == "tinker":
-            from actors.trainer.tinker import TinkerTrainer
-
-            return TinkerTrainer(self.plan)
-        from actors.trainer.client import TrainerClient
-
-        return TrainerClient(self.plan)
+        return pkgutil.resolve_name(self.plan.engine.kind.trainer)(self.plan)
 
     def _ranks(self) -> list[Handle]:
         return self._trainer.client.ranks if self._trainer and self._trainer.client else []

@@ -21,7 +21,7 @@ from pathlib import Path
 from tokenizers import Tokenizer
 
 from actors.config import EngineConfig
-from actors.engines.backend import Piece, Sampling
+from actors.engines.backend import Completion, Sampling
 
 REQUEST = "Work {} times."
 _REQUEST = re.compile(REQUEST.format(r"(\d+)"))
@@ -42,7 +42,7 @@ class ScriptedBackend:
         self._logprob = -math.log(self._tokenizer.get_vocab_size())
         self._rng = random.Random(seed)
 
-    async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Piece:
+    async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
         request = _REQUEST.search(self._tokenizer.decode(prompt_ids[:OPENING_TOKENS]))
         if not request:
             raise ValueError("the scripted model plays only env=benchmarks.workload_env")
@@ -54,7 +54,7 @@ class ScriptedBackend:
             text = f"<tool_call>{json.dumps(call)}</tool_call>"
         whole = self._tokenizer.encode(f"{text}<|im_end|>").ids
         ids = whole[: sampling.max_tokens]
-        return Piece(ids, [self._logprob] * len(ids), "stop" if ids == whole else "length")
+        return Completion(ids, [self._logprob] * len(ids), "stop" if ids == whole else "length")
 
     async def interrupt(self) -> None:
         """No request is ever in flight."""

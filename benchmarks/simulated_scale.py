@@ -108,7 +108,7 @@ def scheduler_before(simulation: Simulation) -> Scheduler:
         "episode worker": group_of("episode worker", POOLS, Worker),
     }
     items = count()
-    env = SimpleNamespace(
+    env: Any = SimpleNamespace(
         get_next_item=lambda: asyncio.sleep(0, next(items)),
         make_task=lambda item: Task(item, [{"role": "user", "content": "word " * 500}]),
         postprocess_histories=lambda group: asyncio.sleep(0, group),

@@ -15,8 +15,9 @@ from typing import Any
 
 from environments.data.jsonl import ResultLog
 from environments.episode.reward_parts import mean_numbers
+from environments.episode.user_code import cancel
 from environments.outcome import Lost, Outcome
-from environments.task import Task
+from environments.task import Env, Task
 
 Sample = dict[str, Any]
 Z_95 = 1.959964
@@ -49,9 +50,7 @@ async def run_samples(
     try:
         await asyncio.gather(*running)
     finally:
-        for episode in running:
-            episode.cancel()
-        await asyncio.gather(*running, return_exceptions=True)
+        await cancel(running)
     return sorted(samples, key=lambda sample: (sample["task"], sample["attempt"]))
 
 
@@ -70,6 +69,13 @@ def summarise(samples: Sequence[Sample]) -> dict[str, float]:
         own = _summary([sample for sample in samples if sample.get("eval_set") == name])
         metrics |= {key.replace("/", f"/{name}/", 1): value for key, value in own.items()}
     return metrics
+
+
+def summarise_for(env: Env, samples: Sequence[Sample]) -> dict[str, float]:
+    """Adds the environment's `eval_summary`, whose keys replace built-in ones of the same name."""
+    scored = [sample for sample in samples if not sample["lost"]]
+    # Through the class, since hermes-agent environments keep a list under that name.
+    return summarise(samples) | (type(env).eval_summary(env, scored) if scored else {})
 
 
 def _summary(samples: Sequence[Sample]) -> dict[str, float]:

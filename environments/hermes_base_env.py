@@ -28,6 +28,7 @@ from environments.episode.workspace import ResultBudget
 from environments.evaluation import Sample
 from environments.messages import Message, Tools
 from environments.outcome import Lost, Outcome
+from environments.scheduling.local import drawn_tools
 from environments.task import Task
 from environments.tool_context import ToolContext
 from environments.tools import resolve_tools
@@ -95,6 +96,8 @@ class HermesAgentEnvConfig(BaseEnvConfig):
     """How often the default `evaluate` runs each item, which is the largest k of pass@k."""
     sandbox_settings: dict[str, Any] | None = None
     """In a script, fields of SandboxConfig, such as `image` and `network`."""
+    data_path_to_save_sft: str | None = None
+    """In a script's `process`, the file that the successful conversations are exported to."""
 
     @field_validator("terminal_backend")
     @classmethod
@@ -320,7 +323,7 @@ class HermesAgentBaseEnv(BaseEnv):
 
     async def play_episode(self, task: Task) -> Outcome:
         """Runs and scores one episode in its own sandbox, and returns `Scored` or `Lost`."""
-        return await episodes.run_episode(self, task)
+        return await episodes.run_tallied(self, task)
 
     async def collect_trajectory(self, item: Any) -> tuple[Any, list[Any]]:
         """Runs one episode, and returns its ScoredDataItem and a backlog of further items.
@@ -433,7 +436,11 @@ class HermesAgentBaseEnv(BaseEnv):
 
     @classmethod
     def has_own_agent(cls) -> bool:
-        return cls.run_agent is not HermesAgentBaseEnv.run_agent
+        return cls._overrides("run_agent")
+
+    @classmethod
+    def _overrides(cls, *hooks: str) -> bool:
+        return any(getattr(cls, hook) is not getattr(HermesAgentBaseEnv, hook) for hook in hooks)
 
     @property
     def _current_group_tools(self) -> Toolset | None:
@@ -449,21 +456,23 @@ class HermesAgentBaseEnv(BaseEnv):
 
     def _resolve_tools_for_group(self) -> Toolset:
         config = self.config
-        return resolve_tools(
+        toolset = resolve_tools(
             config.enabled_toolsets,
             config.disabled_toolsets,
             config.distribution,
             self._toolset_rng,
         )
+        drawn_tools.set(toolset[0])
+        return toolset
 
     def _set_atropos_attributes(self) -> None:
         """What BaseEnv's methods, and subclasses written for it, expect to find."""
         self.curr_step = self.items_sent_this_step = 0
         self.max_token_len = self.checkpoint_interval = -1
         self.checkpoint_dir = ""
-        self.wandb_project = self.wandb_group = self.wandb_prepend = None
-        self.eval_runner = self.last_loop_time = self.last_completed_item = None
-        self.jsonl_writer = None
+        unset: Any = None
+        self.wandb_project = self.wandb_group = self.wandb_prepend = self.jsonl_writer = unset
+        self.eval_runner = self.last_loop_time = self.last_completed_item = unset
         self.workers: set[Any] = set()
         self.eval_workers: set[Any] = set()
         self.running_items: dict[str, Any] = {}

@@ -51,7 +51,7 @@ def check_node(roles: Collection[str], gpus: float, needs: Needs) -> list[Findin
     findings = [check_versions(needs.versions), check_memory(), check_disk(tempfile.gettempdir())]
     if "engine" in roles or "trainer" in roles:
         findings.append(_check_gpus(gpus))
-    if "engine" in roles and needs.engine.backend == "vllm" and not needs.engine.plugin:
+    if "engine" in roles and needs.engine.package == "vllm":
         findings.append(_check_vllm())
     if "sandbox" in roles:
         findings += asyncio.run(_check_sandboxes(needs.sandbox))

@@ -1,37 +1,16 @@
 """An engine needs this interface from the library that runs its model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
-
-@dataclass(frozen=True)
-class Sampling:
-    """Only evaluation sets top-p or top-k, so that logprobs to train on are the policy's own."""
-
-    max_tokens: int
-    temperature: float
-    stop_ids: tuple[int, ...] = ()
-    top_p: float = 1.0
-    top_k: int = -1
-
-
-@dataclass(frozen=True)
-class Piece:
-    """This holds tokens sampled under one set of weights. A stop id, if any, comes last."""
-
-    token_ids: list[int]
-    logprobs: list[float]
-    ending: Literal["stop", "length", "interrupted"]
-    cached_tokens: int = 0
-    """This many of the prompt's tokens came from the prefix cache."""
+from environments.models.sampling import Completion, Sampling
 
 
 class Backend(Protocol):
     """Starts from a model's config alone, and is given weights before it samples."""
 
-    async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Piece: ...
+    async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Completion: ...
 
     async def interrupt(self) -> None:
         """Makes the requests in flight return what they have."""

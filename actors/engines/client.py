@@ -1,4 +1,4 @@
-"""Presents the engine actors as the kind of server that Atropos's ManagedServer expects.
+"""Presents the engine actors as one sampler.
 
 A conversation stays on one engine. If that engine dies or drains, the reply resumes on another
 from the last token that came back.
@@ -9,65 +9,45 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any
 
-from actors.engines.backend import Sampling
-from actors.engines.engine import Completion, Engine
+from actors.engines.engine import Engine
 from actors.rpc.handle import ActorDied, AsyncMethod, ClusterError, Handle, Ts, loses_episode
 from actors.rpc.registry import Registry, is_available
 from environments.endpoint import MODEL_NAME
+from environments.models.sampling import Completion, Sampler, Sampling
 
 Failures = dict[Handle, ClusterError]
 PIECE_TOKENS = 1024
 """One request asks for at most this many, which bounds the work that an engine's death wastes."""
 MAX_DEATHS = 5
-"""A reply fails after this many engines die while sampling it, since it may be the cause."""
+"""A request fails after this many engines die while sampling it, since it may be the cause."""
 
 
-class EngineClient:
+class EngineClient(Sampler):
     config = SimpleNamespace(model_name=MODEL_NAME)
 
-    def __init__(
-        self, registry: Registry, key: str, engine: str | None = None, **filters: Any
-    ) -> None:
+    def __init__(self, registry: Registry, key: str, engine: str | None = None) -> None:
         """Clients with one `key` move to the same engine, where they share a prefix cache."""
-        self._registry, self._key, self._filters = registry, key, filters
+        self._registry, self._key = registry, key
         self._engine = registry.get(engine)
 
-    async def tokens_and_logprobs_completion(
-        self,
-        *,
-        input_ids: list[int],
-        max_tokens: int,
-        temperature: float = 1.0,
-        stop_token_ids: Sequence[int] = (),
-        n: int = 1,
-        prompt: str = "",
-        model: str = "",
-    ) -> tuple[list[int], list[list[int]], list[list[float]], list[dict[str, Any]]]:
-        """Takes no top_p or the like: they would sample from a policy that is not being trained."""
-        sampling = Sampling(max_tokens, temperature, tuple(stop_token_ids), **self._filters)
+    async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
+        asked = replace(sampling, max_tokens=min(sampling.max_tokens, PIECE_TOKENS))
         with loses_episode("engine"):
-            done = [await self.generate(input_ids, sampling) for _ in range(n)]
-        endings = [{"type": c.finish_reason, "policy_versions": c.versions} for c in done]
-        return input_ids, [c.token_ids for c in done], [c.logprobs for c in done], endings
+            piece = await self._sample_on_any(prompt_ids, asked)
+        is_cut = piece.ending == "length" and len(piece.token_ids) == PIECE_TOKENS
+        return replace(piece, ending="interrupted") if is_cut else piece
 
-    async def generate(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
-        completion, died = Completion(), set()
-        while (remaining := sampling.max_tokens - len(completion.token_ids)) > 0:
-            engine, asked = await self._pick(), min(remaining, PIECE_TOKENS)
-            ids = prompt_ids + completion.token_ids
+    async def _sample_on_any(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
+        died = set()
+        while True:
+            engine = await self._pick()
             try:
-                piece = await engine.call(Engine.generate, ids, replace(sampling, max_tokens=asked))
+                return await engine.call(Engine.sample, prompt_ids, sampling)
             except ActorDied:
                 died.add(engine.name)
                 if len(died) == MAX_DEATHS:
                     raise
-                continue
-            completion.extend(piece)
-            if piece.finish_reason != "length" or len(piece.token_ids) < asked:
-                break
-        return completion
 
     async def _pick(self) -> Handle:
         engine = self._engine

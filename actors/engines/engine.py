@@ -1,41 +1,24 @@
 """Serves one copy of the policy.
 
 Every sampled token knows the version of the weights that sampled it. An update interrupts the
-requests in flight and continues them under the new weights, from an empty prefix cache.
+requests in flight. Their callers continue them under the new weights, from an empty prefix cache.
 """
 
 import asyncio
 import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from actors.config import EngineConfig
-from actors.engines.backend import Backend, HealthCheck, Receiver, Sampling
+from actors.engines.backend import Backend, Completion, HealthCheck, Receiver, Sampling
 from actors.model_files import ModelFiles
 from actors.rpc.batching import TakesBatches
 from actors.rpc.status import Meter, Status
 from actors.worker_process import cpu_threads, scratch_folder
 from environments.loading import load_function
-from rollout_packages import pin_in_spawned_children
-
-
-@dataclass
-class Completion:
-    """This holds the new tokens of one reply, each with its logprob and policy version."""
-
-    token_ids: list[int] = field(default_factory=list)
-    logprobs: list[float] = field(default_factory=list)
-    versions: list[int] = field(default_factory=list)
-    finish_reason: str = "length"
-
-    def extend(self, later: "Completion") -> None:
-        self.token_ids += later.token_ids
-        self.logprobs += later.logprobs
-        self.versions += later.versions
-        self.finish_reason = later.finish_reason
 
 
 class Engine(TakesBatches):
@@ -59,50 +42,29 @@ class Engine(TakesBatches):
         folder = files.unpack(Path(self._folder.name) / "model")
         config = config.model_copy(update={"threads": cpu_threads(config.threads, alone)})
         os.environ["OMP_NUM_THREADS"] = str(config.threads)
-        if config.plugin:
-            self._backend = load_function(config.plugin)(config, folder, seed)
-        elif config.backend == "vllm":
-            from actors.engines.vllm_backend import VllmBackend
+        backend = config.plugin or config.kind.backend
+        assert backend
+        self._backend = load_function(backend)(config, folder, seed)
 
-            pin_in_spawned_children("actors")  # vLLM's workers import our classes by name.
-            self._backend = VllmBackend(config, folder, seed)
-        elif config.backend == "tinker":
-            from actors.engines.tinker_backend import TinkerBackend
-
-            self._backend = TinkerBackend(config)
-        else:
-            from actors.engines.transformers_backend import TransformersBackend
-
-            self._backend = TransformersBackend(config, folder, seed)
-
-    async def generate(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
-        completion = Completion()
-        while (remaining := sampling.max_tokens - len(completion.token_ids)) > 0:
-            while not self._serving.is_set():
-                await self._serving.wait()
-            assert self._backend
-            ids = prompt_ids + completion.token_ids
-            self._in_flight += 1
-            self._idle.clear()
-            try:
-                with self._meter.working():
-                    piece = await self._backend.sample(ids, replace(sampling, max_tokens=remaining))
-            except Exception:
-                self._die_with_backend()
-                raise
-            finally:
-                self._in_flight -= 1
-                if self._in_flight == 0:
-                    self._idle.set()
-            self._meter.sums["prompt_tokens"] += len(ids)
-            self._meter.sums["cached_tokens"] += piece.cached_tokens
-            completion.token_ids += piece.token_ids
-            completion.logprobs += piece.logprobs
-            completion.versions += [self._version] * len(piece.token_ids)
-            if piece.ending != "interrupted":
-                completion.finish_reason = piece.ending
-                break
-        return completion
+    async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
+        while not self._serving.is_set():
+            await self._serving.wait()
+        assert self._backend
+        self._in_flight += 1
+        self._idle.clear()
+        try:
+            with self._meter.working():
+                piece = await self._backend.sample(prompt_ids, sampling)
+        except Exception:
+            self._die_with_backend()
+            raise
+        finally:
+            self._in_flight -= 1
+            if self._in_flight == 0:
+                self._idle.set()
+        self._meter.sums["prompt_tokens"] += len(prompt_ids)
+        self._meter.sums["cached_tokens"] += piece.cached_tokens
+        return replace(piece, versions=[self._version] * len(piece.token_ids))
 
     async def stage_weights(self, index: int, bucket: bytes) -> None:
         """Writes a bucket to this node's disk. Sampling continues meanwhile."""

@@ -9,15 +9,14 @@ from typing import Any
 from aiohttp import web
 from pydantic import BaseModel, Field, NonNegativeInt, PositiveInt, ValidationError
 
-from actors.engines.backend import Sampling
 from actors.engines.client import EngineClient
-from actors.engines.engine import Completion
 from actors.model_files import load_tokenizer
 from actors.plan import Plan
-from actors.rpc.handle import ClusterError
 from actors.rpc.registry import Registry, Subscriber
 from actors.rpc.status import Status
 from actors.worker_process import scratch_folder
+from environments.models.sampling import Completion, Sampling, sample_reply
+from environments.outcome import EpisodeLost
 
 MAX_REQUEST_BYTES = 32 * 2**20
 
@@ -83,10 +82,10 @@ class GenerateServer(Subscriber):
         sampling = Sampling(min(left, parameters.max_new_tokens), parameters.temperature, stop_ids)
         engine = EngineClient(self._registry, uuid.uuid4().hex)
         try:
-            calls = (engine.generate(prompt, sampling) for _ in range(parameters.n))
+            calls = (sample_reply(engine.sample, prompt, sampling) for _ in range(parameters.n))
             replies = [self._reply(reply, len(prompt)) for reply in await asyncio.gather(*calls)]
-        except ClusterError as error:
-            return _refusal(503, str(error))
+        except EpisodeLost as error:
+            return _refusal(503, error.lost.cause)
         return web.json_response(replies if parameters.n > 1 else replies[0])
 
     def _reply(self, completion: Completion, prompt_tokens: int) -> dict[str, Any]:
@@ -95,7 +94,7 @@ class GenerateServer(Subscriber):
             "text": self._tokenizer.decode(completion.token_ids, skip_special_tokens=True),
             "output_ids": completion.token_ids,
             "meta_info": {
-                "finish_reason": {"type": completion.finish_reason},
+                "finish_reason": {"type": completion.ending},
                 "prompt_tokens": prompt_tokens,
                 "completion_tokens": len(completion.token_ids),
                 "output_token_logprobs": [[logprob, token, None] for logprob, token in pairs],

@@ -7,15 +7,15 @@ import tinker
 from tinker import types
 
 from actors.config import EngineConfig
-from actors.engines.backend import Piece, Sampling
+from actors.engines.backend import Completion, Sampling
 
 
 class TinkerBackend:
-    def __init__(self, config: EngineConfig) -> None:
+    def __init__(self, config: EngineConfig, folder: Path | None = None, seed: int = 0) -> None:
         assert config.api_key
         self._service = tinker.ServiceClient(api_key=config.api_key.get_secret_value())
 
-    async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Piece:
+    async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
         parameters = types.SamplingParams(
             max_tokens=sampling.max_tokens,
             temperature=sampling.temperature,
@@ -27,7 +27,7 @@ class TinkerBackend:
         (reply,) = response.sequences
         if reply.logprobs is None:
             raise RuntimeError("Tinker gave no logprobs")
-        return Piece(reply.tokens, reply.logprobs, reply.stop_reason)
+        return Completion(reply.tokens, reply.logprobs, reply.stop_reason)
 
     async def interrupt(self) -> None:
         """Tinker cannot interrupt a request, so an update waits for the replies in flight."""

@@ -5,21 +5,23 @@ import inspect
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
 
 import torch
 from safetensors.torch import load_file
 
 from actors.config import EngineConfig
-from actors.engines.backend import Piece, Sampling
+from actors.engines.backend import Completion, Sampling
 from actors.worker_process import cpu_threads
-from train.models import Model, new_model
+from train.models import Model, load_model, new_model
 
 
 @dataclass
 class _Request:
     prompt_ids: list[int]
     sampling: Sampling
-    answer: asyncio.Future[Piece]
+    answer: asyncio.Future[Completion]
     token_ids: list[int] = field(default_factory=list)
     logprobs: list[float] = field(default_factory=list)
 
@@ -42,7 +44,7 @@ class TransformersBackend:
         self._interrupted = False
         self._server = asyncio.create_task(self._serve())
 
-    async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Piece:
+    async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
         request = _Request(prompt_ids, sampling, asyncio.get_running_loop().create_future())
         self._waiting.put_nowait(request)
         return await asyncio.shield(request.answer)
@@ -80,7 +82,7 @@ class TransformersBackend:
                         request.answer.set_exception(error)
 
     @torch.inference_mode()
-    def _decode(self, batch: list[_Request]) -> Iterator[list[tuple[_Request, Piece]]]:
+    def _decode(self, batch: list[_Request]) -> Iterator[list[tuple[_Request, Completion]]]:
         """Samples one token for each unfinished request, then yields those that it finished."""
         device = self._model.device
         width = max(len(request.prompt_ids) for request in batch)
@@ -126,13 +128,13 @@ class TransformersBackend:
         tokens = torch.where(greedy, logits.argmax(1), drawn)
         return tokens, logprobs.gather(1, tokens.unsqueeze(1))[:, 0].tolist()
 
-    def _ended(self, request: _Request) -> Piece | None:
+    def _ended(self, request: _Request) -> Completion | None:
         if request.token_ids[-1] in request.sampling.stop_ids:
-            return Piece(request.token_ids, request.logprobs, "stop")
+            return Completion(request.token_ids, request.logprobs, "stop")
         if len(request.token_ids) >= request.sampling.max_tokens:
-            return Piece(request.token_ids, request.logprobs, "length")
+            return Completion(request.token_ids, request.logprobs, "length")
         if self._interrupted:
-            return Piece(request.token_ids, request.logprobs, "interrupted")
+            return Completion(request.token_ids, request.logprobs, "interrupted")
         return None
 
 
@@ -144,3 +146,10 @@ def cut_distribution(logprobs: torch.Tensor, sampling: Sampling) -> torch.Tensor
     shares = ranked.softmax(0)
     ranked[shares.cumsum(0) - shares >= sampling.top_p] = -torch.inf
     return logprobs.scatter(0, tokens, ranked.log_softmax(0))
+
+
+def local_sampler(config: EngineConfig, weights: str | Path, folder: Path, seed: int) -> Any:
+    """Returns a sampler in this process, with all its cores. Call it on the loop that samples."""
+    config = config.model_copy(update={"threads": cpu_threads(config.threads, alone=True)})
+    backend = TransformersBackend(config, folder, seed, load_model(weights))
+    return SimpleNamespace(sample=backend.sample, config=SimpleNamespace(model_name=str(weights)))

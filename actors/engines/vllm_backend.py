@@ -7,13 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from actors.config import EngineConfig
-from actors.engines.backend import Piece, Sampling
+from actors.engines.backend import Completion, Sampling
+from rollout_packages import pin_in_spawned_children
 
 GPU_MEMORY_SHARE = 0.85
 
 
 class VllmBackend:
     def __init__(self, config: EngineConfig, folder: Path, seed: int) -> None:
+        pin_in_spawned_children("actors")  # vLLM's workers import our classes by name.
         # vLLM reads these as it is imported.
         for name, value in engine_variables(config).items():
             os.environ.setdefault(name, value)
@@ -25,7 +27,7 @@ class VllmBackend:
         self._request_ids = map(str, itertools.count())
         self._in_flight: set[str] = set()
 
-    async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Piece:
+    async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
         parameters = sampling_parameters(sampling)
         request_id = next(self._request_ids)
         prompt = {"type": "token", "prompt_token_ids": prompt_ids}
@@ -41,7 +43,7 @@ class VllmBackend:
         if reply.finish_reason not in ("stop", "length", "abort"):
             raise RuntimeError(f"vLLM ended a request with {reply.finish_reason!r}")
         ending: Any = "interrupted" if reply.finish_reason == "abort" else reply.finish_reason
-        return Piece(token_ids, logprobs, ending, output.num_cached_tokens or 0)
+        return Completion(token_ids, logprobs, ending, output.num_cached_tokens or 0)
 
     def has_died(self) -> bool:
         return bool(self._llm.errored)

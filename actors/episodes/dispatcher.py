@@ -7,14 +7,14 @@ stays on one engine for its prefix cache, and on one pool, until that is full, f
 import asyncio
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cloudpickle
 
-from actors.episodes.environment_host import Collected, EnvironmentHost
+from actors.episodes.environment_host import EnvironmentHost
 from actors.episodes.request import EpisodeRequest
 from actors.episodes.reward_actor import RewardActor
 from actors.episodes.sandbox_host import SandboxHost
@@ -24,7 +24,9 @@ from actors.rpc.handle import ActorDied, ClusterError, Handle, T
 from actors.rpc.registry import Role
 from actors.supervision.activity import Activity
 from actors.supervision.actor_group import ActorGroup
+from environments.episode.scoring import GroupRewards
 from environments.outcome import Lost, Outcome, Scored
+from environments.scheduling.groups import Collected, RunEpisode
 from environments.task import Task
 
 OWN_EVALUATION_SECONDS = 48 * 3600
@@ -65,9 +67,7 @@ class Dispatcher:
         return demand / sum(pool.capacity for pool in pools) if pools else 0
 
     @asynccontextmanager
-    async def group(
-        self, task: Task, group_id: str
-    ) -> AsyncIterator[Callable[[int], Awaitable[Outcome]]]:
+    async def group(self, task: Task, group_id: str) -> AsyncIterator[RunEpisode]:
         """Yields a function that runs the numbered episode, from its snapshot if it has one."""
         group = _Group(group_id, replace(task, item=cloudpickle.dumps(task.item)))
 
@@ -78,10 +78,8 @@ class Dispatcher:
 
         yield run
         if task.sandbox.setup:
-            for pool in group.pools_used:
-                pool.tell(
-                    SandboxHost.end_group, group_id
-                )  # If this never arrives, the set-up expires.
+            for pool in group.pools_used:  # If this never arrives, the set-up expires.
+                pool.tell(SandboxHost.end_group, group_id)
 
     def forget(self, group_ids: Iterable[str]) -> None:
         """Drops the snapshots of groups whose results are safe."""
@@ -107,9 +105,7 @@ class Dispatcher:
             except ClusterError as error:
                 return Collected(lost=[error.as_lost("worker")] * size)
 
-    async def score_group(
-        self, task: Task, episodes: Sequence[Scored]
-    ) -> list[tuple[float, dict[str, float]]] | Lost:
+    async def score_group(self, task: Task, episodes: Sequence[Scored]) -> GroupRewards | Lost:
         """Scores a whole group. It touches no sandbox, so it is retried if the actor dies."""
         item, seconds = cloudpickle.dumps(task.item), self._episode_timeout
         for _ in range(GROUP_REWARD_TRIES):
@@ -117,11 +113,7 @@ class Dispatcher:
             with self._loading(actor):
                 try:
                     return await actor.call(
-                        RewardActor.score_group,
-                        task.env,
-                        item,
-                        episodes,
-                        timeout=seconds,
+                        RewardActor.score_group, task.env, item, episodes, timeout=seconds
                     )
                 except ClusterError as error:
                     lost = error.as_lost("worker")

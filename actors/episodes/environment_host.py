@@ -3,7 +3,7 @@
 import asyncio
 import pickle
 from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import cloudpickle
@@ -13,21 +13,12 @@ from actors.episodes.stage_clock import StageClocks
 from actors.plan import Plan
 from actors.rpc.status import Status
 from environments.atropos.collected import as_groups, episodes_of, made_exact
-from environments.atropos.group_shapes import Group
 from environments.episode import workspaces
-from environments.messages import Tools
 from environments.outcome import EpisodeLost, Lost
+from environments.scheduling.groups import Collected
+from environments.scheduling.local import collect, drawn_tools
 
 _servers: ContextVar[list[Any]] = ContextVar("servers")
-
-
-@dataclass(frozen=True)
-class Collected:
-    groups: list[Group] = field(default_factory=list)
-    lost: list[Lost] = field(default_factory=list)
-    backlog: list[bytes] = field(default_factory=list)
-    """These are the pickled items that the environment wants to run next."""
-    tools: Tools = field(default_factory=list)
 
 
 class EnvironmentHost(Replicas):
@@ -63,19 +54,18 @@ class EnvironmentHost(Replicas):
         await super().close()
 
     async def _collect(self, index: int, pickled_item: bytes, timeout: float) -> Collected:
-        from environments.atropos.hosted import drawn_tools, is_agent_env
+        from environments.atropos.hosted import is_agent_env
 
         env, servers = self._envs[index], list[Any]()
         _servers.set(servers)
         try:
             async with asyncio.timeout(timeout):
-                returned, backlog = await env.collect_trajectories(pickle.loads(pickled_item))
-                groups = as_groups(await env.postprocess_histories(returned) if returned else None)
+                returned, backlog = await collect(env, pickle.loads(pickled_item))
                 await env.cleanup()
             states = [server.get_state() for server in servers if hasattr(server, "get_state")]
             nodes = [node for state in states for node in state["nodes"]]
             tokenizer = env.tokenizer if nodes else None
-            groups = [made_exact(group, nodes, tokenizer) for group in groups]
+            groups = [made_exact(group, nodes, tokenizer) for group in as_groups(returned)]
         except Exception as error:
             lost = error.lost if isinstance(error, EpisodeLost) else Lost.to(error, "agent")
             return Collected(lost=[lost] * env.config.group_size)
@@ -85,7 +75,7 @@ class EnvironmentHost(Replicas):
         short = env.config.group_size - len(episodes_of(groups[0])) if len(groups) == 1 else 0
         left_out = Lost("agent", "collect_trajectories left the episode out of its group")
         missing = [left_out] * short if is_agent_env(env) else []
-        pickled_backlog = list(map(cloudpickle.dumps, backlog or ()))
+        pickled_backlog = list(map(cloudpickle.dumps, backlog))
         return Collected(groups, missing, pickled_backlog, drawn_tools.get() or [])
 
     def _opened(self, server: Any) -> None:

@@ -21,6 +21,7 @@ from actors.rpc.registry import Registry
 from environments.agent_loop import AgentResult
 from environments.episode.agents import run_agent_loop
 from environments.episode.snapshot import Snapshot
+from environments.models.managed_server import AppendOnlyServer
 from environments.outcome import Lost, Outcome, Scored
 from environments.task import Task
 from sandboxes.interface import BadState
@@ -95,7 +96,7 @@ class EpisodeRunner:
         self._schedule = SnapshotSchedule(self._snapshots, saved.result.turns_used if saved else 0)
         if saved:
             self._has_snapshot, self._clock.timing = True, saved.timing
-            if saved.threads:
+            if isinstance(self._server, AppendOnlyServer):
                 self._server.restore(saved.threads)
             if task.time_limit:
                 elapsed = sum(span[2] for span in saved.timing.spans if span[0] != "sandbox")
@@ -116,7 +117,7 @@ class EpisodeRunner:
         assert self._snapshots
         if (sandbox := await self._workspace.save(self._snapshots.plan.max_bytes)) is None:
             return False
-        threads = self._server.save() if hasattr(self._server, "save") else []
+        threads = self._server.save() if isinstance(self._server, AppendOnlyServer) else []
         snapshot = Snapshot(result, threads, self._clock.timing, sandbox)
         stored = await self._snapshots.store(self._request, snapshot)
         self._has_snapshot |= stored

@@ -12,6 +12,7 @@ from actors.plan import Plan
 from actors.rpc.registry import Registry
 from environments.messages import Tools
 from environments.models.managed_server import AppendOnlyServer, ReadReply, inline_reader
+from environments.models.manager import Episode
 from environments.models.openai_chat import OpenAIChat
 from environments.models.remote_tokens import RemoteTokens
 from parsers import Reply
@@ -37,7 +38,7 @@ class ModelClient:
         group_id: str | None = None,
         on_stage: Callable[[str], None] = lambda stage: None,
         **filters: Any,
-    ) -> Any:
+    ) -> Episode:
         """Returns one episode's server. `filters` holds an evaluation's `top_p` and `top_k`."""
 
         async def read_reply(text: str, tools: Tools | None, in_reasoning: bool) -> Reply:
@@ -45,16 +46,15 @@ class ModelClient:
             return await self._read_reply(text, tools, in_reasoning)
 
         filters = {name: value for name, value in filters.items() if value is not None}
-        server = self._external
-        server = server.sampling_with(filters) if server and filters else server
-        if isinstance(server, OpenAIChat):
-            return server
+        if isinstance(self._external, OpenAIChat):
+            return self._external.sampling_with(filters)
         return AppendOnlyServer(
-            server or EngineClient(self._registry, group_id or uuid.uuid4().hex, engine, **filters),
+            self._external or EngineClient(self._registry, group_id or uuid.uuid4().hex, engine),
             self._tokenizer,
             bridge=self._bridge,
             read_reply=read_reply,
             context_length=self._plan.engine.context_length,
+            filters=filters,
         )
 
 
@@ -68,7 +68,7 @@ def _reader(plan: Plan, registry: Registry, near: str | None) -> ReadReply:
     return lambda text, *rest: (inline if len(text) < limit else by_worker)(text, *rest)
 
 
-def external_server(plan: Plan) -> Any:
+def external_server(plan: Plan) -> OpenAIChat | RemoteTokens:
     engine = plan.engine
     assert engine.base_url and engine.model
     key = engine.api_key.get_secret_value() if engine.api_key else ""
@@ -77,6 +77,6 @@ def external_server(plan: Plan) -> Any:
         "max_requests": engine.max_batch,
         "retries": engine.retries,
     }
-    if engine.backend == "openai":
+    if not engine.kind.exact_tokens:
         return OpenAIChat(engine.base_url, key, engine.model, reasoning=plan.reasoning, **limits)
     return RemoteTokens(engine.api, engine.base_url, key, engine.model, **limits)

@@ -16,7 +16,7 @@ from environments.outcome import EpisodeLost, Lost, Stage
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
 Method = Callable[[Any, *Ts], T]
-"""An actor's method, such as `Engine.generate`. mypy checks the call, and only its name is sent."""
+"""An actor's method, such as `Engine.sample`. mypy checks the call, and only its name is sent."""
 AsyncMethod = Method[*Ts, Awaitable[T]]
 SPAWN_RETRIES = 2
 PING_SECONDS = 5

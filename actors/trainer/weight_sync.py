@@ -24,7 +24,7 @@ class WeightTransfer:
         self._ranks = ranks
         self._timeout, self._gpus_each = train.transfer_timeout, engine.tensor_parallel
         # NCCL refuses two members on one GPU.
-        possible = engine.backend == "vllm" and min(train.gpus or 0, engine.gpus or 0) >= 1
+        possible = engine.kind.multi_gpu and min(train.gpus or 0, engine.gpus or 0) >= 1
         if train.weight_transfer == "nccl" and not possible:
             raise ClusterError(
                 "train.weight_transfer=nccl needs engine=vllm, and whole GPUs for engines and ranks"

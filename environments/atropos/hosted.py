@@ -2,19 +2,14 @@
 
 import logging
 from collections.abc import Mapping
-from contextvars import ContextVar
 from numbers import Real
 from typing import Any
 
 from atroposlib.envs.base import BaseEnv
 
 from environments.hermes_base_env import HermesAgentBaseEnv
-from environments.messages import Tools
 
 logger = logging.getLogger(__name__)
-
-drawn_tools: ContextVar[Tools | None] = ContextVar("drawn_tools", default=None)
-"""The latest draw in this task, which an SFT export needs."""
 
 
 def is_agent_env(env: Any) -> bool:
@@ -42,9 +37,6 @@ def hosted(env_class: type, config: Any, servers: Any) -> Any:
             self.reported.update(_numbers(metrics))
             self.reported_samples += named.get("samples") or (args[5:6] and args[5]) or []
 
-    if base is HermesAgentBaseEnv:
-        Reporting._resolve_tools_for_group = _draw_and_note_tools
-
     if isinstance(servers, list):
         # These are never called. Other types would download a tokenizer, and an empty key raises.
         servers = [
@@ -68,12 +60,6 @@ async def take_report(env: Any) -> dict[str, float]:
         logger.exception("wandb_log failed, so its metrics are left out")
     report, env.reported = env.reported, {}
     return report
-
-
-def _draw_and_note_tools(env: Any) -> Any:
-    toolset = HermesAgentBaseEnv._resolve_tools_for_group(env)
-    drawn_tools.set(toolset[0])
-    return toolset
 
 
 def _numbers(metrics: Mapping[str, Any]) -> dict[str, float]:

@@ -10,7 +10,7 @@ from environments.endpoint import ChatRequest, EndpointServer, Refused
 from environments.episode.user_code import run_in_thread
 from environments.models.managed_server import AppendOnlyServer, ContextFull
 from environments.outcome import EpisodeLost, Lost
-from environments.task import Task
+from environments.task import Env, Task
 from environments.tool_context import ToolContext
 
 
@@ -38,7 +38,7 @@ async def run_agent_loop(
 
 
 async def run_own_agent(
-    env: Any, task: Task, server: AppendOnlyServer, task_id: str, endpoints: EndpointServer
+    env: Env, task: Task, server: AppendOnlyServer, task_id: str, endpoints: EndpointServer
 ) -> AgentResult:
     """Runs `env.run_agent`. If it fails at a limit the episode is scored, and otherwise lost."""
     model, ctx = _MeteredModel(task, server), ToolContext(task_id)
@@ -62,7 +62,7 @@ async def run_own_agent(
     return result
 
 
-async def run_agent(env: Any, task: Task, server: Any, task_id: str) -> AgentResult:
+async def run_agent(env: Env, task: Task, server: Any, task_id: str) -> AgentResult:
     """Runs the built-in loop, or else the environment's own agent on a temporary endpoint."""
     if not env.has_own_agent():
         return await run_agent_loop(task, server, task_id)

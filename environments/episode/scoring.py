@@ -12,6 +12,7 @@ from environments.episode.reward_workers.pool import Overdue, WorkerDied, pool_o
 from environments.episode.reward_workers.wire import WAY_OUT
 from environments.episode.user_code import run_here, run_in_thread, run_to_end
 from environments.outcome import Lost, Scored
+from environments.task import Env
 from environments.tool_context import ToolContext
 
 GroupRewards = list[tuple[float, Parts]]
@@ -21,7 +22,7 @@ DEFAULT_TIMEOUT, DEFAULT_PROCESSES = 1800, 256
 _FORK_TROUBLE = re.compile(r"BrokenPipe|Bad file descriptor|\bfork|can only (test|join) a child")
 
 
-async def score(env: Any, item: Any, result: AgentResult, task_id: str) -> float | Lost:
+async def score(env: Env, item: Any, result: AgentResult, task_id: str) -> float | Lost:
     """Computes an episode's reward, and fills `result.reward_parts` and `result.info`."""
     if _in_processes(env):
         answer = await _in_worker(env, "compute_reward", _reward, item, result, task_id)
@@ -37,7 +38,7 @@ async def score(env: Any, item: Any, result: AgentResult, task_id: str) -> float
     return _outcome(value, result, ctx)
 
 
-async def score_here(env: Any, item: Any, result: AgentResult, task_id: str) -> float | Lost:
+async def score_here(env: Env, item: Any, result: AgentResult, task_id: str) -> float | Lost:
     """Scores on the calling thread with no timeout, so that a debugger can stop in the reward.
 
     The sandbox must be served by another event loop, as those of `workspaces.get` are.
@@ -50,7 +51,7 @@ async def score_here(env: Any, item: Any, result: AgentResult, task_id: str) -> 
     return _outcome(value, result, ctx)
 
 
-async def score_group(env: Any, item: Any, episodes: Sequence[Scored]) -> GroupRewards | Lost:
+async def score_group(env: Env, item: Any, episodes: Sequence[Scored]) -> GroupRewards | Lost:
     """Returns each episode's new reward and named parts, from `env.compute_group_reward`."""
     if _in_processes(env):
         return await _in_worker(env, "compute_group_reward", _group_rewards, item, list(episodes))
@@ -70,15 +71,15 @@ def rescored(episodes: Sequence[Scored], rewards: GroupRewards) -> list[Scored]:
     ]
 
 
-def _in_processes(env: Any) -> bool:
+def _in_processes(env: Env) -> bool:
     return getattr(env.config, "reward_isolation", "process") == "process"
 
 
-def _timeout(env: Any) -> float:
+def _timeout(env: Env) -> float:
     return getattr(env.config, "reward_timeout", DEFAULT_TIMEOUT)
 
 
-async def _in_worker(env: Any, hook: str, job: Callable[..., Any], item: Any, *args: Any) -> Any:
+async def _in_worker(env: Env, hook: str, job: Callable[..., Any], item: Any, *args: Any) -> Any:
     try:
         pool = pool_of(env, getattr(env.config, "reward_processes", DEFAULT_PROCESSES))
         return await pool.run(job, item, *args, timeout=_timeout(env))
@@ -92,7 +93,7 @@ async def _in_worker(env: Any, hook: str, job: Callable[..., Any], item: Any, *a
         return Lost.to(error, "reward")
 
 
-def _reward(env: Any, item: Any, result: AgentResult, task_id: str) -> tuple[Any, ...]:
+def _reward(env: Env, item: Any, result: AgentResult, task_id: str) -> tuple[Any, ...]:
     """Runs in a worker."""
     ctx = ToolContext(task_id, workspaces.get(task_id))
     try:
@@ -102,7 +103,7 @@ def _reward(env: Any, item: Any, result: AgentResult, task_id: str) -> tuple[Any
     return _outcome(value, result, ctx), result.info, result.reward_parts
 
 
-def _group_rewards(env: Any, item: Any, episodes: list[Scored]) -> GroupRewards | Lost:
+def _group_rewards(env: Env, item: Any, episodes: list[Scored]) -> GroupRewards | Lost:
     """Runs in a worker."""
     try:
         return _read_group(run_to_end(env.compute_group_reward, item, episodes), len(episodes))

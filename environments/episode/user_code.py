@@ -7,7 +7,7 @@ its own, on a thread or in a reward worker.
 import asyncio
 import inspect
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any
 
@@ -66,3 +66,10 @@ async def run_here(function: Callable[..., Any], *args: Any) -> Any:
 
 def _name_of(function: Callable[..., Any]) -> str:
     return getattr(function, "__name__", type(function).__name__)
+
+
+async def cancel(tasks: Sequence[asyncio.Future[Any]]) -> None:
+    """Waits until they have ended, so that their sandboxes are gone on return."""
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)

@@ -10,17 +10,18 @@ import copy
 import logging
 import time
 import uuid
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from atroposlib.envs.server_handling.managed_server import ManagedServer, SequenceNode
-from openai.types import Completion
+from openai.types import Completion as TextCompletion
 from openai.types.chat import ChatCompletion
 
 from environments.messages import Message, Tools, as_message, same_message
+from environments.models.sampling import Completion, Sampling, sample_atropos, sample_reply
 from parsers import Reply, ToolCallParser, get_parser
 from parsers.bridge import TemplateError, TokenBridge
 from parsers.masks import NOT_SAMPLED
@@ -29,8 +30,6 @@ logger = logging.getLogger(__name__)
 
 NO_LOGPROB = 1.0
 DEFAULT_MAX_TOKENS = 2048
-STOP_CHECK_TOKENS = 32
-"""With stop strings, a reply is sampled in pieces of this length and checked after each."""
 _NOT_SAMPLING = ("split", "model", "timeout", "skip_reasoning", "chat_template_kwargs")
 
 ReadReply = Callable[[str, Tools | None, bool], Awaitable[Reply]]
@@ -46,17 +45,6 @@ def inline_reader(parser: ToolCallParser) -> ReadReply:
         return parser.read(text, tools, in_reasoning=in_reasoning)
 
     return read
-
-
-@dataclass
-class _Sampled:
-    """One reply, as it came from the engine."""
-
-    ids: list[int] = field(default_factory=list)
-    logprobs: list[float] = field(default_factory=list)
-    versions: list[int] = field(default_factory=list)
-    text: str = ""
-    finish_reason: str = "length"
 
 
 @dataclass(frozen=True)
@@ -118,8 +106,12 @@ class AppendOnlyServer(ManagedServer):
         bridge: TokenBridge | None = None,
         read_reply: ReadReply | None = None,
         context_length: int | None = None,
+        filters: Mapping[str, Any] | None = None,
     ) -> None:
+        """`server` is a Sampler, or an Atropos server. `filters` has `top_p` and `top_k`."""
         super().__init__(server, tokenizer=tokenizer)
+        self._sample = getattr(server, "sample", None) or partial(sample_atropos, server)
+        self._filters = filters or {}
         self._bridge = bridge or TokenBridge(tokenizer)
         self._read_reply = read_reply or inline_reader(get_parser("hermes"))
         self._context_length = context_length
@@ -146,37 +138,38 @@ class AppendOnlyServer(ManagedServer):
         try:
             samples = await self._sample_all(prompt_ids, asked)
             in_reasoning = self._bridge.opens_reasoning(prompt_ids)
-            replies = [await self._read_reply(s.text, tools, in_reasoning) for s in samples]
+            texts = [self._text(sampled, asked.stops) for sampled in samples]
+            replies = [await self._read_reply(text, tools, in_reasoning) for text in texts]
         finally:
             sequence.busy = False
 
         choices = []
-        for index, (sampled, reply) in enumerate(zip(samples, replies, strict=True)):
-            message = _assistant_message(sampled, reply, bool(tools) and tool_choice != "none")
+        for index, (sampled, text, reply) in enumerate(zip(samples, texts, replies, strict=True)):
+            message = _assistant_message(text, reply, bool(tools) and tool_choice != "none")
             if index > 0:
                 sequence, new_ids = _new_sequence(tools, temperature), prompt_ids
             self._append(sequence, new_ids, sampled, conversation, message)
-            called = "tool_calls" in message and sampled.finish_reason == "stop"
-            reason = "tool_calls" if called else sampled.finish_reason
+            called = "tool_calls" in message and sampled.ending == "stop"
+            reason = "tool_calls" if called else sampled.ending
             choices.append({"index": index, "message": message, "finish_reason": reason})
         response = self._response("chat.completion", choices, prompt_ids, samples)
         return ChatCompletion.model_validate(response)
 
-    async def completion(self, *, prompt: str | list[int], **sampling: Any) -> Completion:
+    async def completion(self, *, prompt: str | list[int], **sampling: Any) -> TextCompletion:
         """A prompt that begins with the whole text of an earlier completion continues its node."""
-        prompt_ids, samples = await self._complete(prompt, _Asked.of(sampling))
+        prompt_ids, samples = await self._complete(prompt, asked := _Asked.of(sampling))
         choices = [
-            {"index": index, "text": sampled.text, "finish_reason": sampled.finish_reason}
-            for index, sampled in enumerate(samples)
+            {"index": index, "text": self._text(reply, asked.stops), "finish_reason": reply.ending}
+            for index, reply in enumerate(samples)
         ]
-        return Completion(**self._response("text_completion", choices, prompt_ids, samples))
+        return TextCompletion(**self._response("text_completion", choices, prompt_ids, samples))
 
     async def tokens_and_logprobs_completion(
         self, *, prompt: str = "", input_ids: list[int] | None = None, **sampling: Any
     ) -> tuple[list[int], list[list[int]], list[list[float]], list[str]]:
         prompt_ids, samples = await self._complete(input_ids or prompt, _Asked.of(sampling))
-        endings = [sampled.finish_reason for sampled in samples]
-        return prompt_ids, [s.ids for s in samples], [s.logprobs for s in samples], endings
+        endings: list[str] = [sampled.ending for sampled in samples]
+        return prompt_ids, [s.token_ids for s in samples], [s.logprobs for s in samples], endings
 
     def reset(self) -> None:
         super().reset()
@@ -196,7 +189,7 @@ class AppendOnlyServer(ManagedServer):
 
     async def _complete(
         self, prompt: str | list[int], asked: _Asked
-    ) -> tuple[list[int], list[_Sampled]]:
+    ) -> tuple[list[int], list[Completion]]:
         node, new_ids = self._continue_text(prompt, asked.temperature)
         prompt_ids = node.tokens + new_ids
         samples = await self._sample_all(prompt_ids, asked)
@@ -205,7 +198,7 @@ class AppendOnlyServer(ManagedServer):
                 node, new_ids = _new_node(asked.temperature), prompt_ids
             self._extend(node, new_ids, sampled)
             if isinstance(prompt, str):
-                node.full_text = prompt + self.tokenizer.decode(sampled.ids)
+                node.full_text = prompt + self.tokenizer.decode(sampled.token_ids)
                 self._texts.append(node)
         return prompt_ids, samples
 
@@ -256,55 +249,27 @@ class AppendOnlyServer(ManagedServer):
             )
         return min(max_tokens, self._context_length - len(prompt_ids))
 
-    async def _sample_all(self, prompt_ids: list[int], asked: _Asked) -> list[_Sampled]:
+    async def _sample_all(self, prompt_ids: list[int], asked: _Asked) -> list[Completion]:
+        def has_stop_string(ids: list[int]) -> bool:
+            text = self._bridge.reply_text(ids)
+            return any(stop in text for stop in asked.stops)
+
         budget = self._reply_budget(prompt_ids, asked.max_tokens)
-        return await asyncio.gather(
-            *(
-                self._sample(prompt_ids, budget, asked.stops, asked.temperature)
-                for _ in range(asked.n)
-            )
-        )
+        stop_ids = tuple(sorted(self._bridge.stop_ids))
+        sampling = Sampling(budget, asked.temperature, stop_ids, **self._filters)
+        request = self._sample, prompt_ids, sampling, has_stop_string if asked.stops else None
+        return await asyncio.gather(*(sample_reply(*request) for _ in range(asked.n)))
 
-    async def _sample(
-        self, prompt_ids: list[int], max_tokens: int, stops: list[str], temperature: float
-    ) -> _Sampled:
-        sampled = _Sampled()
-        while sampled.finish_reason == "length" and (budget := max_tokens - len(sampled.ids)) > 0:
-            asked = min(budget, STOP_CHECK_TOKENS) if stops else budget
-            _, (ids,), (logprobs,), (finish,) = await self.server.tokens_and_logprobs_completion(
-                prompt="",
-                input_ids=prompt_ids + sampled.ids,
-                n=1,
-                max_tokens=asked,
-                stop_token_ids=sorted(self._bridge.stop_ids),
-                temperature=temperature,
-            )
-            finish = finish if isinstance(finish, dict) else {"type": finish}
-            sampled.ids += ids
-            sampled.logprobs += logprobs
-            sampled.versions += finish.get("policy_versions", [])
-            sampled.finish_reason = "length" if finish["type"] == "length" else "stop"
-            sampled.text = self._bridge.reply_text(sampled.ids)
-            if any(stop in sampled.text for stop in stops):
-                return self._cut_at_stop(sampled, stops, len(sampled.ids) - len(ids))
-            if len(ids) < asked:
-                break
-        return sampled
-
-    def _cut_at_stop(self, sampled: _Sampled, stops: list[str], checked: int) -> _Sampled:
-        """Keeps the ids through the one that completes a stop string, and the text before it."""
-        for end in range(checked + 1, len(sampled.ids) + 1):
-            text = self._bridge.reply_text(sampled.ids[:end])
-            if found := [text.index(stop) for stop in stops if stop in text]:
-                break
-        kept = (sampled.ids[:end], sampled.logprobs[:end], sampled.versions[:end])
-        return _Sampled(*kept, text=text[: min(found)], finish_reason="stop")
+    def _text(self, sampled: Completion, stops: list[str]) -> str:
+        """A stop string stays in the reply's ids, but not in its text."""
+        text = self._bridge.reply_text(sampled.token_ids)
+        return text[: min((text.index(stop) for stop in stops if stop in text), default=None)]
 
     def _append(
         self,
         sequence: _Sequence,
         new_ids: list[int],
-        sampled: _Sampled,
+        sampled: Completion,
         conversation: list[Message],
         message: Message,
     ) -> None:
@@ -313,27 +278,27 @@ class AppendOnlyServer(ManagedServer):
         # The last reply is taken again as the caller sent it back, ids of its calls included.
         settled = max(0, len(sequence.messages) - 1)
         sequence.messages[settled:] = copy.deepcopy([*conversation[settled:], message])
-        sequence.last_reply_ids = sampled.ids
+        sequence.last_reply_ids = sampled.token_ids
         sequence.node.metadata["messages"] = sequence.messages
         self._extend(sequence.node, new_ids, sampled)
 
-    def _extend(self, node: SequenceNode, new_ids: list[int], sampled: _Sampled) -> None:
+    def _extend(self, node: SequenceNode, new_ids: list[int], sampled: Completion) -> None:
         if not node.tokens:
             self.current_nodes.append(node)
         versions = node.metadata["policy_versions"]
         for position, version in enumerate(sampled.versions, len(node.tokens) + len(new_ids)):
             if not versions or versions[-1][1] != version:
                 versions.append([position, version])
-        node.tokens += new_ids + sampled.ids
-        node.masked_tokens += [NOT_SAMPLED] * len(new_ids) + sampled.ids
+        node.tokens += new_ids + sampled.token_ids
+        node.masked_tokens += [NOT_SAMPLED] * len(new_ids) + sampled.token_ids
         node.logprobs += [NO_LOGPROB] * len(new_ids) + sampled.logprobs
-        node.full_text += self.tokenizer.decode(new_ids + sampled.ids)
-        node.metadata["finish_reason"] = sampled.finish_reason
+        node.full_text += self.tokenizer.decode(new_ids + sampled.token_ids)
+        node.metadata["finish_reason"] = sampled.ending
 
     def _response(
-        self, kind: str, choices: list[Any], prompt_ids: list[int], samples: list[_Sampled]
+        self, kind: str, choices: list[Any], prompt_ids: list[int], samples: list[Completion]
     ) -> dict[str, Any]:
-        sampled = sum(len(s.ids) for s in samples)
+        sampled = sum(len(s.token_ids) for s in samples)
         return {
             "id": f"chatcmpl-{uuid.uuid4().hex}",
             "object": kind,
@@ -357,8 +322,8 @@ def _new_sequence(tools: Tools | None, temperature: float) -> _Sequence:
     return _Sequence(_new_node(temperature), tools, temperature)
 
 
-def _assistant_message(sampled: _Sampled, reply: Reply, may_call: bool) -> Message:
-    message: Message = {"role": "assistant", "content": reply.content if may_call else sampled.text}
+def _assistant_message(text: str, reply: Reply, may_call: bool) -> Message:
+    message: Message = {"role": "assistant", "content": reply.content if may_call else text}
     if reply.reasoning:
         message["reasoning_content"] = reply.reasoning
     if may_call and reply.calls:

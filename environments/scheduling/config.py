@@ -1,4 +1,4 @@
-"""The `rollout` section of a run's config."""
+"""The `rollout` and `process` sections of a run's config."""
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt
 
@@ -30,3 +30,16 @@ class RolloutConfig(BaseModel):
     """Steps between evaluations. The first and the last step always have one."""
     keep_groups: NonNegativeInt | None = None
     """How many of a step's groups the run folder keeps. None keeps all."""
+
+
+class ProcessConfig(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    groups: PositiveInt | None = None
+    """How many to write, unless the items run out. None takes `env.total_steps`."""
+    min_reward: float | None = None
+    """The least reward that goes into sft.jsonl. None takes `env.success_reward`."""
+    keep_truncated: bool = False
+    """Also exports episodes that ran into a limit."""
+    best_per_group: PositiveInt | None = None
+    """Exports at most this many of a group, the best first. None exports all."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import time
 import uuid
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager
@@ -10,7 +11,8 @@ from typing import Any, Protocol
 
 from environments.atropos.collected import episodes_of
 from environments.atropos.group_shapes import Group, episode_rows
-from environments.episode.scoring import rescored
+from environments.episode.scoring import GroupRewards, rescored
+from environments.messages import Tools
 from environments.outcome import EpisodeLost, Lost, Outcome, Scored, scored_data_group
 from environments.scheduling.config import RolloutConfig
 from environments.scheduling.tasks import DrawnTask, TaskFeed
@@ -23,20 +25,33 @@ RETRIED_STAGES = {"engine", "sandbox", "parser", "worker"}
 """A reward or an agent that failed would most likely fail again."""
 
 
+@dataclass(frozen=True)
+class Collected:
+    """What an environment's own `collect_trajectories` made of one item."""
+
+    groups: list[Group] = field(default_factory=list)
+    lost: list[Lost] = field(default_factory=list)
+    backlog: list[bytes] = field(default_factory=list)
+    """The pickled items that the environment wants to run next."""
+    tools: Tools = field(default_factory=list)
+
+
 class Dispatcher(Protocol):
+    """Decides where episodes run: on a cluster's actors, or in this process."""
+
     def group(self, task: Task, group_id: str) -> AbstractAsyncContextManager[RunEpisode]: ...
 
-    async def collect(self, task: Task, size: int) -> Any: ...
+    async def collect(self, task: Task, size: int) -> Collected: ...
 
-    async def score_group(
-        self, task: Task, episodes: Sequence[Scored]
-    ) -> list[tuple[float, dict[str, float]]] | Lost: ...
+    async def score_group(self, task: Task, episodes: Sequence[Scored]) -> GroupRewards | Lost: ...
 
     def forget(self, group_ids: Iterable[str]) -> None: ...
 
 
 @dataclass(frozen=True)
 class RolloutGroup:
+    """A finished group. Only hooks, files, the run-api and the trainer see it as `data`."""
+
     id: str
     task: Task
     data: list[Group]
@@ -44,6 +59,7 @@ class RolloutGroup:
     scored: list[Scored]
     lost: list[Lost] = field(default_factory=list)
     retries: int = 0
+    seconds: float = 0
 
     @property
     def rewards(self) -> list[float]:
@@ -63,7 +79,7 @@ class GroupRunner:
         self._collect_slots = asyncio.Semaphore(max(1, config.max_episodes // config.group_size))
 
     async def run_group(self, drawn: DrawnTask) -> RolloutGroup:
-        source = self._feed.sources[drawn.task.env]
+        source, started = self._feed.sources[drawn.task.env], time.monotonic()
         rollout = await (self._collect(drawn) if source.collects else self._roll_out(drawn))
         rollout.lost[:] = [replace(lost, item=drawn.task.describe()) for lost in rollout.lost]
         for index, group in enumerate(rollout.data):
@@ -77,7 +93,7 @@ class GroupRunner:
                     for lost in rollout.lost
                 ]
             group["group_overrides"] = (group.get("group_overrides") or {}) | marks
-        return rollout
+        return replace(rollout, seconds=time.monotonic() - started)
 
     async def run_once(self, task: Task) -> Outcome:
         """Runs one episode. A named task resumes from the snapshot that an earlier driver left."""

@@ -8,10 +8,11 @@ synchronous training.
 
 import asyncio
 from collections import deque
-from collections.abc import Container
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
 
 from environments.atropos.group_shapes import Group
+from environments.episode.user_code import cancel
 from environments.outcome import Lost, Outcome
 from environments.scheduling.config import RolloutConfig
 from environments.scheduling.failures import FailureMonitor
@@ -43,13 +44,21 @@ class OutOfTasks(Exception):
 
 
 class Scheduler:
-    def __init__(self, dispatcher: Dispatcher, feed: TaskFeed, config: RolloutConfig) -> None:
+    def __init__(
+        self,
+        dispatcher: Dispatcher,
+        feed: TaskFeed,
+        config: RolloutConfig,
+        on_lost: Callable[[Sequence[Lost]], None] | None = None,
+    ) -> None:
+        """`on_lost` replaces the monitor that stops a run when too many episodes are lost."""
         self._feed, self._config = feed, config
         self._runner = GroupRunner(dispatcher, feed, config)
         self._admitted: deque[tuple[DrawnTask, asyncio.Task[RolloutGroup]]] = deque()
         self.failures = FailureMonitor(
             config.max_lost_share, config.group_size * config.groups_per_step
         )
+        self._record = (lambda lost, *_: on_lost(lost)) if on_lost else self.failures.record
         self.position = feed.position
         """The number of items that the batches so far have consumed."""
         self.ledger = Ledger()
@@ -63,11 +72,11 @@ class Scheduler:
         size = self._config.groups_per_step
         batch, position = Batch(), self.position
         while len(batch.groups) < size:
-            await self._admit(size * (1 + steps_ahead) - len(batch.groups))
+            await self.admit(size * (1 + steps_ahead) - len(batch.groups))
             group = await self._admitted[0][1]
             position = self._admitted.popleft()[0].position
             dropped = len(group.scored) < 2 or not group.data
-            self.failures.record(group.lost, len(group.scored), dropped)
+            self._record(group.lost, len(group.scored), dropped)
             if dropped:
                 batch.dropped.append(group)
             elif group.is_uniform and len(batch.resampled) < resamples * size:
@@ -86,36 +95,41 @@ class Scheduler:
     async def next_finished(self, wanted: int, skip: Container[str] = ()) -> RolloutGroup:
         """Returns the next group to finish. Keeps up to `wanted` running, but none in `skip`."""
         most = -(-self._config.max_episodes // self._config.group_size)
-        await self._admit(min(wanted, most), skip)
+        await self.admit(min(wanted, most), skip)
         await asyncio.wait([g for _, g in self._admitted], return_when=asyncio.FIRST_COMPLETED)
         ended = next(entry for entry in self._admitted if entry[1].done())
         self._admitted.remove(ended)
         group = ended[1].result()
-        self.failures.record(group.lost, len(group.scored), dropped=not group.data)
+        self._record(group.lost, len(group.scored), not group.data)
         return group
 
     async def run_once(self, task: Task) -> Outcome:
         outcome = await self._runner.run_once(task)
         lost = [outcome] if isinstance(outcome, Lost) else []
-        self.failures.record(lost, scored=1 - len(lost))
+        self._record(lost, 1 - len(lost), False)
         return outcome
 
-    async def aclose(self) -> None:
-        running = [group for _, group in self._admitted]
-        for group in running:
-            group.cancel()
-        await asyncio.gather(*running, return_exceptions=True)
-
-    def _settle(self, batch: Batch) -> None:
-        for index, group in enumerate(batch.all_groups):
-            self.ledger.settle(group, trained=index < len(batch.groups))
-            if self._feed.sources[group.task.env].collects:  # It chooses its own count of episodes.
-                self.ledger.admitted += len(group.scored + group.lost) - self._config.group_size
-
-    async def _admit(self, limit: int, skip: Container[str] = ()) -> None:
+    async def admit(self, limit: int, skip: Container[str] = ()) -> None:
+        """Starts groups until `limit` are admitted. Raises OutOfTasks if that leaves none."""
         while len(self._admitted) < limit and (drawn := await self._feed.next()):
             if drawn.id not in skip:
                 self._admitted.append((drawn, asyncio.create_task(self._runner.run_group(drawn))))
                 self.ledger.admitted += self._config.group_size
         if not self._admitted:
             raise OutOfTasks
+
+    async def withdraw(self) -> list[Task]:
+        """Cancels the groups that are still running, and returns their tasks."""
+        running = [(drawn, group) for drawn, group in self._admitted if not group.done()]
+        self._admitted = deque(entry for entry in self._admitted if entry[1].done())
+        await cancel([group for _, group in running])
+        return [drawn.task for drawn, _ in running]
+
+    async def aclose(self) -> None:
+        await cancel([group for _, group in self._admitted])
+
+    def _settle(self, batch: Batch) -> None:
+        for index, group in enumerate(batch.all_groups):
+            self.ledger.settle(group, trained=index < len(batch.groups))
+            if self._feed.sources[group.task.env].collects:  # It chooses its own count of episodes.
+                self.ledger.admitted += len(group.scored + group.lost) - self._config.group_size

@@ -20,7 +20,7 @@ from environments.atropos.collected import as_groups
 from environments.atropos.group_shapes import Group
 from environments.data.splits import digest_of
 from environments.messages import Tools
-from environments.task import Task
+from environments.task import Env, Task
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ class Source:
     """The driver's replica of one environment."""
 
     name: str
-    env: Any
+    env: Env
     weight: float = 1.0
     """Its relative share of the training tasks. At 0 it is used only for evaluation."""
     collects: bool = False
@@ -81,7 +81,7 @@ class TaskFeed:
         while offering:
             index = max(offering, key=lambda i: offering[i].credit + offering[i].weight)
             with self.watched("get_next_item"):
-                item = await offering[index].env.get_next_item()
+                item = await self._draw(offering[index].env)
             if item is None:
                 del offering[index]
                 continue
@@ -104,6 +104,9 @@ class TaskFeed:
 
     async def postprocess(self, index: int, group: Group) -> list[Group]:
         return as_groups(await self.sources[index].env.postprocess_histories(group))
+
+    async def _draw(self, env: Env) -> Any:
+        return await env.get_next_item()
 
     def _watch_overlap(self, task: Task) -> None:
         is_held_out = self._eval_digests and not self.evaluates_on_training_tasks

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
+from actors.config import ENGINES
 from environments.data.redaction import is_secret
 from environments.loading import EnvSource, LoadError
 from rollout.config.schema import EvalConfig
@@ -69,8 +70,8 @@ def refused_changes(before: Values, now: Values, job: str) -> list[Change]:
         fixed.append("train.lora_rank")
         if now["train"]["lora_rank"]:
             fixed.append("train.lora_alpha")
-        if "tinker" in (before["engine"]["backend"], now["engine"]["backend"]):
-            fixed.append("engine.backend")  # Tinker keeps the weights itself.
+        if any(ENGINES[config["engine"]["backend"]].is_hosted for config in (before, now)):
+            fixed.append("engine.backend")  # The service keeps the weights itself.
     else:
         fixed.append("model.warm_start.*")  # No checkpoint holds its result.
     if job == "evaluate":  # Its samples would be of two kinds.

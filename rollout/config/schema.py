@@ -16,7 +16,7 @@ from pydantic import (
 from actors.config import ClusterConfig, EngineConfig, RunApiConfig
 from environments.data.config_errors import explain
 from environments.rewards.config import Rewards
-from environments.scheduling.config import RolloutConfig
+from environments.scheduling.config import ProcessConfig, RolloutConfig
 from rollout.errors import ConfigError
 from sandboxes.config import SandboxConfig
 from train.config import AlgorithmConfig, TrainConfig, WarmStartConfig
@@ -49,17 +49,6 @@ class EvalConfig(_Section):
     def sampling(self) -> dict[str, Any]:
         """Those of its sampling settings that are set."""
         return self.model_dump(include={"temperature", "top_p", "top_k"}, exclude_none=True)
-
-
-class ProcessConfig(_Section):
-    groups: PositiveInt | None = None
-    """How many to write, unless the items run out. None takes `env.total_steps`."""
-    min_reward: float | None = None
-    """The least reward that goes into sft.jsonl. None takes `env.success_reward`."""
-    keep_truncated: bool = False
-    """Also exports episodes that ran into a limit."""
-    best_per_group: PositiveInt | None = None
-    """Exports at most this many of a group, the best first. None exports all."""
 
 
 class ScratchConfig(_Section):

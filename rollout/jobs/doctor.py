@@ -143,7 +143,7 @@ def _check_cluster(
     cluster, engine = settings.cluster, settings.engine
     is_used = config.sandbox.backend != "none" and (not prepared or prepared.plan.expects_sandboxes)
     roles = {"sandbox": cluster.sandbox_resource} if is_used else {}
-    if engine.backend in ("vllm", "transformers"):
+    if engine.kind.holds_weights:
         roles = {"engine": cluster.engine_resource, "trainer": cluster.trainer_resource} | roles
     needs = Needs(engine, config.sandbox, _shipped_tools(prepared), versions())
     title = f"Cluster ({cluster_address(cluster) or 'embedded'})"

@@ -9,22 +9,24 @@ import tempfile
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 from environments.agent_loop import AgentResult
 from environments.atropos.hosted import is_agent_env
-from environments.atropos.script.episodes import failure_of
 from environments.episode import workspaces
-from environments.episode.agents import run_agent, run_agent_loop
+from environments.episode.agents import run_agent_loop
 from environments.episode.scoring import score_here
 from environments.loading import LoadError
 from environments.models.managed_server import AppendOnlyServer, inline_reader
 from environments.models.manager import Models
-from environments.outcome import Lost
+from environments.outcome import Lost, Scored
+from environments.scheduling import local
+from environments.scheduling.groups import GroupRunner
 from environments.scheduling.tasks import TaskFeed
-from environments.task import Task
+from environments.task import Env, Task
 from environments.tools.registry import TOOLS
 from environments.transcripts.reading import as_text
 from rollout.config.schema import Config
@@ -74,24 +76,25 @@ async def _run(config: Config, options: argparse.Namespace, scratch: Path) -> No
     env.server = Models(open_server)
     task = replace(task, temperature=config.eval.sampling.get("temperature", task.temperature))
     workspaces.configure(config.sandbox.model_copy(update={"warm": 0}), env.config.terminal_timeout)
-    workspaces.set_spec(task_id := uuid.uuid4().hex, task.sandbox)
-    try:
-        if is_reference:
-            tools = [*task.tools, TOOLS["terminal"].schema] if options.run else task.tools
-            scripted = replace(task, tools=tools, max_turns=len(options.run) + 1)
-            result = await run_agent_loop(scripted, Reference(options.run, options.reply), task_id)
-        elif env.has_own_agent():
-            async with Models(open_server).managed_server() as server:
-                result = await run_agent(env, task, server, task_id)
-        else:
-            result = await run_agent_loop(task, open_server(), task_id)
-    except Exception as error:
-        raise _stopped(failure_of(error)) from None
-    print(f"Task {task.describe()}\n\n{as_text(result.messages)}\n", flush=True)
-    reward = await score_here(env, task.item, result, task_id)
-    if isinstance(reward, Lost):
-        raise _stopped(reward)
-    print(_verdict(task, result, reward), flush=True)
+
+    async def run_reference(env: Env, task: Task, task_id: str) -> AgentResult:
+        tools = [*task.tools, TOOLS["terminal"].schema] if options.run else task.tools
+        scripted = replace(task, tools=tools, max_turns=len(options.run) + 1)
+        return await run_agent_loop(scripted, Reference(options.run, options.reply), task_id)
+
+    async def show_and_score(env: Env, item: Any, result: AgentResult, task_id: str) -> Any:
+        print(f"Task {task.describe()}\n\n{as_text(result.messages)}\n", flush=True)
+        return await score_here(env, item, result, task_id)
+
+    agent = run_reference if is_reference else local.run_turns
+    run = partial(local.run_episode, env, scorer=show_and_score, agent=agent)
+    outcome = await GroupRunner(local.LocalDispatcher(env, run), feed, config.rollout).run_once(
+        task
+    )
+    if isinstance(outcome, Lost):
+        where = f"the episode was lost at the {outcome.stage} stage"
+        raise RunError(f"{where}: {outcome.cause}\n{outcome.details}")
+    print(_verdict(task, outcome), flush=True)
 
 
 async def _without_model(config: Config) -> TaskFeed:
@@ -108,35 +111,38 @@ def _no_model() -> Any:
 
 
 async def _with_model(config: Config, scratch: Path) -> tuple[TaskFeed, OpenServer]:
-    if config.engine.backend == "tinker" or (config.model.scratch and not config.engine.is_outside):
+    kind = config.engine.kind
+    if kind.is_hosted or (config.model.scratch and kind.holds_weights):
         raise ConfigError(
             "an episode needs something to reply: model=NAME, engine=openai, --reply TEXT or "
             "--run COMMAND"
         )
-    if config.engine.backend == "vllm":  # It takes longer to start than an episode takes.
+    if kind.holds_weights:  # vLLM takes longer to start than an episode takes.
         config.engine = config.engine.model_copy(update={"backend": "transformers"})
     prepared = await prepare(config, RunFolder.at(None, "episode"), scratch, trains=False)
     plan, model = prepared.plan, prepared.model
     cut = {key: value for key, value in config.eval.sampling.items() if key != "temperature"}
-    if plan.engine.is_outside:
+    engine: Any
+    if kind.is_external:
         from actors.episodes.model_client import external_server
 
-        engine = external_server(plan).sampling_with(cut)
+        engine = external_server(plan)
     else:
-        from actors.engines.local import LocalEngine
+        from actors.engines.transformers_backend import local_sampler
 
         assert model and model.weights
-        engine = LocalEngine(plan.engine, model.weights, model.folder, plan.seed, **cut)
+        engine = local_sampler(plan.engine, model.weights, model.folder, plan.seed)
         if config.model.warm_start:
             log.warning("The model is taken as it is, without its warm start.")
     if model is None:
-        return prepared.feed, lambda: engine
+        return prepared.feed, lambda: engine.sampling_with(cut)
     return prepared.feed, lambda: AppendOnlyServer(
         engine,
         model.tokenizer,
         bridge=model.bridge,
         read_reply=inline_reader(plan.load_parser()),
         context_length=plan.engine.context_length,
+        filters=cut,
     )
 
 
@@ -171,14 +177,10 @@ async def _pick(feed: TaskFeed, name: str | None) -> Task:
     return replace(feed.sources[index].env.make_task(item), env=index)
 
 
-def _stopped(lost: Lost) -> RunError:
-    return RunError(f"the episode was lost at the {lost.stage} stage: {lost.cause}\n{lost.details}")
-
-
-def _verdict(task: Task, result: AgentResult, reward: float) -> str:
-    passed = task.is_passed(reward, result.reward_parts)
-    lines = [f"Reward {reward:g} ({'a success' if passed else 'not a success'})"]
-    lines += [f"  {name}: {value:g}" for name, value in result.reward_parts.items()]
+def _verdict(task: Task, episode: Scored) -> str:
+    passed = task.is_passed(episode.reward, episode.reward_parts)
+    lines = [f"Reward {episode.reward:g} ({'a success' if passed else 'not a success'})"]
+    lines += [f"  {name}: {value:g}" for name, value in episode.reward_parts.items()]
     notes = {"answer": task.labels["answer"]} if "answer" in task.labels else {}
-    lines += [f"{name}: {value!r}" for name, value in (notes | result.info).items()]
-    return "\n".join(lines + ["A limit cut the episode short."] * result.truncated)
+    lines += [f"{name}: {value!r}" for name, value in (notes | episode.info).items()]
+    return "\n".join(lines + ["A limit cut the episode short."] * episode.truncated)

@@ -5,10 +5,11 @@ import time
 
 from environments.data.jsonl import ResultLog
 from environments.evaluation import OtherTasks, scored_samples
+from environments.scheduling.evaluation import attempts
 from rollout.config.schema import Config
 from rollout.errors import ConfigError
 from rollout.jobs.base import Job, Running
-from rollout.jobs.evaluation import attempts, run_evaluation, run_own_evaluations
+from rollout.jobs.evaluation import run_evaluation, run_own_evaluations
 from rollout.preflight.prepare import Prepared
 from rollout.reporting.bottleneck import mean_waits
 from rollout.reporting.progress import progress_bar

@@ -1,22 +1,15 @@
 """Evaluates a run's environments: on their `eval_items`, or by their own `evaluate`."""
 
-import asyncio
 from collections.abc import Callable
-from dataclasses import replace
 
 from environments.data.jsonl import ResultLog
-from environments.evaluation import Sample, run_samples, summarise
-from environments.outcome import Outcome
+from environments.evaluation import Sample, summarise, summarise_for
+from environments.scheduling.evaluation import run_eval_tasks
 from environments.scheduling.tasks import TaskFeed
-from environments.task import Task
 from rollout.jobs.base import Running
 from rollout.reporting.metrics import Metrics, named_for
 
 ON_TRAINING_TASKS = "eval/on_training_tasks"
-
-
-def attempts(feed: TaskFeed) -> int:
-    return max(getattr(source.env.config, "eval_attempts", 1) for source in feed.sources)
 
 
 async def run_evaluation(
@@ -26,43 +19,20 @@ async def run_evaluation(
     log: ResultLog | None = None,
     on_episode: Callable[[], None] = lambda: None,
 ) -> Metrics:
-    return sum_up(running, feed, await _run_samples(running, feed, at_once, log, on_episode))
+    samples = await run_eval_tasks(running.scheduler, feed, at_once, log, lambda *_: on_episode())
+    return _sum_up(running, feed, samples)
 
 
-async def _run_samples(
-    running: Running,
-    feed: TaskFeed,
-    at_once: int,
-    log: ResultLog | None = None,
-    on_episode: Callable[[], None] = lambda: None,
-) -> list[Sample]:
-    if not feed.eval_tasks:
-        return []
-    slots = asyncio.Semaphore(at_once)
-
-    async def run_episode(task: Task) -> Outcome:
-        # Without a log an evaluation never resumes, and must not find another's snapshots.
-        async with slots:
-            outcome = await running.scheduler.run_once(task if log else replace(task, name=None))
-        on_episode()
-        return outcome
-
-    samples = await run_samples(feed.eval_tasks, attempts(feed), run_episode, log)
-    if all(sample["lost"] for sample in samples):
-        raise running.scheduler.failures.stop("every episode of the evaluation was lost")
-    return samples
-
-
-def sum_up(running: Running, feed: TaskFeed, samples: list[Sample]) -> Metrics:
+def _sum_up(running: Running, feed: TaskFeed, samples: list[Sample]) -> Metrics:
     if not samples:
         return {}
-    metrics: Metrics = {}
+    if all(sample["lost"] for sample in samples):
+        raise running.scheduler.failures.stop("every episode of the evaluation was lost")
+    metrics: Metrics = summarise(samples)
     for index, source in enumerate(feed.sources):
         if own := [sample for sample in samples if feed.eval_tasks[sample["task"]].env == index]:
-            scored = [sample for sample in own if not sample["lost"]]
-            extra = source.env.eval_summary(scored) if scored else {}
-            metrics |= named_for(index, running.env_names, extra | summarise(own))
-    return metrics | summarise(samples)
+            metrics |= named_for(index, running.env_names, summarise_for(source.env, own))
+    return metrics
 
 
 async def run_own_evaluations(running: Running) -> tuple[Metrics, list[Sample]]:
@@ -81,8 +51,8 @@ async def evaluate(
 ) -> Metrics:
     """Evaluates during training, and stores the episodes under `step`."""
     own_metrics, own_samples = await run_own_evaluations(running)
-    samples = await _run_samples(running, feed, at_once)
-    metrics = own_metrics | await running.env_metrics("eval/") | sum_up(running, feed, samples)
+    samples = await run_eval_tasks(running.scheduler, feed, at_once)
+    metrics = own_metrics | await running.env_metrics("eval/") | _sum_up(running, feed, samples)
     if samples:
         metrics[ON_TRAINING_TASKS] = int(feed.evaluates_on_training_tasks)
     if len(feed.sources) > 1:

@@ -5,11 +5,11 @@ from contextlib import suppress
 
 from environments.data.jsonl import ResultLog
 from environments.scheduling.scheduler import Batch, OutOfTasks
+from environments.sft_export import SftExport
 from environments.transcripts.page import write_page
 from rollout.config.schema import Config
 from rollout.errors import ConfigError
 from rollout.jobs.base import Job, Running
-from rollout.jobs.sft_export import SftExport
 from rollout.preflight.prepare import Prepared
 from rollout.reporting.metrics import batch_metrics
 from rollout.reporting.progress import progress_bar, step_line

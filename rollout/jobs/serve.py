@@ -40,9 +40,9 @@ class Serving(Job):
         self._sent_log = ResultLog(folder.path / "sent.jsonl")
         self._sent = {entry["group_id"] for entry in self._sent_log}
         self._unsent: Counter[str] = Counter()
-        if config.engine.backend == "openai":
+        if not config.engine.kind.exact_tokens:
             log.warning("engine=openai gives placeholder tokens, from which no trainer can learn.")
-        elif config.engine.backend != "remote":
+        elif not config.engine.kind.is_external:
             log.warning("The cluster's engines never get the trainer's weights. See engine=remote.")
 
     def has_work(self) -> bool:

@@ -2,9 +2,9 @@
 
 import logging
 from functools import partial
-from typing import Any
 
 from actors.runtime import Runtime
+from actors.trainer.recovery import Client
 from rollout.preflight.demonstrations import ask_teacher, encode_demonstrations
 from rollout.preflight.model import Model
 from rollout.reporting.progress import progress_bar, waiting_for
@@ -33,7 +33,7 @@ async def _restore(
     warm_start: WarmStartConfig | None,
     folder: RunFolder,
     seed: int,
-    trainer: Any,
+    trainer: Client,
     version: int,
 ) -> None:
     """Loads the newest checkpoint, and replays the stored batches of the steps after it."""
@@ -52,7 +52,8 @@ async def _restore(
         await trainer.step(folder.groups(step))
 
 
-async def _warm_start(trainer: Any, model: Model, config: WarmStartConfig, seed: int) -> None:
+async def _warm_start(trainer: Client, model: Model, config: WarmStartConfig, seed: int) -> None:
+    assert hasattr(trainer, "warm_start"), "the preflight refuses a warm start on Tinker"
     shown = ask_teacher(config, config.steps * config.batch_size, seed)
     examples = encode_demonstrations(shown, model.tokenizer, model.bridge)
     step = 0

@@ -32,12 +32,12 @@ class Training(Job):
                 f"rollout.group_size={config.rollout.group_size}: GRPO compares the episodes of a "
                 "group, so it needs at least 2"
             )
-        if config.engine.backend == "openai":
+        if not config.engine.kind.exact_tokens:
             raise ConfigError(
                 "engine=openai gives text with placeholder tokens, which cannot be trained on. "
                 "Use it with `rollout process` or `rollout evaluate`, or train with engine=vllm"
             )
-        if config.engine.backend == "remote":
+        if config.engine.kind.is_external:
             raise ConfigError(
                 "the trainer cannot send its weights to an external server. Train with "
                 "engine=vllm, or feed that server's own trainer with `rollout serve engine=remote`"

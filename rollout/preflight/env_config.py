@@ -88,7 +88,7 @@ def _check_agent_settings(env_config: Any, prefix: str, config: Config, trains: 
         raise ConfigError(
             f"{prefix}agent_temperature=0 makes a group's episodes all alike. Raise it"
         )
-    if env_config.extra_body and config.engine.backend != "openai":
+    if env_config.extra_body and config.engine.kind.exact_tokens:
         raise ConfigError(
             f"{prefix}extra_body sets {', '.join(env_config.extra_body)}, but only engine=openai "
             f"takes it: the others sample from the model's full distribution. Set {prefix}"
@@ -97,6 +97,8 @@ def _check_agent_settings(env_config: Any, prefix: str, config: Config, trains: 
     for key, value in (env_config.sandbox_settings or {}).items():
         if config.sandbox.model_dump().get(key) != value:
             log.warning(f"{prefix}sandbox_settings.{key} is for scripts. Here, set sandbox.{key}.")
+    if env_config.data_path_to_save_sft:
+        log.warning(f"{prefix}data_path_to_save_sft is for scripts. See the run's sft.jsonl.")
     if env_config.terminal_backend not in ("local", config.sandbox.backend):
         log.warning(
             f"The environment asks for {env_config.terminal_backend} sandboxes, "

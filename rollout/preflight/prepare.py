@@ -37,12 +37,12 @@ class Prepared:
 
 
 async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool) -> Prepared:
-    engine = config.engine
+    engine, kind = config.engine, config.engine.kind
     check_tracking(config.tracking)
-    if engine.backend == "vllm" and not engine.plugin and not importlib.util.find_spec("vllm"):
-        raise ConfigError(f"{missing_vllm()}\nOr use engine=transformers.")
-    if engine.backend == "tinker" and not importlib.util.find_spec("tinker"):
-        raise ConfigError(missing_extra("tinker", "tinker"))
+    if engine.package and not importlib.util.find_spec(engine.package):
+        if engine.package == "vllm":  # Which extra has it depends on the hardware.
+            raise ConfigError(f"{missing_vllm()}\nOr use engine=transformers.")
+        raise ConfigError(missing_extra(engine.package, engine.package))
     try:
         sources = env_sources(config, trains, _split_defaults(folder))
         if config.model.warm_start:
@@ -51,17 +51,17 @@ async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool
         raise ConfigError(str(error)) from error
     if engine.is_outside:
         engine = with_server(engine, config.model.name, next(iter(sources.values()))[0])
-    elif engine.backend == "tinker":
+    elif kind.is_hosted:
         engine = with_tinker(config)
     model = None
-    envs = RunEnvs(config, sources, scratch if engine.backend != "openai" else None)
+    envs = RunEnvs(config, sources, scratch if kind.exact_tokens else None)
     await envs.set_up(only_shipped=True)
-    if engine.backend != "openai":
-        holds_weights = engine.backend not in ("remote", "tinker")
-        if not holds_weights and config.model.name is None:
+    if kind.exact_tokens:
+        checkpoint = folder.checkpoint if kind.holds_weights else None
+        if not kind.holds_weights and config.model.name is None:
             raise ConfigError(f"engine={engine.backend} needs model=NAME, for its tokenizer")
         with waiting_for(lambda: "the model's config and tokenizer"):
-            model = find_model(config.model, folder.checkpoint if holds_weights else None, scratch)
+            model = find_model(config.model, checkpoint, scratch)
         length = _context_length(engine.context_length, model.context_length)
         engine = engine.model_copy(update={"context_length": length})
 
@@ -96,7 +96,7 @@ def _split_defaults(folder: RunFolder) -> dict[str, Any]:
 def _with_roles_needed(plan: Plan) -> Plan:
     """A job asks for no node and no GPU that it would not use."""
     cluster, engine, train = plan.cluster, plan.engine, plan.train
-    if engine.backend not in ("vllm", "transformers"):
+    if not engine.kind.holds_weights:
         cluster = cluster.model_copy(update={"engine_resource": None, "trainer_resource": None})
         engine, train = engine.model_copy(update={"gpus": 0}), train.model_copy(update={"gpus": 0})
     elif not plan.trains:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
+from actors.config import ENGINES
+
 RECENT_LINES = 50
 PHASES = ("rollout", "train", "weights", "eval")
 STAGES = ("queue", "sandbox", "engine", "parser", "tools", "reward", "snapshot")
@@ -96,7 +98,7 @@ def _in_training(run: _Run) -> str | None:
             f"({shares['train']:.0%}) wait for each other: `train.max_staleness=1` overlaps them."
         )
     if phase == "train":
-        if run.setting("engine.backend") == "tinker":
+        if ENGINES[run.setting("engine.backend", "vllm")].is_hosted:
             return f"Tinker's training takes {share}, and no override here speeds it up."
         return f"The trainer takes {share}: {run.doubled('train.ranks')} shares out its work."
     if _waits_for_stragglers(run):
@@ -147,7 +149,7 @@ def _relief(run: _Run, stage: str) -> tuple[str, str]:
             pools = f"{more} spreads them over more processes and nodes"
             crowded = run.mean("load/sandboxes") >= IDLE_BELOW
             return "in tool calls", pools if crowded else _more_at_once(run)
-    if run.setting("engine.backend") in ("openai", "remote", "tinker"):
+    if not ENGINES[run.setting("engine.backend", "vllm")].holds_weights:
         wider = f"{run.doubled('engine.max_batch')} sends it more requests at once"
         full = run.mean("load/engines") >= 1
         return "waiting for the server", wider if full else _more_at_once(run)

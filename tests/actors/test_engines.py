@@ -14,6 +14,7 @@ from actors.config import EngineConfig
 from actors.engines.backend import Sampling
 from actors.engines.engine import Engine
 from actors.model_files import ModelFiles
+from environments.models.sampling import sample_reply
 from tests.models import random_model, reference_logprobs
 from tests.train.groups import sampled_group
 from train.config import AlgorithmConfig, TrainConfig
@@ -32,6 +33,9 @@ class Served:
         self.engine, self.tied = engine, tied
         self.models = []
 
+    async def generate(self, prompt, sampling):
+        return await sample_reply(self.engine.sample, prompt, sampling)
+
     async def stage(self, model=None):
         self.models.append(model or random_model(tied=self.tied, seed=len(self.models)))
         for index, bucket in enumerate(weight_buckets(self.models[-1], torch.float32, 100_000)):
@@ -41,13 +45,13 @@ class Served:
         await self.stage(model)
         await self.engine.load_weights(len(self.models) - 1)
 
-    def gap(self, prompt, span, temperature):
+    def gap(self, prompt, reply, temperature):
         """The worst gap between a token's logprob and that of the version which it names."""
         expected = {
-            version: reference_logprobs(self.models[version], prompt + span.token_ids, temperature)
-            for version in set(span.versions)
+            version: reference_logprobs(self.models[version], prompt + reply.token_ids, temperature)
+            for version in set(reply.versions)
         }
-        pairs = enumerate(zip(span.logprobs, span.versions, strict=True), len(prompt))
+        pairs = enumerate(zip(reply.logprobs, reply.versions, strict=True), len(prompt))
         return max(abs(logprob - expected[version][i]) for i, (logprob, version) in pairs)
 
 
@@ -76,14 +80,14 @@ async def served(request, tmp_path_factory):
 async def test_logprobs_match_the_trainers_before_and_after_an_update(served):
     prompts = [PROMPT, PROMPT, PROMPT[:9], PROMPT[:140]]
     for _ in range(2):
-        spans = await asyncio.gather(
-            *(served.engine.generate(prompt, Sampling(12, 0.7)) for prompt in prompts)
+        replies = await asyncio.gather(
+            *(served.generate(prompt, Sampling(12, 0.7)) for prompt in prompts)
         )
-        for prompt, span in zip(prompts, spans, strict=True):
-            assert span.versions == [len(served.models) - 1] * 12
-            assert span.finish_reason == "length"
-            assert served.gap(prompt, span, 0.7) < 1e-3
-        assert spans[0].token_ids != spans[1].token_ids
+        for prompt, reply in zip(prompts, replies, strict=True):
+            assert reply.versions == [len(served.models) - 1] * 12
+            assert reply.ending == "length"
+            assert served.gap(prompt, reply, 0.7) < 1e-3
+        assert replies[0].token_ids != replies[1].token_ids
         await served.update()
 
 
@@ -93,39 +97,39 @@ async def test_an_adapters_step_reaches_the_engine(served):
     before = copy.deepcopy(learner.model)
     learner.step([sampled_group(learner.model, [1, 0])])
     await served.update(learner.model)
-    span = await served.engine.generate(PROMPT, Sampling(12, 0.7))
-    assert served.gap(PROMPT, span, 0.7) < 1e-3
+    reply = await served.generate(PROMPT, Sampling(12, 0.7))
+    assert served.gap(PROMPT, reply, 0.7) < 1e-3
     served.models[-1] = before
-    assert served.gap(PROMPT, span, 0.7) > 0.05
+    assert served.gap(PROMPT, reply, 0.7) > 0.05
     await served.update()
 
 
 async def test_a_reply_ends_with_its_stop_id(served):
-    greedy = await served.engine.generate(PROMPT, Sampling(8, 0.0))
+    greedy = await served.generate(PROMPT, Sampling(8, 0.0))
     stop = greedy.token_ids[3]
-    span = await served.engine.generate(PROMPT, Sampling(8, 0.0, (stop,)))
-    assert span.finish_reason == "stop"
-    assert span.token_ids == greedy.token_ids[: greedy.token_ids.index(stop) + 1]
+    reply = await served.generate(PROMPT, Sampling(8, 0.0, (stop,)))
+    assert reply.ending == "stop"
+    assert reply.token_ids == greedy.token_ids[: greedy.token_ids.index(stop) + 1]
 
 
 async def test_a_reply_may_fill_the_context_window(served):
     prompt = (PROMPT * 4)[:509]
-    span = await served.engine.generate(prompt, Sampling(3, 1.0))
-    assert len(span.token_ids) == 3
-    assert served.gap(prompt, span, 1.0) < 1e-3
+    reply = await served.generate(prompt, Sampling(3, 1.0))
+    assert len(reply.token_ids) == 3
+    assert served.gap(prompt, reply, 1.0) < 1e-3
 
 
 async def test_each_token_names_its_version_when_weights_change_in_flight(served):
     await served.stage()
-    long = asyncio.create_task(served.engine.generate(PROMPT, Sampling(350, 0.7)))
-    await served.engine.generate(PROMPT, Sampling(5, 0.7))
+    long = asyncio.create_task(served.generate(PROMPT, Sampling(350, 0.7)))
+    await served.generate(PROMPT, Sampling(5, 0.7))
     version = len(served.models) - 1
     await served.engine.load_weights(version)
-    span = await long
-    assert len(span.token_ids) == 350
-    assert span.versions == sorted(span.versions)
-    assert set(span.versions) == {version - 1, version}
-    assert served.gap(PROMPT, span, 0.7) < 1e-3
+    reply = await long
+    assert len(reply.token_ids) == 350
+    assert reply.versions == sorted(reply.versions)
+    assert set(reply.versions) == {version - 1, version}
+    assert served.gap(PROMPT, reply, 0.7) < 1e-3
 
 
 @pytest.mark.parametrize(("top_k", "top_p"), [(3, 1.0), (-1, 0.3), (20, 0.5)])
@@ -135,5 +139,5 @@ async def test_an_evaluation_samples_from_the_cut_that_transformers_makes(served
     logits = TopKLogitsWarper(top_k)(None, logits) if top_k > 0 else logits
     expected = TopPLogitsWarper(top_p)(None, logits)[0].log_softmax(0)
     sampling = Sampling(1, 1.0, top_p=top_p, top_k=top_k)
-    for span in await asyncio.gather(*(served.engine.generate(PROMPT, sampling) for _ in range(8))):
-        assert span.logprobs[0] == pytest.approx(expected[span.token_ids[0]].item(), abs=1e-3)
+    for reply in await asyncio.gather(*(served.generate(PROMPT, sampling) for _ in range(8))):
+        assert reply.logprobs[0] == pytest.approx(expected[reply.token_ids[0]].item(), abs=1e-3)

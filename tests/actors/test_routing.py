@@ -5,15 +5,14 @@ from types import SimpleNamespace
 
 import pytest
 
-from actors.engines.backend import Sampling
 from actors.engines.client import MAX_DEATHS, PIECE_TOKENS, EngineClient
-from actors.engines.engine import Completion
 from actors.episodes.dispatcher import Dispatcher
 from actors.rpc.handle import ActorDied, Handle
 from actors.rpc.registry import Registry
 from actors.rpc.status import Status
 from actors.supervision.activity import Activity
-from environments.outcome import Lost
+from environments.models.sampling import Completion, Sampling, sample_reply
+from environments.outcome import EpisodeLost, Lost
 from environments.task import Task
 
 
@@ -110,10 +109,10 @@ async def test_a_reply_goes_on_elsewhere_from_the_last_token_that_came_back():
         if len(prompts) == 2:
             raise ActorDied(engine.name)
         ids = list(range(len(prompt_ids), len(prompt_ids) + sampling.max_tokens))
-        return Completion(ids, [-1.0] * len(ids), [len(prompts)] * len(ids))
+        return Completion(ids, [-1.0] * len(ids), "length", versions=[len(prompts)] * len(ids))
 
     client = EngineClient(engines_of(answer, 2), "group", "engine 0")
-    completion = await client.generate([0], Sampling(PIECE_TOKENS + 5, 1.0))
+    completion = await sample_reply(client.sample, [0], Sampling(PIECE_TOKENS + 5, 1.0))
     assert completion.token_ids == list(range(1, PIECE_TOKENS + 6))
     assert completion.versions == [1] * PIECE_TOKENS + [3] * 5
     assert prompts[1:] == [("engine 0", PIECE_TOKENS + 1), ("engine 1", PIECE_TOKENS + 1)]
@@ -124,8 +123,8 @@ async def test_a_request_that_kills_engines_is_not_sent_to_all_of_them():
         raise ActorDied(engine.name)
 
     registry = engines_of(answer, MAX_DEATHS + 2)
-    with pytest.raises(ActorDied):
-        await EngineClient(registry, "group").generate([0], Sampling(1, 1.0))
+    with pytest.raises(EpisodeLost, match="by_death=True"):
+        await EngineClient(registry, "group").sample([0], Sampling(1, 1.0))
     assert len(registry.ready("engine")) == 2
 
 

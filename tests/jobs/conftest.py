@@ -17,7 +17,7 @@ def quickstart(cluster, tmp_path_factory):
     return cluster.submit(tmp_path_factory.mktemp("quickstart"), *overrides).succeeded()
 
 
-@pytest.fixture
+@pytest.fixture(scope="package")
 def small(quickstart):
     """Overrides for a short run, from the quickstart's warm-started model."""
     return [

@@ -40,46 +40,72 @@ def scrape(cluster):
     return "".join(pages)
 
 
-def test_a_run_survives_a_kill_in_every_role_and_a_freeze_and_takes_a_new_node(split, small):
-    shape = ["env.eval_size=2", "train.steps=1000", "train.checkpoint_every=4", "train.ranks=2"]
-    settings = [
-        *small,
-        *shape,
-        "cluster=split",
-        "train.max_staleness=1",
-        "rollout.snapshot_turns=1",
-        "cluster.parse_inline_chars=0",
-    ]
-    settings += ["cluster.stall_timeout=4", "cluster.silence_timeout=15", "train.lr=1e-5"]
-    victims = ["engine", "trainer", "pool", "parser", "worker", "reward", "keeper", "driver"]
-    with rigged(split, "train", *settings) as rig:
-        rng = random.Random(0)
-        kill_in_turn(rig, rng.sample(victims, len(victims)), rng)
+class TestOneRunUnderFaults:
+    """The tests share a training run, since its start takes longer than any fault."""
 
-        (parser,) = rig.wait_for(lambda: rig.processes("parser"), "a parser")
-        so_far = len(rig.output())
-        parser.suspend()
-        split.add_node("engine")
-        for words in ("Watchdog: The parser stage has stalled", "stopped responding"):
-            rig.wait_for(lambda words=words: words in rig.output()[so_far:], words)
-        rig.wait_for(lambda: rig.lines()[-1]["cluster/engines"] == 2, "a second engine")
-        rig.wait_for_lines(len(rig.lines()) + 3)
-        rig.wait_for(
-            lambda: re.search(r"ray_rollout_engine_count\{.*\} 2", scrape(split)), "a gauge"
-        )
-        rig.driver.terminate()
-        assert rig.driver.wait() == 128 + signal.SIGTERM, rig.output()
+    @pytest.fixture(scope="class")
+    def rig(self, cluster, small):
+        before = list(cluster.nodes)
+        settings = """env.eval_size=2 train.steps=1000 train.checkpoint_every=4 train.ranks=2
+            train.lr=1e-5 train.max_staleness=1 rollout.snapshot_turns=1 cluster=split
+            cluster.parse_inline_chars=0 cluster.stall_timeout=4 cluster.silence_timeout=15"""
+        with rigged(cluster, "train", *small, *settings.split()) as rig:
+            rig.wait_for_lines(2)
+            yield rig
+        for node in [node for node in cluster.nodes if node not in before]:
+            node.kill()
 
+    def assert_unharmed(self, rig):
         _, *steps = rig.lines()
-        assert rig.faults_in_history() == []
         assert steps[-1]["ledger/lost"] == 0
         # Engines without weights, or ranks that restarted from others, would be far off.
         assert max(step["logprob/mismatch_mean"] for step in steps) < 0.02
-        assert sum(step["episodes/retried"] for step in steps) > 0
+        assert max(step["staleness/max"] for step in steps) <= 1
+        assert "Traceback" not in rig.output()
+
+    @pytest.mark.parametrize(
+        "victim", ["worker", "trainer", "reward", "pool", "engine", "parser", "driver", "keeper"]
+    )
+    def test_it_survives_a_kill(self, rig, victim):
+        kill_in_turn(rig, [victim], random.Random(victim))
+        self.assert_unharmed(rig)
+
+    def test_the_episodes_of_a_killed_worker_are_retried(self, rig):
+        """A kill between two steps may find none in flight."""
+        for seed in range(10):
+            if any(step["episodes/retried"] for step in rig.lines()[1:]):
+                break
+            kill_in_turn(rig, ["worker"], random.Random(seed))
+        assert any(step["episodes/retried"] for step in rig.lines()[1:])
+
+    def test_a_frozen_actor_is_named_and_replaced(self, rig):
+        (parser,) = rig.wait_for(lambda: rig.processes("parser"), "a parser")
+        so_far = len(rig.output())
+        parser.suspend()
+        for words in ("Watchdog: The parser stage has stalled", "stopped responding"):
+            rig.wait_for(lambda words=words: words in rig.output()[so_far:], words)
+        rig.wait_for_lines(len(rig.lines()) + 3)
+        self.assert_unharmed(rig)
+
+    def test_a_node_that_joins_gets_an_engine_with_the_current_weights(self, rig):
+        rig.cluster.add_node("engine")
+        rig.wait_for(lambda: rig.lines()[-1]["cluster/engines"] == 2, "a second engine")
+        rig.wait_for_lines(len(rig.lines()) + 3)
+        self.assert_unharmed(rig)
+
+    def test_prometheus_counts_the_engines(self, rig):
+        gauge = rf"ray_rollout_engine_count\{{.*\}} {rig.lines()[-1]['cluster/engines']}"
+        assert rig.wait_for(lambda: re.search(gauge, scrape(rig.cluster)), "a gauge")
+
+    def test_sigterm_leaves_a_checkpoint_a_sound_history_and_no_process(self, rig):
+        rig.driver.terminate()
+        assert rig.driver.wait() == 128 + signal.SIGTERM, rig.output()
+        _, *steps = rig.lines()
+        assert rig.faults_in_history() == []
         assert max(step["staleness/max"] for step in steps) == 1
         assert (rig.folder / "checkpoints" / f"step-{len(steps)}" / "model").is_dir()
         assert [left for left in rig.leftovers() if "@" not in left] == []
-        assert "Traceback" not in rig.output()
+        self.assert_unharmed(rig)
 
 
 def saved_turns(rig):

@@ -8,9 +8,9 @@ from environments.agent_loop import AgentResult
 from environments.data.jsonl import ResultLog
 from environments.messages import MALFORMED_CALL
 from environments.outcome import Scored, scored_data_group
+from environments.sft_export import SftExport
 from environments.tools import resolve_tools
 from rollout.config.schema import ProcessConfig
-from rollout.jobs.sft_export import SftExport
 from tests.parsers.families import FAMILIES
 
 

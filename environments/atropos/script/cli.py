@@ -24,6 +24,7 @@ from environments.atropos.script.settings import Settings, read_settings
 from environments.data.redaction import blank, secrets_in
 from environments.data.text_files import InputError
 from environments.episode import workspaces
+from environments.task import Env
 
 logger = logging.getLogger(__name__)
 
@@ -78,7 +79,7 @@ def _process(env_class: Any, settings: Settings) -> None:
     path = output_path(settings.env.data_path_to_save_groups)
     settings.env.data_path_to_save_groups = str(path)
 
-    async def process(env: Any) -> None:
+    async def process(env: Env) -> None:
         progress.begin()
         if await Processing(env, path).run():
             progress.finish()
@@ -91,7 +92,7 @@ def _process(env_class: Any, settings: Settings) -> None:
 
 
 def _evaluate(env_class: Any, settings: Settings) -> None:
-    async def evaluate(env: Any) -> None:
+    async def evaluate(env: Env) -> None:
         if progress:
             if not progress.resumed:
                 set_aside_results(progress.output.parent)
@@ -147,7 +148,7 @@ def _build(env_class: Any, settings: Settings, seed: int | None = None) -> Any:
     )
 
 
-def _run(env: Any, job: Callable[[Any], Awaitable[None]]) -> None:
+def _run(env: Env, job: Callable[[Any], Awaitable[None]]) -> None:
     async def run() -> None:
         await env.set_up_script(server_must_listen=True)
         await env.setup_wandb()

@@ -1,14 +1,13 @@
-"""Runs episodes in this process, on `env.server` and this process's own sandboxes.
+"""Atropos's hooks for one episode and one group, for environments that override or call them.
 
-An episode's sandbox is released however it ends. A lost episode is left out of its group.
+A lost episode is left out of its group, and counted.
 """
 
 import asyncio
 import logging
 import uuid
 from collections import Counter
-from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
@@ -17,11 +16,11 @@ from environments.agent_loop import AgentResult
 from environments.atropos.collected import episodes_of
 from environments.atropos.group_shapes import ROW_FIELDS, Group
 from environments.data.text_files import InputError
-from environments.episode import workspaces
-from environments.episode.agents import run_agent, run_agent_loop
-from environments.episode.scoring import rescored, score, score_group
-from environments.outcome import EpisodeLost, Lost, Outcome, Scored, scored_data_group
-from environments.task import Task
+from environments.episode.scoring import rescored, score_group
+from environments.episode.user_code import cancel
+from environments.outcome import Lost, Outcome, Scored, scored_data_group
+from environments.scheduling.local import failure_of, run_episode
+from environments.task import Env, Task
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxError
 from sandboxes.pool import SandboxPool
@@ -32,7 +31,6 @@ EARLIER_SEQUENCES = "earlier_sequences"
 """A ScoredDataItem holds one sequence. An episode that has more keeps the others here."""
 KEPT_TOOL_ERRORS = 50
 
-Scorer = Callable[[Any, Any, AgentResult, str], Awaitable[float | Lost]]
 # `collect_trajectory` gives a ScoredDataItem, which tells less than a group's reward is given.
 _last_scored: ContextVar[Scored | None] = ContextVar("last_scored", default=None)
 
@@ -57,6 +55,10 @@ class EpisodeTally:
         task = f" (task {lost.item})" if lost.item else ""
         logger.warning("Lost an episode (%s): %s%s%s", lost.stage, lost.cause, task, details)
 
+    def note_failures(self, failures: Sequence[Lost]) -> None:
+        for lost in failures:
+            self.note_failure(lost)
+
     def note_result(self, result: AgentResult) -> None:
         self._counts["tool_errors"] += len(result.tool_errors)
         for error in result.tool_errors[: KEPT_TOOL_ERRORS - len(self._tool_errors)]:
@@ -72,14 +74,6 @@ class EpisodeTally:
         }
 
 
-def failure_of(error: Exception) -> Lost:
-    if isinstance(error, InputError):
-        raise error  # A wrong setting ends the run.
-    if isinstance(error, EpisodeLost):
-        return error.lost
-    return Lost.to(error, "sandbox" if isinstance(error, SandboxError) else "agent")
-
-
 async def check_back_end(config: SandboxConfig) -> None:
     """Sandboxes start on first use, so a broken back end would show only after paid requests."""
     pool = SandboxPool(config, uuid.uuid4().hex[:12])
@@ -91,39 +85,13 @@ async def check_back_end(config: SandboxConfig) -> None:
         await pool.close()
 
 
-async def run_episode(env: Any, task: Task, scorer: Scorer = score) -> Outcome:
-    task_id = uuid.uuid4().hex
-    workspaces.set_spec(task_id, task.sandbox)
-    workspace = workspaces.get(task_id)
-    # Attached, so that a reward that outlives its episode cannot lease another sandbox.
-    workspaces.attach(task_id, workspace)
-    try:
-        result = await _run_turns(env, task, task_id)
-        env.episode_tally.note_result(result)
-        reward = await scorer(env, task.item, result, task_id)
-    except Exception as error:
-        reward = failure_of(error)
-    finally:
-        workspaces.detach(task_id)
-        with suppress(SandboxError):
-            await asyncio.shield(workspace.close())
-    if isinstance(reward, Lost):
-        reward = replace(reward, item=task.describe())
-        env.episode_tally.note_failure(reward)
-        return reward
-    scored = Scored.of(result, reward, task.temperature)
-    _last_scored.set(scored)
-    return scored
-
-
-async def _run_turns(env: Any, task: Task, task_id: str) -> AgentResult:
-    exact = env._use_managed_server()
-    if not (exact or env.has_own_agent()):
-        return await run_agent_loop(task, env.server, task_id)
-    async with env.server.managed_server() as server:
-        result = await run_agent(env, task, server, task_id)
-    result.managed_state = result.managed_state if exact else None
-    return result
+async def run_tallied(env: Env, task: Task) -> Outcome:
+    outcome = await run_episode(env, task)
+    if isinstance(outcome, Lost):
+        env.episode_tally.note_failure(outcome)
+    else:
+        _last_scored.set(outcome)
+    return outcome
 
 
 def scored_data_item(episode: Scored, temperature: float) -> dict[str, Any]:
@@ -136,7 +104,7 @@ def scored_data_item(episode: Scored, temperature: float) -> dict[str, Any]:
     return last | {"group_overrides": group["group_overrides"], EARLIER_SEQUENCES: earlier}
 
 
-async def collect_group(env: Any, item: Any) -> tuple[Group | None, list[Any]]:
+async def collect_group(env: Env, item: Any) -> tuple[Group | None, list[Any]]:
     async def collect() -> tuple[Any, list[Any], Scored | None]:
         _last_scored.set(None)
         try:
@@ -159,15 +127,8 @@ async def collect_group(env: Any, item: Any) -> tuple[Group | None, list[Any]]:
     return (_joined(episodes, env.config.agent_temperature) if episodes else None), backlog
 
 
-async def cancel(tasks: Sequence[asyncio.Task[Any]]) -> None:
-    """Waits, so that their sandboxes are gone on return."""
-    for task in tasks:
-        task.cancel()
-    await asyncio.gather(*tasks, return_exceptions=True)
-
-
 async def _with_group_rewards(
-    env: Any, item: Any, finished: Sequence[tuple[dict[str, Any], Scored | None]]
+    env: Env, item: Any, finished: Sequence[tuple[dict[str, Any], Scored | None]]
 ) -> list[dict[str, Any]]:
     """Applies the group reward. If that fails, it returns no episodes to train on."""
     before = [
@@ -178,8 +139,7 @@ async def _with_group_rewards(
     ]
     rewards = await score_group(env, item, before)
     if isinstance(rewards, Lost):
-        for _ in finished:
-            env.episode_tally.note_failure(rewards)
+        env.episode_tally.note_failures([rewards] * len(finished))
         return []
 
     def marked(row: dict[str, Any], scored: Scored) -> dict[str, Any]:

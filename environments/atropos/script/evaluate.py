@@ -1,18 +1,19 @@
 """The default `evaluate`, and the files that any evaluation leaves."""
 
-import asyncio
 import logging
 import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from environments.atropos.script.groups import numbered
+from environments.atropos.script.groups import local_scheduler, numbered
 from environments.data.jsonl import ResultLog
 from environments.data.text_files import InputError
-from environments.evaluation import OtherTasks, run_samples, summarise
+from environments.evaluation import OtherTasks, summarise_for
 from environments.outcome import Lost, Outcome
-from environments.task import Task
+from environments.scheduling.evaluation import run_eval_tasks
+from environments.scheduling.tasks import Source, TaskFeed
+from environments.task import Env, Task
 
 logger = logging.getLogger(__name__)
 
@@ -35,31 +36,21 @@ def set_aside_results(folder: Path) -> None:
         logger.info("The results that were in %s are now in %s", folder, earlier)
 
 
-async def evaluate_items(env: Any, resume: bool) -> dict[str, float]:
-    # Through the class, since hermes-agent environments keep lists under these two names.
-    hooks, config, started = type(env), env.config, time.time()
-    tasks = [env.make_task(item) for item in await hooks.eval_items(env)]
-    if not tasks:
+async def evaluate_items(env: Env, resume: bool) -> dict[str, float]:
+    config, started = env.config, time.time()
+    feed = TaskFeed([Source(env.name or "", env)])
+    await feed.add_eval_tasks(0)
+    if not feed.eval_tasks:
         return {}
     log = ResultLog(path) if (path := samples_path(config)) else None
     if log and not resume:
         log.replace([])
-    slots = asyncio.Semaphore(config.max_eval_workers)
-
-    async def run_episode(task: Task) -> Outcome:
-        async with slots:
-            outcome = await env.play_episode(task)
-        if not isinstance(outcome, Lost):
-            name = task.labels.get("task_name") or task.messages[-1]["content"][:60]
-            logger.info("%r: reward %g in %d turns", name, outcome.reward, outcome.turns)
-        return outcome
-
     try:
-        samples = await run_samples(tasks, config.eval_attempts, run_episode, log)
+        at_once = config.max_eval_workers
+        samples = await run_eval_tasks(local_scheduler(feed), feed, at_once, log, _log_reward)
     except OtherTasks as error:
         raise InputError(str(error)) from None
-    scored = [sample for sample in samples if not sample["lost"]]
-    metrics = summarise(samples) | (hooks.eval_summary(env, scored) if scored else {})
+    metrics = summarise_for(env, samples)
     await env.evaluate_log(
         metrics,
         start_time=started,
@@ -71,6 +62,12 @@ async def evaluate_items(env: Any, resume: bool) -> dict[str, float]:
         samples=samples,
     )
     return metrics
+
+
+def _log_reward(task: Task, outcome: Outcome) -> None:
+    if not isinstance(outcome, Lost):
+        name = task.labels.get("task_name") or task.messages[-1]["content"][:60]
+        logger.info("%r: reward %g in %d turns", name, outcome.reward, outcome.turns)
 
 
 def metrics_table(metrics: Mapping[str, Any]) -> str:

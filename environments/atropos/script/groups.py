@@ -1,14 +1,23 @@
-"""The way of a group from an environment's hooks to a file or a run-api."""
+"""Puts a script's environment on the scheduler, and passes its groups through Atropos's hooks."""
 
 import itertools
 import logging
-import time
+import random
+import sys
+import uuid
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from environments.atropos.group_shapes import Group, fault_in
-from environments.atropos.script.episodes import failure_of
+from environments.scheduling.config import RolloutConfig
+from environments.scheduling.groups import RolloutGroup
+from environments.scheduling.local import LocalDispatcher, run_episode
+from environments.scheduling.scheduler import Scheduler
+from environments.scheduling.tasks import DrawnTask, Source, TaskFeed
+from environments.task import Env, Task
 from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 
 logger = logging.getLogger(__name__)
@@ -17,22 +26,47 @@ Sink = Callable[[list[Group]], Awaitable[None]]
 """Takes the groups that one item gave."""
 
 
-async def collect(env: Any, item: Any) -> tuple[Any, list[Any]]:
-    """What the hooks make of an item, and their backlog. A hook that fails gives no group."""
-    started, collected, backlog = time.monotonic(), None, []
-    try:
-        collected, backlog = await env.collect_trajectories(item)
-        collected = await env.postprocess_histories(collected) if collected else None
-    except Exception as error:
-        collected = None
-        env.episode_tally.note_failure(failure_of(error))
-    seconds = time.monotonic() - started
-    env.task_duration.append(seconds)
-    (env.succeeded_task_duration if collected else env.failed_task_duration).append(seconds)
-    return collected, list(backlog or ())
+class ScriptFeed(TaskFeed):
+    """Draws from one environment, whose `setup` has run."""
+
+    def __init__(self, env: Env) -> None:
+        name = env.name or type(env).__name__
+        collects = env._overrides("collect_trajectories", "collect_trajectory", "play_episode")
+        sources = [Source(name, env, 1, collects), Source(name, env, 0, collects=True)]
+        super().__init__(sources, random.getrandbits(32))
+
+    async def next(self) -> DrawnTask | None:
+        """Several scripts may feed one run-api, so a group's id cannot be its position."""
+        drawn = await super().next()
+        return drawn and replace(drawn, id=uuid.uuid4().hex)
+
+    def _task(self, index: int, item: Any) -> Task:
+        try:
+            return super()._task(index, item)
+        except Exception:  # It fails again inside the hooks, where it costs only this group.
+            return Task(item, env=1)
 
 
-async def accept(env: Any, collected: Any, item: Any) -> list[Group]:
+def local_scheduler(feed: TaskFeed, group_timeout: float | None = None) -> Scheduler:
+    """The command limits how many groups run at once, and decides when too many are lost."""
+    env = feed.sources[0].env
+    run = env.play_episode if env._overrides("play_episode") else partial(run_episode, env)
+    config = RolloutConfig(group_size=env.config.group_size, max_episodes=sys.maxsize)
+    dispatcher = LocalDispatcher(env, run, group_timeout)
+    return Scheduler(dispatcher, feed, config, env.episode_tally.note_failures)
+
+
+async def hand_over(env: Env, rollout: RolloutGroup, *options: bool) -> None:
+    """Gives a finished group to `handle_send_to_api`, and its duration to Atropos's metrics."""
+    env.task_duration.append(rollout.seconds)
+    durations = env.succeeded_task_duration if rollout.data else env.failed_task_duration
+    durations.append(rollout.seconds)
+    if groups := rollout.data:
+        item = env.last_completed_item = rollout.task.item
+        await env.handle_send_to_api(groups if len(groups) > 1 else groups[0], item, *options)
+
+
+async def accept(env: Env, collected: Any, item: Any) -> list[Group]:
     """Returns the valid groups, and records them for wandb."""
     accepted = []
     for group in filter(None, collected if isinstance(collected, list) else [collected]):
@@ -54,7 +88,7 @@ async def accept(env: Any, collected: Any, item: Any) -> list[Group]:
     return accepted
 
 
-def worker_limit(env: Any) -> int:
+def worker_limit(env: Env) -> int:
     config = env.config
     if config.max_num_workers > 0:
         return config.max_num_workers

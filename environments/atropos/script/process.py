@@ -4,23 +4,34 @@ A group names its item by a fingerprint. A resumed run draws items as before, an
 draw for each that the file already holds.
 """
 
-import asyncio
 import hashlib
 import json
 import logging
 import math
 import re
-import uuid
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from contextlib import aclosing
 from pathlib import Path
 from typing import Any
 
 from environments.atropos.group_shapes import Group
-from environments.atropos.script.episodes import cancel
-from environments.atropos.script.groups import collect, numbered, worker_limit
+from environments.atropos.script.groups import (
+    ScriptFeed,
+    hand_over,
+    local_scheduler,
+    numbered,
+    worker_limit,
+)
 from environments.atropos.script.progress import RunFailed, marker_of
 from environments.data.jsonl import ResultLog
 from environments.data.text_files import InputError
+from environments.scheduling.config import ProcessConfig
+from environments.scheduling.groups import RolloutGroup
+from environments.scheduling.scheduler import OutOfTasks
+from environments.scheduling.tasks import DrawnTask
+from environments.sft_export import SftExport
+from environments.task import Env
 from environments.transcripts.page import write_page
 
 logger = logging.getLogger(__name__)
@@ -41,103 +52,99 @@ def output_path(setting: str | None) -> Path:
     return numbered(Path(setting).expanduser(), is_free)
 
 
+class _Unwritten(ScriptFeed):
+    """Passes over the items that the file holds, and ends at the environment's first None."""
+
+    def __init__(self, env: Env, written: Iterable[str]) -> None:
+        super().__init__(env)
+        self._written, self._exhausted = Counter(written), False
+        self.fingerprints: dict[str, str] = {}
+        """By group id. They are taken at the draw, since an episode may change its item."""
+
+    async def next(self) -> DrawnTask | None:
+        while not self._exhausted and (drawn := await super().next()):
+            if self._written[mark := fingerprint(drawn.task.item)] <= 0:
+                self.fingerprints[drawn.id] = mark
+                return drawn
+            self._written[mark] -= 1
+        self._exhausted = True
+        return None
+
+
 class Processing:
-    def __init__(self, env: Any, path: Path) -> None:
+    def __init__(self, env: Env, path: Path) -> None:
         self._env, self._log = env, ResultLog(path)
         self._wanted = env.config.total_steps if env.config.total_steps >= 0 else math.inf
-        self._held: Counter[str] = Counter()
-        self._running: dict[asyncio.Task[Any], tuple[Any, str]] = {}
-        self._exhausted = False
         self._fruitless = 0
         """Items in a row that gave no group."""
-        self._lost_before = 0
-        self._lost_items = 0
-        self._fingerprint = ""
+        self._lost_before = self._lost_items = 0
+        self._marks: dict[str, Any] = {}
 
     async def run(self) -> bool:
         """Returns False if items were lost that a resumed run could retry."""
-        env = self._env
-        self._resume()
+        env, feed = self._env, _Unwritten(self._env, self._resume())
         env.group_sink = self._write
         try:
-            while await self._start_more():
-                done, _ = await asyncio.wait(self._running, return_when=asyncio.FIRST_COMPLETED)
-                for worker in [worker for worker in self._running if worker in done]:
-                    await self._take(worker)
+            async with aclosing(local_scheduler(feed)) as scheduler:
+                while True:
+                    wanted = int(min(worker_limit(env), self._wanted - env.curr_step))
+                    rollout = await scheduler.next_finished(0 if self._gives_up() else wanted)
+                    await self._take(rollout, feed.fingerprints.pop(rollout.id))
+        except OutOfTasks:
+            return self._conclude()
         finally:
-            await cancel(list(self._running))
             if not env.curr_step:
                 self._log.path.unlink(missing_ok=True)
-        if self._should_give_up() or (self._fruitless and not env.curr_step):
+
+    def _conclude(self) -> bool:
+        env, path = self._env, self._log.path
+        if self._gives_up() or (self._fruitless and not env.curr_step):
             lost = env.episode_tally.last_failure if self._lost_lately() else None
             why = f"The last failure: {lost.cause}" if lost else "The environment dropped them all"
             raise RunFailed(f"{self._fruitless} items in a row gave no group. {why}")
         if not env.curr_step:
             raise InputError("there is nothing to process: no items, or total_steps is 0")
-        page = self._log.path.with_suffix(".html")
-        with self._log.path.open() as lines:
-            write_page(map(json.loads, lines), page)
-        logger.info(
-            "%s holds %d groups. To read them, open %s", self._log.path, env.curr_step, page
-        )
+        write_page(self._log, page := path.with_suffix(".html"))
+        logger.info("%s holds %d groups. To read them, open %s", path, env.curr_step, page)
+        if sft_path := env.config.data_path_to_save_sft:
+            export = SftExport(ProcessConfig(), defaultdict(lambda: env.config.success_reward))
+            ResultLog(Path(sft_path).expanduser()).replace(export.rows(self._log))
+            logger.info("%s", export.summary(sft_path))
         if missing := self._lost_items if env.curr_step < self._wanted else 0:
             logger.warning("%d items were lost. The same command reruns them.", missing)
         return not missing
 
-    def _resume(self) -> None:
-        """Reads line by line, since the file may be larger than memory."""
-        draws, end = {}, 0
-        with self._log.path.open("a+b") as file:
-            file.seek(0)
-            for number, line in enumerate(file, 1):
-                if not line.endswith(b"\n"):
-                    break
-                try:
-                    marks = json.loads(line)["group_overrides"]
-                    draws[marks["draw"]] = marks["item"]
-                except (ValueError, KeyError, TypeError):
-                    raise InputError(
-                        f"{self._log.path}, line {number}, is not a group that `process` wrote. "
-                        "Remove that line to resume"
-                    ) from None
-                end += len(line)
-            file.truncate(end)
-        self._held, self._env.curr_step = Counter(draws.values()), len(draws)
+    def _resume(self) -> Iterable[str]:
+        """Returns the fingerprint of each item that the file holds."""
+        self._log.mend()
+        draws = {}
+        for number, group in enumerate(self._log, 1):
+            try:
+                draws[group["group_overrides"]["draw"]] = group["group_overrides"]["item"]
+            except (KeyError, TypeError):
+                raise InputError(
+                    f"{self._log.path}, line {number}, is not a group that `process` wrote. "
+                    "Remove that line to resume"
+                ) from None
+        self._env.curr_step = len(draws)
         if draws:
             logger.info("Resuming %s after %d groups", self._log.path, len(draws))
+        return draws.values()
 
-    async def _start_more(self) -> bool:
-        """Returns whether any group is in flight."""
-        env = self._env
-        while len(self._running) < min(worker_limit(env), self._wanted - env.curr_step):
-            if self._exhausted or self._should_give_up():
-                break
-            item = await env.get_next_item()
-            if item is None:
-                self._exhausted = True
-            elif self._held[mark := fingerprint(item)] > 0:
-                self._held[mark] -= 1
-            else:
-                self._running[asyncio.create_task(collect(env, item))] = item, mark
-        return bool(self._running)
-
-    async def _take(self, worker: asyncio.Task[Any]) -> None:
-        item, self._fingerprint = self._running.pop(worker)
-        collected, _ = worker.result()
+    async def _take(self, rollout: RolloutGroup, item: str) -> None:
+        self._marks = {"item": item, "draw": rollout.id, "tools": rollout.task.tools}
         self._fruitless += 1
-        if collected:
-            await self._env.handle_send_to_api(collected, item, False, False)
-        elif self._env.episode_tally.lost > self._lost_items:
+        await hand_over(self._env, rollout, False, False)
+        if not rollout.data and self._env.episode_tally.lost > self._lost_items:
             self._lost_items += 1
         if not self._fruitless:
             await self._env.wandb_log()
 
     async def _write(self, groups: list[Group]) -> None:
-        env, marks = self._env, {"item": self._fingerprint, "draw": uuid.uuid4().hex}
+        env = self._env
         for group in groups:
-            self._log.append(
-                group | {"group_overrides": (group.get("group_overrides") or {}) | marks}
-            )
+            marks = (group.get("group_overrides") or {}) | self._marks
+            self._log.append(group | {"group_overrides": marks})
         env.curr_step += 1
         self._fruitless, self._lost_before = 0, env.episode_tally.lost
         scores = ", ".join(f"{score:g}" for group in groups for score in group["scores"])
@@ -147,7 +154,7 @@ class Processing:
     def _lost_lately(self) -> int:
         return self._env.episode_tally.lost - self._lost_before
 
-    def _should_give_up(self) -> bool:
+    def _gives_up(self) -> bool:
         lost = min(self._fruitless, self._lost_lately())
         return lost >= MOST_LOST_IN_A_ROW or self._fruitless >= MOST_DROPPED_IN_A_ROW
 

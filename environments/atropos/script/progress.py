@@ -15,6 +15,7 @@ from environments.data.text_files import InputError
 _FREE_TO_CHANGE = {
     "data_dir_to_save_evals",
     "data_path_to_save_groups",
+    "data_path_to_save_sft",
     "eval_attempts",
     "eval_concurrency",
     "max_concurrent_tasks",

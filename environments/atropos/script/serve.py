@@ -1,12 +1,10 @@
 """`serve`: keeps a run-api's queue filled, and evaluates as its trainer advances.
 
-Workers only collect. The loop does the sending, so a cancelled worker has never sent its group.
+Only the main loop sends, so a group that was cancelled has never been sent.
 """
 
 import asyncio
 import logging
-import time
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,24 +12,32 @@ from atroposlib.envs.base import EvalHandlingEnum
 
 from environments.atropos.group_shapes import Group
 from environments.atropos.run_api import POLL_SECONDS, RunApiFeeder
-from environments.atropos.script.episodes import cancel
-from environments.atropos.script.groups import collect, numbered, worker_limit
+from environments.atropos.script.groups import (
+    ScriptFeed,
+    hand_over,
+    local_scheduler,
+    numbered,
+    worker_limit,
+)
 from environments.data.jsonl import ResultLog
 from environments.data.text_files import InputError
+from environments.episode.user_code import cancel
+from environments.scheduling.local import GroupOverdue
+from environments.scheduling.scheduler import OutOfTasks
+from environments.task import Env
 
 logger = logging.getLogger(__name__)
 
 UNSENT_BEFORE_A_WARNING = 50
 
 
-@dataclass(frozen=True)
-class _Work:
-    item: Any
-    started: float
+class _BacklogFirst(ScriptFeed):
+    async def _draw(self, env: Env) -> Any:
+        return env.backlog.pop() if env.backlog else await env.get_next_item()
 
 
 class Serving:
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: Env) -> None:
         config = env.config
         self._env = env
         self._feeder = RunApiFeeder(
@@ -42,7 +48,8 @@ class Serving:
             config.inference_weight,
             config.min_batch_allocation,
         )
-        self._running: dict[asyncio.Task[Any], _Work] = {}
+        self._timeout = config.worker_timeout if config.worker_timeout > 0 else None
+        self._scheduler = local_scheduler(_BacklogFirst(env), self._timeout)
         self._evaluation: asyncio.Task[None] | None = None
         self._copy: ResultLog | None = None
         self._unsent = 0
@@ -57,17 +64,16 @@ class Serving:
                 needed = self._groups_needed(status)
                 if env.curr_step >= env.config.total_steps or not (needed or self._work_is_due()):
                     break
-                await self._start_more(
-                    min(needed, self._feeder.capacity(status, env.config.max_batches_offpolicy))
-                )
-                await self._send_finished()
-            await cancel(list(self._running))
+                capacity = self._feeder.capacity(status, env.config.max_batches_offpolicy)
+                await self._send_next(min(needed, capacity, self._worker_limit()))
+            await self._scheduler.aclose()
             if self._evaluation:
                 await self._evaluation
             await env.wandb_log({})
             logger.info("The trainer has the groups for all %d steps.", env.config.total_steps)
         finally:
-            await cancel([*self._running, *filter(None, [self._evaluation])])
+            await self._scheduler.aclose()
+            await cancel([self._evaluation] if self._evaluation else [])
             await self._feeder.close()
 
     async def _join(self) -> None:
@@ -133,9 +139,7 @@ class Serving:
             )
             return
         if env.config.eval_handling == EvalHandlingEnum.STOP_TRAIN:
-            unfinished = [worker for worker in self._running if not worker.done()]
-            await cancel(unfinished)
-            env.backlog += [self._running.pop(worker).item for worker in reversed(unfinished)]
+            env.backlog += [task.item for task in reversed(await self._scheduler.withdraw())]
         self._evaluation = env.eval_runner = asyncio.create_task(self._evaluate())
 
     async def _evaluate(self) -> None:
@@ -144,45 +148,34 @@ class Serving:
         except Exception:
             logger.exception("The evaluation failed. Training continues.")
 
-    async def _start_more(self, capacity: float) -> None:
+    def _worker_limit(self) -> int:
         env = self._env
         limit = env.max_num_workers = worker_limit(env)
-        if self._evaluating():
-            shares = {"STOP_TRAIN": 0, "LIMIT_TRAIN": env.config.eval_limit_ratio, "NONE": 1}
-            limit = int(limit * shares[env.config.eval_handling.value])
-        while len(self._running) < min(limit, capacity):
-            item = env.backlog.pop() if env.backlog else await env.get_next_item()
-            if item is None:
-                return
-            self._running[asyncio.create_task(collect(env, item))] = _Work(item, time.monotonic())
+        shares = {"STOP_TRAIN": 0, "LIMIT_TRAIN": env.config.eval_limit_ratio, "NONE": 1}
+        return int(limit * shares[env.config.eval_handling.value]) if self._evaluating() else limit
 
-    async def _send_finished(self) -> None:
-        env, timeout = self._env, self._env.config.worker_timeout
-        if self._running:
-            await asyncio.wait(self._running, timeout=POLL_SECONDS, return_when="FIRST_COMPLETED")
+    async def _send_next(self, wanted: float) -> None:
+        """Sends the next group to finish, or returns after a poll's time if none does."""
         # Without a pause, an environment that gives nothing at once would spin.
-        if not self._running or self._unsent >= UNSENT_BEFORE_A_WARNING:
+        if self._unsent >= UNSENT_BEFORE_A_WARNING:
             await asyncio.sleep(POLL_SECONDS)
-        for worker, work in list(self._running.items()):
-            if worker.done():
-                collected, backlog = worker.result()
-            elif 0 < timeout < time.monotonic() - work.started:
-                logger.warning(
-                    "Dropped a group: it took longer than worker_timeout, %g s.", timeout
-                )
-                await cancel([worker])
-                collected, backlog = None, []
-            else:
-                continue
-            del self._running[worker]
-            env.backlog += backlog
-            self._unsent += 1
-            if collected:
-                env.last_completed_item = work.item
-                await env.handle_send_to_api(collected, work.item)
-            if self._unsent == UNSENT_BEFORE_A_WARNING:
-                logger.warning("The last %d items gave the trainer nothing.", self._unsent)
-            await env.cleanup()
+        try:
+            await self._scheduler.admit(int(wanted))
+        except OutOfTasks:
+            return await asyncio.sleep(POLL_SECONDS)
+        try:
+            rollout = await asyncio.wait_for(self._scheduler.next_finished(0), POLL_SECONDS)
+        except TimeoutError:
+            return None
+        except GroupOverdue:
+            logger.warning("Dropped a group: it ran past worker_timeout, %g s.", self._timeout)
+            rollout = None
+        self._unsent += 1
+        if rollout:
+            await hand_over(self._env, rollout)
+        if self._unsent == UNSENT_BEFORE_A_WARNING:
+            logger.warning("The last %d items gave the trainer nothing.", self._unsent)
+        await self._env.cleanup()
 
     async def _send(self, groups: list[Group]) -> None:
         for group in groups:

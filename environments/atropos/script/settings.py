@@ -17,6 +17,7 @@ from pydantic import BaseModel, TypeAdapter, ValidationError
 from environments.data.config_errors import explain, unknown_key
 from environments.data.redaction import redact
 from environments.data.text_files import InputError, read_text
+from environments.task import Env
 
 Model = TypeVar("Model", bound=BaseModel)
 Values = dict[str, Any]
@@ -32,7 +33,7 @@ class _Switches(BaseModel):
 
 @dataclass(frozen=True, repr=False)
 class Settings:
-    env: Any
+    env: Env
     servers: ServerBaseline | list[APIServerConfig]
     slurm: bool
     testing: bool

@@ -99,8 +99,9 @@ async def test_the_models_generation_config_does_not_narrow_sampling(served):
 
 
 async def test_an_evaluations_cut_reaches_the_server_and_no_other_episode(served):
-    narrow = SimpleNamespace(client=served.client.sampling_with({"top_k": 1}))
-    assert len({tuple(ids) for ids, _, _ in await sample(narrow, n=4, max_tokens=8)}) == 1
+    narrow = AppendOnlyServer(served.client, QWEN.tokenizer(), filters={"top_k": 1})
+    replies = await narrow.completion(prompt=PROMPT, n=4, max_tokens=8)
+    assert len({choice.text for choice in replies.choices}) == 1
     assert len({tuple(ids) for ids, _, _ in await sample(served, n=4, max_tokens=8)}) == 4
 
 

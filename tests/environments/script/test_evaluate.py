@@ -74,6 +74,23 @@ def test_losses_are_counted_apart_and_played_again(run, model):
     assert len(lines_of("evals/earlier/samples.jsonl")) == 6
 
 
+def test_a_key_of_eval_summary_replaces_the_built_in_one(run):
+    class Strict(HeldOutNotes):
+        def eval_summary(self, samples):
+            return {"eval/success": 0.25}
+
+    run(Strict, "evaluate", *INTO_EVALS)
+    assert (results()["eval/success"], results()["eval/pass@1"]) == (0.25, 1)
+
+
+def test_all_tasks_share_one_draw_of_toolsets(run, model):
+    model.policy = lambda request: "No."
+    flags = ("--env.distribution", "balanced", "--env.disabled_toolsets", '["web", "browser"]')
+    run(HeldOutNotes, "evaluate", "--env.words", json.dumps(list("abcdefghijklmnop")), *flags)
+    assert len(model.requests) == 16
+    assert len({json.dumps(request.body.get("tools")) for request in model.requests}) == 1
+
+
 def test_results_of_two_models_are_never_mixed(run, model):
     model.policy = lambda request: error(400) if word_of(request) == "ash" else scribe(request)
     run(HeldOutNotes, "evaluate", *INTO_EVALS)

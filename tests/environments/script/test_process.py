@@ -1,4 +1,5 @@
 import asyncio
+import dataclasses
 import itertools
 import os
 import signal
@@ -12,7 +13,9 @@ from pathlib import Path
 import pytest
 
 from environments.atropos.script.process import fingerprint
+from environments.data.jsonl import ResultLog
 from environments.outcome import PLACEHOLDER
+from tests.compatibility.release_1 import unpack_runs
 from tests.environments.script import notes_env
 from tests.environments.script.conftest import KEY, lines_of, scribe, word_of
 from tests.environments.script.notes_env import NotesBenchmark, NotesEnv
@@ -28,6 +31,11 @@ def words_in(path):
 class Once(NotesEnv):
     async def get_next_item(self):
         return self.notes.pop() if self.notes else None
+
+
+class OwnHook(NotesEnv):
+    async def collect_trajectory(self, item):
+        return await super().collect_trajectory(item)
 
 
 def test_it_writes_groups_and_a_page_and_keeps_a_finished_file(run, model):
@@ -104,22 +112,76 @@ def test_sigterm_ends_a_run_cleanly_and_leaves_it_unfinished(run, model):
     assert words_in(OUTPUT) == ["ash", "birch", "cedar"]
 
 
-@pytest.mark.parametrize("fault", ["first turn", "later turn", "reward"])
-def test_a_lost_episode_is_left_out_and_never_scored(run, model, fault):
-    chances = itertools.count()
+@pytest.mark.parametrize("turn", [0, 1])
+@pytest.mark.parametrize(("failures", "scores"), [(1, [[1]]), (2, [])])
+def test_an_episode_that_the_server_failed_is_retried_once(run, model, turn, failures, scores):
+    tries = itertools.count()
+    model.policy = lambda r: error(400) if r.turn == turn and next(tries) < failures else scribe(r)
+    ended = run(Once, "process", "--env.words", '["elm"]', "--env.group_size", 1)
+    assert ended.err.count("Lost an episode (engine)") == (not scores)
+    assert [group["scores"] for group in ResultLog(OUTPUT)] == scores
 
-    class Shaky(NotesEnv):
+
+@pytest.mark.parametrize("hooks", [NotesEnv, OwnHook])
+def test_an_episode_whose_reward_failed_is_left_out_and_never_scored(run, hooks):
+    class Shaky(hooks):
         async def compute_reward(self, item, result, ctx):
             with suppress(FileExistsError):  # Only the first, in whichever process it runs.
-                if fault == "reward" and not os.mkdir("failed"):
-                    raise KeyError("word")
+                os.mkdir("failed")
+                raise KeyError("word")
             return await super().compute_reward(item, result, ctx)
 
-    turn = {"first turn": 0, "later turn": 1}.get(fault)
-    model.policy = lambda r: error(400) if r.turn == turn and next(chances) == 0 else scribe(r)
     ended = run(Shaky, "process", "--env.total_steps", 1, "--env.group_size", 3)
-    assert "Lost an episode" in ended.err
+    assert ended.err.count("Lost an episode (reward)") == 1
     assert [group["scores"] for group in lines_of(OUTPUT)] == [[1, 1]]
+
+
+def test_an_item_without_a_prompt_costs_only_its_group(run):
+    class Gappy(Once):
+        def format_prompt(self, item):
+            return super().format_prompt({} if item["word"] == "ash" else item)
+
+    assert "KeyError: 'word'" in run(Gappy, "process").err
+    assert words_in(OUTPUT) == ["birch", "cedar"]
+
+
+def test_a_malformed_group_is_dropped_with_its_fault(run):
+    class Ragged(Once):
+        async def collect_trajectories(self, item):
+            scores = [0] if item["word"] == "ash" else [0, 1]
+            return {"tokens": [[1, 2]] * 2, "masks": [[-100, 2]] * 2, "scores": scores}, []
+
+    ended = run(Ragged, "process", "--env.include_messages", "false")
+    assert "it has 1 scores for 2 sequences" in ended.err
+    assert len(lines_of(OUTPUT)) == 2
+
+
+def test_an_own_play_episode_runs_every_episode(run):
+    class Doubled(NotesEnv):
+        async def play_episode(self, task):
+            return dataclasses.replace(await super().play_episode(task), reward=2)
+
+    run(Doubled, "process", "--env.total_steps", 1)
+    assert lines_of(OUTPUT)[0]["scores"] == [2, 2]
+
+
+@pytest.mark.parametrize("hooks", [NotesEnv, OwnHook])
+def test_successful_conversations_are_exported_with_their_tools(run, model, hooks):
+    model.policy = lambda request: "No." if word_of(request) == "ash" else scribe(request)
+    ended = run(hooks, "process", "--env.data_path_to_save_sft", "sft/notes.jsonl")
+    assert "2 conversations are in sft/notes.jsonl" in ended.err
+    rows = lines_of("sft/notes.jsonl")
+    assert sorted(row["messages"][1]["content"].split()[-1] for row in rows) == ["birch", "cedar"]
+    assert all('"terminal"' in row["tools"] for row in rows)
+
+
+def test_an_output_that_the_first_release_left_unfinished_resumes(run, model):
+    unpack_runs(Path(), "unfinished")
+    before = OUTPUT.read_text()
+    assert run(Once, "process", "--env.data_path_to_save_sft", "sft.jsonl").status == 0
+    assert OUTPUT.read_text().startswith(before)
+    assert set(map(word_of, model.requests)) == {"ash"}
+    assert len(lines_of(OUTPUT)) == len(lines_of("sft.jsonl")) == 3
 
 
 def test_an_item_that_was_lost_whole_is_played_by_the_next_run(run, model):

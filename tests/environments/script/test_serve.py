@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 from environments.atropos.run_api import RunApiBatches
-from environments.atropos.script.episodes import cancel
 from environments.atropos.script.settings import read_settings
 from environments.data.text_files import InputError
+from environments.episode.user_code import cancel
 from tests.environments.script.conftest import lines_of
 from tests.environments.script.notes_env import NotesEnv
 from tests.environments.scripted import QWEN, ScriptedEngine, answer, calling

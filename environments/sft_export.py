@@ -11,7 +11,7 @@ from environments.atropos.collected import episodes_of
 from environments.atropos.group_shapes import Group
 from environments.messages import MALFORMED_CALL, Message
 from environments.outcome import Scored
-from rollout.config.schema import ProcessConfig
+from environments.scheduling.config import ProcessConfig
 
 _MESSAGE_KEYS = ("role", "content", "reasoning_content", "tool_call_id")
 
@@ -26,7 +26,7 @@ class SftExport:
         for group in groups:
             marks, limit = group["group_overrides"], self._config.best_per_group
             bar = self._config.min_reward
-            bar = self._success_rewards[marks["env"]] if bar is None else bar
+            bar = self._success_rewards[marks.get("env")] if bar is None else bar
             kept = 0
             for episode in sorted(episodes_of(group), key=lambda episode: -episode.reward):
                 part = marks.get("success_part") if self._config.min_reward is None else None
@@ -40,11 +40,11 @@ class SftExport:
                 kept += bool(new_rows)
                 yield from new_rows
 
-    def summary(self) -> str:
+    def summary(self, file: str = "sft.jsonl") -> str:
         """Describes the rows that have been exported so far."""
         reasons = ", ".join(f"{count} {reason}" for reason, count in self._left_out.most_common())
         left_out = f" Left out: {reasons}." if reasons else ""
-        return f"{len(self._seen)} conversations are in sft.jsonl.{left_out}"
+        return f"{len(self._seen)} conversations are in {file}.{left_out}"
 
     def _fault(self, episode: Scored, reward: float, least_reward: float) -> str | None:
         messages = [message for sequence in episode.sequences for message in sequence.messages]
@@ -65,7 +65,7 @@ class SftExport:
             # As text, or Arrow would give every tool the parameters of all the others.
             "tools": json.dumps(marks.get("tools") or []),
             "reward": float(reward),
-            "group_id": marks["group_id"],
+            "group_id": marks.get("group_id"),
         }
 
     def _is_new(self, row: Mapping[str, Any]) -> bool:

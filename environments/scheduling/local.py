@@ -1,0 +1,122 @@
+"""The dispatcher of scripts and `rollout episode`, which runs episodes in this process.
+
+They sample from `env.server` and lease this process's own sandboxes. An episode's sandbox is
+released however it ends.
+"""
+
+import asyncio
+import uuid
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
+from contextlib import asynccontextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any
+
+from environments.agent_loop import AgentResult
+from environments.atropos.group_shapes import fault_in
+from environments.data.text_files import InputError
+from environments.episode import workspaces
+from environments.episode.agents import run_agent, run_agent_loop
+from environments.episode.scoring import GroupRewards, score, score_group
+from environments.messages import Tools
+from environments.outcome import EpisodeLost, Lost, Outcome, Scored
+from environments.scheduling.groups import Collected, RunEpisode
+from environments.task import Env, Task
+from sandboxes.interface import SandboxError
+
+Agent = Callable[[Env, Task, str], Awaitable[AgentResult]]
+Scorer = Callable[[Env, Any, AgentResult, str], Awaitable[float | Lost]]
+
+drawn_tools: ContextVar[Tools | None] = ContextVar("drawn_tools", default=None)
+"""The latest draw of tools in this task, which an SFT export needs."""
+
+
+class GroupOverdue(Exception):
+    """A group ran for longer than the dispatcher's timeout, and was cancelled."""
+
+
+class LocalDispatcher:
+    def __init__(
+        self, env: Env, run: Callable[[Task], Awaitable[Outcome]], timeout: float | None = None
+    ) -> None:
+        self._env, self._run, self._timeout = env, run, timeout
+
+    @asynccontextmanager
+    async def group(self, task: Task, group_id: str) -> AsyncIterator[RunEpisode]:
+        self._env._current_group_tools = task.tools, {t["function"]["name"] for t in task.tools}
+        async with self._deadline():
+            yield lambda episode: self._run(task)
+
+    async def collect(self, task: Task, size: int) -> Collected:
+        """The hooks' backlog goes to `env.backlog`, where Atropos keeps it."""
+        async with self._deadline():
+            try:
+                returned, backlog = await collect(self._env, task.item)
+            except Exception as error:
+                return Collected(lost=[failure_of(error)])
+        self._env.backlog += backlog
+        groups = list(filter(None, returned if isinstance(returned, list) else [returned]))
+        faults = [f"a group was dropped: {fault}" for fault in map(fault_in, groups) if fault]
+        valid = [group for group in groups if not fault_in(group)]
+        return Collected(valid, [Lost("agent", f) for f in faults], tools=drawn_tools.get() or [])
+
+    async def score_group(self, task: Task, episodes: Sequence[Scored]) -> GroupRewards | Lost:
+        return await score_group(self._env, task.item, episodes)
+
+    def forget(self, group_ids: Iterable[str]) -> None:
+        """Episodes in this process leave no snapshots."""
+
+    @asynccontextmanager
+    async def _deadline(self) -> AsyncIterator[None]:
+        try:
+            async with asyncio.timeout(self._timeout):
+                yield
+        except TimeoutError:
+            raise GroupOverdue from None
+
+
+async def collect(env: Env, item: Any) -> tuple[Any, list[Any]]:
+    """Returns what an environment's own hooks make of an item, and their backlog."""
+    returned, backlog = await env.collect_trajectories(item)
+    return await env.postprocess_histories(returned) if returned else None, list(backlog or ())
+
+
+async def run_turns(env: Env, task: Task, task_id: str) -> AgentResult:
+    exact = env._use_managed_server()
+    if not (exact or env.has_own_agent()):
+        return await run_agent_loop(task, env.server, task_id)
+    async with env.server.managed_server() as server:
+        result = await run_agent(env, task, server, task_id)
+    result.managed_state = result.managed_state if exact else None
+    return result
+
+
+async def run_episode(
+    env: Env, task: Task, scorer: Scorer = score, agent: Agent = run_turns
+) -> Outcome:
+    task_id = uuid.uuid4().hex
+    workspaces.set_spec(task_id, task.sandbox)
+    workspace = workspaces.get(task_id)
+    # Attached, so that a reward that outlives its episode cannot lease another sandbox.
+    workspaces.attach(task_id, workspace)
+    try:
+        result = await agent(env, task, task_id)
+        env.episode_tally.note_result(result)
+        reward = await scorer(env, task.item, result, task_id)
+    except Exception as error:
+        reward = failure_of(error)
+    finally:
+        workspaces.detach(task_id)
+        with suppress(SandboxError):
+            await asyncio.shield(workspace.close())
+    if isinstance(reward, Lost):
+        return replace(reward, item=task.describe())
+    return Scored.of(result, reward, task.temperature)
+
+
+def failure_of(error: Exception) -> Lost:
+    if isinstance(error, InputError):
+        raise error  # A wrong setting ends the run.
+    if isinstance(error, EpisodeLost):
+        return error.lost
+    return Lost.to(error, "sandbox" if isinstance(error, SandboxError) else "agent")
