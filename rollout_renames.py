@@ -112,6 +112,7 @@ MODULES = {
 """A package's entry holds for its modules too."""
 
 NAMES = {
+    "actors.cluster.checks:check_room": "check_capacity",
     "actors.engines.backend:Mortal": "HealthCheck",
     "actors.engines.backend:Piece": "Completion",
     "actors.engines.engine:Span": "Completion",

@@ -4,17 +4,21 @@ import pickle
 import random
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from actors.config import ClusterConfig, EngineConfig, RunApiConfig
 from actors.model_files import ModelFiles
 from environments.loading import EnvSource
+from environments.task import Env
 from environments.tools import install_tools
 from parsers import ToolCallParser, get_parser
 from sandboxes.config import SandboxConfig
 from train.config import AlgorithmConfig, TrainConfig
+
+if TYPE_CHECKING:
+    from environments.models.manager import Models
 
 
 @dataclass(frozen=True)
@@ -90,8 +94,8 @@ class Plan:
 
 
 async def set_up_env(
-    source: EnvSource, model_folder: Path | None, seed: int, server: Any = None
-) -> Any:
+    source: EnvSource, model_folder: Path | None, seed: int, server: "Models | None" = None
+) -> Env:
     """Every process uses the same seed, so that all replicas shuffle and split their data alike."""
     random.seed(seed)
     np.random.seed(seed)

@@ -22,6 +22,7 @@ from actors.supervision.actor_group import ActorGroup
 from actors.supervision.gauges import Gauges
 from actors.supervision.supervisor import Supervisor
 from actors.trainer.recovery import Client, FaultTolerantTrainer, Restore
+from environments.episode.user_code import cancel
 
 log = logging.getLogger(__name__)
 
@@ -193,8 +194,6 @@ async def _all(*work: Awaitable[Any], until: str = asyncio.FIRST_EXCEPTION) -> N
     try:
         done, _ = await asyncio.wait(tasks, return_when=until)
     finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await cancel(tasks)
     for task in done:
         task.result()

@@ -1,4 +1,4 @@
-"""Plays scripted episodes whose commands print the time, so that the sandbox is the clock."""
+"""Runs scripted episodes whose commands print the time, so that the sandbox is the clock."""
 
 import json
 import time

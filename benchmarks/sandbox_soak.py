@@ -1,4 +1,4 @@
-"""Plays episodes that are cancelled at random moments, then looks for anything left behind.
+"""Runs episodes that are cancelled at random moments, then looks for anything left behind.
 
     python -m benchmarks.sandbox_soak [EPISODES [local] [docker] [podman] [ssh]]
 
@@ -39,7 +39,7 @@ class Report:
     leftovers: list[str] = field(default_factory=list)
 
 
-async def play(pool: SandboxPool, index: int, linger: str) -> None:
+async def run_episode(pool: SandboxPool, index: int, linger: str) -> None:
     group = index // GROUP_SIZE
     spec = SandboxSpec(files={"in": "data"}, setup="cp in made" if group % 2 else None)
     lease = await pool.lease(spec, group=str(group))
@@ -69,7 +69,7 @@ async def soak(config: SandboxConfig, episodes: int) -> Report:
             try:
                 # Half are cut, anywhere in the time that the latest whole episode took.
                 async with asyncio.timeout(chance.random() * usual_seconds if index % 2 else None):
-                    await play(pool, index, linger)
+                    await run_episode(pool, index, linger)
                 report.finished += 1
                 usual_seconds = time.monotonic() - began
             except TimeoutError:

@@ -45,7 +45,7 @@ class ScriptedBackend:
     async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
         request = _REQUEST.search(self._tokenizer.decode(prompt_ids[:OPENING_TOKENS]))
         if not request:
-            raise ValueError("the scripted model plays only env=benchmarks.workload_env")
+            raise ValueError("the scripted model runs only env=benchmarks.workload_env")
         # The number makes the episodes of a group differ, as sampling would.
         pick = self._rng.randrange(100_000, 1_000_000)
         text = f"Done {pick}."

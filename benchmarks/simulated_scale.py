@@ -49,7 +49,7 @@ class Simulation:
     def __init__(self, speed: float) -> None:
         self.speed, self._rng = speed, random.Random(0)
         self._slots = {f"engine {index}": asyncio.Semaphore(SLOTS) for index in range(ENGINES)}
-        self.taken = self.playing = 0
+        self.taken = self.in_flight = 0
         self.sums: Counter[str] = Counter()
         self._since = time.monotonic()
         tokens = [self._rng.randrange(150_000) for _ in range(TOKENS)]
@@ -62,14 +62,14 @@ class Simulation:
     async def run(self, request: EpisodeRequest) -> Scored:
         with self.cpu_of("pickling"):
             cloudpickle.dumps(request)
-        self._change(playing=1)
+        self._change(in_flight=1)
         for _ in range(TURNS):
             async with self._slots[str(request.engine)]:
                 self._change(taken=1)
                 await self._sleep(REPLY_SECONDS)
                 self._change(taken=-1)
             await self._sleep(TOOL_SECONDS)
-        self._change(playing=-1)
+        self._change(in_flight=-1)
         self.sums["episodes"] += 1
         with self.cpu_of("pickling"):
             return pickle.loads(self._outcome)
@@ -80,13 +80,13 @@ class Simulation:
         yield
         self.sums[part] += time.process_time_ns() - began
 
-    def _change(self, taken: int = 0, playing: int = 0) -> None:
+    def _change(self, taken: int = 0, in_flight: int = 0) -> None:
         now = time.monotonic()
         passed, self._since = int(1e9 * (now - self._since)), now
         self.sums["time"] += passed
         self.sums["taken"] += passed * self.taken
-        self.sums["playing"] += passed * self.playing
-        self.taken, self.playing = self.taken + taken, self.playing + playing
+        self.sums["in_flight"] += passed * self.in_flight
+        self.taken, self.in_flight = self.taken + taken, self.in_flight + in_flight
 
     async def _sleep(self, median: float) -> None:
         await asyncio.sleep(median * self._rng.lognormvariate(0, SIGMA) / self.speed)
@@ -147,7 +147,7 @@ async def simulate(speed: float, folder: RunFolder) -> float:
     parts["scheduling and the simulation itself"] = sums["all"] - sum(parts.values())
     print(
         f"Simulation at speed {speed:g}: engines {busy:.1%} busy, "
-        f"{sums['playing'] / sums['time']:.0f} episodes in flight, "
+        f"{sums['in_flight'] / sums['time']:.0f} episodes in flight, "
         f"{1e9 * groups / sums['time']:.0f} groups a second, "
         f"the driver's core {sums['all'] / sums['time']:.0%} busy.\n"
         f"  CPU for a group: {sums['all'] / groups / 1e6:.1f} ms: "

@@ -1,4 +1,4 @@
-"""A turn's cost outside the model at turn 100, beside that at turn 2. Episodes play one by one."""
+"""A turn's cost outside the model at turn 100, beside that at turn 2. Episodes run one by one."""
 
 from benchmarks.command_times import command_times
 from benchmarks.report import Options, Row, Side, report

@@ -71,6 +71,7 @@ class AnyReplyParser(ToolCallParser):
 class WorkloadEnv(HermesAgentBaseEnv):
     name = "workload"
     env_config_cls = WorkloadConfig
+    config: WorkloadConfig
 
     @classmethod
     def config_init(cls) -> tuple[WorkloadConfig, list[APIServerConfig]]:

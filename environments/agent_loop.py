@@ -15,7 +15,7 @@ from typing import Any
 
 from environments.episode import workspaces
 from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest
-from environments.messages import MALFORMED_CALL, Message, Tools
+from environments.messages import MALFORMED_CALL, ChatServer, Message, Tools
 from environments.models.managed_server import ContextFull
 from parsers import get_parser
 from parsers.masks import PLACEHOLDER
@@ -76,7 +76,7 @@ class _Call:
 class HermesAgentLoop:
     def __init__(
         self,
-        server: Any,
+        server: ChatServer,
         tool_schemas: Tools,
         valid_tool_names: Collection[str],
         max_turns: int = 30,

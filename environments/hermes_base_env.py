@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
-from atroposlib.envs.base import BaseEnv, BaseEnvConfig
+from atroposlib.envs.base import BaseEnv
 from atroposlib.envs.server_handling.server_manager import APIServerConfig, ServerBaseline
-from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt, ValidationError, field_validator
+from pydantic import ValidationError
 
 from environments.agent_loop import AgentResult, resize_tool_pool
 from environments.atropos.script import cli, episodes, evaluate, groups
@@ -23,95 +23,23 @@ from environments.data.jsonl import ResultLog
 from environments.data.redaction import blank, secrets_in
 from environments.data.text_files import InputError
 from environments.endpoint import Endpoint
+from environments.env_config import HermesAgentEnvConfig
 from environments.episode import workspaces
-from environments.episode.workspace import ResultBudget
 from environments.evaluation import Sample
 from environments.messages import Message, Tools
+from environments.models.manager import Models
 from environments.outcome import Lost, Outcome
 from environments.scheduling.local import drawn_tools
 from environments.task import Task
 from environments.tool_context import ToolContext
 from environments.tools import resolve_tools
 from environments.transcripts.page import as_text
-from sandboxes.config import SandboxConfig, backend_path
+from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxSpec
 
 Toolset = tuple[Tools, set[str]]
 # Groups run concurrently, each with its own toolset.
 _group_tools: ContextVar[Toolset | None] = ContextVar("group_tools", default=None)
-
-
-class HermesAgentEnvConfig(BaseEnvConfig):
-    group_size: PositiveInt = 4
-    max_eval_workers: PositiveInt = 16
-    """Episodes at once in an evaluation job."""
-    max_num_workers_per_node: PositiveInt = 8
-    """In a script, groups in flight for each server."""
-    enabled_toolsets: list[str] | None = None
-    """The toolsets to offer. None enables all of them."""
-    disabled_toolsets: list[str] | None = None
-    """Toolsets that are never offered."""
-    distribution: str | None = None
-    """Draws each group's toolsets from a named distribution, in place of `enabled_toolsets`."""
-    max_agent_turns: PositiveInt = 30
-    """Replies in an episode."""
-    agent_temperature: NonNegativeFloat = 1.0
-    """The temperature that replies are sampled at."""
-    system_prompt: str | None = None
-    """The first message of every episode."""
-    terminal_backend: str = "local"
-    terminal_timeout: PositiveInt = 120
-    """Seconds for a command."""
-    terminal_lifetime: PositiveInt = 3600
-    """Seconds that an agent of your own may run and, in a script, that an idle sandbox lives."""
-    dataset_name: str | None = None
-    """The file or hub data set, for environments that read one."""
-    dataset_split: str = "train"
-    """The split of that data set."""
-    prompt_field: str = "prompt"
-    """The column that holds a task's prompt."""
-    tool_pool_size: PositiveInt = 128
-    """Threads of `_tool_executor`. The tools themselves need none."""
-    tool_call_parser: str = "hermes"
-    """A parser's name, or `auto` to pick it from the chat template."""
-    extra_body: dict[str, Any] | None = None
-    """Further fields of each request to an OpenAI-compatible server."""
-    default_result_size_chars: PositiveInt = 100_000
-    """A longer tool result moves to a file in the sandbox."""
-    turn_budget_chars: PositiveInt = 200_000
-    """When one turn's results together are longer, the largest move to files too."""
-    preview_size_chars: PositiveInt = 1_500
-    """How much of a moved result the model still sees."""
-    tool_result_overrides: dict[str, int] | None = None
-    """`default_result_size_chars` for single tools, by name."""
-    reward_timeout: PositiveFloat = 1800
-    """Seconds that `compute_reward` may take before its episode is lost."""
-    reward_isolation: Literal["process", "thread"] = "process"
-    """`thread` keeps rewards in the process that ran `setup`, where none can be stopped."""
-    reward_processes: PositiveInt = 256
-    """The most rewards that one reward actor, or one script, runs at once."""
-    success_reward: float = 1.0
-    """The least reward that evaluation counts as a success."""
-    eval_attempts: PositiveInt = 1
-    """How often the default `evaluate` runs each item, which is the largest k of pass@k."""
-    sandbox_settings: dict[str, Any] | None = None
-    """In a script, fields of SandboxConfig, such as `image` and `network`."""
-    data_path_to_save_sft: str | None = None
-    """In a script's `process`, the file that the successful conversations are exported to."""
-
-    @field_validator("terminal_backend")
-    @classmethod
-    def _check_backend(cls, name: str) -> str:
-        backend_path(name)
-        return name
-
-    def build_budget_config(self) -> ResultBudget:
-        return ResultBudget(
-            self.default_result_size_chars,
-            self.turn_budget_chars,
-            self.preview_size_chars,
-            self.tool_result_overrides,
-        )
 
 
 class HermesAgentBaseEnv(BaseEnv):
@@ -140,7 +68,16 @@ class HermesAgentBaseEnv(BaseEnv):
     """
 
     name: str | None = "hermes-agent"
-    env_config_cls = HermesAgentEnvConfig
+    env_config_cls: Any = HermesAgentEnvConfig
+    config: HermesAgentEnvConfig
+    process_mode: bool
+    # Atropos sets these to None at first, and gives them no type.
+    wandb_project: Any
+    wandb_group: Any
+    wandb_prepend: Any
+    eval_runner: Any
+    last_completed_item: Any
+    jsonl_writer: Any
 
     def __init__(
         self,
@@ -152,7 +89,7 @@ class HermesAgentBaseEnv(BaseEnv):
         # BaseEnv's constructor would download a tokenizer and create the output file.
         self._set_atropos_attributes()
         self.config = config
-        self.server: Any = ConfiguredServers(self, server_configs, slurm)
+        self.server: Models = ConfiguredServers(self, server_configs, slurm)
         self.max_num_workers = groups.worker_limit(self)
         self.episode_tally = episodes.EpisodeTally()
         self.group_sink: groups.Sink | None = None
@@ -248,7 +185,7 @@ class HermesAgentBaseEnv(BaseEnv):
         return {}
 
     def eval_summary(self, samples: Sequence[Sample]) -> dict[str, float]:
-        """Returns evaluation metrics of your own, which are reported beside the built-in ones.
+        """Returns evaluation metrics of your own, beside or in place of built-in ones.
 
         Each sample is a dict for one scored episode, with `reward`, `passed`, `turns_used`,
         `messages` and the item's labels. Lost episodes are left out.
@@ -470,9 +407,9 @@ class HermesAgentBaseEnv(BaseEnv):
         self.curr_step = self.items_sent_this_step = 0
         self.max_token_len = self.checkpoint_interval = -1
         self.checkpoint_dir = ""
-        unset: Any = None
-        self.wandb_project = self.wandb_group = self.wandb_prepend = self.jsonl_writer = unset
-        self.eval_runner = self.last_loop_time = self.last_completed_item = unset
+        self.wandb_project = self.wandb_group = self.wandb_prepend = None
+        self.eval_runner = self.last_loop_time = self.last_completed_item = None
+        self.jsonl_writer = None
         self.workers: set[Any] = set()
         self.eval_workers: set[Any] = set()
         self.running_items: dict[str, Any] = {}

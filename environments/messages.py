@@ -2,13 +2,19 @@
 
 import json
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 Message = dict[str, Any]
 Tools = list[dict[str, Any]]
 
 MALFORMED_CALL = "malformed_tool_call"
 """Stands for a call that could not be read, so that its error result answers a call."""
+
+
+class ChatServer(Protocol):
+    """What an agent talks to. The request and the reply have the shapes of OpenAI's chat API."""
+
+    async def chat_completion(self, *, messages: Any, **request: Any) -> Any: ...
 
 
 @dataclass(frozen=True)

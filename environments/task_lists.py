@@ -93,6 +93,7 @@ class TaskListEnv(HermesAgentBaseEnv):
     """
 
     env_config_cls = TaskListConfig
+    config: TaskListConfig
     # Held-out tasks are taken out of the training items.
     order_settings: tuple[str, ...] = ("eval_size", "eval_dataset", "eval_split", "held_out_by")
     splits_repeats_by_name = True

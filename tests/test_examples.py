@@ -13,7 +13,7 @@ from environments.prompt_env.prompt_env import PromptEnv
 from parsers import get_parser
 from rollout.config.compose import for_each_config
 from tests.cluster import PROJECT
-from tests.environments.shipped.playing import build, evaluate
+from tests.environments.shipped.episodes import build, evaluate
 from tests.model_server import calls, terminal
 
 PAST_TENSE = PROJECT / "examples/past_tense"

@@ -39,7 +39,7 @@ async def check_nodes(
     return dict(zip(checks, await asyncio.gather(*checks.values()), strict=True))
 
 
-async def check_room(plan: Plan) -> Finding:
+async def check_capacity(plan: Plan) -> Finding:
     """Places the run as a job would, but waits for no node."""
     at_once = plan.cluster.model_copy(update={"resource_timeout": 0})
     try:

@@ -103,7 +103,7 @@ def _version(name: str) -> str | None:
 
 
 def _unmet_requirements() -> list[str]:
-    # A Ray job can bring the project in its working registry, and then it has no metadata.
+    # A Ray job can bring the project in its working directory, and then it has no metadata.
     listed = importlib.metadata.requires(DISTRIBUTION) if _version(DISTRIBUTION) else None
     unmet = []
     for wanted in map(Requirement, listed or ()):

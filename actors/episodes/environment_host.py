@@ -14,6 +14,7 @@ from actors.plan import Plan
 from actors.rpc.status import Status
 from environments.atropos.collected import as_groups, episodes_of, made_exact
 from environments.episode import workspaces
+from environments.models.manager import Episode
 from environments.outcome import EpisodeLost, Lost
 from environments.scheduling.groups import Collected
 from environments.scheduling.local import collect, drawn_tools
@@ -40,7 +41,7 @@ class EnvironmentHost(Replicas):
         """Runs the environment's own `evaluate`, and returns the metrics and samples it logs."""
         from environments.atropos.hosted import take_report
 
-        env = self._envs[index]
+        env: Any = self._envs[index]
         with self._meter.working():
             await env.evaluate()
         samples, env.reported_samples = env.reported_samples, []
@@ -78,5 +79,5 @@ class EnvironmentHost(Replicas):
         pickled_backlog = list(map(cloudpickle.dumps, backlog))
         return Collected(groups, missing, pickled_backlog, drawn_tools.get() or [])
 
-    def _opened(self, server: Any) -> None:
+    def _opened(self, server: Episode) -> None:
         _servers.get([]).append(server)

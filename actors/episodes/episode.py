@@ -19,14 +19,15 @@ from actors.plan import Plan
 from actors.rpc.handle import Handle, loses_episode
 from actors.rpc.registry import Registry
 from environments.agent_loop import AgentResult
-from environments.episode.agents import run_agent_loop
+from environments.episode.agents import RecordingServer, run_agent_loop
 from environments.episode.snapshot import Snapshot
+from environments.messages import ChatServer
 from environments.models.managed_server import AppendOnlyServer
 from environments.outcome import Lost, Outcome, Scored
 from environments.task import Task
 from sandboxes.interface import BadState
 
-OwnAgent = Callable[[Task, Any, str], Awaitable[AgentResult]]
+OwnAgent = Callable[[Task, RecordingServer, str], Awaitable[AgentResult]]
 
 
 class Migrated(Exception):
@@ -138,7 +139,7 @@ class EpisodeRunner:
 
 
 class _ClockedServer:
-    def __init__(self, server: Any, clock: EpisodeClock) -> None:
+    def __init__(self, server: ChatServer, clock: EpisodeClock) -> None:
         self._server, self._clock = server, clock
 
     def __getattr__(self, name: str) -> Any:

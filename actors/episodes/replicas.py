@@ -2,7 +2,6 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 from actors.episodes.model_client import ModelClient
 from actors.plan import Plan, set_up_env
@@ -10,7 +9,7 @@ from actors.rpc.batching import TakesBatches
 from actors.rpc.registry import Registry, Subscriber
 from actors.rpc.status import Meter, Status
 from actors.worker_process import scratch_folder
-from environments.models.manager import Models
+from environments.models.manager import Episode, Models
 
 Report = tuple[int, int, dict[str, float]]
 """A report is an environment's index, its replica's work since the last one, and its metrics."""
@@ -44,5 +43,5 @@ class Replicas(TakesBatches, Subscriber):
     async def close(self) -> None:
         self._folder.cleanup()
 
-    def _opened(self, server: Any) -> None:
+    def _opened(self, server: Episode) -> None:
         """This hook receives the server of each conversation that an environment starts."""

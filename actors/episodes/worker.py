@@ -5,7 +5,6 @@ import pickle
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import ray
 
@@ -21,9 +20,9 @@ from actors.rpc.status import Status
 from actors.worker_process import scratch_folder
 from environments.agent_loop import AgentResult
 from environments.endpoint import EndpointServer
-from environments.episode.agents import run_own_agent
+from environments.episode.agents import RecordingServer, run_own_agent
 from environments.outcome import EpisodeLost, Lost, Outcome
-from environments.task import Task
+from environments.task import Env, Task
 from sandboxes.interface import SandboxError
 
 
@@ -73,7 +72,9 @@ class EpisodeWorker(TakesBatches, Subscriber):
         if self._endpoints:
             await self._endpoints.close()
 
-    async def _run_own(self, env: Any, task: Task, server: Any, task_id: str) -> AgentResult:
+    async def _run_own(
+        self, env: Env, task: Task, server: RecordingServer, task_id: str
+    ) -> AgentResult:
         assert self._endpoints
         task = replace(task, item=pickle.loads(task.item))
         return await run_own_agent(env, task, server, task_id, self._endpoints)

@@ -15,7 +15,7 @@ from atroposlib.envs.server_handling.managed_server import ManagedServer
 from actors.config import EngineConfig
 from actors.engines.backend import Sampling
 from actors.model_files import load_tokenizer
-from benchmarks.baselines.flow import keep_groups_playing
+from benchmarks.baselines.flow import keep_groups_running
 from benchmarks.scripted import WORK_FILE, ScriptedBackend
 from benchmarks.shape import Shape, baseline_arguments
 from benchmarks.workload_env import prompt
@@ -40,7 +40,7 @@ class Episodes:
         self._api = docker.APIClient(host, version="auto", timeout=600)
         self._parser = get_parser("hermes")
 
-    async def play(self, item: int) -> dict[str, float]:
+    async def run_episode(self, item: int) -> dict[str, float]:
         container = await asyncio.to_thread(self._start_container)
         try:
             server = ManagedServer(self._server, tokenizer=self._tokenizer)
@@ -77,4 +77,4 @@ class Episodes:
 
 if __name__ == "__main__":
     shape, model, (host, image), folder = baseline_arguments()
-    asyncio.run(keep_groups_playing(Episodes(shape, model, host, image).play, shape, folder))
+    asyncio.run(keep_groups_running(Episodes(shape, model, host, image).run_episode, shape, folder))

@@ -54,6 +54,7 @@ class DatasetEnvConfig(TaskListConfig):
 class DatasetEnv(TaskListEnv):
     name = "dataset"
     env_config_cls = DatasetEnvConfig
+    config: DatasetEnvConfig
 
     @classmethod
     def config_init(cls) -> tuple[DatasetEnvConfig, list[APIServerConfig]]:
@@ -68,7 +69,8 @@ class DatasetEnv(TaskListEnv):
         return rows
 
     def read_item(self, name: str, row: Row) -> CheckedTask:
-        prompt, check = read_prompt(row, self.config.prompt_field), read_check(self, row)
+        prompt = read_prompt(row, self.config.prompt_field)
+        check = read_check(self, row, self.config.check_timeout)
         category, sandbox = row.word("category"), read_sandbox(row)
         return CheckedTask(
             name, category, prompt, sandbox, check.command, check.files, check.timeout
@@ -89,11 +91,11 @@ class DatasetEnv(TaskListEnv):
         return Check(item.check, item.check_files, item.check_timeout).run(ctx, result.info)
 
 
-def read_check(env: TaskListEnv, row: Row) -> Check:
+def read_check(env: TaskListEnv, row: Row, default_seconds: float) -> Check:
     command = row.required("check", "check_command")
     if len(command.encode()) > MAX_CHECK_BYTES:
         row.refuse(f"check is over {MAX_CHECK_BYTES:,} bytes. Put its script in check_files")
-    seconds = row.positive("check_timeout") or env.config.check_timeout
+    seconds = row.positive("check_timeout") or default_seconds
     return Check(command, _files(row, "check_files"), env.within_reward_timeout(row, seconds))
 
 

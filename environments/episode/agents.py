@@ -1,22 +1,28 @@
 """Runs a task, with the built-in agent loop or with the environment's own agent."""
 
 import copy
-from typing import Any
+from typing import Any, Protocol
 
 from openai.types.chat import ChatCompletion
 
 from environments.agent_loop import AfterTurn, AgentResult, HermesAgentLoop, reasoning_of
 from environments.endpoint import ChatRequest, EndpointServer, Refused
 from environments.episode.user_code import run_in_thread
-from environments.models.managed_server import AppendOnlyServer, ContextFull
+from environments.messages import ChatServer
+from environments.models.managed_server import ContextFull
 from environments.outcome import EpisodeLost, Lost
 from environments.task import Env, Task
 from environments.tool_context import ToolContext
 
 
+class RecordingServer(ChatServer, Protocol):
+    def get_state(self) -> dict[str, Any]:
+        """Returns the `nodes`: the token sequences of the conversations so far."""
+
+
 async def run_agent_loop(
     task: Task,
-    server: Any,
+    server: ChatServer,
     task_id: str,
     so_far: AgentResult | None = None,
     after_turn: AfterTurn | None = None,
@@ -38,7 +44,7 @@ async def run_agent_loop(
 
 
 async def run_own_agent(
-    env: Env, task: Task, server: AppendOnlyServer, task_id: str, endpoints: EndpointServer
+    env: Env, task: Task, server: RecordingServer, task_id: str, endpoints: EndpointServer
 ) -> AgentResult:
     """Runs `env.run_agent`. If it fails at a limit the episode is scored, and otherwise lost."""
     model, ctx = _MeteredModel(task, server), ToolContext(task_id)
@@ -62,7 +68,7 @@ async def run_own_agent(
     return result
 
 
-async def run_agent(env: Env, task: Task, server: Any, task_id: str) -> AgentResult:
+async def run_agent(env: Env, task: Task, server: RecordingServer, task_id: str) -> AgentResult:
     """Runs the built-in loop, or else the environment's own agent on a temporary endpoint."""
     if not env.has_own_agent():
         return await run_agent_loop(task, server, task_id)
@@ -77,7 +83,7 @@ async def run_agent(env: Env, task: Task, server: Any, task_id: str) -> AgentRes
 class _MeteredModel:
     """Enforces the task's limits on an external agent, and records what it did."""
 
-    def __init__(self, task: Task, server: AppendOnlyServer) -> None:
+    def __init__(self, task: Task, server: RecordingServer) -> None:
         self._task = task
         self._server = server
         self._requests = 0

@@ -51,7 +51,7 @@ async def score_here(env: Env, item: Any, result: AgentResult, task_id: str) -> 
     return _outcome(value, result, ctx)
 
 
-async def score_group(env: Env, item: Any, episodes: Sequence[Scored]) -> GroupRewards | Lost:
+async def score_group(env: Any, item: Any, episodes: Sequence[Scored]) -> GroupRewards | Lost:
     """Returns each episode's new reward and named parts, from `env.compute_group_reward`."""
     if _in_processes(env):
         return await _in_worker(env, "compute_group_reward", _group_rewards, item, list(episodes))
@@ -103,7 +103,7 @@ def _reward(env: Env, item: Any, result: AgentResult, task_id: str) -> tuple[Any
     return _outcome(value, result, ctx), result.info, result.reward_parts
 
 
-def _group_rewards(env: Env, item: Any, episodes: list[Scored]) -> GroupRewards | Lost:
+def _group_rewards(env: Any, item: Any, episodes: list[Scored]) -> GroupRewards | Lost:
     """Runs in a worker."""
     try:
         return _read_group(run_to_end(env.compute_group_reward, item, episodes), len(episodes))

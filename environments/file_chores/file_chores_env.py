@@ -18,6 +18,7 @@ class FileChoresConfig(HermesAgentEnvConfig):
 class FileChoresEnv(HermesAgentBaseEnv):
     name = "file-chores"
     env_config_cls = FileChoresConfig
+    config: FileChoresConfig
 
     @classmethod
     def config_init(cls) -> tuple[FileChoresConfig, list[APIServerConfig]]:

@@ -50,6 +50,7 @@ class HermesSweEnvConfig(TaskListConfig):
 class HermesSweEnv(TaskListEnv):
     name = "hermes-swe"
     env_config_cls = HermesSweEnvConfig
+    config: HermesSweEnvConfig
 
     @classmethod
     def config_init(cls) -> tuple[HermesSweEnvConfig, list[APIServerConfig]]:

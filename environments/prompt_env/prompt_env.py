@@ -55,6 +55,7 @@ class PromptEnvConfig(TaskListConfig):
 class PromptEnv(TaskListEnv):
     name = "prompts"
     env_config_cls = PromptEnvConfig
+    config: PromptEnvConfig
     order_settings = (
         *TaskListEnv.order_settings,
         *("eval_share", "prompt_field", "prompt_template"),
@@ -120,7 +121,7 @@ class PromptEnv(TaskListEnv):
             answers=columns.read_answers(row),
             ground_truth=cell(row, "reward_model.ground_truth"),
             sandbox=read_sandbox(row) if has_check or self._has_toolsets else SandboxSpec(),
-            check=read_check(self, row) if has_check else None,
+            check=read_check(self, row, self.config.check_timeout) if has_check else None,
             default_reward=default,
         )
 

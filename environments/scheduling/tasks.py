@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from environments.atropos.group_shapes import Group
 from environments.data.splits import digest_of
 from environments.messages import Tools
 from environments.task import Env, Task
+
+if TYPE_CHECKING:
+    from environments.task_lists import TaskListEnv
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +38,12 @@ class Source:
     """Its relative share of the training tasks. At 0 it is used only for evaluation."""
     collects: bool = False
     credit: float = 0.0
+
+    @property
+    def task_list(self) -> "TaskListEnv | None":
+        """Returns the environment if it holds tasks out of a fixed list by itself."""
+        splits = getattr(self.env, "splits_its_tasks", False)
+        return cast("TaskListEnv", self.env) if splits else None
 
 
 @dataclass(frozen=True)
@@ -65,8 +74,8 @@ class TaskFeed:
         tasks = [replace(env.make_task(item, tools), env=index, **sampling) for item in items]
         self.eval_tasks += tasks
         self._eval_digests.update(map(self._digest, tasks))
-        if self.sources[index].weight and tasks and getattr(env, "splits_its_tasks", False):
-            self.evaluates_on_training_tasks |= env.evaluates_on_training_tasks
+        if self.sources[index].weight and tasks and (listed := self.sources[index].task_list):
+            self.evaluates_on_training_tasks |= listed.evaluates_on_training_tasks
         return tools
 
     async def next(self) -> DrawnTask | None:
@@ -102,7 +111,7 @@ class TaskFeed:
     def add_backlog(self, index: int, pickled_items: Sequence[bytes]) -> None:
         self._backlog += (self._task(index, pickle.loads(item)) for item in pickled_items)
 
-    async def postprocess(self, index: int, group: Group) -> list[Group]:
+    async def postprocess(self, index: int, group: Any) -> list[Group]:
         return as_groups(await self.sources[index].env.postprocess_histories(group))
 
     async def _draw(self, env: Env) -> Any:
@@ -118,10 +127,10 @@ class TaskFeed:
             )
 
     def _digest(self, task: Task) -> str:
-        env = self.sources[task.env].env
-        if getattr(env, "splits_its_tasks", False) and not env.splits_repeats_by_name:
-            return env.task_digest(task.item)
-        return digest_of([type(env).__name__, repr(task.item)])
+        source = self.sources[task.env]
+        if (listed := source.task_list) and not listed.splits_repeats_by_name:
+            return listed.task_digest(task.item)
+        return digest_of([type(source.env).__name__, repr(task.item)])
 
     def _task(self, index: int, item: Any) -> Task:
         source = self.sources[index]

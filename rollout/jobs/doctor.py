@@ -10,7 +10,7 @@ from pathlib import Path
 
 import aiohttp
 
-from actors.cluster.checks import check_nodes, check_room
+from actors.cluster.checks import check_capacity, check_nodes
 from actors.cluster.connect import cluster_address, connect
 from actors.cluster.node_checks import Finding, Needs, check_disk, check_versions, versions
 from actors.config import EngineConfig
@@ -149,7 +149,7 @@ def _check_cluster(
     title = f"Cluster ({cluster_address(cluster) or 'embedded'})"
     try:
         with connect(cluster):
-            capacity = {title: [io.run(check_room(prepared.plan))]} if prepared else {}
+            capacity = {title: [io.run(check_capacity(prepared.plan))]} if prepared else {}
             return capacity | io.run(check_nodes(roles, needs))
     except ClusterError as error:
         return {title: [Finding("FAIL", "Ray", str(error))]}

@@ -157,11 +157,11 @@ async def _pick(feed: TaskFeed, name: str | None) -> Task:
     listed = {
         item.name: (index, item)
         for index, source in reversed(list(enumerate(feed.sources)))
-        if getattr(source.env, "splits_its_tasks", False)
-        for item in (*source.env.items, *source.env.eval_set_items)
+        if source.task_list
+        for item in (*source.task_list.items, *source.task_list.eval_set_items)
     }
-    if name is None and getattr(feed.sources[0].env, "splits_its_tasks", False):
-        name = feed.sources[0].env.items[0].name
+    if name is None and (first := feed.sources[0].task_list):
+        name = first.items[0].name
     if name in listed:
         index, item = listed[name]
     elif name is not None:

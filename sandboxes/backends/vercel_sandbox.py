@@ -78,7 +78,7 @@ class VercelBox(CloudBox):
         return VercelProcess(process)
 
     async def snapshot(self) -> str | None:
-        """A snapshot stops its sandbox, so this box goes on in a new one made from it."""
+        """A snapshot stops its sandbox, so this box continues in a new one made from it."""
         await self.disconnect()
         async with self.backend.asking(self.backend.config.setup_seconds):
             snapshot = await self._session.snapshot(expiration=cloud.SNAPSHOT_SECONDS)

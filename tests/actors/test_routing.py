@@ -53,7 +53,7 @@ class FakeRuntime:
             async with self.dispatcher.group(Task(None), f"g{number}") as run:
                 await asyncio.gather(*map(run, range(size)))
 
-        self.playing = asyncio.gather(*(run_group(*group) for group in enumerate(sizes)))
+        self.in_flight = asyncio.gather(*(run_group(*group) for group in enumerate(sizes)))
         await asyncio.sleep(0.05)
 
     async def _run(self, worker, request):
@@ -69,7 +69,7 @@ async def test_a_group_keeps_to_one_engine_and_groups_go_by_load():
     assert sorted(set(engines)) == ["g0 a", "g1 b", "g2 b", "g3 b", "g4 a"]
     assert all(request.pool[-1] == worker.node for request, worker in runtime.requests)
     runtime.end.set()
-    await runtime.playing
+    await runtime.in_flight
 
 
 async def test_queued_episodes_go_to_a_node_as_soon_as_it_joins():
@@ -80,7 +80,7 @@ async def test_queued_episodes_go_to_a_node_as_soon_as_it_joins():
     await asyncio.sleep(0.05)
     assert [request.pool[-1] for request, _ in runtime.requests] == list("aaaabbbb")
     runtime.end.set()
-    await runtime.playing
+    await runtime.in_flight
     assert (len(runtime.requests), runtime.dispatcher.sandbox_load()) == (12, 0)
 
 
@@ -101,7 +101,7 @@ def engines_of(answer, count):
     return registry
 
 
-async def test_a_reply_goes_on_elsewhere_from_the_last_token_that_came_back():
+async def test_a_reply_continues_elsewhere_from_the_last_token_that_came_back():
     prompts = []
 
     async def answer(engine, prompt_ids, sampling):

@@ -27,23 +27,23 @@ async def test_a_loss_is_no_failure_and_every_task_weighs_the_same():
     lost = Lost("sandbox", "gone")
     outcomes = {"a": [scored(1), lost], "b": [scored(0), scored(0.5)], "c": [lost, lost]}
 
-    async def play(task):
+    async def run_episode(task):
         return outcomes[task.item].pop()
 
-    metrics = summarise(await run_samples(tasks(*"abc"), 2, play))
+    metrics = summarise(await run_samples(tasks(*"abc"), 2, run_episode))
     assert (metrics["eval/success"], metrics["eval/reward_mean"]) == (0.5, 0.625)
     assert [metrics[f"eval/{key}"] for key in ("tasks", "failed", "lost")] == [2, 2, 3]
 
 
-async def test_an_interrupted_evaluation_goes_on_without_repeating_a_result(tmp_path):
-    log, played = ResultLog(tmp_path / "samples.jsonl"), []
+async def test_an_interrupted_evaluation_continues_without_repeating_a_result(tmp_path):
+    log, seen = ResultLog(tmp_path / "samples.jsonl"), []
 
     async def stalling(task):
         await asyncio.sleep(1000 if task.item == "b" else 0)
         return scored(1)
 
-    async def play(task):
-        played.append(task.item)
+    async def run_episode(task):
+        seen.append(task.item)
         return scored(0)
 
     first = asyncio.create_task(run_samples(tasks(*"abc"), 1, stalling, log))
@@ -53,9 +53,9 @@ async def test_an_interrupted_evaluation_goes_on_without_repeating_a_result(tmp_
     with log.path.open("a") as file:
         file.write('{"task": 1, "rew')
 
-    samples = await run_samples(tasks(*"abc"), 1, play, log)
-    assert (played, [sample["reward"] for sample in samples]) == (["b"], [1, 0, 1])
+    samples = await run_samples(tasks(*"abc"), 1, run_episode, log)
+    assert (seen, [sample["reward"] for sample in samples]) == (["b"], [1, 0, 1])
     assert len(log.read()) == 3
     with pytest.raises(OtherTasks):
-        await run_samples(tasks(*"bc"), 1, play, log)
+        await run_samples(tasks(*"bc"), 1, run_episode, log)
     assert len(log.read()) == 3

@@ -24,11 +24,11 @@ QUESTION = {"role": "user", "content": "What is the sum?"}
 
 
 @pytest.fixture
-async def play():
+async def run_episode():
     endpoints = EndpointServer()
     await endpoints.start()
 
-    async def play(agent, engine, max_turns=9, timeout=60, **server_options):
+    async def run_episode(agent, engine, max_turns=9, timeout=60, **server_options):
         def run_agent(item, endpoint, ctx):
             asynchronous = asyncio.iscoroutinefunction(agent)
             client = openai.AsyncOpenAI if asynchronous else openai.OpenAI
@@ -40,7 +40,7 @@ async def play():
         task = Task(None, [], [], SandboxSpec(), max_turns, 500, 0.7, None, ResultBudget())
         return await run_own_agent(env, task, engine.server(**server_options), "own", endpoints)
 
-    yield play
+    yield run_episode
     await endpoints.close()
 
 
@@ -64,7 +64,7 @@ def nodes(result):
 
 
 @pytest.mark.parametrize("stream", [False, True])
-async def test_a_tool_conversation_is_one_exact_sequence(play, stream):
+async def test_a_tool_conversation_is_one_exact_sequence(run_episode, stream):
     engine = ScriptedEngine([f"<think>hm</think>\n{ADD}", answer("3 and 7")])
     seen = []
 
@@ -81,7 +81,7 @@ async def test_a_tool_conversation_is_one_exact_sequence(play, stream):
         message = seen[0].choices[0].message
         seen.append(complete(client, [QUESTION, message, *sums(message)]))
 
-    result = await play(agent, engine)
+    result = await run_episode(agent, engine)
     assert [reply.choices[0].finish_reason for reply in seen] == ["tool_calls", "stop"]
     assert seen[1].choices[0].message.content == "3 and 7"
     for reply, call in zip(seen, engine.calls, strict=True):
@@ -95,7 +95,7 @@ async def test_a_tool_conversation_is_one_exact_sequence(play, stream):
     assert result.reasoning_per_turn == ["hm", None]
 
 
-async def test_echoing_a_reply_in_another_spelling_is_no_rewrite(play):
+async def test_echoing_a_reply_in_another_spelling_is_no_rewrite(run_episode):
     engine = ScriptedEngine([ADD, answer("ok")])
 
     def agent(client):
@@ -108,10 +108,10 @@ async def test_echoing_a_reply_in_another_spelling_is_no_rewrite(play):
         echoed = {"role": "assistant", "content": "", "tool_calls": calls}
         ask(client, [question, echoed, *sums(message)], tools=TOOLS)
 
-    assert len(nodes(await play(agent, engine))) == 1
+    assert len(nodes(await run_episode(agent, engine))) == 1
 
 
-async def test_a_rewritten_history_is_several_sequences_that_count_once(play):
+async def test_a_rewritten_history_is_several_sequences_that_count_once(run_episode):
     engine = ScriptedEngine([answer(text) for text in ("one", "two", "three", "four", "five")])
     more = {"role": "user", "content": "Go on."}
 
@@ -123,11 +123,13 @@ async def test_a_rewritten_history_is_several_sequences_that_count_once(play):
         four = ask(client, summary).choices[0].message
         ask(client, [*summary, four, more])
 
-    result = await play(agent, engine)
+    result = await run_episode(agent, engine)
     engine.assert_trained_as_sampled(nodes(result))
     assert [len(node.metadata["policy_versions"]) for node in nodes(result)] == [2, 1, 2]
 
-    plain = await play(lambda client: ask(client, [QUESTION]), ScriptedEngine([answer("no")]))
+    plain = await run_episode(
+        lambda client: ask(client, [QUESTION]), ScriptedEngine([answer("no")])
+    )
     episodes = [Scored.of(result, 1.0, 0.7), *[Scored.of(plain, 0.0, 0.7)] * 3]
     group = scored_data_group(episodes, "group-0", 0.7)
     assert group["scores"] == [1, 1, 1, 0, 0, 0]
@@ -140,7 +142,7 @@ async def test_a_rewritten_history_is_several_sequences_that_count_once(play):
     assert advantages == pytest.approx([1.5] * 3 + [-0.5] * 3, abs=1e-5)
 
 
-async def test_parallel_requests_and_several_choices_lose_no_token(play):
+async def test_parallel_requests_and_several_choices_lose_no_token(run_episode):
     engine = ScriptedEngine([answer(f"reply {index}") for index in range(6)])
 
     async def agent(client):
@@ -153,13 +155,13 @@ async def test_parallel_requests_and_several_choices_lose_no_token(play):
             *(ask(client, [*history, {"role": "user", "content": text}]) for text in "abc")
         )
 
-    result = await play(agent, engine)
+    result = await run_episode(agent, engine)
     assert len(nodes(result)) == 5
     engine.assert_trained_as_sampled(nodes(result))
 
 
 @pytest.mark.parametrize("lead", [3, 28, 70])
-async def test_a_stop_string_ends_the_text_before_it_and_the_ids_after_it(play, lead):
+async def test_a_stop_string_ends_the_text_before_it_and_the_ids_after_it(run_episode, lead):
     engine = ScriptedEngine([answer("x" * lead + "Observation: " + "y" * 200), answer("end")])
 
     def agent(client):
@@ -167,14 +169,14 @@ async def test_a_stop_string_ends_the_text_before_it_and_the_ids_after_it(play, 
         assert (choice.message.content, choice.finish_reason) == ("x" * lead, "stop")
         ask(client, [QUESTION, choice.message, {"role": "user", "content": "42"}])
 
-    (node,) = nodes(await play(agent, engine))
+    (node,) = nodes(await run_episode(agent, engine))
     trained = QWEN.tokenizer().decode([token for token in node.masked_tokens if token != -100])
     assert trained == "x" * lead + "Observation:end<|im_end|>"
     assert "Observation:<|im_end|>\n<|im_start|>user\n42" in node.full_text
     assert sum(len(call.ids) for call in engine.calls) < lead + 60
 
 
-async def test_a_wrong_or_expired_key_is_refused(play):
+async def test_a_wrong_or_expired_key_is_refused(run_episode):
     clients = []
 
     def agent(client):
@@ -185,13 +187,13 @@ async def test_a_wrong_or_expired_key_is_refused(play):
         ask(client, [QUESTION])
 
     engine = ScriptedEngine([answer("once"), answer("twice")])
-    await play(agent, engine)
+    await run_episode(agent, engine)
     with pytest.raises(openai.AuthenticationError, match="episode has ended"):
         await asyncio.to_thread(ask, clients[0], [QUESTION])
     assert len(engine.calls) == 1
 
 
-async def test_a_bad_request_is_explained_and_costs_nothing(play):
+async def test_a_bad_request_is_explained_and_costs_nothing(run_episode):
     def agent(client):
         image = {"role": "user", "content": [{"type": "image_url", "image_url": {"url": "x"}}]}
         for messages in ([], [{"role": "king", "content": "hi"}], [image]):
@@ -206,12 +208,12 @@ async def test_a_bad_request_is_explained_and_costs_nothing(play):
         assert httpx.post(url, content=huge, headers=headers).status_code == 413
         ask(client, [QUESTION])
 
-    result = await play(agent, ScriptedEngine([answer("fine")]), max_turns=1)
+    result = await run_episode(agent, ScriptedEngine([answer("fine")]), max_turns=1)
     assert result.finished_naturally
 
 
 @pytest.mark.parametrize("limit", [{"max_turns": 2}, {"context_length": 90}])
-async def test_an_agent_that_dies_of_a_limit_is_scored_as_truncated(play, limit):
+async def test_an_agent_that_dies_of_a_limit_is_scored_as_truncated(run_episode, limit):
     engine = ScriptedEngine([answer("and so on")] * 9)
 
     def agent(client):
@@ -219,22 +221,22 @@ async def test_an_agent_that_dies_of_a_limit_is_scored_as_truncated(play, limit)
         while True:
             messages += [ask(client, messages).choices[0].message, QUESTION]
 
-    result = await play(agent, engine, **limit)
+    result = await run_episode(agent, engine, **limit)
     assert (result.truncated, result.finished_naturally) == (True, False)
     engine.assert_trained_as_sampled(nodes(result))
 
 
-async def test_a_swallowed_engine_fault_still_loses_the_episode(play):
+async def test_a_swallowed_engine_fault_still_loses_the_episode(run_episode):
     def agent(client):
         ask(client, [QUESTION])
         with pytest.raises(openai.InternalServerError):
             ask(client, [QUESTION])
 
     with pytest.raises(EpisodeLost, match="engine went away"):
-        await play(agent, ScriptedEngine([answer("a"), ConnectionError("engine went away")]))
+        await run_episode(agent, ScriptedEngine([answer("a"), ConnectionError("engine went away")]))
 
 
-async def test_an_agent_that_raises_hangs_or_never_asks_loses_the_episode(play):
+async def test_an_agent_that_raises_hangs_or_never_asks_loses_the_episode(run_episode):
     async def hangs(client):
         await asyncio.sleep(60)
 
@@ -244,5 +246,5 @@ async def test_an_agent_that_raises_hangs_or_never_asks_loses_the_episode(play):
         (lambda client: None, "without a reply"),
     ]:
         with pytest.raises(EpisodeLost, match=cause) as raised:
-            await play(agent, ScriptedEngine([]), timeout=2)
+            await run_episode(agent, ScriptedEngine([]), timeout=2)
         assert raised.value.lost.stage == "agent"

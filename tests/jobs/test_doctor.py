@@ -56,7 +56,7 @@ def test_a_node_must_have_the_drivers_versions():
 @pytest.mark.parametrize(
     ("key", "said"), [("right", "answers"), ("wrong", "refuses the key"), (None, "wants a key")]
 )
-async def test_an_outside_server_is_asked_whether_it_takes_the_key(key, said):
+async def test_an_external_server_is_asked_whether_it_takes_the_key(key, said):
     async def models(request):
         return web.Response(
             status=200 if request.headers.get("Authorization") == "Bearer right" else 401

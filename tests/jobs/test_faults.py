@@ -124,7 +124,7 @@ def ended(rig):
     return rig.lines("groups.jsonl")
 
 
-def test_long_episodes_go_on_after_a_drain_and_the_deaths_of_a_node_and_the_driver(split, tmp_path):
+def test_long_episodes_resume_after_a_drain_a_dead_node_and_a_dead_driver(split, tmp_path):
     drained, killed, _ = (split.add_node("spare") for _ in range(3))
     model = write_random_model(tmp_path)
     work = ["env.turns=30", "env.tool_seconds=0.5", f"env.command='{COUNTING}'"]

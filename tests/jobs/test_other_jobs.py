@@ -85,7 +85,7 @@ def test_a_killed_process_job_resumes_and_exports_for_sft(tmp_path):
     assert KEY not in "".join([run.output, *written])
 
 
-def test_evaluate_counts_losses_apart_and_plays_only_those_again(cluster, tmp_path):
+def test_evaluate_counts_lost_episodes_apart_and_reruns_only_those(cluster, tmp_path):
     broken, asked = {"Append"}, Counter()
 
     def policy(request):

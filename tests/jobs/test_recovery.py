@@ -92,7 +92,7 @@ def test_a_trainer_that_is_killed_inside_a_transfer_costs_no_engine(run):
     assert {v for row in group["overrides"] for _, v in row["policy_versions"]} == {1}
 
 
-def test_replacements_that_fail_to_start_once_say_why_and_the_run_goes_on(run):
+def test_replacements_that_fail_to_start_once_say_why_and_the_run_continues(run):
     assert "reward actor 1 failed in start: RuntimeError: the setup is down" in run.output
     assert "reward actor 2 is ready" in run.output
     assert "trainer 0 failed in start: RuntimeError: the advantage is down" in run.output

@@ -1,4 +1,4 @@
-"""Runs that the first release wrote go on."""
+"""Runs that the first release wrote resume."""
 
 import json
 

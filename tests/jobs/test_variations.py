@@ -13,7 +13,7 @@ from tests.namesakes import Namesakes
 
 
 @pytest.mark.slow
-def test_a_resumed_run_goes_on_with_more_actors_and_stale_samples(cluster, quickstart, tmp_path):
+def test_a_resumed_run_continues_with_more_actors_and_stale_samples(cluster, quickstart, tmp_path):
     folder = shutil.copytree(quickstart.folder, tmp_path / "run")
     shutil.rmtree(folder / "checkpoints" / "step-3")
     scaled = ["engine.replicas=2", "sandbox.pools=2", "cluster.parser_workers=0"]

@@ -55,7 +55,7 @@ def results(*contents):
 
 
 class Episode:
-    """Plays an episode as the agent loop does: ids are only ever appended."""
+    """Runs an episode as the agent loop does: ids are only ever appended."""
 
     def __init__(self, name, opening=None, **options):
         self.name, self.family, self.options = name, FAMILIES[name], options

@@ -1,4 +1,4 @@
-"""The shipped template lets real tokenizers, whose own templates have no tools, play episodes."""
+"""The shipped template lets real tokenizers, whose own templates have no tools, run episodes."""
 
 import json
 

@@ -55,7 +55,7 @@ def test_a_pretrained_model_replies_in_this_process(episode):
     assert "Reward 1 (a success)" in episode("env=a.csv", f"model={SMOL_LM}", *settings)
 
 
-def test_an_outside_server_replies_with_the_evaluations_sampling(episode):
+def test_an_external_server_replies_with_the_evaluations_sampling(episode):
     with ModelServer(lambda request: "1") as server:
         engine = ["engine=openai", f"engine.base_url={server.url}", "engine.model=m"]
         shown = episode("env=a.jsonl", *engine, "eval.top_p=0.5", "eval.temperature=0.2")
@@ -86,7 +86,7 @@ def test_sandbox_none_forbids_a_reward_its_sandbox(episode):
         ([f"env={PROJECT}/tests/jobs/atropos_env.py", f"model={SMOL_LM}"], "builds whole groups"),
     ],
 )
-def test_what_cannot_be_played_is_refused(episode, arguments, said):
+def test_what_cannot_be_run_is_refused(episode, arguments, said):
     assert said in episode(*arguments, status=2)
 
 

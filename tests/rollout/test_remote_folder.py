@@ -177,7 +177,7 @@ async def test_an_outage_loses_nothing_and_shows_no_password(
     assert "hunter2" not in written + caplog.text + str(stop.value)
 
 
-async def test_a_local_run_goes_on_as_a_url_and_then_stays_one(machine, tmp_path):
+async def test_a_local_run_continues_as_a_url_and_then_stays_one(machine, tmp_path):
     local, remote = RunFolder(tmp_path / "run"), machine(scheme="file://")
     with local.writing(values()):
         await write_steps(local, range(4), {2})

@@ -41,12 +41,12 @@ def source_of(items, weight=1):
     return Source("toy", env, weight)
 
 
-def scheduler_of(play, items=None, **settings):
-    """`play` takes an item."""
+def scheduler_of(run_episode, items=None, **settings):
+    """`run_episode` takes an item."""
 
     @asynccontextmanager
     async def group(task, group_id):
-        yield lambda episode: play(task.item)
+        yield lambda episode: run_episode(task.item)
 
     feed = TaskFeed([source_of(itertools.count() if items is None else items)])
     config = RolloutConfig(**{"group_size": 2, "groups_per_step": 2} | settings)
@@ -56,10 +56,10 @@ def scheduler_of(play, items=None, **settings):
 def in_turn(*outcomes):
     remaining = iter(outcomes)
 
-    async def play(_):
+    async def run_episode(_):
         return next(remaining)
 
-    return play
+    return run_episode
 
 
 async def test_a_lost_episode_is_counted_and_left_out_of_the_baseline():
@@ -90,10 +90,10 @@ async def test_deaths_do_not_use_up_an_episodes_retries():
 
 
 async def test_the_ledger_accounts_for_every_episode_across_a_resume():
-    async def play(item):
+    async def run_episode(item):
         return Lost("reward", "boom") if item == 1 else scored(1 if item == 2 else random.random())
 
-    scheduler = scheduler_of(play)
+    scheduler = scheduler_of(run_episode)
     await scheduler.next_batch(steps_ahead=1, resamples=1)
     accounts = scheduler.ledger_metrics()
     counts = {"admitted": 12, "trained": 4, "filtered": 2, "lost": 2, "pending": 4}
@@ -122,43 +122,43 @@ async def test_a_group_without_a_baseline_is_replaced():
     assert scheduler.position == 3
 
 
-async def test_too_many_losses_stop_the_run_with_the_commonest_cause():
+async def test_too_many_lost_episodes_stop_the_run_with_the_commonest_cause():
     losses = [Lost("reward", "KeyError: 'x'", "the traceback")] * 3 + [Lost("agent", "rare")]
     remaining = itertools.cycle(losses)
 
-    async def play(_):
+    async def run_episode(_):
         return next(remaining)
 
     with pytest.raises(RunError, match=r"reward stage: KeyError: 'x' \(task 0\)\nthe traceback"):
-        await scheduler_of(play).next_batch(0)
+        await scheduler_of(run_episode).next_batch(0)
 
 
 async def test_groups_that_never_have_a_baseline_stop_the_run():
     remaining = itertools.cycle([scored(), Lost("reward", "boom")])
 
-    async def play(_):
+    async def run_episode(_):
         return next(remaining)
 
     with pytest.raises(RunError, match="in a row"):
-        await scheduler_of(play).next_batch(0)
+        await scheduler_of(run_episode).next_batch(0)
 
 
 @pytest.mark.parametrize("staleness", [0, 1, 3])
 async def test_staleness_reaches_its_bound_and_no_task_is_skipped_or_wasted(staleness):
     rng, steps = random.Random(staleness), 12
-    version, playing, most_playing, played = 0, 0, 0, set()
+    version, in_flight, most_in_flight, seen = 0, 0, 0, set()
 
-    async def play(item):
-        nonlocal playing, most_playing
-        started, playing = version, playing + 1
-        most_playing = max(most_playing, playing)
-        played.add(item)
+    async def run_episode(item):
+        nonlocal in_flight, most_in_flight
+        started, in_flight = version, in_flight + 1
+        most_in_flight = max(most_in_flight, in_flight)
+        seen.add(item)
         for _ in range(rng.choice([0, 1, 5, 40])):
             await asyncio.sleep(0)
-        playing -= 1
+        in_flight -= 1
         return scored(version=started)
 
-    scheduler = scheduler_of(play, max_episodes=3)
+    scheduler = scheduler_of(run_episode, max_episodes=3)
     trained, stalest = [], []
     for version in range(steps):
         batch = await scheduler.next_batch(min(staleness, steps - version - 1))
@@ -167,8 +167,8 @@ async def test_staleness_reaches_its_bound_and_no_task_is_skipped_or_wasted(stal
         for _ in range(100):  # The optimiser step, during which rollouts go on.
             await asyncio.sleep(0)
     assert max(stalest) == staleness
-    assert trained == sorted(played) == list(range(2 * steps))
-    assert most_playing == 3
+    assert trained == sorted(seen) == list(range(2 * steps))
+    assert most_in_flight == 3
 
 
 async def test_running_out_of_items_leaves_the_position_at_the_last_whole_batch():
@@ -182,10 +182,10 @@ async def test_running_out_of_items_leaves_the_position_at_the_last_whole_batch(
 async def test_groups_without_spread_are_replaced_up_to_a_cap():
     turns = itertools.count()
 
-    async def play(item):
+    async def run_episode(item):
         return scored(next(turns) % 2 if item == 1 else 1)
 
-    batch = await scheduler_of(play).next_batch(0, resamples=2)
+    batch = await scheduler_of(run_episode).next_batch(0, resamples=2)
     assert [group.task.item for group in batch.resampled] == [0, 2, 3, 4]
     assert [group.task.item for group in batch.groups] == [1, 5]
     assert batch_metrics(batch)["reward/mean"] == 11 / 12
@@ -194,12 +194,12 @@ async def test_groups_without_spread_are_replaced_up_to_a_cap():
 async def test_groups_can_be_taken_as_they_end_without_those_done_before():
     slow = asyncio.Event()
 
-    async def play(item):
+    async def run_episode(item):
         if item == 0:
             await slow.wait()
         return scored()
 
-    scheduler = scheduler_of(play)
+    scheduler = scheduler_of(run_episode)
     assert (await scheduler.next_finished(2, skip={"group-1"})).id == "group-2"
     slow.set()
     assert (await scheduler.next_finished(1)).id == "group-0"
@@ -219,13 +219,13 @@ def test_replicas_reports_are_averaged_by_their_work():
 
 
 async def test_the_mean_reward_is_of_the_scores_that_are_trained_on():
-    async def play(item):
+    async def run_episode(item):
         return replace(scored(1), reward_parts={"exact": item}, info={"seen": True, "why": "So."})
 
     async def halve(group):
         return group | {"scores": [score / 2 for score in group["scores"]]}
 
-    scheduler = scheduler_of(play)
+    scheduler = scheduler_of(run_episode)
     scheduler._feed.sources[0].env.postprocess_histories = halve
     batch = await scheduler.next_batch(0)
     metrics = batch_metrics(batch)
@@ -238,13 +238,13 @@ async def test_the_mean_reward_is_of_the_scores_that_are_trained_on():
     ("scores", "said"), [(None, "TypeError"), ([1], "one finite score"), ([1, math.nan], "nan")]
 )
 async def test_a_failed_postprocess_loses_its_group_alone_and_names_the_item(scores, said, caplog):
-    async def play(item):
+    async def run_episode(item):
         return scored(item)
 
     async def postprocess(group):
         return group | {"scores": scores} if group["scores"][0] == 1 else group
 
-    scheduler = scheduler_of(play)
+    scheduler = scheduler_of(run_episode)
     scheduler._feed.sources[0].env.postprocess_histories = postprocess
     batch = await scheduler.next_batch(0)
     assert [group.task.item for group in batch.groups] == [0, 2]

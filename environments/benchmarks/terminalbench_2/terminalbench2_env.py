@@ -45,6 +45,7 @@ class TerminalBench2EvalConfig(TaskListConfig):
 class TerminalBench2EvalEnv(TaskListEnv):
     name = "terminal-bench-2"
     env_config_cls = TerminalBench2EvalConfig
+    config: TerminalBench2EvalConfig
 
     @classmethod
     def config_init(cls) -> tuple[TerminalBench2EvalConfig, list[APIServerConfig]]:

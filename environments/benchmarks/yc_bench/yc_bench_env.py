@@ -37,9 +37,11 @@ Seed = Annotated[int, Field(ge=0, lt=2**63)]
 
 class YCBenchEvalConfig(HermesAgentEnvConfig):
     presets: Annotated[list[str], BeforeValidator(split_list)] = Field(
-        ["fast_test", "medium", "hard"], min_length=1
+        default=["fast_test", "medium", "hard"], min_length=1
     )
-    seeds: Annotated[list[Seed], BeforeValidator(split_list)] = Field([1, 2, 3], min_length=1)
+    seeds: Annotated[list[Seed], BeforeValidator(split_list)] = Field(
+        default=[1, 2, 3], min_length=1
+    )
     run_timeout: PositiveFloat = 3600
     survival_weight: NonNegativeFloat = 0.5
     funds_weight: NonNegativeFloat = 0.5
@@ -60,6 +62,7 @@ class YCBenchEvalConfig(HermesAgentEnvConfig):
 class YCBenchEvalEnv(HermesAgentBaseEnv):
     name = "yc-bench"
     env_config_cls = YCBenchEvalConfig
+    config: YCBenchEvalConfig
 
     @classmethod
     def config_init(cls) -> tuple[YCBenchEvalConfig, list[APIServerConfig]]:

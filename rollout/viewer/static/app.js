@@ -87,7 +87,7 @@ async function poll() {
     $("trouble").hidden = true;
   } catch {
     $("trouble").hidden = false;
-    fill($("trouble"), "The viewer does not answer. This page goes on once it is started again.");
+    fill($("trouble"), "The viewer does not answer. This page resumes once it is started again.");
   }
   clearTimeout(timer);
   if (!document.hidden) timer = setTimeout(poll, POLL_MS);

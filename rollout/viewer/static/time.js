@@ -104,7 +104,7 @@ function busy(recent) {
           h("span", { class: "faint", title: "Demand over capacity" }, ` load ${load.toFixed(2)}`),
       ]);
     });
-  return meters.length > 0 && card("Time with work in hand", null, meters);
+  return meters.length > 0 && card("Time with work in flight", null, meters);
 }
 
 function waits(recent) {

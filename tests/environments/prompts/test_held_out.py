@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from environments.data.text_files import InputError
 from environments.dataset_env.dataset_env import DatasetEnv
 from environments.evaluation import summarise
-from tests.environments.shipped.playing import build
+from tests.environments.shipped.episodes import build
 
 
 def rows(numbers):

@@ -5,7 +5,7 @@ import pytest
 
 from environments.rewards.judge import read_score
 from tests.environments.prompts.test_rewards import ROW, scored
-from tests.environments.shipped.playing import evaluate
+from tests.environments.shipped.episodes import evaluate
 from tests.model_server import ModelServer, error
 
 

@@ -49,7 +49,7 @@ def test_an_eval_only_benchmark_leaves_the_documented_files(run, model, monkeypa
     assert {request.headers["Authorization"] for request in model.requests} == {f"Bearer {KEY}"}
 
 
-def test_losses_are_counted_apart_and_played_again(run, model):
+def test_lost_episodes_are_counted_apart_and_rerun(run, model):
     def policy(request):
         if word_of(request) == "ash":
             return error(500, f"No backend for {KEY}")
@@ -110,7 +110,7 @@ def test_no_items_and_no_scored_episode_are_errors(run, model):
     assert "eval/success" not in results()
 
 
-def test_max_eval_workers_play_at_once(run, model):
+def test_max_eval_workers_run_at_once(run, model):
     waiting, most = set(), []
 
     async def policy(request):
@@ -127,7 +127,7 @@ def test_max_eval_workers_play_at_once(run, model):
     assert (len(most), max(most)) == (6, 2)
 
 
-def test_an_own_agent_plays_on_an_openai_server(run, model):
+def test_an_own_agent_runs_on_an_openai_server(run, model):
     class OwnAgent(HeldOutNotes):
         def run_agent(self, item, endpoint, ctx):
             body = json.dumps({"messages": [{"role": "user", "content": item["word"]}]})

@@ -184,7 +184,7 @@ def test_an_output_that_the_first_release_left_unfinished_resumes(run, model):
     assert len(lines_of(OUTPUT)) == len(lines_of("sft.jsonl")) == 3
 
 
-def test_an_item_that_was_lost_whole_is_played_by_the_next_run(run, model):
+def test_an_item_that_was_lost_whole_is_run_by_the_next_run(run, model):
     model.policy = lambda request: error(400) if word_of(request) == "ash" else scribe(request)
     assert "1 items were lost" in run(Once, "process").err
     model.policy, model.requests = scribe, []

@@ -185,7 +185,7 @@ async def test_checkpoints_and_the_last_evaluation_survive_a_jump_of_steps(api, 
         assert (env.saved_at, env.config.total_steps) == (2, 50)
 
 
-async def test_slow_failed_and_uniform_groups_are_dropped_and_backlogs_played(api, model):
+async def test_slow_failed_and_uniform_groups_are_dropped_and_backlogs_run(api, model):
     class Uneven(Counting):
         async def collect_trajectories(self, item):
             group, _ = await super().collect_trajectories(item)

@@ -9,7 +9,7 @@ import pytest
 from environments import dataset_env
 from environments.data.text_files import InputError
 from environments.dataset_env.dataset_env import DatasetEnv
-from tests.environments.shipped.playing import build, evaluate, idle, one_call, rewards, running
+from tests.environments.shipped.episodes import build, evaluate, idle, one_call, rewards, running
 from tests.model_server import terminal
 
 EXAMPLE = Path(dataset_env.__file__).with_name("example.jsonl")

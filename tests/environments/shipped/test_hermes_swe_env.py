@@ -7,7 +7,7 @@ import pytest
 
 from environments.data.text_files import InputError
 from environments.hermes_swe_env.hermes_swe_env import HermesSweEnv
-from tests.environments.shipped.playing import build, evaluate, idle, one_call, running
+from tests.environments.shipped.episodes import build, evaluate, idle, one_call, running
 
 BESIDE_THE_CHECKOUT = Path(__file__).parents[4] / "shared/data/humanevalpack-python.jsonl"
 HUMANEVALPACK = Path(os.environ.get("HUMANEVALPACK") or BESIDE_THE_CHECKOUT)

@@ -11,8 +11,8 @@ from environments.benchmarks.terminalbench_2.terminalbench2_env import TerminalB
 from environments.loading import EnvSource
 from rollout.config.compose import compose
 from tests.environments.shipped import terminal_tasks, test_dataset_env, test_hermes_swe_env
+from tests.environments.shipped.episodes import build, running
 from tests.environments.shipped.manager import manager
-from tests.environments.shipped.playing import build, running
 from tests.model_server import ModelServer
 
 ROOT = Path(__file__).parents[3]

@@ -1,7 +1,7 @@
 import pytest
 
 from environments.terminal_test_env.terminal_test_env import TerminalTestEnv
-from tests.environments.shipped.playing import build, evaluate, rewards, running
+from tests.environments.shipped.episodes import build, evaluate, rewards, running
 
 
 @pytest.mark.parametrize(

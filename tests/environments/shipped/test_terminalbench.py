@@ -8,7 +8,7 @@ from environments.benchmarks.tblite.tblite_env import TBLiteEvalEnv
 from environments.benchmarks.terminalbench_2 import tasks
 from environments.benchmarks.terminalbench_2.terminalbench2_env import TerminalBench2EvalEnv
 from environments.data.text_files import InputError
-from tests.environments.shipped.playing import build, evaluate, idle, one_call, rewards, running
+from tests.environments.shipped.episodes import build, evaluate, idle, one_call, rewards, running
 from tests.environments.shipped.terminal_tasks import (
     IMAGE,
     SOLUTIONS,
@@ -59,8 +59,8 @@ async def test_only_a_solution_passes(env, docker_settings, policy, reward):
 
 async def test_results_by_category(env):
     labels = {item.name: env.item_labels(item) for item in env.items}
-    played = [("greet", True), ("greet", False), ("link", False), ("total", True)]
-    assert env.eval_summary([labels[name] | {"passed": passed} for name, passed in played]) == {
+    seen = [("greet", True), ("greet", False), ("link", False), ("total", True)]
+    assert env.eval_summary([labels[name] | {"passed": passed} for name, passed in seen]) == {
         "eval/pass_rate": 0.5,
         "eval/passed_tasks": 1.5,
         "eval/total_tasks": 3,

@@ -10,8 +10,8 @@ from environments.benchmarks.yc_bench.simulation import Run, Simulation
 from environments.benchmarks.yc_bench.yc_bench_env import YCBenchEvalEnv
 from environments.data.text_files import InputError
 from sandboxes.interface import SandboxError
+from tests.environments.shipped.episodes import build, evaluate, idle
 from tests.environments.shipped.manager import commands, manager, results
-from tests.environments.shipped.playing import build, evaluate, idle
 from tests.model_server import calls, terminal
 
 

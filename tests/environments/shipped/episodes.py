@@ -25,13 +25,13 @@ async def evaluate(env, policy, sandbox=None):
     tasks = [env.make_task(item) for item in await env.eval_items()]
     slots = asyncio.Semaphore(6)
 
-    async def play(task):
+    async def run_episode(task):
         async with slots:
             return await env.play_episode(replace(task, item=pickle.loads(pickle.dumps(task.item))))
 
     with ModelServer(policy) as server:
         env.server = ConfiguredServers(env, [APIServerConfig(base_url=server.url)], False)
-        samples = await run_samples(tasks, 1, play)
+        samples = await run_samples(tasks, 1, run_episode)
     return {sample["task_name"]: sample for sample in samples}
 
 
