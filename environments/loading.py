@@ -39,9 +39,8 @@ class EnvSource:
         python_objects.install(self.objects)
         if self.name.startswith(python_objects.PREFIX) and not names_data(self.name):
             return _complete_class(self.name, _python_object(self.name), base_env)
-        location, _, class_name = (PROMPT_ENV if names_data(self.name) else self.name).partition(
-            ":"
-        )
+        name = PROMPT_ENV if names_data(self.name) else self.name
+        location, _, class_name = name.partition(":")
         module = load_module(location, self.base)
         found: dict[str, Any] = {
             name: value

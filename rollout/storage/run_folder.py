@@ -111,8 +111,8 @@ class RunFolder:
             return
         if changes := refused_changes(before, self._to_save(config), self.job):
             raise ConfigError(
-                f"{changes[0].key} differs from the run in {self.location}, so that run cannot go "
-                f"on: {'; '.join(map(str, changes))}. Restore it, or choose another run.dir"
+                f"{changes[0].key} differs from the run in {self.location}, so that run cannot "
+                f"resume: {'; '.join(map(str, changes))}. Restore it, or choose another run.dir"
             )
 
     @contextmanager
