@@ -11,7 +11,6 @@ import numpy as np
 from actors.config import ClusterConfig, EngineConfig, RunApiConfig
 from actors.model_files import ModelFiles
 from environments.loading import EnvSource
-from environments.task import Env
 from environments.tools import install_tools
 from parsers import ToolCallParser, get_parser
 from sandboxes.config import SandboxConfig
@@ -95,7 +94,7 @@ class Plan:
 
 async def set_up_env(
     source: EnvSource, model_folder: Path | None, seed: int, server: "Models | None" = None
-) -> Env:
+) -> Any:
     """Every process uses the same seed, so that all replicas shuffle and split their data alike."""
     random.seed(seed)
     np.random.seed(seed)

@@ -14,10 +14,11 @@ from statistics import fmean
 from typing import Any
 
 from environments.data.jsonl import ResultLog
+from environments.episode.env import Env
 from environments.episode.reward_parts import mean_numbers
 from environments.episode.user_code import cancel
 from environments.outcome import Lost, Outcome
-from environments.task import Env, Task
+from environments.task import Task
 
 Sample = dict[str, Any]
 Z_95 = 1.959964

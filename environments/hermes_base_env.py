@@ -68,16 +68,8 @@ class HermesAgentBaseEnv(BaseEnv):
     """
 
     name: str | None = "hermes-agent"
-    env_config_cls: Any = HermesAgentEnvConfig
+    env_config_cls: type[HermesAgentEnvConfig] = HermesAgentEnvConfig
     config: HermesAgentEnvConfig
-    process_mode: bool
-    # Atropos sets these to None at first, and gives them no type.
-    wandb_project: Any
-    wandb_group: Any
-    wandb_prepend: Any
-    eval_runner: Any
-    last_completed_item: Any
-    jsonl_writer: Any
 
     def __init__(
         self,

@@ -1,17 +1,12 @@
 """A task is one item, prepared so that episodes can be run on it."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 from environments.episode.workspace import ResultBudget
 from environments.messages import Message, Tools
 from sandboxes.interface import SandboxSpec
 
-if TYPE_CHECKING:
-    from environments.hermes_base_env import HermesAgentBaseEnv
-
-Env: TypeAlias = "HermesAgentBaseEnv"
-"""The type of an environment, for the modules that its base class imports."""
 SHOWN_CHARS = 80
 
 

@@ -41,7 +41,7 @@ class EnvironmentHost(Replicas):
         """Runs the environment's own `evaluate`, and returns the metrics and samples it logs."""
         from environments.atropos.hosted import take_report
 
-        env: Any = self._envs[index]
+        env = self._envs[index]
         with self._meter.working():
             await env.evaluate()
         samples, env.reported_samples = env.reported_samples, []

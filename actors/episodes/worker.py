@@ -21,8 +21,9 @@ from actors.worker_process import scratch_folder
 from environments.agent_loop import AgentResult
 from environments.endpoint import EndpointServer
 from environments.episode.agents import RecordingServer, run_own_agent
+from environments.episode.env import Env
 from environments.outcome import EpisodeLost, Lost, Outcome
-from environments.task import Env, Task
+from environments.task import Task
 from sandboxes.interface import SandboxError
 
 

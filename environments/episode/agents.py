@@ -7,11 +7,12 @@ from openai.types.chat import ChatCompletion
 
 from environments.agent_loop import AfterTurn, AgentResult, HermesAgentLoop, reasoning_of
 from environments.endpoint import ChatRequest, EndpointServer, Refused
+from environments.episode.env import Env
 from environments.episode.user_code import run_in_thread
 from environments.messages import ChatServer
 from environments.models.managed_server import ContextFull
 from environments.outcome import EpisodeLost, Lost
-from environments.task import Env, Task
+from environments.task import Task
 from environments.tool_context import ToolContext
 
 

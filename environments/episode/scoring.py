@@ -7,12 +7,12 @@ from typing import Any
 
 from environments.agent_loop import AgentResult
 from environments.episode import workspaces
+from environments.episode.env import Env
 from environments.episode.reward_parts import Parts, read_reward
 from environments.episode.reward_workers.pool import Overdue, WorkerDied, pool_of
 from environments.episode.reward_workers.wire import WAY_OUT
 from environments.episode.user_code import run_here, run_in_thread, run_to_end
 from environments.outcome import Lost, Scored
-from environments.task import Env
 from environments.tool_context import ToolContext
 
 GroupRewards = list[tuple[float, Parts]]

@@ -17,11 +17,12 @@ from environments.atropos.group_shapes import fault_in
 from environments.data.text_files import InputError
 from environments.episode import workspaces
 from environments.episode.agents import run_agent, run_agent_loop
+from environments.episode.env import Env
 from environments.episode.scoring import GroupRewards, score, score_group
 from environments.messages import Tools
 from environments.outcome import EpisodeLost, Lost, Outcome, Scored
 from environments.scheduling.groups import Collected, RunEpisode
-from environments.task import Env, Task
+from environments.task import Task
 from sandboxes.interface import SandboxError
 
 Agent = Callable[[Env, Task, str], Awaitable[AgentResult]]

@@ -12,18 +12,16 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 
 from environments.atropos.collected import as_groups
 from environments.atropos.group_shapes import Group
 from environments.data.splits import digest_of
+from environments.episode.env import Env
 from environments.messages import Tools
-from environments.task import Env, Task
-
-if TYPE_CHECKING:
-    from environments.task_lists import TaskListEnv
+from environments.task import Task
 
 log = logging.getLogger(__name__)
 
@@ -40,10 +38,9 @@ class Source:
     credit: float = 0.0
 
     @property
-    def task_list(self) -> "TaskListEnv | None":
-        """Returns the environment if it holds tasks out of a fixed list by itself."""
-        splits = getattr(self.env, "splits_its_tasks", False)
-        return cast("TaskListEnv", self.env) if splits else None
+    def task_list(self) -> Any:
+        """Returns the environment if it is a TaskListEnv that holds tasks out by itself."""
+        return self.env if getattr(self.env, "splits_its_tasks", False) else None
 
 
 @dataclass(frozen=True)

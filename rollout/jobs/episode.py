@@ -18,6 +18,7 @@ from environments.agent_loop import AgentResult
 from environments.atropos.hosted import is_agent_env
 from environments.episode import workspaces
 from environments.episode.agents import run_agent_loop
+from environments.episode.env import Env
 from environments.episode.scoring import score_here
 from environments.loading import LoadError
 from environments.models.managed_server import AppendOnlyServer, inline_reader
@@ -26,7 +27,7 @@ from environments.outcome import Lost, Scored
 from environments.scheduling import local
 from environments.scheduling.groups import GroupRunner
 from environments.scheduling.tasks import TaskFeed
-from environments.task import Env, Task
+from environments.task import Task
 from environments.tools.registry import TOOLS
 from environments.transcripts.reading import as_text
 from rollout.config.schema import Config

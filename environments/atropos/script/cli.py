@@ -10,6 +10,7 @@ import traceback
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import wandb
@@ -23,7 +24,6 @@ from environments.atropos.script.settings import Settings, read_settings
 from environments.data.redaction import blank, secrets_in
 from environments.data.text_files import InputError
 from environments.episode import workspaces
-from environments.task import Env
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ Flags beat the YAML file, which beats config_init(). Lists and mappings are writ
 COMMAND --help lists every field, with the value that it would have."""
 
 
-def main(env_class: type[Env], arguments: Sequence[str]) -> int:
+def main(env_class: Any, arguments: Sequence[str]) -> int:
     """Gives the exit status: 2 for a wrong setting, 1 for a failed run."""
     script, secrets = Path(sys.argv[0]).name, list[str]()
     command, *flags = arguments or [""]
@@ -70,15 +70,15 @@ def main(env_class: type[Env], arguments: Sequence[str]) -> int:
     return status
 
 
-def _serve(env_class: type[Env], settings: Settings) -> None:
+def _serve(env_class: Any, settings: Settings) -> None:
     asyncio.run(_build(env_class, settings).env_manager())
 
 
-def _process(env_class: type[Env], settings: Settings) -> None:
+def _process(env_class: Any, settings: Settings) -> None:
     path = output_path(settings.env.data_path_to_save_groups)
     settings.env.data_path_to_save_groups = str(path)
 
-    async def process(env: Env) -> None:
+    async def process(env: Any) -> None:
         progress.begin()
         if await Processing(env, path).run():
             progress.finish()
@@ -90,8 +90,8 @@ def _process(env_class: type[Env], settings: Settings) -> None:
         _run(env, process)
 
 
-def _evaluate(env_class: type[Env], settings: Settings) -> None:
-    async def evaluate(env: Env) -> None:
+def _evaluate(env_class: Any, settings: Settings) -> None:
+    async def evaluate(env: Any) -> None:
         if progress:
             if not progress.resumed:
                 set_aside_results(progress.output.parent)
@@ -135,7 +135,7 @@ _COMMANDS = {"serve": _serve, "process": _process, "evaluate": _evaluate}
 _MOVED = ("tools", "tools.terminal_tool")
 
 
-def _build(env_class: type[Env], settings: Settings, seed: int | None = None) -> Env:
+def _build(env_class: Any, settings: Settings, seed: int | None = None) -> Any:
     if seed is not None:  # So that a resumed run shuffles, splits and draws as before.
         random.seed(seed)
         np.random.seed(seed)
@@ -147,7 +147,7 @@ def _build(env_class: type[Env], settings: Settings, seed: int | None = None) ->
     )
 
 
-def _run(env: Env, job: Callable[[Env], Awaitable[None]]) -> None:
+def _run(env: Any, job: Callable[[Any], Awaitable[None]]) -> None:
     async def run() -> None:
         await env.set_up_script(server_must_listen=True)
         await env.setup_wandb()

@@ -20,7 +20,7 @@ from environments.episode.scoring import rescored, score_group
 from environments.episode.user_code import cancel
 from environments.outcome import Lost, Outcome, Scored, scored_data_group
 from environments.scheduling.local import failure_of, run_episode
-from environments.task import Env, Task
+from environments.task import Task
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxError
 from sandboxes.pool import SandboxPool
@@ -85,7 +85,7 @@ async def check_back_end(config: SandboxConfig) -> None:
         await pool.close()
 
 
-async def run_tallied(env: Env, task: Task) -> Outcome:
+async def run_tallied(env: Any, task: Task) -> Outcome:
     outcome = await run_episode(env, task)
     if isinstance(outcome, Lost):
         env.episode_tally.note_failure(outcome)
@@ -104,7 +104,7 @@ def scored_data_item(episode: Scored, temperature: float) -> dict[str, Any]:
     return last | {"group_overrides": group["group_overrides"], EARLIER_SEQUENCES: earlier}
 
 
-async def collect_group(env: Env, item: Any) -> tuple[Group | None, list[Any]]:
+async def collect_group(env: Any, item: Any) -> tuple[Group | None, list[Any]]:
     async def collect() -> tuple[Any, list[Any], Scored | None]:
         _last_scored.set(None)
         try:
@@ -128,7 +128,7 @@ async def collect_group(env: Env, item: Any) -> tuple[Group | None, list[Any]]:
 
 
 async def _with_group_rewards(
-    env: Env, item: Any, finished: Sequence[tuple[dict[str, Any], Scored | None]]
+    env: Any, item: Any, finished: Sequence[tuple[dict[str, Any], Scored | None]]
 ) -> list[dict[str, Any]]:
     """Applies the group reward. If that fails, it returns no episodes to train on."""
     before = [

@@ -13,7 +13,7 @@ from environments.evaluation import OtherTasks, summarise_for
 from environments.outcome import Lost, Outcome
 from environments.scheduling.evaluation import run_eval_tasks
 from environments.scheduling.tasks import Source, TaskFeed
-from environments.task import Env, Task
+from environments.task import Task
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def set_aside_results(folder: Path) -> None:
         logger.info("The results that were in %s are now in %s", folder, earlier)
 
 
-async def evaluate_items(env: Env, resume: bool) -> dict[str, float]:
+async def evaluate_items(env: Any, resume: bool) -> dict[str, float]:
     config, started = env.config, time.time()
     feed = TaskFeed([Source(env.name or "", env)])
     await feed.add_eval_tasks(0)

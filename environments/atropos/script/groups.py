@@ -17,7 +17,7 @@ from environments.scheduling.groups import RolloutGroup
 from environments.scheduling.local import LocalDispatcher, run_episode
 from environments.scheduling.scheduler import Scheduler
 from environments.scheduling.tasks import DrawnTask, Source, TaskFeed
-from environments.task import Env, Task
+from environments.task import Task
 from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 
 logger = logging.getLogger(__name__)
@@ -29,7 +29,7 @@ Sink = Callable[[list[Group]], Awaitable[None]]
 class ScriptFeed(TaskFeed):
     """Draws from one environment, whose `setup` has run."""
 
-    def __init__(self, env: Env) -> None:
+    def __init__(self, env: Any) -> None:
         name = env.name or type(env).__name__
         collects = env._overrides("collect_trajectories", "collect_trajectory", "play_episode")
         sources = [Source(name, env, 1, collects), Source(name, env, 0, collects=True)]
@@ -49,14 +49,14 @@ class ScriptFeed(TaskFeed):
 
 def local_scheduler(feed: TaskFeed, group_timeout: float | None = None) -> Scheduler:
     """The command limits how many groups run at once, and decides when too many are lost."""
-    env = feed.sources[0].env
+    env: Any = feed.sources[0].env
     run = env.play_episode if env._overrides("play_episode") else partial(run_episode, env)
     config = RolloutConfig(group_size=env.config.group_size, max_episodes=sys.maxsize)
     dispatcher = LocalDispatcher(env, run, group_timeout)
     return Scheduler(dispatcher, feed, config, env.episode_tally.note_failures)
 
 
-async def hand_over(env: Env, rollout: RolloutGroup, *options: bool) -> None:
+async def hand_over(env: Any, rollout: RolloutGroup, *options: bool) -> None:
     """Gives a finished group to `handle_send_to_api`, and its duration to Atropos's metrics."""
     env.task_duration.append(rollout.seconds)
     durations = env.succeeded_task_duration if rollout.data else env.failed_task_duration
@@ -66,7 +66,7 @@ async def hand_over(env: Env, rollout: RolloutGroup, *options: bool) -> None:
         await env.handle_send_to_api(groups if len(groups) > 1 else groups[0], item, *options)
 
 
-async def accept(env: Env, collected: Any, item: Any) -> list[Group]:
+async def accept(env: Any, collected: Any, item: Any) -> list[Group]:
     """Returns the valid groups, and records them for wandb."""
     accepted = []
     for group in filter(None, collected if isinstance(collected, list) else [collected]):
@@ -88,7 +88,7 @@ async def accept(env: Env, collected: Any, item: Any) -> list[Group]:
     return accepted
 
 
-def worker_limit(env: Env) -> int:
+def worker_limit(env: Any) -> int:
     config = env.config
     if config.max_num_workers > 0:
         return config.max_num_workers

@@ -31,7 +31,6 @@ from environments.scheduling.groups import RolloutGroup
 from environments.scheduling.scheduler import OutOfTasks
 from environments.scheduling.tasks import DrawnTask
 from environments.sft_export import SftExport
-from environments.task import Env
 from environments.transcripts.page import write_page
 
 logger = logging.getLogger(__name__)
@@ -55,7 +54,7 @@ def output_path(setting: str | None) -> Path:
 class _Unwritten(ScriptFeed):
     """Passes over the items that the file holds, and ends at the environment's first None."""
 
-    def __init__(self, env: Env, written: Iterable[str]) -> None:
+    def __init__(self, env: Any, written: Iterable[str]) -> None:
         super().__init__(env)
         self._written, self._exhausted = Counter(written), False
         self.fingerprints: dict[str, str] = {}
@@ -72,7 +71,7 @@ class _Unwritten(ScriptFeed):
 
 
 class Processing:
-    def __init__(self, env: Env, path: Path) -> None:
+    def __init__(self, env: Any, path: Path) -> None:
         self._env, self._log = env, ResultLog(path)
         self._wanted = env.config.total_steps if env.config.total_steps >= 0 else math.inf
         self._fruitless = 0

@@ -24,7 +24,6 @@ from environments.data.text_files import InputError
 from environments.episode.user_code import cancel
 from environments.scheduling.local import GroupOverdue
 from environments.scheduling.scheduler import OutOfTasks
-from environments.task import Env
 
 logger = logging.getLogger(__name__)
 
@@ -32,12 +31,12 @@ UNSENT_BEFORE_A_WARNING = 50
 
 
 class _BacklogFirst(ScriptFeed):
-    async def _draw(self, env: Env) -> Any:
+    async def _draw(self, env: Any) -> Any:
         return env.backlog.pop() if env.backlog else await env.get_next_item()
 
 
 class Serving:
-    def __init__(self, env: Env) -> None:
+    def __init__(self, env: Any) -> None:
         config = env.config
         self._env = env
         self._feeder = RunApiFeeder(

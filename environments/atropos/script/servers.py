@@ -22,7 +22,6 @@ from environments.models.manager import Episode, Models
 from environments.models.openai_chat import OpenAIChat
 from environments.models.remote_tokens import RemoteTokens
 from environments.models.transport import CONNECT_TIMEOUT, key_from_environment, proxy_for
-from environments.task import Env
 from parsers import detect_parser, get_parser
 from parsers.bridge import TemplateError, TokenBridge
 
@@ -30,7 +29,7 @@ from parsers.bridge import TemplateError, TokenBridge
 class ConfiguredServers(Models):
     """Episodes take the servers in turn, and each stays on its own."""
 
-    def __init__(self, env: Env, configs: Any, slurm: bool) -> None:
+    def __init__(self, env: Any, configs: Any, slurm: bool) -> None:
         self._servers = [_Server(env, config) for config in _expanded(configs, slurm)]
         turns = itertools.cycle(self._servers)
         super().__init__(lambda: next(turns).open())
@@ -52,7 +51,7 @@ class ConfiguredServers(Models):
 
 
 class _Server(Models):
-    def __init__(self, env: Env, config: APIServerConfig) -> None:
+    def __init__(self, env: Any, config: APIServerConfig) -> None:
         super().__init__(self._new_episode)
         self._env = env
         self.config = config

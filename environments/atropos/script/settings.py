@@ -17,7 +17,6 @@ from pydantic import BaseModel, TypeAdapter, ValidationError
 from environments.data.config_errors import explain, unknown_key
 from environments.data.redaction import redact
 from environments.data.text_files import InputError, read_text
-from environments.env_config import HermesAgentEnvConfig
 
 Model = TypeVar("Model", bound=BaseModel)
 Values = dict[str, Any]
@@ -33,7 +32,7 @@ class _Switches(BaseModel):
 
 @dataclass(frozen=True, repr=False)
 class Settings:
-    env: HermesAgentEnvConfig
+    env: Any
     servers: ServerBaseline | list[APIServerConfig]
     slurm: bool
     testing: bool

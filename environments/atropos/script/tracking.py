@@ -5,17 +5,17 @@ import netrc
 import os
 import time
 from contextlib import suppress
+from typing import Any
 from urllib.parse import urlsplit
 
 import wandb
 
 from environments.atropos.wandb_run import start_run
-from environments.task import Env
 
 logger = logging.getLogger(__name__)
 
 
-def start_wandb(env: Env) -> None:
+def start_wandb(env: Any) -> None:
     """Turns `use_wandb` off if there is no run to log to."""
     config = env.config
     if not config.use_wandb or wandb.run:
