@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install run cluster test test-setup lint bench config-reference
+.PHONY: install run cluster test test-quick test-setup lint bench config-reference
 
 install: $(INSTALLED)
 
@@ -20,6 +20,17 @@ test-setup: install
 
 test: test-setup
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup --durations 10 $(ARGS)
+
+# No cluster, model server, container or browser.
+QUICK := tests/actors tests/parsers tests/rollout tests/train tests/compatibility tests/test_docs.py \
+	tests/environments/prompts tests/environments/models $(wildcard tests/environments/test_*.py) \
+	tests/environments/script/test_process.py tests/sandboxes/test_pool.py
+NOT_QUICK := tests/actors/test_engines.py tests/rollout/viewer tests/train/test_ranks.py \
+	tests/train/test_layouts.py tests/environments/models/test_vllm_server.py \
+	tests/environments/test_reward_workers.py
+
+test-quick: install
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(QUICK) $(NOT_QUICK:%=--ignore=%) $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -124,7 +124,8 @@ class Rig:
 
 @contextmanager
 def rigged(cluster: LocalCluster, *command: str) -> Iterator[Rig]:
-    with tempfile.TemporaryDirectory(prefix="rig-") as folder:
+    # The pools of a killed driver may still be making sandboxes in it.
+    with tempfile.TemporaryDirectory(prefix="rig-", ignore_cleanup_errors=True) as folder:
         Path(folder).chmod(0o755)  # Sandboxes run as another user.
         rig = Rig(cluster, command, Path(folder))
         rig.start()

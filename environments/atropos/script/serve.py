@@ -163,7 +163,8 @@ class Serving:
         except OutOfTasks:
             return await asyncio.sleep(POLL_SECONDS)
         try:
-            rollout = await asyncio.wait_for(self._scheduler.next_finished(0), POLL_SECONDS)
+            async with asyncio.timeout(POLL_SECONDS):  # `wait_for` can swallow a Ctrl-C.
+                rollout = await self._scheduler.next_finished(0)
         except TimeoutError:
             return None
         except GroupOverdue:

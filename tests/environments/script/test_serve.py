@@ -185,6 +185,25 @@ async def test_checkpoints_and_the_last_evaluation_survive_a_jump_of_steps(api, 
         assert (env.saved_at, env.config.total_steps) == (2, 50)
 
 
+@pytest.mark.parametrize("loop_turns", range(8))
+async def test_it_stops_when_it_is_cancelled_just_as_a_group_ends(api, model, loop_turns):
+    class Interrupted(Counting):
+        async def collect_trajectories(self, item):
+            def cancel_after(turns):
+                loop = asyncio.get_running_loop()
+                loop.call_soon(cancel_after, turns - 1) if turns else job.cancel()
+
+            await self.items_go.wait()
+            if item == 0:
+                cancel_after(loop_turns)
+            return await super().collect_trajectories(item)
+
+    async with serving(Interrupted, api, model, "--env.max_num_workers 1") as (env, _, job):
+        env.items_go.set()
+        await asyncio.wait([job], timeout=60)
+        assert job.cancelled()
+
+
 async def test_slow_failed_and_uniform_groups_are_dropped_and_backlogs_run(api, model):
     class Uneven(Counting):
         async def collect_trajectories(self, item):
