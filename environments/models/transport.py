@@ -1,7 +1,8 @@
 """Posts JSON to a model server, from any thread or event loop, and retries what may pass.
 
 All requests share one background loop, so connections and limits outlive a caller's loop.
-The key goes into one header and is blanked in whatever comes back.
+The key goes into one header and is blanked in whatever comes back. The `openai` client would not
+retry a failure inside a 200, which gateways send, nor wait out a Retry-After above two minutes.
 """
 
 import asyncio
