@@ -92,7 +92,9 @@ class GroupRunner:
                     {"stage": lost.stage, "cause": lost.cause, "item": lost.item}
                     for lost in rollout.lost
                 ]
-            group["group_overrides"] = (group.get("group_overrides") or {}) | marks
+            own = group.get("group_overrides") or {}
+            keeps_own = source.collects and not self._feed.resumes_by_id
+            group["group_overrides"] = marks | own if keeps_own else own | marks
         return replace(rollout, seconds=time.monotonic() - started)
 
     async def run_once(self, task: Task) -> Outcome:

@@ -52,6 +52,9 @@ class DrawnTask:
 
 
 class TaskFeed:
+    resumes_by_id = True
+    """If so, a group's id replaces any that the environment gave it."""
+
     def __init__(self, sources: Sequence[Source], seed: int = 0) -> None:
         self.sources, self._seed = sources, seed
         self.position = 0

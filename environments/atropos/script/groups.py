@@ -29,6 +29,8 @@ Sink = Callable[[list[Group]], Awaitable[None]]
 class ScriptFeed(TaskFeed):
     """Draws from one environment, whose `setup` has run."""
 
+    resumes_by_id = False
+
     def __init__(self, env: Any) -> None:
         name = env.name or type(env).__name__
         collects = env._overrides("collect_trajectories", "collect_trajectory", "play_episode")

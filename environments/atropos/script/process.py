@@ -131,7 +131,9 @@ class Processing:
         return draws.values()
 
     async def _take(self, rollout: RolloutGroup, item: str) -> None:
-        self._marks = {"item": item, "draw": rollout.id, "tools": rollout.task.tools}
+        self._marks = {"item": item, "draw": rollout.id}
+        for group in rollout.data:
+            group["group_overrides"].setdefault("tools", rollout.task.tools)
         self._fruitless += 1
         await hand_over(self._env, rollout, False, False)
         if not rollout.data and self._env.episode_tally.lost > self._lost_items:

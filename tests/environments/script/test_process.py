@@ -156,6 +156,18 @@ def test_a_malformed_group_is_dropped_with_its_fault(run):
     assert len(lines_of(OUTPUT)) == 2
 
 
+def test_the_marks_that_a_hook_gives_its_group_stay(run):
+    marks = {"group_id": "mine", "env": "prod", "tools": ["own"]}
+
+    class Marked(NotesEnv):
+        async def collect_trajectories(self, item):
+            group, backlog = await super().collect_trajectories(item)
+            return group | {"group_overrides": dict(marks)}, backlog
+
+    run(Marked, "process", "--env.total_steps", 1)
+    assert marks.items() <= lines_of(OUTPUT)[0]["group_overrides"].items()
+
+
 def test_an_own_play_episode_runs_every_episode(run):
     class Doubled(NotesEnv):
         async def play_episode(self, task):
