@@ -40,20 +40,21 @@ def scrape(cluster):
     return "".join(pages)
 
 
+@pytest.fixture(scope="class")
+def rig(cluster, small):
+    before = list(cluster.nodes)
+    settings = """env.eval_size=2 train.steps=1000 train.checkpoint_every=4 train.ranks=2
+        train.lr=1e-5 train.max_staleness=1 rollout.snapshot_turns=1 cluster=split
+        cluster.parse_inline_chars=0 cluster.stall_timeout=4 cluster.silence_timeout=15"""
+    with rigged(cluster, "train", *small, *settings.split()) as rig:
+        rig.wait_for_lines(2)
+        yield rig
+    for node in [node for node in cluster.nodes if node not in before]:
+        node.kill()
+
+
 class TestOneRunUnderFaults:
     """The tests share a training run, since its start takes longer than any fault."""
-
-    @pytest.fixture(scope="class")
-    def rig(self, cluster, small):
-        before = list(cluster.nodes)
-        settings = """env.eval_size=2 train.steps=1000 train.checkpoint_every=4 train.ranks=2
-            train.lr=1e-5 train.max_staleness=1 rollout.snapshot_turns=1 cluster=split
-            cluster.parse_inline_chars=0 cluster.stall_timeout=4 cluster.silence_timeout=15"""
-        with rigged(cluster, "train", *small, *settings.split()) as rig:
-            rig.wait_for_lines(2)
-            yield rig
-        for node in [node for node in cluster.nodes if node not in before]:
-            node.kill()
 
     def assert_unharmed(self, rig):
         _, *steps = rig.lines()
