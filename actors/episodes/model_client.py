@@ -22,7 +22,7 @@ class ModelClient:
     def __init__(
         self, plan: Plan, folder: Path, registry: Registry, parse_near: str | None = None
     ) -> None:
-        """With `parse_near`, it uses parser workers, and prefers those on that node."""
+        """With `parse_near`, it uses that node's parser workers and works on this loop only."""
         self._plan, self._registry = plan, registry
         self._external = external_server(plan) if plan.engine.is_outside else None
         self.model_folder: Path | None = None

@@ -20,7 +20,7 @@ Role = Literal[
 ]
 Membership = Mapping[Role, Sequence[Handle]]
 
-BATCHED: tuple[Role, ...] = ("engine", "sandbox pool", "parser worker", "reward actor")
+BATCHED: tuple[Role, ...] = ("engine", "sandbox pool", "reward actor")
 """Many episodes call these roles at once, so their calls are batched."""
 COOLDOWN_SECONDS = 10
 """An actor is avoided this long after a failed call. If it did die, the driver soon delists it."""

@@ -13,10 +13,8 @@ from parsers import Reply, get_parser
 )
 async def test_a_worker_parses_long_replies_and_all_of_a_users_format(text, own_parser, is_sent):
     class Worker:
-        name = "parser worker 0"
-
-        async def call(self, method, *text):
-            return Reply("from the worker")
+        async def call(self, method, texts):
+            return [Reply("from the worker")]
 
     async def wait_for(role, near):
         return [Worker()]

@@ -1,57 +1,56 @@
 import asyncio
-from types import SimpleNamespace
 
 import pytest
 
-from actors.episodes.parser_worker import MAX_DEATHS, ParserClient, ParserWorker
-from actors.rpc.registry import Registry
+from actors.episodes.parser_worker import ParserClient
+from actors.rpc.handle import ActorDied, ClusterError
 from environments.outcome import EpisodeLost
-from parsers import Reply
-from tests.actors.fakes import handle_of
+from parsers import get_parser
 
 
-class Worker(ParserWorker):
+class Worker:
     def __init__(self):
-        self._parser, self.texts = SimpleNamespace(read=self._read), []
+        self.batches, self.broken, self.dead = [], None, False
 
-    async def read(self, *text):
-        await asyncio.sleep(0)
-        return await super().read(*text)
-
-    def _read(self, text, tools, in_reasoning):
-        self.texts.append(text)
-        return Reply({"good": text}[text.split()[0]])
-
-
-def client_of(count):
-    workers, registry = [handle_of(f"parser {n}", Worker()) for n in range(count)], Registry(1)
-    registry.update({"parser worker": workers})
-    return ParserClient(lambda: registry.wait_for("parser worker")), [w.ray_actor for w in workers]
+    async def call(self, method, texts):
+        self.batches.append(len(texts))
+        await asyncio.sleep(0.01)
+        if self.broken:
+            self.dead = isinstance(self.broken, ActorDied)
+            raise self.broken
+        return [get_parser("hermes").read(text, tools) for text, tools, _ in texts]
 
 
-async def test_texts_are_shared_out_and_each_gets_its_own_answer():
-    client, workers = client_of(2)
-    replies = await asyncio.gather(*(client.read(f"good {n}", None, False) for n in range(50)))
-    assert [reply.content for reply in replies] == [f"good {n}" for n in range(50)]
-    assert [len(worker.actor.texts) for worker in workers] == [25, 25]
+def client_of(*workers):
+    async def find_workers():
+        return [worker for worker in workers if not worker.dead]
+
+    return ParserClient(find_workers)
 
 
-async def test_a_text_whose_worker_died_goes_to_another_but_not_to_all():
-    client, workers = client_of(2)
-    workers[0].killed = True
-    assert (await client.read("good", None, False)).content == "good"
-
-    client, workers = client_of(MAX_DEATHS + 1)
-    for worker in workers[:-1]:
-        worker.killed = True
-    with pytest.raises(EpisodeLost, match="died during read"):
-        await client.read("good", None, False)
-    assert workers[-1].actor.texts == []
+async def test_texts_whose_worker_died_go_to_another():
+    doomed, sound = Worker(), Worker()
+    doomed.broken = ActorDied("parser worker 0 died during read")
+    client = client_of(doomed, sound)
+    replies = await asyncio.gather(*(client.read(f"reply {n}", None, False) for n in range(3)))
+    assert [reply.content for reply in replies] == ["reply 0", "reply 1", "reply 2"]
+    assert doomed.batches == sound.batches == [3]
 
 
-async def test_a_parser_that_raises_loses_only_that_episode():
-    client, _ = client_of(1)
-    reading = (client.read(text, None, False) for text in ("bad", "good"))
-    failure, reply = await asyncio.gather(*reading, return_exceptions=True)
-    assert (failure.lost.stage, reply.content) == ("parser", "good")
-    assert "KeyError: 'bad'" in failure.lost.cause
+async def test_waiting_replies_share_a_call_and_each_gets_its_own_answer():
+    worker = Worker()
+    client = client_of(worker)
+    replies = await asyncio.gather(*(client.read(f"reply {n}", None, False) for n in range(50)))
+    assert [reply.content for reply in replies] == [f"reply {n}" for n in range(50)]
+    assert worker.batches == [50]
+
+
+async def test_a_failed_call_loses_its_episodes_and_no_later_ones():
+    worker = Worker()
+    client = client_of(worker)
+    worker.broken = ClusterError("parser worker 0 failed in read")
+    with pytest.raises(EpisodeLost) as caught:
+        await client.read("first", None, False)
+    assert caught.value.lost.stage == "parser"
+    worker.broken = False
+    assert (await client.read("second", None, False)).content == "second"
