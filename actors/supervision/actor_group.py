@@ -21,6 +21,7 @@ from actors.rpc.handle import ActorDied, ClusterError, Handle, NoAnswer
 from actors.rpc.registry import Role
 from actors.rpc.remote_class import remote_class
 from actors.rpc.status import Status
+from environments.episode.user_code import cancel
 
 log = logging.getLogger(__name__)
 
@@ -102,10 +103,7 @@ class ActorGroup:
 
     async def close(self) -> None:
         await asyncio.gather(*map(self._close, list(self._tasks)))
-        tasks = list(self._tasks.values())
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await cancel(list(self._tasks.values()))
 
     def _spawn(self, node: str) -> None:
         on_node = NodeAffinitySchedulingStrategy(node, soft=False)

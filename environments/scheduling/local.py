@@ -56,10 +56,13 @@ class LocalDispatcher:
             except Exception as error:
                 return Collected(lost=[failure_of(error)])
         self._env.backlog += backlog
-        groups = list(filter(None, returned if isinstance(returned, list) else [returned]))
-        faults = [f"a group was dropped: {fault}" for fault in map(fault_in, groups) if fault]
-        valid = [group for group in groups if not fault_in(group)]
-        return Collected(valid, [Lost("agent", f) for f in faults], tools=drawn_tools.get() or [])
+        collected = Collected(tools=drawn_tools.get() or [])
+        for group in filter(None, returned if isinstance(returned, list) else [returned]):
+            if fault := fault_in(group):
+                collected.lost.append(Lost("agent", f"a group was dropped: {fault}"))
+            else:
+                collected.groups.append(group)
+        return collected
 
     async def score_group(self, task: Task, episodes: Sequence[Scored]) -> GroupRewards | Lost:
         return await score_group(self._env, task.item, episodes)

@@ -145,6 +145,16 @@ def test_an_item_without_a_prompt_costs_only_its_group(run):
     assert words_in(OUTPUT) == ["birch", "cedar"]
 
 
+def test_the_first_none_ends_the_items(run):
+    class Epochs(NotesEnv):
+        async def get_next_item(self):
+            item = await super().get_next_item()
+            return None if self.iter == 2 else item
+
+    assert run(Epochs, "process").status == 0
+    assert len(lines_of(OUTPUT)) == 1
+
+
 def test_a_malformed_group_is_dropped_with_its_fault(run):
     class Ragged(Once):
         async def collect_trajectories(self, item):

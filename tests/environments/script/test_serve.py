@@ -220,6 +220,13 @@ async def test_slow_failed_and_uniform_groups_are_dropped_and_backlogs_run(api, 
         assert [items_of(await trainer.next_batch()) for _ in range(2)] == [[77], [3]]
 
 
+async def test_worker_timeout_also_drops_a_group_of_the_built_in_episodes(api, model, caplog):
+    model.policy = lambda request: asyncio.sleep(600)
+    async with serving(NotesEnv, api, model, "--env.worker_timeout 0.3") as (env, _, job):
+        await until(lambda: "ran past worker_timeout" in caplog.text)
+        assert (job.done(), env.episode_tally.lost) == (False, 0)
+
+
 async def test_a_group_size_that_fills_no_batch_is_refused(api, model):
     async with serving(Counting, api, model, batch_size=5) as (*_, job):
         with pytest.raises(InputError, match="groups of 2 can never fill"):
