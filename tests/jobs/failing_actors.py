@@ -7,6 +7,7 @@ import logging
 import multiprocessing
 import sys
 import threading
+import time
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -76,8 +77,9 @@ class Sync:
     def unreadable(self):
         return [TwoArguments(1, MESSAGE)]
 
-    def put(self):
-        return ray.put(bytes(2**20))
+    def promise(self):
+        # A stored value outlives its owner for a moment. One that is still to come does not.
+        return ray.remote(num_cpus=0)(lambda: time.sleep(SECONDS)).remote()
 
 
 class Async(TakesBatches):
@@ -138,7 +140,7 @@ async def calls():
     found["answer"] = await told(sync, sync.call(Sync.unreadable))
     ping = stillborn.ray_actor.__ray_ready__.remote()
     found["constructor"] = await told(stillborn, stillborn.wait(ping, "ping"))
-    orphan = await owner.call(Sync.put)
+    orphan = await owner.call(Sync.promise)
     ray.kill(owner.ray_actor)
     while not await owner.has_died():
         await asyncio.sleep(0.1)
