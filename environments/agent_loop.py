@@ -14,10 +14,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from environments.episode import workspaces
+from environments.episode.replies import Call, read_reply, reasoning_of
 from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest
-from environments.messages import MALFORMED_CALL, ChatServer, Message, Tools
+from environments.messages import ChatServer, Message, Tools
 from environments.models.managed_server import ContextFull
-from parsers import get_parser
 from parsers.masks import PLACEHOLDER
 
 _tool_executor = ThreadPoolExecutor(128, "environment")
@@ -57,20 +57,6 @@ class AgentResult:
 
 AfterTurn = Callable[[AgentResult], Awaitable[None]]
 """Is called between turns, once every tool call has its result."""
-
-
-@dataclass(frozen=True)
-class _Call:
-    id: str
-    name: str
-    arguments: str
-    unreadable: str | None = None
-    """Why the parser could not read this attempt."""
-
-    def in_message(self) -> dict[str, Any]:
-        arguments = "{}" if self.unreadable else self.arguments
-        function = {"name": self.name, "arguments": arguments}
-        return {"id": self.id, "type": "function", "function": function}
 
 
 class HermesAgentLoop:
@@ -142,35 +128,14 @@ class HermesAgentLoop:
         )
         return response.choices[0]
 
-    def _record_reply(self, reply: Any, result: AgentResult) -> list[_Call]:
-        content, calls = self._read(reply)
-        message: Message = {"role": "assistant", "content": content or ""}
-        if calls:
-            message["tool_calls"] = [call.in_message() for call in calls]
-        if reasoning := reasoning_of(reply):
-            message["reasoning_content"] = reasoning
+    def _record_reply(self, reply: Any, result: AgentResult) -> list[Call]:
+        message, calls = read_reply(reply, self.tool_schemas)
         result.messages.append(message)
-        result.reasoning_per_turn.append(reasoning)
+        result.reasoning_per_turn.append(reasoning_of(reply))
         result.malformed_calls += sum(call.unreadable is not None for call in calls)
         return calls
 
-    def _read(self, reply: Any) -> tuple[str | None, list[_Call]]:
-        content, parsed = reply.content, reply.tool_calls or ()
-        attempts = getattr(reply, "malformed_calls", None)
-        unread = attempts is None and not parsed
-        if unread and self.tool_schemas and "<tool_call>" in (content or ""):
-            # The server has no tool parser of its own.
-            again = get_parser("hermes").read(content, self.tool_schemas)
-            content, parsed = again.content, again.calls
-            attempts = [{"text": m.text, "reason": m.reason} for m in again.malformed]
-        calls = [_Call(call.id, call.function.name, call.function.arguments) for call in parsed]
-        # Nine alphanumerics, the one form of id that every chat template accepts.
-        return content, calls + [
-            _Call(uuid.uuid4().hex[:9], MALFORMED_CALL, attempt["text"], attempt["reason"])
-            for attempt in attempts or ()
-        ]
-
-    async def _answer_calls(self, calls: list[_Call], result: AgentResult) -> None:
+    async def _answer_calls(self, calls: list[Call], result: AgentResult) -> None:
         checked = [self._check(call) for call in calls]
         requests = [request for request in checked if isinstance(request, ToolRequest)]
         outcomes = []
@@ -186,7 +151,7 @@ class HermesAgentLoop:
                 error = ToolError(turn, call.name, arguments, outcome.error, outcome.result)
                 result.tool_errors.append(error)
 
-    def _check(self, call: _Call) -> ToolRequest | ToolOutcome:
+    def _check(self, call: Call) -> ToolRequest | ToolOutcome:
         """Returns the request to run, or the error result that answers an invalid call."""
         if call.unreadable is not None:
             return _refusal(f"The tool call could not be read: {call.unreadable}")
@@ -200,16 +165,6 @@ class HermesAgentLoop:
         if not isinstance(arguments, dict):
             return _refusal("The arguments must be a JSON object")
         return ToolRequest(call.name, arguments)
-
-
-def reasoning_of(reply: Any) -> str | None:
-    """Providers report reasoning under one of three names."""
-    for name in ("reasoning_content", "reasoning"):
-        if text := getattr(reply, name, None):
-            return text
-    details = getattr(reply, "reasoning_details", None) or ()
-    texts = (d.get("text") if isinstance(d, dict) else getattr(d, "text", None) for d in details)
-    return "\n".join(filter(None, texts)) or None
 
 
 def _refusal(error: str) -> ToolOutcome:
