@@ -22,19 +22,21 @@ from contextlib import (
     nullcontext,
     suppress,
 )
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from environments.data.jsonl import ResultLog, write_atomic
-from environments.data.redaction import redact
+from environments.data.redaction import redact, secrets_in
 from rollout.config.resume import Values, refused_changes, shaping_changes
-from rollout.errors import ConfigError
+from rollout.errors import ConfigError, RunError
 from rollout.storage.checkpoints import Record, SavedSteps
 from rollout.storage.local_disk import locked, naming_a_full_disk, naming_the_trainers_full_disk
 from rollout.storage.remote.mirror import MANIFEST
 from rollout.storage.remote.remote_copy import RemoteCopy
+from rollout.storage.status import ERROR_LOG, Status
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +54,8 @@ class RunFolder:
         self.location = remote.location if remote else str(path)
         """The folder as the user knows it, without credentials."""
         self._metrics, self._steps = ResultLog(path / "metrics.jsonl"), SavedSteps(path)
-        self._is_open = False
+        self._open: ExitStack | None = None
+        self._is_taken = False
         self.id = uuid.uuid4().hex[:12]
         self.held_out_by = "content"
         """A run keeps the rule that it began with, or it would train on its held-out tasks."""
@@ -117,30 +120,37 @@ class RunFolder:
 
     @contextmanager
     def opened(self) -> Iterator[None]:
-        """Wraps a job. A remote folder is leased and fetched first, and synced afterwards."""
-        if self._is_open:
+        """Wraps a job. A remote folder is leased and fetched first, and synced afterwards.
+
+        The way in which the block ends is recorded as the run's status.
+        """
+        if self._open:
             yield
             return
         with ExitStack() as stack:
             if self._remote:
                 self._identify(stack.enter_context(self._remote.following()))
             stack.enter_context(naming_a_full_disk(self.path))
-            stack.callback(setattr, self, "_is_open", False)
-            self._is_open = True
+            stack.callback(setattr, self, "_open", None)
+            self._open, self._is_taken = stack, False
             if self._steps.record().steps_to_trim:
                 # A run that was killed after its last checkpoint never gets to `writing` again.
                 with suppress(ConfigError), self._locked():
                     self._steps.tidy()
             yield
+            if not self._is_taken:
+                self._record_that_no_work_was_left()
 
     @contextmanager
     def writing(self, config: Values) -> Iterator[None]:
-        """Takes the folder for this process alone, and puts it back to its last committed step."""
-        with self.opened(), self._locked():
-            self._steps.tidy()
+        """Takes the folder for this process alone, and puts it back to its last committed step.
+
+        It stays taken for as long as it is open, since a job writes its last files after this.
+        """
+        with self.opened():
+            if self._open and not self._is_taken:
+                self._open.enter_context(self._taken(list(secrets_in(config))))
             self._metrics.mend()
-            identity = {"format": FORMAT, "id": self.id, "job": self.job}
-            self.write("run.json", json.dumps(identity | {"held_out_by": self.held_out_by}) + "\n")
             # The config comes after its rollback, or a kill in between would hide the change.
             self._roll_back(now := self._to_save(config))
             self.write("config.yaml", yaml.safe_dump(now, sort_keys=False))
@@ -210,6 +220,44 @@ class RunFolder:
             await asyncio.shield(commit)
         finally:
             await asyncio.wait([commit])  # Its thread cannot be cancelled.
+
+    @contextmanager
+    def _taken(self, secrets: Collection[str]) -> Iterator[None]:
+        def error_log_time() -> int | None:
+            path = self.path / ERROR_LOG
+            return path.stat().st_mtime_ns if path.exists() else None
+
+        with self._locked():
+            self._steps.tidy()  # On a full disk, this may make the room for the status.
+            self._write_identity(status := Status())
+            self._is_taken, before = True, error_log_time()
+            try:
+                with naming_a_full_disk(self.path):
+                    yield
+            except BaseException as error:
+                ended = status.ended_by(error, secrets)
+                self._record_end(replace(ended, has_error_log=error_log_time() != before))
+                raise
+            self._record_end(status.ended_by(None))
+
+    def _record_that_no_work_was_left(self) -> None:
+        """An earlier start may have been stopped or killed after its last piece of work."""
+        path = self.path / "run.json"
+        status = json.loads(path.read_text()).get("status") if path.exists() else None
+        if status and status["state"] != "finished":
+            with suppress(ConfigError), self._locked():  # If another driver has it, that one tells.
+                self._record_end(Status(started=status["started"]).ended_by(None))
+
+    def _record_end(self, status: Status) -> None:
+        try:
+            self._write_identity(status)
+        except (RunError, OSError) as error:  # It must not hide why the run ended.
+            log.warning(f"run.json does not record that the run has {status.state}: {error}")
+
+    def _write_identity(self, status: Status) -> None:
+        identity = {"format": FORMAT, "id": self.id, "job": self.job}
+        values = identity | {"held_out_by": self.held_out_by, "status": asdict(status)}
+        self.write("run.json", json.dumps(values) + "\n")
 
     def _locked(self) -> AbstractContextManager[None]:
         """A staging folder is locked for as long as it is open."""

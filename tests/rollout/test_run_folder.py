@@ -10,7 +10,7 @@ import pytest
 
 from environments.data.jsonl import ResultLog
 from rollout.config.resume import refused_changes, shaping_changes
-from rollout.errors import ConfigError
+from rollout.errors import ConfigError, RunError, Terminated
 from rollout.storage.run_folder import RunFolder
 from tests.rollout.folder_writer import batch, shard, values, write_steps
 
@@ -140,6 +140,66 @@ async def test_only_the_newest_checkpoints_are_kept_and_a_failed_one_costs_none(
                 raise OSError("disk full")
     assert names(tmp_path / "checkpoints") == ["step-10", "step-9"]
     assert (folder.checkpoint / "model/weights").read_text() == shard(10)
+
+
+def status_in(path):
+    return json.loads((path / "run.json").read_text())["status"]
+
+
+@pytest.mark.parametrize("scheme", ["", "file://"])
+@pytest.mark.parametrize(
+    ("error", "state", "reason"),
+    [
+        (Terminated("after step 1"), "stopped", "SIGTERM stopped it."),
+        (KeyboardInterrupt(), "stopped", "Ctrl-C or SIGTERM stopped it."),
+        (RunError("hunter2-hunter2 was refused"), "failed", "<redacted> was refused"),
+        (KeyError("scores"), "failed", "KeyError: 'scores'"),
+    ],
+)
+def test_how_a_job_ends_is_recorded(tmp_path, monkeypatch, scheme, error, state, reason):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    run, config = tmp_path / "run", values("env.judge.api_key=hunter2-hunter2")
+    folder = RunFolder.at(f"{scheme}{run}")
+    with pytest.raises(type(error)), folder.opened():
+        with folder.writing(config):
+            assert status_in(run)["state"] == "running"
+        raise error  # While the job writes its last files.
+    assert (status_in(run)["state"], status_in(run)["reason"]) == (state, reason)
+    with pytest.raises(ConfigError), folder.opened():
+        raise ConfigError("A refused start changes nothing")
+    assert status_in(run)["state"] == state
+    with folder.writing(config):
+        pass
+    assert (status_in(run)["state"], status_in(run)["reason"]) == ("finished", None)
+
+
+def test_an_error_log_belongs_only_to_the_start_that_wrote_it(tmp_path):
+    for writes in (True, False):
+        with pytest.raises(RunError), RunFolder(tmp_path).writing(values()):
+            if writes:
+                (tmp_path / "error.log").write_text("Traceback")
+            raise RunError("an actor died")
+        assert status_in(tmp_path)["has_error_log"] is writes
+
+
+def test_a_start_that_finds_no_work_left_finishes_the_run_unless_it_is_in_use(tmp_path):
+    with pytest.raises(KeyboardInterrupt), (first := RunFolder(tmp_path)).opened():
+        with first.writing(values()):
+            pass
+        with RunFolder(tmp_path).opened():
+            pass
+        assert status_in(tmp_path)["state"] == "running"
+        raise KeyboardInterrupt
+    with RunFolder(tmp_path).opened():
+        pass
+    assert status_in(tmp_path)["state"] == "finished"
+
+
+def test_an_end_that_cannot_be_recorded_hides_no_error(tmp_path, caplog):
+    with pytest.raises(RunError, match="the cause"), RunFolder(tmp_path).writing(values()):
+        (tmp_path / ".run.json.unfinished").mkdir()
+        raise RunError("the cause")
+    assert "does not record that the run has failed" in caplog.text
 
 
 def test_two_runs_cannot_share_a_folder(tmp_path):
