@@ -2,11 +2,10 @@
 
 import gc
 import os
-import shutil
 import tempfile
 from pathlib import Path
 
-from sandboxes.owner import is_dead, new_owner
+from sandboxes.temporary import temporary_folder
 
 
 def collect_garbage_less_often() -> None:
@@ -20,9 +19,5 @@ def cpu_threads(asked: int | None, alone: bool = False) -> int:
 
 
 def scratch_folder(role: str) -> tempfile.TemporaryDirectory[str]:
-    """Makes a folder beside Ray's files, and removes those that killed actors of the role left."""
-    root, prefix = Path(os.getenv("RAY_TMPDIR") or tempfile.gettempdir()), f"rollout-{role}-"
-    for folder in root.glob(f"{prefix}*.*"):
-        if is_dead(folder.stem.removeprefix(prefix)):
-            shutil.rmtree(folder, ignore_errors=True)
-    return tempfile.TemporaryDirectory(prefix=f"{prefix}{new_owner()}.", dir=root)
+    """Makes a folder beside Ray's files, and removes those that killed actors left."""
+    return temporary_folder(role, Path(os.getenv("RAY_TMPDIR") or tempfile.gettempdir()).resolve())

@@ -4,7 +4,6 @@ import logging
 import os
 import secrets
 import signal
-import tempfile
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from actors.config import ClusterConfig
+from sandboxes.temporary import short_path, temporary_folder
 
 WORKER_VARIABLES = {
     "HF_HUB_DISABLE_PROGRESS_BARS": "1",
@@ -61,11 +61,11 @@ def connect(config: ClusterConfig) -> Iterator[None]:
             except Exception as error:  # A wrong token, address or version each has its own type.
                 raise ClusterError(f"cannot reach a Ray cluster at {address}: {error}") from error
         else:
-            scratch = tempfile.TemporaryDirectory(prefix="rollout-", ignore_cleanup_errors=True)
-            folder = stack.enter_context(scratch)
-            stack.callback(ray.shutdown)
             try:
-                _embed(Path(folder))
+                folder = stack.enter_context(temporary_folder("ray"))
+                link = stack.enter_context(short_path(folder))
+                stack.callback(ray.shutdown)
+                _embed(link)
             except Exception as error:  # Ray raises it bare.
                 raise ClusterError(f"Ray did not start: {error}") from error
         if threading.current_thread() is threading.main_thread():
@@ -83,6 +83,7 @@ def _embed(folder: Path) -> None:
     user_base = os.getenv("PYTHONUSERBASE", str(Path.home() / ".local"))
     runtime_env = {"env_vars": {"HOME": str(Path.home())}}
     variables = {"HOME": str(folder), "PYTHONUSERBASE": user_base, "RAY_TMPDIR": str(folder)}
+    variables["VLLM_RPC_BASE_PATH"] = str(folder)  # Its sockets need a short path too.
     with _variables(variables), _in_process_groups_of_their_own():
         ray.init(
             "local",

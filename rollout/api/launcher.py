@@ -5,13 +5,13 @@ import pickle
 import signal
 import subprocess
 import sys
-import tempfile
 import threading
 from pathlib import Path
 from typing import IO
 
 from rollout.api.request import Request
 from rollout.errors import RunError
+from sandboxes.temporary import temporary_folder
 
 REQUEST, ANSWER = "request.pickle", "answer.pickle"
 LAST_OUTPUT_SECONDS = 2
@@ -19,7 +19,7 @@ LAST_OUTPUT_SECONDS = 2
 
 def launch(request: Request) -> str:
     """Returns where the run folder is."""
-    with tempfile.TemporaryDirectory(prefix="rollout-call-") as temp:
+    with temporary_folder("call") as temp:
         Path(temp, REQUEST).write_bytes(pickle.dumps(request))
         status = _run_child(temp)
         if not Path(temp, ANSWER).exists():

@@ -7,7 +7,6 @@ import logging
 import os
 import re
 import sys
-import tempfile
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -31,6 +30,7 @@ from environments.rewards.config import spelled_out
 from rollout.config.schema import Config, default_values, parse_config
 from rollout.errors import ConfigError
 from sandboxes.extras import missing_vllm
+from sandboxes.temporary import temporary_folder
 
 log = logging.getLogger(__name__)
 
@@ -85,7 +85,7 @@ def _compose_runs(arguments: Sequence[str]) -> list[tuple[list[str], Config]]:
     overrides, flags = _split_flags(arguments)
     sweeps = "-m" in flags or "--multirun" in flags
     # Hydra writes a sweep's command line, keys and all, to a file.
-    with tempfile.TemporaryDirectory(prefix="rollout-sweep-") as temp, _hydra_session():
+    with temporary_folder("sweep") as temp, _hydra_session():
         overrides = [*_expand(overrides, sweeps), f"hydra.sweep.dir='{temp}'"]
         command_line, sys.argv = sys.argv, ["rollout", *overrides, *flags]
         try:

@@ -5,7 +5,6 @@ import asyncio
 import difflib
 import json
 import logging
-import tempfile
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -36,6 +35,7 @@ from rollout.preflight.env_config import env_sources
 from rollout.preflight.envs import RunEnvs
 from rollout.preflight.prepare import prepare
 from rollout.storage.run_folder import RunFolder
+from sandboxes.temporary import temporary_folder
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +59,7 @@ class Reference:
 
 
 def run_episode(config: Config, options: argparse.Namespace) -> None:
-    with tempfile.TemporaryDirectory(prefix="rollout-model-") as temp:
+    with temporary_folder("model") as temp:
         try:
             asyncio.run(_run(config, options, Path(temp)))
         finally:

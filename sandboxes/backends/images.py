@@ -2,7 +2,6 @@
 
 import asyncio
 import hashlib
-import tempfile
 from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
@@ -11,6 +10,7 @@ from typing import Generic, TypeVar
 
 from sandboxes.config import DEFAULT_IMAGE
 from sandboxes.interface import SandboxError, SandboxSpec
+from sandboxes.temporary import temporary_folder
 
 T = TypeVar("T")
 
@@ -38,7 +38,7 @@ def reference(spec: SandboxSpec) -> str | None:
 @asynccontextmanager
 async def build_folder(spec: SandboxSpec) -> AsyncIterator[Path]:
     """A temporary folder that holds the Dockerfile and its context."""
-    with tempfile.TemporaryDirectory(prefix="rollout-build-") as folder:
+    with temporary_folder("build") as folder:
         try:
             await asyncio.to_thread(_write, Path(folder), spec)
         except (OSError, ValueError) as error:

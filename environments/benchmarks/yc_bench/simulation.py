@@ -7,7 +7,6 @@ has ended.
 import json
 import shlex
 import shutil
-import tempfile
 import uuid
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from typing import Any
 
 from environments.benchmarks.yc_bench.package import package
 from sandboxes.interface import SandboxError
+from sandboxes.temporary import temporary_folder
 
 _GROUPS = {"company", "employee", "market", "task", "finance", "report", "scratchpad", "--help"}
 
@@ -38,7 +38,7 @@ class Simulation:
         self.run = run
         self.ending: str | None = None
         """`bankruptcy` or `horizon_end`, once there is one."""
-        self._folder = tempfile.TemporaryDirectory(prefix="yc-bench-")
+        self._folder = temporary_folder("simulation")
         self._database = Path(self._folder.name, "run.db")
         self._commands = 0
         options = [f"--seed={run.seed}", f"--horizon-years={run.horizon_years}"]
