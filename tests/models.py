@@ -17,12 +17,14 @@ def needs_gpus(count):
     return lambda test: pytest.mark.gpu(lacking(test))
 
 
-def random_model(architecture="qwen3", tied=False, seed=0, vocab_size=128, **settings):
+def random_model(
+    architecture="qwen3", tied=False, seed=0, vocab_size=128, hidden_size=64, **settings
+):
     torch.manual_seed(seed)
     config = AutoConfig.for_model(
         architecture,
         vocab_size=vocab_size,
-        hidden_size=64,
+        hidden_size=hidden_size,
         num_hidden_layers=2,
         num_attention_heads=2,
         max_position_embeddings=512,

@@ -66,7 +66,7 @@ class TrainConfig(BaseModel):
     micro_batch_tokens: PositiveInt = 8192
     """Tokens in one forward pass, padding included. The gradient does not depend on it."""
     max_logprob_gap: PositiveFloat = 0.2
-    """The mean gap between sampler and trainer logprobs that stops the run."""
+    """The mean gap between sampler and trainer logprobs that stops the run. 1 ends probes."""
     weight_transfer: Literal["nccl", "objects"] | None = None
     """None is NCCL where vLLM engines and the ranks have whole GPUs, and else Ray objects."""
     transfer_timeout: PositiveFloat = 600
@@ -79,6 +79,11 @@ class TrainConfig(BaseModel):
     """For each rank. None takes a whole GPU where there are enough, or else part of one."""
     threads: PositiveInt | None = None
     """CPU threads for each rank. None shares out the node's cores, or half with staleness."""
+
+    @property
+    def compute_dtype(self) -> str:
+        """Holds once the run has filled in `gpus`."""
+        return self.dtype or ("bfloat16" if self.gpus else "float32")
 
 
 class AlgorithmConfig(BaseModel):

@@ -3,10 +3,12 @@
 import copy
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from statistics import fmean
 
+import numpy as np
 import torch
 
 from train.config import TrainConfig
@@ -16,7 +18,7 @@ from train.models import Model, blank_on_others
 from train.packing import FILLER, MicroBatch
 from train.policy import Policy
 from train.ranks import ALONE, Ranks
-from train.samples import Group, Sample
+from train.samples import Group, Sample, fresh_gap_metrics
 from train.schedule import learning_rate
 
 
@@ -43,6 +45,8 @@ class Learner:
         self.model, self.config, self.objective, self.ranks = model, config, objective, ranks
         self.version = 0
         """The policy version: how many steps these weights have taken."""
+        self.passes = 0
+        """Counts micro-batches, which shows that a long step is getting on."""
         self.reference: Policy | None = None
         """With an adapter there is none: the model without it serves."""
         if config.lora_rank:
@@ -56,23 +60,29 @@ class Learner:
         trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
         self.optimizer = torch.optim.AdamW(trained, fused=True)
 
-    def step(self, groups: Sequence[Group]) -> dict[str, float]:
+    def step(
+        self, groups: Sequence[Group], served_dtype: torch.dtype = torch.float32
+    ) -> dict[str, float]:
         """Every rank is given all the groups, and picks its own share of them."""
         config = self.config
         parts = (groups[start :: config.minibatches] for start in range(config.minibatches))
         minibatches = [samples for part in parts if (samples := self.objective.samples(part))]
         if not minibatches:
             raise ValueError("the batch has no sampled tokens")
-        updates = [
-            self._passes(samples, first=samples is minibatches[0]) for samples in minibatches
-        ]
+        with self._as_served(served_dtype):
+            updates = [
+                self._passes(samples, first=samples is minibatches[0]) for samples in minibatches
+            ]
 
         lr = learning_rate(config, self.version)
         for settings in self.optimizer.param_groups:
             # Set at each step, so that the config wins over what a checkpoint restored.
             settings.update(lr=lr, betas=config.betas, weight_decay=config.weight_decay)
-        tally = _Tally()
-        norms = [self._update(passes, tally) for passes in updates * config.epochs]
+        tally, norms = _Tally(self.version), []
+        for passes in updates * config.epochs:
+            with self.policy.as_served(served_dtype):
+                self._add_gradients(passes, tally)
+            norms.append(self.policy.update(self.optimizer, config.max_grad_norm))
         self.version += 1
 
         tally.join(self.ranks)
@@ -88,8 +98,18 @@ class Learner:
             "train/skipped": sum(not math.isfinite(norm) for norm in norms),
             "logprob/mismatch_mean": sums["gap"] / sums["tokens"],
             "logprob/mismatch_max": tally.max_gap,
+            **fresh_gap_metrics(
+                sums["fresh_gap"] / config.epochs, int(sums["fresh"]) // config.epochs
+            ),
         }
         return metrics | ({"train/kl": sums["kl"] / sums["tokens"]} if "kl" in sums else {})
+
+    @contextmanager
+    def _as_served(self, dtype: torch.dtype) -> Iterator[None]:
+        with ExitStack() as stack:
+            for policy in filter(None, (self.policy, self.reference)):
+                stack.enter_context(policy.as_served(dtype))
+            yield
 
     @torch.no_grad()
     def _passes(self, samples: Sequence[Sample], first: bool) -> list[_Pass]:
@@ -100,6 +120,7 @@ class Learner:
             batches = self.policy.micro_batches(chosen)
             passes += [_Pass(batch, learns) for batch in batches]
         for each in passes:
+            self.passes += 1
             if not first:  # The first update finds its own, since no weight has moved by then.
                 each.old_logprobs = self.policy(each.batch)
             if self.objective.algorithm.kl_coef:
@@ -107,9 +128,9 @@ class Learner:
                     each.reference_logprobs = (self.reference or self.policy)(each.batch)
         return passes
 
-    def _update(self, passes: Sequence[_Pass], tally: "_Tally") -> float:
-        """Returns the gradient's norm."""
+    def _add_gradients(self, passes: Sequence[_Pass], tally: "_Tally") -> None:
         for each in passes:
+            self.passes += 1
             with torch.set_grad_enabled(each.learns):
                 logprobs = self.policy(each.batch)
             if each.old_logprobs is None:
@@ -123,11 +144,11 @@ class Learner:
                 tally.add(each.batch, loss, measures)
             if each.learns:
                 self.policy.backward(loss)
-        return self.policy.update(self.optimizer, self.config.max_grad_norm)
 
 
 class _Tally:
-    def __init__(self) -> None:
+    def __init__(self, version: int) -> None:
+        self._version = version
         self.sums: defaultdict[str, float] = defaultdict(float)
         self.max_gap = 0.0
 
@@ -135,6 +156,9 @@ class _Tally:
         for name, values in (measures | {"loss": loss}).items():
             self.sums[name] += values.sum().item()
         self.sums["tokens"] += len(measures["gap"])
+        fresh = np.concatenate([sample.sampled_by(self._version) for sample in batch.samples])
+        self.sums["fresh"] += int(fresh.sum())
+        self.sums["fresh_gap"] += measures["gap"][torch.from_numpy(fresh)].sum().item()
         self.sums["run"] += batch.input_ids.size
         self.sums["unshared"] += batch.unshared_tokens
         self.max_gap = max(self.max_gap, measures["gap"].max().item())

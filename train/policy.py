@@ -1,17 +1,20 @@
 """A model as the learner runs it: micro-batches in, logprobs of their sampled tokens out."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 
+import numpy as np
 import torch
+from torch.distributed.tensor import DTensor
 from torch.utils.checkpoint import checkpoint
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 from train.config import TrainConfig
 from train.logprobs import sampled_logprobs
 from train.models import Model
-from train.packing import MicroBatch, deal, micro_batches
+from train.packing import MicroBatch, deal, lay_out, micro_batches
 from train.ranks import ALONE, Ranks, whole
 from train.samples import Sample
 from train.shortcuts import Shortcuts, find_shortcuts
@@ -49,6 +52,33 @@ class Policy(torch.nn.Module):
         with torch.autocast(self._ranks.device.type, self._dtype, enabled=mixed):
             return sampled_logprobs(self.model, batch, self.shortcuts.logit_chunk_tokens)
 
+    @contextmanager
+    def as_served(self, served_dtype: torch.dtype) -> Iterator[None]:
+        """Rounds the weights as the engines have them, so that passes compute on the same values.
+
+        The float32 weights come back afterwards, for the optimiser to add small updates to.
+        """
+        dtype = served_dtype if self._dtype == torch.float32 else self._dtype
+        originals = []
+        for weight in self._unrounded_weights() if dtype != torch.float32 else ():
+            if not torch.equal(rounded := weight.to(dtype), weight):
+                originals.append((weight, weight.clone()))
+                weight.copy_(rounded)
+        try:
+            yield
+        finally:
+            for weight, original in originals:
+                weight.copy_(original)
+
+    @torch.no_grad()
+    def logprob_gaps(self, samples: Sequence[Sample], served_dtype: torch.dtype) -> list[float]:
+        """Returns the mean gap to each short sample's sampler logprobs. Every rank runs all."""
+        with self.as_served(served_dtype):
+            logprobs = self(lay_out(samples, self.shortcuts.layout)).cpu().numpy()
+        ends = np.cumsum([len(sample.sampler_logprobs) for sample in samples])
+        pairs = zip(samples, np.split(logprobs, ends[:-1]), strict=True)
+        return [float(np.abs(own - sample.sampler_logprobs).mean()) for sample, own in pairs]
+
     def backward(self, loss: torch.Tensor) -> None:
         """Adds to the gradient of the sum of all ranks' losses. FSDP would take their mean."""
         (loss * self._ranks.count).backward()
@@ -60,3 +90,13 @@ class Policy(torch.nn.Module):
             optimizer.step()
         optimizer.zero_grad()
         return norm
+
+    def _unrounded_weights(self) -> list[torch.Tensor]:
+        """Leaves out those that mixed precision rounds by itself, and so needs no copy of."""
+        weights = {p for name, p in self.named_parameters() if ".lora_" not in name}
+        if self._dtype != torch.float32:
+            if self._ranks.count > 1:  # FSDP casts every weight. Autocast, only the linear ones.
+                return []
+            others = (m for m in self.modules() if not isinstance(m, torch.nn.Linear))
+            weights &= {p for module in others for p in module.parameters(recurse=False)}
+        return [w.data.to_local() if isinstance(w.data, DTensor) else w.data for w in weights]

@@ -33,6 +33,14 @@ class Sample:
     """The share of its episode's sampled tokens that this sequence holds."""
     weight: float = 1.0
     """What each token's loss counts for in its update."""
+    versions: np.ndarray | None = None
+    """The policy version that sampled each sampled token, where the group says."""
+
+    def sampled_by(self, version: int) -> np.ndarray:
+        """Marks the sampled tokens that this policy version sampled."""
+        if self.versions is None:
+            return np.zeros(len(self.advantages), dtype=bool)
+        return self.versions == version
 
     @classmethod
     def shown(cls, tokens: np.ndarray, sampled: np.ndarray) -> "Sample":
@@ -71,8 +79,16 @@ def read_samples(
             raise ValueError(f"sequence {row}: its advantages must be finite")
         temperature = _temperature(group, overrides[row])
         share = len(logprobs) / max(1, lengths[episodes[row]])
-        samples.append(Sample(tokens, sampled, logprobs, advantages, temperature, share))
+        versions = _versions(overrides[row].get("policy_versions"), sampled)
+        sample = Sample(tokens, sampled, logprobs, advantages, temperature, share, 1.0, versions)
+        samples.append(sample)
     return samples
+
+
+def fresh_gap_metrics(total_gap: float, tokens: int) -> dict[str, float]:
+    """Describes the tokens that the weights being trained sampled themselves."""
+    mean = {"logprob/fresh_mismatch_mean": total_gap / tokens} if tokens else {}
+    return {"logprob/fresh_tokens": tokens, **mean}
 
 
 def read_tokens(group: Group, row: int) -> tuple[np.ndarray, np.ndarray]:
@@ -110,6 +126,15 @@ def _at_sampled(group: Group, key: str, row: int, sampled: np.ndarray) -> np.nda
     if values.shape != sampled.shape:
         raise ValueError(f"sequence {row}: {len(sampled)} tokens but {values.size} `{key}`")
     return values[sampled]
+
+
+def _versions(changes: list[list[int]] | None, sampled: np.ndarray) -> np.ndarray | None:
+    if not changes:
+        return None
+    versions = np.full(len(sampled), -1)
+    for position, version in changes:
+        versions[position:] = version
+    return versions[sampled]
 
 
 def _temperature(group: Group, override: Mapping[str, Any]) -> float:

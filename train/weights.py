@@ -16,14 +16,16 @@ BUCKET_BYTES = 256 * 2**20
 
 
 def named_weights(
-    model: Model, dtype: torch.dtype, merged: bool = True
+    model: Model, dtype: torch.dtype, merged: bool = True, trained_in: torch.dtype = torch.float32
 ) -> Iterator[tuple[str, torch.Tensor]]:
     """One at a time, with any adapter merged in or else left out.
 
-    A tied output head is a weight of its own, because engines serve the model untied.
+    A tied output head is a weight of its own, because engines serve the model untied. Weights are
+    first rounded as the trainer's passes round them, or an engine would see updates that they miss.
     """
     adapted = {f"{name}.weight": layer for name, layer in adapted_layers(model).items()}
     for name, weight in _own_weights(model).items():
+        weight = weight.to(_sent_as(weight, trained_in))
         if merged and name in adapted:
             weight = whole(weight) + adapter_change(adapted[name])
         yield name, whole(weight.to(_sent_as(weight, dtype)))
@@ -35,11 +37,14 @@ def weight_shapes(model: Model, dtype: torch.dtype) -> dict[str, tuple[torch.dty
 
 
 def weight_buckets(
-    model: Model, dtype: torch.dtype, bucket_bytes: int = BUCKET_BYTES
+    model: Model,
+    dtype: torch.dtype,
+    bucket_bytes: int = BUCKET_BYTES,
+    trained_in: torch.dtype = torch.float32,
 ) -> Iterator[dict[str, torch.Tensor]]:
     bucket: dict[str, torch.Tensor] = {}
     size = 0
-    for name, weight in named_weights(model, dtype):
+    for name, weight in named_weights(model, dtype, trained_in=trained_in):
         bucket[name] = weight
         size += weight.nbytes
         if size >= bucket_bytes:

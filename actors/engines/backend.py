@@ -1,10 +1,14 @@
 """An engine needs this interface from the library that runs its model."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
 from environments.models.sampling import Completion, Sampling
+
+Checksums = dict[str, int | None]
+"""The `train.checksums.checksum` of each weight, by name."""
 
 
 class Backend(Protocol):
@@ -26,6 +30,20 @@ class HealthCheck(Protocol):
     """A back end with a process of its own implements this, so that its death is noticed."""
 
     def has_died(self) -> bool: ...
+
+
+@dataclass(frozen=True)
+class Inspection:
+    checksums: Checksums
+    warnings: list[str] = field(default_factory=list)
+    """What the back end's library said while it loaded them. The run's log shows each once."""
+
+
+@runtime_checkable
+class Inspectable(Protocol):
+    """A back end implements this if it can read its weights, so that they are proved exactly."""
+
+    async def inspect(self) -> Inspection: ...
 
 
 @runtime_checkable

@@ -11,7 +11,7 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 from actors.engines.engine import Engine
-from actors.rpc.handle import ActorDied, AsyncMethod, ClusterError, Handle, Ts, loses_episode
+from actors.rpc.handle import ActorDied, AsyncMethod, ClusterError, Handle, T, Ts, loses_episode
 from actors.rpc.registry import Registry, is_available
 from environments.endpoint import MODEL_NAME
 from environments.models.sampling import Completion, Sampler, Sampling
@@ -66,19 +66,22 @@ class EngineFanout:
         self._engines, self._timeout = engines, timeout
         self.failures: Failures = {}
 
-    async def call(self, method: AsyncMethod[*Ts, None], *args: *Ts) -> None:
+    async def call(self, method: AsyncMethod[*Ts, T], *args: *Ts) -> dict[Handle, T]:
         """Calls the engines, then marks dead all that failed in this call or an earlier one."""
-        await self.attempt(method, *args)
+        answers = await self.attempt(method, *args)
         for engine in self.failures:
             engine.mark_dead()
+        return answers
 
-    async def attempt(self, method: AsyncMethod[*Ts, None], *args: *Ts) -> None:
+    async def attempt(self, method: AsyncMethod[*Ts, T], *args: *Ts) -> dict[Handle, T]:
         """Calls the engines but marks none dead, since the fault may be the trainer's."""
+        answers = {}
 
         async def call(engine: Handle) -> None:
             try:
-                await engine.call(method, *args, timeout=self._timeout)
+                answers[engine] = await engine.call(method, *args, timeout=self._timeout)
             except ClusterError as error:
                 self.failures[engine] = error
 
         await asyncio.gather(*(call(e) for e in self._engines if e not in self.failures))
+        return answers

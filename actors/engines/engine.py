@@ -6,19 +6,44 @@ requests in flight. Their callers continue them under the new weights, from an e
 
 import asyncio
 import os
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
-from dataclasses import replace
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from actors.config import EngineConfig
-from actors.engines.backend import Backend, Completion, HealthCheck, Receiver, Sampling
+from actors.engines.backend import (
+    Backend,
+    Checksums,
+    Completion,
+    HealthCheck,
+    Inspectable,
+    Inspection,
+    Receiver,
+    Sampling,
+)
 from actors.model_files import ModelFiles
 from actors.rpc.batching import TakesBatches
 from actors.rpc.status import Meter, Status
 from actors.worker_process import cpu_threads, scratch_folder
 from environments.loading import load_function
+
+PROBE_PROMPT = list(range(11, 19))
+"""Every vocabulary has these ids."""
+PROBE = Sampling(max_tokens=2, temperature=1.0)
+PROBE_SECONDS = 120
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What an engine shows of its new weights. A part that it cannot give is None."""
+
+    held: Checksums | None = None
+    blank: Checksums | None = None
+    """What it held before, if these are its first weights."""
+    probe: Completion | None = None
+    warnings: tuple[str, ...] = ()
 
 
 class Engine(TakesBatches):
@@ -29,6 +54,7 @@ class Engine(TakesBatches):
         self._buckets: list[Path] = []
         self._staging = asyncio.Lock()
         self._version = -1
+        self._answers_probes = True
         self._serving = asyncio.Event()
         self._idle = asyncio.Event()
         self._idle.set()
@@ -74,22 +100,26 @@ class Engine(TakesBatches):
             await asyncio.to_thread(path.write_bytes, bucket)
             self._buckets[index:] = [path]
 
-    async def load_weights(self, version: int) -> None:
+    async def load_weights(self, version: int, probes: bool = False) -> Evidence:
         """Switches to the staged weights."""
-        async with self._switching_to(version) as backend:
-            await backend.load(self._buckets)
+        backend = self._backend
+        assert backend
+        evidence = await self._switch_to(version, lambda: backend.load(self._buckets), probes)
         while self._buckets:
             self._buckets.pop().unlink()
+        return evidence
 
     async def join_broadcast(self, settings: dict[str, Any]) -> None:
         assert isinstance(self._backend, Receiver)
         await self._backend.join_broadcast(settings)
 
-    async def receive_weights(self, version: int, announcement: dict[str, Any]) -> None:
+    async def receive_weights(
+        self, version: int, announcement: dict[str, Any], probes: bool = False
+    ) -> Evidence:
         """Switches to the weights that the trainer is broadcasting."""
-        async with self._switching_to(version) as backend:
-            assert isinstance(backend, Receiver)
-            await backend.receive(announcement)
+        backend = self._backend
+        assert isinstance(backend, Receiver)
+        return await self._switch_to(version, lambda: backend.receive(announcement), probes)
 
     async def status(self) -> Status:
         self._die_with_backend()
@@ -107,9 +137,10 @@ class Engine(TakesBatches):
             self._folder.cleanup()
             os._exit(1)
 
-    @asynccontextmanager
-    async def _switching_to(self, version: int) -> AsyncIterator[Backend]:
-        """Nothing is in flight inside the block. If it fails, the engine serves nothing more."""
+    async def _switch_to(
+        self, version: int, load: Callable[[], Awaitable[None]], probes: bool
+    ) -> Evidence:
+        """Nothing is in flight during `load`. If it fails, the engine serves nothing more."""
         assert self._backend
         self._serving.clear()
         # Repeated, because a request may reach the back end just after an interrupt.
@@ -117,6 +148,35 @@ class Engine(TakesBatches):
             await self._backend.interrupt()
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._idle.wait(), 0.1)
-        yield self._backend
+        blank = await self._inspect() if self._version < 0 else Inspection({})
+        await load()
+        held = await self._inspect()
+        evidence = Evidence(
+            held.checksums or None, blank.checksums or None, None, (*held.warnings,)
+        )
+        # Before the waiting requests go on, or the probe would queue behind them.
+        if probes and self._answers_probes:
+            evidence = await self._with_probe(self._backend, evidence)
         self._version = version
         self._serving.set()
+        return evidence
+
+    async def _inspect(self) -> Inspection:
+        backend = self._backend
+        return await backend.inspect() if isinstance(backend, Inspectable) else Inspection({})
+
+    async def _with_probe(self, backend: Backend, evidence: Evidence) -> Evidence:
+        try:
+            async with asyncio.timeout(PROBE_SECONDS):
+                probe = await backend.sample(list(PROBE_PROMPT), PROBE)
+            if not 0 < len(probe.token_ids) == len(probe.logprobs):
+                raise ValueError("it gave no tokens with their logprobs")
+        except Exception as error:
+            self._die_with_backend()
+            self._answers_probes = False
+            warning = (
+                f"it cannot be probed ({error!r}), so its logprobs are checked only on tokens "
+                "that are trained while they are fresh"
+            )
+            return replace(evidence, warnings=(*evidence.warnings, warning))
+        return replace(evidence, probe=probe)

@@ -12,8 +12,9 @@ import torch
 from safetensors.torch import load_file
 
 from actors.config import EngineConfig
-from actors.engines.backend import Completion, Sampling
+from actors.engines.backend import Completion, Inspection, Sampling
 from actors.worker_process import cpu_threads
+from train.checksums import checksums
 from train.models import Model, load_model, new_model
 
 
@@ -61,6 +62,9 @@ class TransformersBackend:
         if missing:
             raise ValueError(f"the update lacks these weights: {sorted(missing)}")
         self._interrupted = False
+
+    async def inspect(self) -> Inspection:
+        return Inspection(checksums(self._model.state_dict().items()))
 
     def close(self) -> None:
         self._server.cancel()

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from actors.config import EngineConfig
-from actors.engines.backend import Completion, Sampling
+from actors.engines.backend import Checksums, Completion, Inspection, Sampling
+from actors.engines.vllm_extension import WorkerExtension
 from rollout_packages import pin_in_spawned_children
 
 GPU_MEMORY_SHARE = 0.85
@@ -55,6 +56,10 @@ class VllmBackend:
         await self._llm.collective_rpc("load_buckets", args=([str(path) for path in buckets],))
         await self._forget_prefixes()
 
+    async def inspect(self) -> Inspection:
+        shards, warnings = zip(*await self._llm.collective_rpc("inspect_weights"), strict=True)
+        return Inspection(joined_shards(shards), [f"vLLM: {w}" for own in warnings for w in own])
+
     async def join_broadcast(self, settings: dict[str, Any]) -> None:
         from vllm.distributed.weight_transfer.base import WeightTransferInitRequest
 
@@ -76,15 +81,15 @@ class VllmBackend:
             raise RuntimeError("vLLM kept a prefix cache that the old weights computed")
 
 
-class WorkerExtension:
-    """vLLM mixes this class into each of its workers."""
+def joined_shards(workers: Sequence[Checksums]) -> Checksums:
+    """A weight that is equal on all workers is replicated, and counts once."""
 
-    def load_buckets(self: Any, paths: list[str]) -> None:
-        from safetensors.torch import load_file
+    def join(shards: list[int | None]) -> int | None:
+        if len(set(shards)) == 1:
+            return shards[0]
+        return None if None in shards else sum(filter(None, shards)) % 2**32
 
-        # Not model.load_weights: vLLM repacks weights after loading, and only this undoes that.
-        weights = (weight for path in paths for weight in load_file(path).items())
-        self.reload_weights(weights_iterator=weights)
+    return {name: join([worker.get(name) for worker in workers]) for name in workers[0]}
 
 
 def sampling_parameters(sampling: Sampling) -> Any:
@@ -132,7 +137,7 @@ def engine_arguments(config: EngineConfig, folder: Path, seed: int) -> dict[str,
         "load_format": "dummy",
         # Reloading a tied model leaves its output head stale, without an error.
         "hf_overrides": {"tie_word_embeddings": False},
-        "worker_extension_cls": f"{__name__}.{WorkerExtension.__name__}",
+        "worker_extension_cls": f"{WorkerExtension.__module__}.{WorkerExtension.__name__}",
         "skip_tokenizer_init": True,
         "generation_config": "vllm",
         "logprobs_mode": "processed_logprobs",

@@ -1,4 +1,4 @@
-"""Makes vLLM's CPU worker use torch's own matrix product for small models.
+"""Adapts vLLM's CPU worker: its matrix product for small models, and checksums of packed weights.
 
 oneDNN compiles a kernel for each layer and batch size, and anew after every weight update. In a
 small model that takes several times as long as the product. vLLM has no setting for it.
@@ -7,13 +7,25 @@ small model that takes several times as long as the product. vLLM has no setting
 from typing import Any
 
 from vllm import _custom_ops
+from vllm.model_executor.layers import utils as layer_utils
 from vllm.v1.worker.cpu_worker import CPUWorker
 
+from train.checksums import checksum
+
 SMALL_HIDDEN_SIZE = 512
+_pack = layer_utils.dispatch_cpu_unquantized_gemm
 
 
 class CpuWorker(CPUWorker):
     def load_model(self, *args: Any, **options: Any) -> None:
         if self.model_config.get_hidden_size() <= SMALL_HIDDEN_SIZE:
             _custom_ops._supports_onednn = False
+        layer_utils.dispatch_cpu_unquantized_gemm = _pack_with_checksum
         super().load_model(*args, **options)
+
+
+def _pack_with_checksum(layer: Any, remove_weight: bool) -> None:
+    """Once packed, a weight lies inside its kernel, where it cannot be read."""
+    if remove_weight and not layer.weight.is_meta:
+        layer.packed_checksum = checksum(layer.weight)
+    _pack(layer, remove_weight)

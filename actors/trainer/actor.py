@@ -7,9 +7,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import ray
 import torch
 
+from actors.engines.backend import Checksums, Completion
 from actors.plan import Plan
 from actors.trainer import rendezvous
 from actors.trainer.file_transfer import FileEndpoint
@@ -18,13 +20,14 @@ from actors.worker_process import cpu_threads, scratch_folder
 from environments.loading import load_function
 from train.allocator import keep_freed_memory
 from train.checkpoint import load_checkpoint, save_checkpoint
+from train.checksums import checksums
 from train.config import WarmStartConfig
 from train.learner import Learner
 from train.loss import Objective
 from train.models import blank_on_others, load_on_first, new_model
 from train.policy import Policy
 from train.ranks import Ranks
-from train.samples import Group
+from train.samples import Group, Sample
 from train.warm_start import warm_start
 from train.weights import as_safetensors, named_weights, plain_model, weight_buckets, weight_shapes
 
@@ -34,6 +37,7 @@ class Trainer(FileEndpoint):
         self._folder = scratch_folder("trainer")
         self._listener: socket.socket | None = None
         self._buckets: Iterator[dict[str, torch.Tensor]] = iter(())
+        self._sent: Checksums = {}
 
     def locate(self) -> tuple[str, Path]:
         """Returns this node's id, and a folder on it for files in transit."""
@@ -51,6 +55,7 @@ class Trainer(FileEndpoint):
         self._plan, self._files = plan, plan.model
         self._objective = Objective(plan.algorithm, load_function)
         self._served_dtype = getattr(torch, plan.engine.dtype or "float32")
+        self._compute_dtype = getattr(torch, plan.train.compute_dtype)
         # Ray shows each actor its own GPU alone.
         device = torch.device("cuda:0" if plan.train.gpus else "cpu")
         self._ranks = Ranks(device, index, plan.train.ranks)
@@ -92,17 +97,39 @@ class Trainer(FileEndpoint):
         # A step then draws the same numbers when it is taken again after a restart.
         learner = self._learner
         torch.manual_seed(hash((self._plan.seed, learner.version, self._ranks.index)))
-        return learner.step(groups)
+        return learner.step(groups, self._served_dtype)
+
+    def passes(self) -> int:
+        """Counts the micro-batches so far. It is asked on another thread, also during a step."""
+        learner: Learner | None = vars(self).get("_learner")
+        return learner.passes if learner else 0
+
+    def logprob_gaps(self, prompt: list[int], replies: Sequence[Completion]) -> list[float]:
+        """Returns each reply's mean gap between its engine's logprobs and the trainer's."""
+        samples = []
+        for reply in replies:
+            tokens, logprobs = np.array(prompt + reply.token_ids), np.array(reply.logprobs)
+            sampled = np.arange(len(tokens)) >= len(prompt)
+            samples.append(Sample(tokens, sampled, logprobs, np.zeros_like(logprobs)))
+        return self._learner.policy.logprob_gaps(samples, self._served_dtype)
 
     def begin_weights(self) -> int:
         """Returns the version of the weights that `next_bucket` will hand out."""
-        self._buckets = weight_buckets(self._learner.model, self._served_dtype)
+        model, dtype = self._learner.model, self._served_dtype
+        self._buckets = weight_buckets(model, dtype, trained_in=self._compute_dtype)
         return self._learner.version
 
     def next_bucket(self) -> Any:
         """Returns an ObjectRef, so that the weights bypass the driver, or None after the last."""
         bucket = next(self._buckets, None)
-        return ray.put(as_safetensors(bucket)) if bucket and self._ranks.first else None
+        if not (bucket and self._ranks.first):
+            return None
+        self._sent |= checksums(bucket.items())
+        return ray.put(as_safetensors(bucket))
+
+    def sent_checksums(self) -> Checksums:
+        """Of the last weights that the first rank sent, in either way."""
+        return self._sent
 
     def free_address(self) -> rendezvous.Address:
         with rendezvous.listen() as listener:
@@ -117,8 +144,10 @@ class Trainer(FileEndpoint):
 
     def broadcast_weights(self) -> None:
         """The first rank sends what all of them gather."""
-        for _, weight in named_weights(self._learner.model, self._served_dtype):
+        model, dtype = self._learner.model, self._served_dtype
+        for name, weight in named_weights(model, dtype, trained_in=self._compute_dtype):
             if self._ranks.first:
+                self._sent |= checksums([(name, weight)])
                 self._sender.send(weight)
 
     def save_checkpoint(self, folder: Path) -> None:

@@ -2,17 +2,21 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import ray
 
+from actors.engines.backend import Completion
+from actors.engines.engine import PROBE_PROMPT
 from actors.plan import Plan
 from actors.rpc.handle import ActorDied, ClusterError, Handle, Method, NoAnswer, T, Ts
 from actors.trainer.actor import Trainer
 from actors.trainer.file_transfer import copy_folder, here
 from actors.trainer.rank_group import RankGroup
+from actors.trainer.weight_proof import WeightProof
 from actors.trainer.weight_sync import Failures, WeightTransfer
 from train.config import WarmStartConfig
 from train.samples import Group
@@ -25,7 +29,8 @@ class TrainerClient:
         self._plan, self._group = plan, RankGroup(plan)
         self.ranks = self._group.ranks
         self.gpus_taken, self.close = self._group.gpus_taken, self._group.close
-        self._transfer = WeightTransfer(self.ranks, plan.train, plan.engine)
+        self.proof = WeightProof(plan, self._probe_gaps)
+        self._transfer = WeightTransfer(self.ranks, plan.train, plan.engine, self.proof)
 
     async def start(self) -> None:
         await self._group.wait_until_alive()
@@ -65,7 +70,8 @@ class TrainerClient:
 
     async def step(self, groups: Sequence[Group]) -> dict[str, float]:
         shared: Any = ray.put(groups)  # Ray gives each rank the value behind the reference.
-        return await self._call(Trainer.step, shared)
+        steps = (rank.call(Trainer.step, shared, timeout=math.inf) for rank in self.ranks)
+        return (await self._group.while_progressing(asyncio.gather(*steps)))[0]
 
     async def publish_weights(self, engines: Sequence[Handle], to_all: bool = True) -> Failures:
         for notice in await self._call(Trainer.take_notices):
@@ -86,6 +92,9 @@ class TrainerClient:
                 await rank.call(Trainer.clear_transit)
 
         await asyncio.gather(*map(save, self.ranks, self._transits))
+
+    async def _probe_gaps(self, replies: Sequence[Completion]) -> list[float]:
+        return await self._call(Trainer.logprob_gaps, PROBE_PROMPT, replies)
 
     async def _call(self, method: Method[*Ts, T], *args: *Ts) -> T:
         """Calls the method on every rank, and returns the first rank's answer."""

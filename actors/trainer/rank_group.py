@@ -1,6 +1,7 @@
-"""Places the trainer's ranks: all of them or none, on as few nodes as hold them."""
+"""Places the trainer's ranks, all or none and on as few nodes as hold them, and watches them."""
 
 import asyncio
+import logging
 from collections import defaultdict
 from contextlib import suppress
 from typing import Any
@@ -10,13 +11,19 @@ from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from actors.cluster.placement import actor_options, demands
 from actors.plan import Plan
-from actors.rpc.handle import ClusterError, Handle
+from actors.rpc.handle import ActorDied, ClusterError, Handle, NoAnswer, T
 from actors.rpc.remote_class import remote_class
 from actors.trainer.actor import Trainer
+from environments.episode.user_code import cancel
+
+log = logging.getLogger(__name__)
 
 TOKEN_BYTES = 2**20
 """Ray refuses an empty bundle, and a rank on a CPU asks for nothing else."""
 CLOSE_SECONDS = 3
+HEARTBEAT_SECONDS = 2.0
+SIDE_THREAD = "_ray_system"
+"""Ray's own concurrency group. Declaring one would move training off the main thread."""
 
 
 class RankGroup:
@@ -28,6 +35,8 @@ class RankGroup:
                 f"{demand.gpus:g}. Lower train.ranks or engine.replicas, or set train.gpus=1"
             )
         self._demand, self._timeout = demand, plan.cluster.start_timeout
+        self._cluster, self._passes = plan.cluster, dict[Handle, int]()
+        self._watches: list[asyncio.Task[None]] = []
         options: dict[str, Any] = actor_options(demand) | {"memory": TOKEN_BYTES}
         bundle = {"memory": TOKEN_BYTES, **demand.bundle()}
         self._group = ray.util.placement_group([bundle] * count, strategy="PACK")
@@ -55,6 +64,35 @@ class RankGroup:
         await self.gpus_taken()
         pairs = zip(self.ranks, self._creators, strict=True)
         await asyncio.gather(*(r.wait_until_alive(create, self._timeout) for r, create in pairs))
+        self._watches = [asyncio.create_task(self._watch(rank)) for rank in self.ranks]
+
+    async def while_progressing(self, step: asyncio.Future[T]) -> T:
+        """A step may take any time, as long as some rank keeps starting micro-batches."""
+        seconds = self._cluster.call_timeout
+        try:
+            while not step.done():
+                before = dict(self._passes)
+                await asyncio.wait([step], timeout=seconds)
+                if not step.done() and self._passes == before:
+                    limit = f"cluster.call_timeout={seconds:g} s"
+                    raise NoAnswer(f"the trainer finished no micro-batch in {limit}")
+            return step.result()
+        finally:
+            step.cancel()
+
+    async def _watch(self, rank: Handle) -> None:
+        """Kills a rank that has frozen, so that whatever waits for it sees a death."""
+        seconds = self._cluster.silence_timeout
+        heartbeat = getattr(rank.ray_actor, Trainer.passes.__name__)
+        with suppress(ActorDied):
+            try:
+                while True:
+                    answer = heartbeat.options(concurrency_group=SIDE_THREAD).remote()
+                    self._passes[rank] = await rank.wait(answer, "heartbeat", seconds)
+                    await asyncio.sleep(HEARTBEAT_SECONDS)
+            except NoAnswer:
+                log.warning(f"{rank.name} stopped responding for {seconds:g} s.")
+                ray.kill(rank.ray_actor)
 
     async def close(self) -> None:
         async def close(rank: Handle) -> None:
@@ -62,5 +100,6 @@ class RankGroup:
                 await rank.call(Trainer.close, timeout=CLOSE_SECONDS)
             ray.kill(rank.ray_actor)
 
+        await cancel(self._watches)
         await asyncio.gather(*map(close, self.ranks))
         ray.util.remove_placement_group(self._group)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from actors.rpc.handle import ActorDied, ClusterError, Handle, T
 from actors.supervision.activity import Activity
+from actors.trainer.weight_proof import WrongWeights
 from train.samples import Group
 
 if TYPE_CHECKING:  # They import torch.
@@ -53,16 +54,19 @@ class FaultTolerantTrainer:
 
         return await self._use("training", step)
 
-    async def publish_weights(self) -> None:
-        """Returns once every engine samples with the trainer's weights, or is marked dead."""
+    async def publish_weights(self) -> dict[str, float]:
+        """Returns its metrics once every engine has proved the new weights, or is marked dead."""
 
-        async def publish(client: Client) -> None:
+        async def publish(client: Client) -> dict[str, float]:
             self._engines = [engine for engine in self._engines if not engine.dead]
             for engine, error in (await client.publish_weights(self._engines)).items():
+                if isinstance(error, WrongWeights):  # A replacement would go wrong in the same way.
+                    raise error
                 if not isinstance(error, ActorDied):
                     log.warning(f"{engine.name} is replaced: {error}")
+            return client.proof.metrics if hasattr(client, "proof") else {}
 
-        await self._use("weights", publish)
+        return await self._use("weights", publish)
 
     async def sync_new_engine(self, engine: Handle) -> None:
         """Syncs the current weights to a new engine, and includes it in all later syncs."""

@@ -11,17 +11,26 @@ from typing import Any
 
 from actors.config import EngineConfig
 from actors.engines.client import EngineFanout, Failures
-from actors.engines.engine import Engine
+from actors.engines.engine import Engine, Evidence
 from actors.rpc.handle import ClusterError, Handle, Method, NoAnswer, Ts
 from actors.trainer.actor import Trainer
 from actors.trainer.nccl import receiver_settings
+from actors.trainer.weight_proof import WeightProof
 from train.config import TrainConfig
+
+Shown = dict[Handle, Evidence]
 
 
 class WeightTransfer:
-    def __init__(self, ranks: Sequence[Handle], train: TrainConfig, engine: EngineConfig) -> None:
+    def __init__(
+        self,
+        ranks: Sequence[Handle],
+        train: TrainConfig,
+        engine: EngineConfig,
+        proof: WeightProof | None = None,
+    ) -> None:
         """Both configs have their GPU shares filled in."""
-        self._ranks = ranks
+        self._ranks, self._proof, self._probes = ranks, proof, bool(proof and proof.probes)
         self._timeout, self._gpus_each = train.transfer_timeout, engine.tensor_parallel
         # NCCL refuses two members on one GPU.
         possible = engine.kind.multi_gpu and min(train.gpus or 0, engine.gpus or 0) >= 1
@@ -37,12 +46,17 @@ class WeightTransfer:
         """A few new engines get Ray objects, which spares the others a new NCCL group."""
         if not engines:
             return {}
+        failures: Failures = {}
         if self._by_nccl and to_all:
-            await self._broadcast(list(engines))
-            return {}
-        return await self._send_buckets(engines)
+            version, evidence = await self._broadcast(list(engines))
+        else:
+            version, evidence, failures = await self._send_buckets(engines)
+        if self._proof and evidence:
+            sent = await self._call(self._ranks[:1], Trainer.sent_checksums)
+            failures |= await self._proof.check(sent, evidence, version)
+        return failures
 
-    async def _send_buckets(self, engines: Sequence[Handle]) -> Failures:
+    async def _send_buckets(self, engines: Sequence[Handle]) -> tuple[int, Shown, Failures]:
         fanout = EngineFanout(engines, self._timeout)
         version = await self._call(self._ranks, Trainer.begin_weights)
         index = 0
@@ -50,19 +64,21 @@ class WeightTransfer:
             # A bucket dies with its rank. The next call then raises, and the engines are kept.
             await fanout.attempt(Engine.stage_weights, index, bucket)
             index += 1
-        await fanout.call(Engine.load_weights, version)
-        return fanout.failures
+        evidence = await fanout.call(Engine.load_weights, version, self._probes)
+        return version, evidence, fanout.failures
 
-    async def _broadcast(self, engines: list[Handle]) -> None:
+    async def _broadcast(self, engines: list[Handle]) -> tuple[int, Shown]:
         """Both ends of an NCCL call block until the other makes it, so they are made together."""
         try:
             if self._joined != engines:
                 await self._join(engines)
             version, announcement = await self._call(self._ranks[:1], Trainer.announce_weights)
-            await asyncio.gather(
-                self._call(engines, Engine.receive_weights, version, announcement),
+            update = version, announcement, self._probes
+            _, *evidence = await asyncio.gather(
                 self._call(self._ranks, Trainer.broadcast_weights),
+                *(self._call([engine], Engine.receive_weights, *update) for engine in engines),
             )
+            return version, dict(zip(engines, evidence, strict=True))
         except ClusterError as error:
             # Any actor that is still in the call waits for a member that will never come.
             waits = ", ".join(f"{p.name} in {method}" for p, method in self._unanswered.items())

@@ -12,6 +12,7 @@ from rollout.errors import ConfigError, RunError, Terminated
 from rollout.jobs.base import Job, Running
 from rollout.jobs.best_checkpoint import BEST_STEP, BestStep
 from rollout.jobs.evaluation import ON_TRAINING_TASKS, evaluate
+from rollout.jobs.fresh_tokens import FreshTokenCheck
 from rollout.jobs.run_api_source import RunApiSource, open_run_api
 from rollout.jobs.signals import Termination
 from rollout.reporting.learning_monitor import LearningMonitor
@@ -49,6 +50,7 @@ class Training(Job):
     async def work(self, running: Running) -> None:
         self._running, self._trainer = running, running.runtime.trainer
         self._termination = Termination()
+        self._fresh_tokens = FreshTokenCheck(running.runtime.plan)
         self._best = BestStep(self.config.eval.best_metric, self.folder.metrics())
         self._learning = LearningMonitor(
             getattr(self.feed.sources[0].env.config, "success_reward", 1)
@@ -112,9 +114,9 @@ class Training(Job):
                 metrics |= await self._trainer.step(batch.data)
             metrics |= batch_metrics(batch, self._running.env_names)
             metrics |= staleness_metrics(batch, step - 1)
-            _check_logprob_gap(metrics, self.config.train.max_logprob_gap)
+            self._fresh_tokens.observe(metrics)
             with _timed(metrics, "time/weights"):
-                await self._trainer.publish_weights()
+                metrics |= await self._trainer.publish_weights()
             reported = await self._running.env_metrics()
         return batch, reported | metrics
 
@@ -153,17 +155,6 @@ class Training(Job):
         metrics = await running.record(metrics | running.scheduler.ledger_metrics(), batch)
         running.runtime.dispatcher.forget(group.id for group in batch.all_groups)
         log.info(step_line(metrics, self.config.train.steps))
-
-
-def _check_logprob_gap(metrics: Metrics, limit: float) -> None:
-    """Stops the run if on-policy logprobs disagree. Those of stale samples are meant to differ."""
-    gap = metrics["logprob/mismatch_mean"]
-    if metrics.get("staleness/max") == 0 and not gap <= limit:
-        raise RunError(
-            f"the engines and the trainer disagree: their logprobs for the same tokens and weights "
-            f"differ by {gap:.3g} on average (train.max_logprob_gap={limit}). The engines probably "
-            "did not load every weight of this architecture. Try engine=transformers to confirm it"
-        )
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import pytest
 from actors.rpc.handle import ActorDied, ClusterError
 from actors.supervision.activity import Activity
 from actors.trainer.recovery import MAX_RESTARTS_IN_A_ROW, FaultTolerantTrainer
+from actors.trainer.weight_proof import WrongWeights
 from tests.actors.fakes import handle_of
 
 
@@ -74,3 +75,11 @@ async def test_released_ranks_come_back_only_for_as_long_as_a_new_engine_needs_t
     await ranks.trainer.release_ranks()
     await ranks.trainer.sync_new_engine(handle_of("a"))
     assert ranks.events == ["restore 5", "close", "restore 5", ["a"], "close"]
+
+
+async def test_an_engine_with_wrong_weights_stops_the_run():
+    ranks = Ranks()
+    ranks.failures = {handle_of("a"): WrongWeights("a did not load the weights")}
+    with pytest.raises(WrongWeights):
+        await ranks.trainer.publish_weights()
+    assert ranks.trainer.restarts == 0

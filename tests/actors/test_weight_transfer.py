@@ -24,6 +24,7 @@ from actors.trainer.actor import Trainer
 from actors.trainer.weight_sync import WeightTransfer
 from tests.models import random_model
 from tests.train.groups import sampled_group
+from train.checksums import checksums
 from train.config import AlgorithmConfig, TrainConfig
 
 ON_GPUS = TrainConfig(gpus=1), EngineConfig(tensor_parallel=2)
@@ -78,7 +79,7 @@ class TwoWorkers:
         for worker in self.workers:
             worker.init_transfer_engine(worker.parse_init_info(settings))
 
-    def receive_weights(self, version, announcement):
+    def receive_weights(self, version, announcement, probes):
         for worker in self.workers:
             worker.receive_weights(worker.parse_update_info(announcement))
         self.version = version
@@ -128,6 +129,7 @@ async def test_a_broadcast_gives_every_worker_of_every_engine_the_merged_weights
         assert engine.version == 1
         for weights in engine.weights:
             assert list(weights) == list(first.state_dict())
+            assert checksums(weights.items()) == trainer.sent_checksums()
             torch.testing.assert_close(weights[f"{name}.weight"], merged)
 
 

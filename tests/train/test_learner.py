@@ -166,3 +166,46 @@ def test_kl_pulls_back_to_the_first_weights():
     first, second, third = (learner.step([group])["train/kl"] for group in (won, tied, tied))
     assert first == pytest.approx(0, abs=1e-9)
     assert second > third > 0
+
+
+@pytest.mark.parametrize("kl_coef", [0, 0.1])
+def test_passes_compute_on_the_weights_that_a_bfloat16_engine_has(kl_coef):
+    model, config = random_model(tied=True), TrainConfig(lr=1e-7, warmup_steps=0)
+    served, before = copy.deepcopy(model), copy.deepcopy(model)
+    for weight in served.parameters():
+        weight.data = weight.data.bfloat16().float()
+    learner = Learner(model, config, Objective(AlgorithmConfig(kl_coef=kl_coef)))
+    metrics = learner.step([sampled_group(served, [1, 0])], torch.bfloat16)
+    assert metrics["logprob/mismatch_max"] < 1e-4
+    assert metrics.get("train/kl", 0) < 1e-9
+    moves = [
+        (a - b).abs().max() for a, b in zip(model.parameters(), before.parameters(), strict=True)
+    ]
+    assert 0 < max(moves) < 2e-7
+
+
+def test_mixed_precision_rounds_norms_and_embeddings_too():
+    model, config = random_model(), TrainConfig(dtype="bfloat16")
+    model.model.norm.weight.data += 1e-3
+    policy = Policy(model, config)
+    with policy.as_served(torch.float32):
+        for weight in (model.model.norm.weight, model.get_input_embeddings().weight):
+            assert torch.equal(weight, weight.bfloat16().float())
+    assert model.model.norm.weight[0] == torch.tensor(1.0) + 1e-3
+
+
+def test_the_gap_of_fresh_tokens_leaves_out_those_of_older_weights():
+    model = random_model()
+    logprobs = reference_logprobs(model, [5, 6, 7, 8], 1.0)
+    group = {
+        "tokens": [[5, 6, 7, 8]] * 2,
+        "masks": [[-100, 6, 7, 8]] * 2,
+        "inference_logprobs": [[1.0, logprobs[1] - 3, logprobs[2] - 0.5, logprobs[3]]] * 2,
+        "scores": [1.0, 0.0],
+        "overrides": [{"policy_versions": [[1, 3], [2, 4]]}, {"policy_versions": [[1, 3]]}],
+    }
+    learner = Learner(model, TrainConfig(epochs=2), GRPO)
+    learner.version = 4
+    metrics = learner.step([group])
+    assert metrics["logprob/fresh_tokens"] == 2
+    assert metrics["logprob/fresh_mismatch_mean"] == pytest.approx(0.25, abs=1e-4)

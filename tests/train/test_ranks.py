@@ -102,6 +102,19 @@ def test_mixed_precision_is_near_float32(on_two_ranks):
         assert 1e-4 < (found - exact).norm() / exact.norm() < 0.1
 
 
+def served_in_bfloat16(ranks, groups):
+    learner = new_learner(ranks, {})
+    gaps = learner.policy.logprob_gaps(learner.objective.samples(groups), torch.bfloat16)
+    return gaps, learner.step(groups, torch.bfloat16)["logprob/mismatch_mean"]
+
+
+def test_sharded_weights_are_rounded_as_served_too(on_two_ranks):
+    groups = branching_groups(0)
+    gaps, mismatch = served_in_bfloat16(ALONE, groups)
+    sharded_gaps, sharded_mismatch = on_two_ranks(served_in_bfloat16, groups)
+    assert [*sharded_gaps, sharded_mismatch] == pytest.approx([*gaps, mismatch], abs=1e-5)
+
+
 def test_ranks_get_equally_many_micro_batches_of_like_size():
     samples = Objective(GRPO).samples([g for seed in range(20) for g in branching_groups(seed)])
     hands = deal(micro_batches(samples, "tree", 1000, ranks=3), 3)

@@ -1,0 +1,47 @@
+"""Runs inside each of vLLM's workers, to load weights and to report on those that it holds."""
+
+import logging
+from typing import Any
+
+RELOAD_LOGGER = "vllm.model_executor.model_loader.reload"
+
+
+class _Warnings(logging.Handler):
+    """vLLM only logs that it left a weight unloaded, at a level that engines turn off."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.messages.append(record.getMessage())
+
+
+_warnings = _Warnings()
+
+
+class WorkerExtension:
+    """vLLM mixes this class into each of its workers."""
+
+    def load_buckets(self: Any, paths: list[str]) -> None:
+        from safetensors.torch import load_file
+
+        # An engine's first weights always come this way, so later broadcasts are heard too.
+        logger = logging.getLogger(RELOAD_LOGGER)
+        logger.setLevel(min(logging.WARNING, logger.getEffectiveLevel()))
+        logger.addHandler(_warnings)
+        # Not model.load_weights: vLLM repacks weights after loading, and only this undoes that.
+        weights = (weight for path in paths for weight in load_file(path).items())
+        self.reload_weights(weights_iterator=weights)
+
+    def inspect_weights(self: Any) -> tuple[dict[str, int | None], list[str]]:
+        """Returns the checksums of this worker's shards, and the warnings since the last call."""
+        from train.checksums import checksum
+
+        model, found = self.get_model(), {}
+        for name, weight in model.named_parameters():
+            layer = model.get_submodule(name.rpartition(".")[0])
+            packed = getattr(layer, "packed_checksum", None)
+            found[name] = checksum(weight) if weight.numel() else packed
+        messages, _warnings.messages = _warnings.messages, []
+        return found, messages
