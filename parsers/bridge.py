@@ -7,10 +7,12 @@ earlier turns do no harm, and a turn costs the same however long the episode is.
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from itertools import takewhile
 from typing import Any
 
 from parsers import bridge_probe as probe
+from parsers.bridge_replies import ReplyWriter
 from parsers.bridge_template import (
     ChatTemplate,
     Dialect,
@@ -21,18 +23,14 @@ from parsers.bridge_template import (
     name_of,
 )
 from parsers.bridge_tokens import ControlTokens, any_of, secret_word
+from parsers.reasoning import EVERY_FAMILY
 
 __all__ = ["TemplateError", "TokenBridge"]
 
 logger = logging.getLogger(__name__)
 
 _SYSTEM_ROLES = ("system", "developer")
-_REASONING_TAGS = {
-    "<think>": "</think>",
-    "[THINK]": "[/THINK]",
-    "<longcat_think>": "</longcat_think>",
-}
-_TAIL_TOKENS = 32  # Enough for the longest tag spelled byte by byte, and the space after it.
+TAIL_TOKENS = 32  # Enough for the longest tag spelled byte by byte, and the space after it.
 
 
 class TokenBridge:
@@ -73,7 +71,7 @@ class TokenBridge:
         self._ends = [self._chat.end, *([self._calls.end] if self._calls else [])]
         self._end_pattern = any_of(end.token for end in self._ends)
         self._turn_pattern = any_of(
-            (stops | self._chat.turn_tokens) - {*_REASONING_TAGS, *_REASONING_TAGS.values()}
+            (stops | self._chat.turn_tokens) - {*EVERY_FAMILY, *EVERY_FAMILY.values()}
         )
         self._latest_tools: tuple[str, Tools] = "", None
 
@@ -144,7 +142,33 @@ class TokenBridge:
 
     def opens_reasoning(self, prompt_ids: Sequence[int]) -> bool:
         """Whether the generation prompt has opened a reasoning block for the model."""
-        return self._decode(prompt_ids[-_TAIL_TOKENS:]).rstrip().endswith(tuple(_REASONING_TAGS))
+        return self.open_tag(prompt_ids) is not None
+
+    def open_tag(self, prompt_ids: Sequence[int]) -> str | None:
+        """The tag with which the generation prompt has opened a reasoning block, if it has."""
+        tail = self._decode(prompt_ids[-TAIL_TOKENS:]).rstrip()
+        return next((tag for tag in EVERY_FAMILY if tail.endswith(tag)), None)
+
+    def write_reply(
+        self, prompt_ids: Sequence[int], reply: Message, tools: Tools, *, calls_tools: bool = False
+    ) -> list[int]:
+        """The ids that a model would sample after this prompt to give `reply`, its stop id too.
+
+        `calls_tools` says that results follow, for a reply with its calls written in its content.
+        """
+        (message,) = map(self._guard, in_dialect([reply], self._dialect))
+        text = self._writer.words(message, self._decode(prompt_ids[-TAIL_TOKENS:]))
+        end = self._chat.end.token
+        end = end if end in self._chat.stops else min(self._chat.stops)
+        if "tool_calls" in message:
+            text += self._writer.calls(message, tools, self._call_format())
+        if self._calls and (calls_tools or "tool_calls" in message):
+            end = self._calls.end.token
+        return [*self._tokens.encode_continuation(text), self._tokens.ids[end]]
+
+    @cached_property
+    def _writer(self) -> ReplyWriter:
+        return ReplyWriter(self._template)
 
     def _decode(self, ids: Sequence[int]) -> str:
         return str(self._backend.decode(list(ids), skip_special_tokens=False))

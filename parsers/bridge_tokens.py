@@ -7,10 +7,12 @@ text out in ordinary tokens. Text without any such word gets the tokenizer's own
 import re
 import secrets
 from collections.abc import Iterable
-from itertools import groupby
+from itertools import groupby, repeat
 from typing import Any
 
 from tokenizers import AddedToken, Tokenizer
+
+from parsers.json_text import without_surrogates
 
 # Added tokens that are neither special nor bracketed are vocabulary, such as runs of spaces.
 _BRACKETED = re.compile(r"\s*(<.+>|\[.+\]|◁.+▷)\s*")
@@ -78,15 +80,17 @@ class ControlTokens:
         """A copy of a JSON value in which these tokens will be encoded as text."""
         if isinstance(value, str):
             return tokens.sub(lambda match: f"{self._secret}{self.ids[match[0]]}q", value)
+        # A comprehension would add a frame for each level, and overflow on the deepest arguments.
         if isinstance(value, dict):
-            return {self.hide(key, tokens): self.hide(item, tokens) for key, item in value.items()}
+            keys = map(self.hide, value, repeat(tokens))
+            return dict(zip(keys, map(self.hide, value.values(), repeat(tokens)), strict=True))
         if isinstance(value, list | tuple):
-            return [self.hide(item, tokens) for item in value]
+            return list(map(self.hide, value, repeat(tokens)))
         return value
 
     def encode(self, text: str) -> list[int]:
         """The ids of rendered text. Nothing is added: the template writes any BOS itself."""
-        text = _without_surrogates(text)
+        text = without_surrogates(text)
         written = list(self.pattern.finditer(text))
         if self._secret not in text:
             ids: list[int] = self._tokenizer.encode(
@@ -129,10 +133,3 @@ class ControlTokens:
             else:
                 ids.append(token_id)
         return ids
-
-
-def _without_surrogates(text: str) -> str:
-    """JSON escapes and undecodable file names leave lone surrogates, which tokenizers refuse."""
-    if text.isascii():
-        return text
-    return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")

@@ -122,6 +122,13 @@ def encode(value: Any) -> str:
     return _SURROGATE.sub(lambda lone: f"\\u{ord(lone.group()):04x}", _ENCODER.encode(value))
 
 
+def without_surrogates(text: str) -> str:
+    """JSON escapes and undecodable file names leave lone surrogates, which tokenizers refuse."""
+    if text.isascii():
+        return text
+    return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+
 def _integer(digits: str) -> int:
     if len(digits.lstrip("-")) > MAX_INTEGER_DIGITS:
         raise OutOfRange(f"An integer has more than {MAX_INTEGER_DIGITS} digits.")

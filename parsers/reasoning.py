@@ -1,11 +1,12 @@
 """Reasoning tags, and the blocks that they enclose."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 # Opening tag to closing tag.
 Tags = Mapping[str, str]
 THINK: Tags = {"<think>": "</think>"}
+EVERY_FAMILY: Tags = {**THINK, "[THINK]": "[/THINK]", "<longcat_think>": "</longcat_think>"}
 
 
 def any_of(markers: Iterable[str]) -> str:
@@ -29,14 +30,21 @@ def joined(blocks: Iterable[str]) -> str | None:
     return "\n".join(filter(None, map(str.strip, blocks))) or None
 
 
+def pieces(content: str, tags: Tags, in_reasoning: bool = False) -> Iterator[tuple[bool, str]]:
+    """Splits a text that holds no calls at its tags. True marks a piece that is reasoning."""
+    first = re.search(any_of([*tags, *tags.values()]), content)
+    position = 0
+    if in_reasoning or (first and first[0] not in tags):
+        thought, position = prompted_block(content, tags)
+        yield True, thought
+    openers = re.compile(any_of(tags))
+    while opener := openers.search(content, position):
+        yield False, content[position : opener.start()]
+        thought, position = block(content, opener.end(), [tags[opener[0]]])
+        yield True, thought
+    yield False, content[position:]
+
+
 def reasoning_in(content: str, in_reasoning: bool) -> str | None:
     """The `<think>` blocks of a text that holds no calls."""
-    ((opener, closer),) = THINK.items()
-    blocks, position = [], 0
-    if in_reasoning or closer in content.partition(opener)[0]:
-        first, position = prompted_block(content, THINK)
-        blocks.append(first)
-    while (start := content.find(opener, position)) >= 0:
-        thought, position = block(content, start + len(opener), [closer])
-        blocks.append(thought)
-    return joined(blocks)
+    return joined(text for is_thought, text in pieces(content, THINK, in_reasoning) if is_thought)

@@ -42,22 +42,32 @@ class ToolCallParser:
             return Reply(text.strip() or None, (), reasoning_in(text, in_reasoning), (failure,))
         # The content is searched, not the text, because reasoning tags in arguments are data.
         reasoning = reasoning_in(text if in_reasoning else content or "", in_reasoning)
-        return Reply(content, tuple(map(_as_tool_call, calls or ())), reasoning)
+        read = [_as_tool_call(call, text) for call in calls or ()]
+        good = tuple(call for call in read if isinstance(call, ToolCall))
+        return Reply(content, good, reasoning, tuple(c for c in read if isinstance(c, Malformed)))
 
 
-def _as_tool_call(call: Any) -> ToolCall:
-    """Takes OpenAI's objects, anything with their attributes, or their dictionaries."""
+def _as_tool_call(call: Any, text: str) -> ToolCall | Malformed:
+    """Takes OpenAI's objects, anything with their attributes, or their dictionaries.
 
-    def field(owner: Any, name: str) -> Any:
-        return owner.get(name) if isinstance(owner, Mapping) else getattr(owner, name, None)
+    A wrong shape is the parser's fault, but a wrong value may be what the model wrote.
+    """
+
+    def field(owner: Any, name: str, absent: Any = None) -> Any:
+        is_mapping = isinstance(owner, Mapping)
+        return owner.get(name, absent) if is_mapping else getattr(owner, name, absent)
 
     function = field(call, "function")
-    name, arguments = field(function, "name"), field(function, "arguments")
-    if name is None:
+    name, arguments = field(function, "name", ...), field(function, "arguments")
+    if name is ...:
         raise TypeError(f"parse() must return calls with a function.name, not {call!r:.200}")
-    if not isinstance(arguments, str):
-        arguments = json_text.encode(arguments)
-    return ToolCall(field(call, "id") or new_call_id(), Function(name, arguments))
+    if not isinstance(name, str):
+        return Malformed(text, "The call has no tool name.")
+    try:
+        arguments = arguments if isinstance(arguments, str) else json_text.encode(arguments)
+    except (TypeError, ValueError, RecursionError) as error:
+        return Malformed(text, f"The arguments are not JSON ({error!s:.200}).")
+    return ToolCall(str(field(call, "id") or new_call_id()), Function(name, arguments))
 
 
 def _require_override(cls: type[ToolCallParser]) -> None:
