@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 from aiohttp import web
 from openai.types.chat import ChatCompletion
-from pydantic import BaseModel, Field, PositiveInt, ValidationError
+from pydantic import AliasChoices, BaseModel, Field, PositiveInt, ValidationError
 
 MAX_REQUEST_BYTES = 32 * 2**20
 MODEL_NAME = "policy"
@@ -49,6 +49,9 @@ class _Call(BaseModel):
     id: str
     type: str = "function"
     function: _Function
+    extra_content: Any = None
+    provider_specific_fields: Any = None
+    thought_signature: Any = None
 
 
 class _Message(BaseModel):
@@ -56,7 +59,14 @@ class _Message(BaseModel):
     content: str | list[_TextPart] | None = None
     tool_calls: list[_Call] | None = None
     tool_call_id: str | None = None
-    reasoning_content: str | None = None
+    reasoning_content: str | None = Field(
+        None, validation_alias=AliasChoices("reasoning_content", "reasoning")
+    )
+    # An external server's signed reasoning, which it wants back unchanged.
+    reasoning_details: Any = None
+    extra_content: Any = None
+    thinking_blocks: Any = None
+    reasoning_items: Any = None
 
 
 class _Signature(BaseModel, extra="allow"):
@@ -131,13 +141,16 @@ class EndpointServer:
     async def _complete(self, request: web.Request) -> web.Response:
         chat = self._authorise(request)
         try:
-            asked = ChatRequest.model_validate_json(await request.read())
+            # Pydantic's own reader refuses a lone surrogate, which a model can make a tool print.
+            asked = ChatRequest.model_validate(json.loads(await request.read()))
         except web.HTTPRequestEntityTooLarge:
             limit = f"A request may hold at most {MAX_REQUEST_BYTES // 2**20} MiB."
             raise Refused(413, "request_too_large", limit) from None
         except ValidationError as error:
             faults = (f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors()[:3])
             raise Refused(400, "invalid_request", "; ".join(faults)) from None
+        except (ValueError, RecursionError) as error:
+            raise Refused(400, "invalid_request", f"The body is not JSON: {error}") from None
         completion = (await chat(asked)).model_dump(exclude_unset=True)
         if not asked.stream:
             return web.json_response(completion)
@@ -160,14 +173,15 @@ async def _report_refusals(request: web.Request, handler: Any) -> web.StreamResp
 
 def _chunks(completion: dict[str, Any], with_usage: bool) -> Iterator[dict[str, Any]]:
     """Streams a finished reply. Tool calls can only be parsed once the reply is complete."""
-    header = {name: completion[name] for name in ("id", "created", "model")}
+    header = {name: completion.get(name) for name in ("id", "created", "model")}
     header["object"] = "chat.completion.chunk"
     for choice in completion["choices"]:
         message = dict(choice["message"])
-        calls = [call | {"index": i} for i, call in enumerate(message.pop("tool_calls", ()))]
+        calls = message.pop("tool_calls", None) or ()
+        calls = [call | {"index": i} for i, call in enumerate(calls)]
         for delta in [message, *({"tool_calls": [call]} for call in calls), {}]:
             reason = None if delta else choice["finish_reason"]
             part = {"index": choice["index"], "delta": delta, "finish_reason": reason}
             yield header | {"choices": [part]}
     if with_usage:
-        yield header | {"choices": [], "usage": completion["usage"]}
+        yield header | {"choices": [], "usage": completion.get("usage")}

@@ -1,8 +1,11 @@
 """Chat messages in OpenAI's shape, and when two of them say the same."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
+
+from parsers import json_text
 
 Message = dict[str, Any]
 Tools = list[dict[str, Any]]
@@ -19,7 +22,7 @@ class ChatServer(Protocol):
 
 @dataclass(frozen=True)
 class Demonstration:
-    """A conversation for a warm start. Replies are raw text, with their calls written out."""
+    """A conversation for a warm start. A reply has `tool_calls`, or writes them out as text."""
 
     messages: list[Message]
     tools: Tools
@@ -28,6 +31,16 @@ class Demonstration:
 def as_message(message: Any) -> Message:
     """Callers often put a response's message object straight back into their list."""
     return message if isinstance(message, dict) else message.model_dump(exclude_none=True)
+
+
+def call_arguments(call: Mapping[str, Any]) -> dict[str, Any] | None:
+    """None unless they are an object in strict JSON, within the limits that the parsers set."""
+    arguments = call["function"].get("arguments") or {}
+    try:
+        arguments = json_text.decode(arguments.strip()) if isinstance(arguments, str) else arguments
+    except ValueError:
+        return None
+    return arguments if isinstance(arguments, dict) else None
 
 
 def same_message(first: Message, second: Message) -> bool:

@@ -9,9 +9,11 @@ from typing import Any
 
 from environments.atropos.collected import episodes_of
 from environments.atropos.group_shapes import Group
-from environments.messages import MALFORMED_CALL, Message
+from environments.messages import MALFORMED_CALL, Message, call_arguments
 from environments.outcome import Scored
 from environments.scheduling.config import ProcessConfig
+from environments.thoughts import with_thought_once
+from parsers.json_text import without_surrogates
 
 _MESSAGE_KEYS = ("role", "content", "reasoning_content", "tool_call_id")
 
@@ -53,8 +55,11 @@ class SftExport:
             return f"with a reward under {least_reward:g}"
         if episode.truncated and not self._config.keep_truncated:
             return "truncated"
-        if any(_arguments(call) is None for call in calls):
+        is_unread = any(message.get("malformed_calls") for message in messages)
+        if is_unread or any(_arguments(call) is None for call in calls):
             return "with a malformed call"
+        if not _is_unicode(list(map(_for_templates, messages))):
+            return "with text that is not valid Unicode"
         if not any(message["role"] == "assistant" for message in messages):
             return "without a reply"
         return None
@@ -71,7 +76,8 @@ class SftExport:
     def _is_new(self, row: Mapping[str, Any]) -> bool:
         """Detects duplicate conversations. Tool-call ids are random, so they are ignored."""
         said = [
-            (m["role"], m["content"], [call["function"] for call in m.get("tool_calls", ())])
+            [m.get(key) for key in ("role", "content", "reasoning_content")]
+            + [call["function"] for call in m.get("tool_calls", ())]
             for m in row["messages"]
         ]
         digest = hashlib.sha256(json.dumps([said, row["tools"]]).encode()).digest()
@@ -84,18 +90,24 @@ class SftExport:
 
 def _for_templates(message: Message) -> Message:
     """Chat templates take a call's arguments as an object, where OpenAI's API has text."""
+    message = with_thought_once(message)
     plain = {key: message[key] for key in _MESSAGE_KEYS if message.get(key) is not None}
+    parts = plain.get("content")
+    if isinstance(parts, list) and all(isinstance(p, dict) and "text" in p for p in parts):
+        plain["content"] = "".join(part["text"] for part in parts)  # Most templates take only text.
     calls = [
-        call | {"function": {"name": call["function"]["name"], "arguments": _arguments(call)}}
+        {key: call[key] for key in ("id", "type") if key in call}
+        | {"function": {"name": call["function"]["name"], "arguments": _arguments(call)}}
         for call in message.get("tool_calls") or ()
     ]
     return {"content": "", **plain} | ({"tool_calls": calls} if calls else {})
 
 
 def _arguments(call: Mapping[str, Any]) -> dict[str, Any] | None:
-    name, arguments = call["function"]["name"], call["function"]["arguments"]
-    try:
-        arguments = json.loads(arguments or "{}") if isinstance(arguments, str) else arguments
-    except (ValueError, RecursionError):
-        return None
-    return arguments if isinstance(arguments, dict) and name != MALFORMED_CALL else None
+    return None if call["function"]["name"] == MALFORMED_CALL else call_arguments(call)
+
+
+def _is_unicode(value: Any) -> bool:
+    """One lone surrogate, which a model can write as a JSON escape, makes a file fail to load."""
+    text = json.dumps(value, ensure_ascii=False, default=str)
+    return without_surrogates(text) == text

@@ -78,5 +78,6 @@ def external_server(plan: Plan) -> OpenAIChat | RemoteTokens:
         "retries": engine.retries,
     }
     if not engine.kind.exact_tokens:
-        return OpenAIChat(engine.base_url, key, engine.model, reasoning=plan.reasoning, **limits)
+        reading: dict[str, Any] = {"reasoning": plan.reasoning, "parser": plan.load_parser()}
+        return OpenAIChat(engine.base_url, key, engine.model, **reading, **limits)
     return RemoteTokens(engine.api, engine.base_url, key, engine.model, **limits)

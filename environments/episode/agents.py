@@ -5,14 +5,17 @@ from typing import Any, Protocol
 
 from openai.types.chat import ChatCompletion
 
-from environments.agent_loop import AfterTurn, AgentResult, HermesAgentLoop, reasoning_of
+from environments.agent_loop import AfterTurn, AgentResult, HermesAgentLoop
 from environments.endpoint import ChatRequest, EndpointServer, Refused
 from environments.episode.env import Env
+from environments.episode.replies import reasoning_of
 from environments.episode.user_code import run_in_thread
 from environments.messages import ChatServer
-from environments.models.managed_server import ContextFull
+from environments.models.managed_server import ContextFull, UnrenderableReply
+from environments.models.overflow import window_in
 from environments.outcome import EpisodeLost, Lost
 from environments.task import Task
+from environments.thoughts import with_thought_once
 from environments.tool_context import ToolContext
 
 
@@ -64,8 +67,9 @@ async def run_own_agent(
         raise EpisodeLost(Lost("agent", "run_agent returned without a reply from the endpoint"))
     result.truncated |= model.hit_limit
     result.finished_naturally = not result.truncated
-    # A copy, since a request that the agent left behind may still be sampling.
-    result.managed_state = copy.deepcopy(server.get_state())
+    if hasattr(server, "get_state"):  # An OpenAI-compatible server gives no tokens.
+        # A copy, since a request that the agent left behind may still be sampling.
+        result.managed_state = copy.deepcopy(server.get_state())
     return result
 
 
@@ -93,7 +97,7 @@ class _MeteredModel:
         self.lost: Lost | None = None
 
     async def chat(self, request: ChatRequest) -> ChatCompletion:
-        task, messages = self._task, request.conversation()
+        task, messages = self._task, list(map(with_thought_once, request.conversation()))
         if self._requests >= task.max_turns:
             self.hit_limit = True
             raise Refused(400, "turn_limit_exceeded", f"An episode has {task.max_turns} turns.")
@@ -109,9 +113,15 @@ class _MeteredModel:
                 temperature=task.temperature,
                 max_tokens=min(asked, task.max_tokens),
             )
+        except UnrenderableReply as error:
+            self.hit_limit = True
+            raise Refused(400, "unrenderable_reply", str(error)) from error
         except ContextFull as error:
             self.hit_limit = self.result.turns_used > 0
-            raise Refused(400, "context_length_exceeded", str(error)) from error
+            # Agents and LiteLLM know a full window by OpenAI's words for it.
+            size = f"{window} tokens" if (window := window_in(str(error))) else "exceeded"
+            message = f"This model's maximum context length is {size}: {error}"
+            raise Refused(400, "context_length_exceeded", message) from error
         except ValueError as error:
             raise Refused(400, "invalid_request", str(error)) from error
         except Exception as error:
@@ -122,8 +132,12 @@ class _MeteredModel:
 
     def _record(self, messages: list[dict[str, Any]], choice: Any) -> None:
         result = self.result
-        result.messages = [*messages, choice.message.model_dump(exclude_none=True)]
+        reply = choice.message.model_dump(exclude_none=True)
+        if thought := reasoning_of(choice.message):
+            reply.pop("reasoning", None)  # Stored under one name, whichever the server uses.
+            reply["reasoning_content"] = thought
+        result.messages = [*messages, with_thought_once(reply)]
         result.turns_used += 1
         result.truncated = choice.finish_reason == "length"
-        result.reasoning_per_turn.append(reasoning_of(choice.message))
+        result.reasoning_per_turn.append(thought)
         result.malformed_calls += len(getattr(choice.message, "malformed_calls", ()))

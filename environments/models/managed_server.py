@@ -21,10 +21,13 @@ from openai.types import Completion as TextCompletion
 from openai.types.chat import ChatCompletion
 
 from environments.messages import Message, Tools, as_message, same_message
+from environments.models.reply_message import SampledMessage
 from environments.models.sampling import Completion, Sampling, sample_atropos, sample_reply
+from environments.thoughts import with_thought_once
 from parsers import Reply, ToolCallParser, get_parser
 from parsers.bridge import TemplateError, TokenBridge
 from parsers.masks import NOT_SAMPLED
+from parsers.reasoning import EVERY_FAMILY
 
 logger = logging.getLogger(__name__)
 
@@ -38,6 +41,10 @@ ReadReply = Callable[[str, Tools | None, bool], Awaitable[Reply]]
 
 class ContextFull(Exception):
     """The conversation leaves no room for a reply."""
+
+
+class UnrenderableReply(ContextFull):
+    """The template refuses what the policy wrote. Like a full context, that is a scored limit."""
 
 
 def inline_reader(parser: ToolCallParser) -> ReadReply:
@@ -127,8 +134,8 @@ class AppendOnlyServer(ManagedServer):
         tool_choice: Any = None,
         **sampling: Any,
     ) -> ChatCompletion:
-        """Beyond OpenAI's fields, a message has `reasoning_content` and `malformed_calls`."""
-        conversation = [as_message(message) for message in messages]
+        """Beyond OpenAI's fields, a message may have `malformed_calls`."""
+        conversation = [with_thought_once(as_message(message)) for message in messages]
         tools, asked = tools or None, _Asked.of(sampling)
         temperature = asked.temperature
         sequence, new_ids = self._continue(conversation, tools, temperature)
@@ -137,15 +144,16 @@ class AppendOnlyServer(ManagedServer):
         sequence.busy = True
         try:
             samples = await self._sample_all(prompt_ids, asked)
-            in_reasoning = self._bridge.opens_reasoning(prompt_ids)
+            open_tag = self._bridge.open_tag(prompt_ids)
             texts = [self._text(sampled, asked.stops) for sampled in samples]
-            replies = [await self._read_reply(text, tools, in_reasoning) for text in texts]
+            replies = [await self._read_reply(text, tools, bool(open_tag)) for text in texts]
         finally:
             sequence.busy = False
 
         choices = []
         for index, (sampled, text, reply) in enumerate(zip(samples, texts, replies, strict=True)):
-            message = _assistant_message(text, reply, bool(tools) and tool_choice != "none")
+            may_call = bool(tools) and tool_choice != "none"
+            message = _assistant_message(text, reply, may_call, open_tag)
             if index > 0:
                 sequence, new_ids = _new_sequence(tools, temperature), prompt_ids
             self._append(sequence, new_ids, sampled, conversation, message)
@@ -153,7 +161,10 @@ class AppendOnlyServer(ManagedServer):
             reason = "tool_calls" if called else sampled.ending
             choices.append({"index": index, "message": message, "finish_reason": reason})
         response = self._response("chat.completion", choices, prompt_ids, samples)
-        return ChatCompletion.model_validate(response)
+        completion = ChatCompletion.model_validate(response)
+        for choice, fields, reply in zip(completion.choices, choices, replies, strict=True):
+            choice.message = SampledMessage.of(fields["message"], reply.reasoning)
+        return completion
 
     async def completion(self, *, prompt: str | list[int], **sampling: Any) -> TextCompletion:
         """A prompt that begins with the whole text of an earlier completion continues its node."""
@@ -237,7 +248,20 @@ class AppendOnlyServer(ManagedServer):
                 with suppress(TemplateError):
                     reply_ids = sequence.last_reply_ids
                     return sequence, self._bridge.extend(history, reply_ids, new_messages, tools)
-        return _new_sequence(tools, temperature), self._bridge.start(conversation, tools)
+        return _new_sequence(tools, temperature), self._start(conversation, tools)
+
+    def _start(self, conversation: list[Message], tools: Tools | None) -> list[int]:
+        try:
+            return self._bridge.start(conversation, tools)
+        except (ValueError, RecursionError) as error:
+            if self._sequences and self._renders(_with_plain_replies(conversation), tools):
+                raise UnrenderableReply(f"an earlier reply cannot be rendered: {error}") from error
+            raise
+
+    def _renders(self, conversation: list[Message], tools: Tools | None) -> bool:
+        with suppress(ValueError):
+            return bool(self._bridge.start(conversation, tools))
+        return False
 
     def _reply_budget(self, prompt_ids: list[int], max_tokens: int) -> int:
         if self._context_length is None:
@@ -322,10 +346,31 @@ def _new_sequence(tools: Tools | None, temperature: float) -> _Sequence:
     return _Sequence(_new_node(temperature), tools, temperature)
 
 
-def _assistant_message(text: str, reply: Reply, may_call: bool) -> Message:
-    message: Message = {"role": "assistant", "content": reply.content if may_call else text}
-    if reply.reasoning:
-        message["reasoning_content"] = reply.reasoning
+def _with_plain_replies(conversation: list[Message]) -> list[Message]:
+    """The same turns, with replies that any template takes: a word, or one call that is empty."""
+    plain, dropped = [], set()
+    for message in conversation:
+        if message.get("role") != "assistant":
+            if message.get("tool_call_id") not in dropped:
+                plain.append(message)
+        elif calls := message.get("tool_calls"):
+            dropped = {call.get("id") for call in calls} - {calls[0].get("id"), None}
+            call = {**calls[0], "function": {"name": "tool", "arguments": "{}"}}
+            plain.append({"role": "assistant", "tool_calls": [call]})
+        else:
+            plain.append({"role": "assistant", "content": "Yes."})
+    return plain
+
+
+def _assistant_message(text: str, reply: Reply, may_call: bool, open_tag: str | None) -> Message:
+    content = reply.content if may_call else text
+    tags = (*EVERY_FAMILY, *EVERY_FAMILY.values())
+    if open_tag and content and not any(tag in content for tag in tags):
+        # The reply ended inside the prompt's thought, and would otherwise pass for an answer.
+        content = open_tag + content
+    message: Message = {"role": "assistant", "content": content}
+    if reply.reasoning:  # A user's parser may have taken the thought out of the content.
+        message = with_thought_once(message | {"reasoning_content": reply.reasoning})
     if may_call and reply.calls:
         message["tool_calls"] = [call.model_dump() for call in reply.calls]
     if may_call and reply.malformed:

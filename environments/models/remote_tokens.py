@@ -2,20 +2,19 @@
 
 import logging
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from environments.data.text_files import InputError
 from environments.models.managed_server import ContextFull
+from environments.models.overflow import longest_reply_in, window_in
 from environments.models.sampling import Completion, Sampler, Sampling
 from environments.models.transport import ServerInfo, Transport
 
 logger = logging.getLogger(__name__)
 
 APIS = ("vllm", "sglang")
-_WINDOW = re.compile(r"(?:maximum context length (?:is|of) |max_model_len=)(\d+)")
 _IMPOSSIBLE = -9999  # How vLLM writes a logprob of minus infinity.
 # Both servers fill whatever is left out from the model's generation config.
 _NO_PENALTIES = {
@@ -55,8 +54,8 @@ class RemoteTokens(Sampler):
             reply = await ask(prompt_ids, sampling)
         except ContextFull as error:
             # The prompt may fit, and only the longest reply not. SGLang keeps one place free.
-            if named := _WINDOW.search(str(error)):
-                self._window = int(named[1]) - (self.config.server_type == "sglang")
+            if named := window_in(str(error)) or longest_reply_in(str(error)):
+                self._window = named - (self.config.server_type == "sglang")
             if not 0 < self._window - len(prompt_ids) < sampling.max_tokens:
                 raise
             return await self.sample(prompt_ids, sampling)

@@ -27,6 +27,7 @@ import aiohttp
 
 from environments.data.text_files import InputError
 from environments.models.managed_server import ContextFull
+from environments.models.overflow import is_overflow
 from environments.outcome import EpisodeLost, Lost
 
 logger = logging.getLogger(__name__)
@@ -41,13 +42,10 @@ SHORTEST_SECRET_IN_REPLIES = 12
 
 _jitter = random.Random()  # The global generator draws the run's items.
 _RETRYABLE_STATUSES = (408, 409, 425, 429)
-_CONTEXT_FULL = re.compile(
-    r"context[ _](length|window|size)|maximum model length|prompt is too long"
-    r"|input (is too long|token count.*exceeds|length.*exceeds)"
-    # vLLM, for a reply limit above the window, and for a prompt that fills it exactly.
-    r"|greater than max_model_len|max_tokens must be at least 1, got 0",
-    re.IGNORECASE,
-)
+
+
+class Rejected(EpisodeLost):
+    """The server blames the request, so another wording of it may pass."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +62,7 @@ class _Failure(Exception):
     retryable: bool = True
     retry_after: float | None = None
     context_full: bool = False
+    blames_request: bool = False
 
 
 class Transport:
@@ -114,7 +113,8 @@ class Transport:
                 self._warn(f"{self.address}{path} {text}. Trying again in {wait:.1f} s")
                 await asyncio.sleep(wait)
         tries = f" (after {attempt} tries)" if attempt > 1 else ""
-        raise EpisodeLost(Lost("engine", f"{self.address}{path} {text}{tries}"))
+        kind = Rejected if failure.blames_request else EpisodeLost
+        raise kind(Lost("engine", f"{self.address}{path} {text}{tries}"))
 
     async def _post_once(self, path: str, data: bytes, read: Callable[[Any], T]) -> T:
         headers = {"Content-Type": "application/json"}
@@ -138,6 +138,8 @@ class Transport:
         answer: Any = None
         with suppress(ValueError):
             answer = json.loads(self._blank(text, SHORTEST_SECRET_IN_REPLIES))
+        if response.status != 200 and isinstance(answer, list) and answer:
+            answer = answer[0]  # Gemini puts its error in a list.
         fault = answer.get("error") if isinstance(answer, dict) else None
         if response.status != 200 or fault:
             raise _refusal(response.status, fault or answer or text, response.headers)
@@ -174,11 +176,15 @@ def _refusal(status: int, fault: Any, headers: Mapping[str, str]) -> _Failure:
     details = fault if isinstance(fault, dict) else {"message": fault}
     if status == 200:  # Gateways report their provider's failure inside a success.
         status = details["code"] if isinstance(details.get("code"), int) else 500
+    message = str(details.get("message") or fault)
+    if isinstance(metadata := details.get("metadata"), dict) and metadata.get("raw"):
+        message += f": {metadata['raw']}"  # OpenRouter keeps the provider's own words here.
     return _Failure(
-        f"answered {status}: {details.get('message') or fault}",
+        f"answered {status}: {message}",
         retryable=status >= 500 or status in _RETRYABLE_STATUSES,
         retry_after=_seconds(headers.get("Retry-After", "")),
-        context_full=status in (400, 413, 422) and bool(_CONTEXT_FULL.search(str(fault))),
+        context_full=is_overflow(status, f"{message} {fault}"),
+        blames_request=status in (400, 422),
     )
 
 

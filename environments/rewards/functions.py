@@ -12,8 +12,10 @@ from environments.data.rows import column_name
 from environments.data.text_files import InputError
 from environments.episode.reward_parts import finite
 from environments.loading import LoadError, load_function
+from environments.messages import Message
 from environments.rewards.attempt import Attempt
 from environments.rewards.config import RewardConfig
+from environments.thoughts import thought_of
 
 _FROM_TRL = (
     *("prompts", "completions", "completion_ids", "completions_ids"),
@@ -138,7 +140,7 @@ class RewardFunction:
         return {
             **{name: [self._column(first, name)] * len(attempts) for name in columns},
             "prompts": [a.prompt[-1]["content"] if as_text else a.prompt for a in attempts],
-            "completions": [a.reply if as_text else a.completion for a in attempts],
+            "completions": [a.reply if as_text else _as_in_trl(a.completion) for a in attempts],
             "completion_ids": ids,
             **({"completions_ids": ids} if "completions_ids" in self._named else {}),
             "trainer_state": SimpleNamespace(global_step=first.policy_version),
@@ -164,3 +166,12 @@ class RewardFunction:
         arguments = {**offered, **self._config.arguments}
         value = function(**{name: v for name, v in arguments.items() if self._takes(name)})
         return await value if inspect.isawaitable(value) else value
+
+
+def _as_in_trl(completion: list[Message]) -> list[Message]:
+    """Some of TRL's functions look for a thought in the content, and some beside it."""
+    thoughts = [thought_of(m) if m.get("role") == "assistant" else None for m in completion]
+    return [
+        message | {"reasoning_content": thought} if thought else message
+        for message, thought in zip(completion, thoughts, strict=True)
+    ]

@@ -7,6 +7,8 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import Any
 
+from parsers.reasoning import EVERY_FAMILY
+
 _MARKED = re.compile(
     r"<answer>(?P<tag>.*?)</answer>"
     r"|\\boxed\{(?P<box>(?:[^{}]|\{[^{}]*\})*)\}"
@@ -63,7 +65,9 @@ def _math_seconds() -> Any:
 
 def _without_reasoning(reply: str) -> str:
     """Reasoning that was cut off holds no answer."""
-    return reply.rpartition("</think>")[2].partition("<think>")[0]
+    for opener, closer in EVERY_FAMILY.items():
+        reply = reply.rpartition(closer)[2].partition(opener)[0]
+    return reply
 
 
 def _final_answer(reply: str) -> str:

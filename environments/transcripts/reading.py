@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 
 from environments.atropos.group_shapes import episode_rows
 from environments.messages import MALFORMED_CALL, Message
+from environments.thoughts import thoughts_and_words, with_thought_once
 
 _MAY_BE_ERROR = re.compile(r'"error"(?!: null)')
 _NO_ERROR = ("null", "false", '""')
@@ -116,14 +117,33 @@ def conversation_of(value: Any) -> list[Message]:
 
 def parts_of(message: Message) -> Iterator[Part]:
     calls = conversation_of(message.get("tool_calls"))
-    if reasoning := message.get("reasoning_content"):
-        yield Part("reasoning", "reasoning", text_of(reasoning))
-    if message.get("content") or not calls:
-        role = str(message.get("role", "text"))
-        yield Part("result" if role == "tool" else "text", role, text_of(message.get("content")))
+    role, content = str(message.get("role", "text")), message.get("content")
+    if role == "assistant" and isinstance(content, str):
+        texts = _reply_parts(message)
+    else:
+        reasoning = text_of(with_thought_once(message).get("reasoning_content"))
+        texts = [Part("reasoning", "reasoning", reasoning)] if reasoning else []
+        if content:
+            texts.append(Part("result" if role == "tool" else "text", role, text_of(content)))
+    yield from texts
+    if not calls and all(part.kind == "reasoning" for part in texts):
+        yield Part(
+            "result" if role == "tool" else "text", role, text_of(content if not texts else "")
+        )
     for call in calls:
         function = call["function"] if isinstance(call.get("function"), dict) else call
         yield Part("call", f"call to {function.get('name')}", text_of(function.get("arguments")))
+
+
+def _reply_parts(message: Message) -> list[Part]:
+    pieces = list(thoughts_and_words(message))
+    if len(pieces) > 1:  # The white space around a thought is layout.
+        pieces = [(is_thought, text.strip()) for is_thought, text in pieces]
+    return [
+        Part("reasoning", "reasoning", text) if is_thought else Part("text", "assistant", text)
+        for is_thought, text in pieces
+        if text
+    ]
 
 
 def as_text(messages: Iterable[Message]) -> str:

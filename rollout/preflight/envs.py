@@ -53,9 +53,11 @@ class RunEnvs:
 
     def fit_to(self, model: Model | None, window: int | None) -> str:
         """Returns the parser that the environments share."""
+        if model is None:
+            return self._parser_without_template()
         parsers = set()
         for member, plan in zip(self._members, self.plans, strict=True):
-            if not (model and window and is_agent_env(member.env)):
+            if not (window and is_agent_env(member.env)):
                 continue
             settings, tools = member.env.config, self._tools[member.name]
             _check_opening(model, settings.system_prompt, tools, window)
@@ -73,6 +75,14 @@ class RunEnvs:
             )
         # Without tools only reasoning is parsed, which every parser does.
         return min(parsers, default="hermes")
+
+    def _parser_without_template(self) -> str:
+        """An OpenAI-compatible server parses calls itself. This reads those that it leaves."""
+        envs = [member.env for member in self._members if is_agent_env(member.env)]
+        names = {env.config.tool_call_parser for env in envs} - {"auto"}
+        if len(names) > 1:
+            log.warning(f"The environments name different parsers. All get {min(names)}.")
+        return _parser(min(names, default="hermes"), "")
 
     async def _set_up(self, name: str, source: EnvSource, weight: float) -> EnvPlan:
         config, index = self._config, len(self._members)

@@ -1,5 +1,6 @@
 """Resolves the address, model name and key of an external server."""
 
+import logging
 from urllib.parse import urlsplit
 
 from pydantic import SecretStr
@@ -8,6 +9,8 @@ from actors.config import EngineConfig
 from environments.loading import EnvSource
 from environments.models.transport import key_from_environment
 from rollout.errors import ConfigError
+
+log = logging.getLogger(__name__)
 
 
 def with_server(engine: EngineConfig, model_name: str | None, env: EnvSource) -> EngineConfig:
@@ -29,5 +32,10 @@ def with_server(engine: EngineConfig, model_name: str | None, env: EnvSource) ->
         raise ConfigError(f"engine.base_url={url} is not an http:// or https:// address")
     if not model:
         raise ConfigError(f"engine={engine.backend} needs engine.model, the server's name for it")
+    if engine.context_length and not engine.kind.exact_tokens:
+        log.warning(
+            f"engine.context_length is ignored: engine={engine.backend} counts no tokens, so the "
+            "server's own window holds."
+        )
     api_key = engine.api_key or SecretStr(key or key_from_environment(url))
     return engine.model_copy(update={"base_url": url, "model": model, "api_key": api_key})

@@ -82,10 +82,12 @@ class _Server(Models):
             reasoning = ReasoningConfig.from_env_config(env)
         except ValueError as error:
             raise InputError(f"env.reasoning_effort: {error}") from None
-        n_is_ignored = config.n_kwarg_is_ignored
-        return OpenAIChat(
-            url, key, config.model_name, reasoning=reasoning, n_is_ignored=n_is_ignored, **limits
-        )
+        try:  # There is no template to detect a parser from.
+            parser = None if env.tool_call_parser == "auto" else get_parser(env.tool_call_parser)
+        except KeyError as error:
+            raise InputError(f"env.tool_call_parser: {error.args[0]}") from None
+        reading = {"n_is_ignored": config.n_kwarg_is_ignored, "parser": parser}
+        return OpenAIChat(url, key, config.model_name, reasoning=reasoning, **reading, **limits)
 
     @cached_property
     def _text_format(self) -> dict[str, Any]:

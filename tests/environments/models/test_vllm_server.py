@@ -11,6 +11,7 @@ from http.client import HTTPConnection
 from types import SimpleNamespace
 
 import pytest
+from atroposlib.envs.server_handling.server_baseline import ReasoningConfig
 from transformers import AutoModelForCausalLM, GenerationConfig
 
 from actors.config import EngineConfig
@@ -130,6 +131,34 @@ async def test_the_context_window_shortens_a_reply_and_then_is_full(served):
     with pytest.raises(ContextFull):
         messages = [{"role": "user", "content": "word " * WINDOW}]
         await OpenAIChat(served.url, KEY, "tiny").chat_completion(messages=messages)
+
+
+async def test_a_chat_limit_above_the_window_is_lowered_to_it(served):
+    chat = OpenAIChat(served.url, KEY, "tiny")
+    messages = [{"role": "user", "content": "word " * 50}]
+    reply = await chat.chat_completion(messages=messages, max_tokens=2048, ignore_eos=True)
+    assert (reply.choices[0].finish_reason, reply.usage.total_tokens) == ("length", WINDOW)
+    with pytest.raises(ContextFull):
+        await chat.chat_completion(messages=messages * 2, max_tokens=2048)
+
+
+async def test_reasoning_settings_and_earlier_thoughts_reach_the_template(served, caplog):
+    async def prompt(reasoning, *history):
+        chat = OpenAIChat(served.url, KEY, "tiny", reasoning=reasoning)
+        messages = [{"role": "user", "content": "Hi"}, *history]
+        reply = await chat.chat_completion(messages=messages, max_tokens=1, return_token_ids=True)
+        return QWEN.tokenizer().decode(reply.prompt_token_ids)
+
+    assert (await prompt(ReasoningConfig(effort="none"))).endswith("</think>\n\n")
+    assert (await prompt(ReasoningConfig(effort="high"))).endswith("assistant\n")
+    await prompt(ReasoningConfig(max_tokens=64))  # This server has no reasoning parser.
+    assert "refuses `thinking_token_budget`" in caplog.text
+
+    function = {"name": "look", "arguments": r'{"at": "\ud800"}'}
+    call = {"id": "a", "type": "function", "function": function, "extra_content": {"s": 1}}
+    reply = {"role": "assistant", "content": "", "reasoning_content": "Hm.", "tool_calls": [call]}
+    result = {"role": "tool", "tool_call_id": "a", "content": "\udc80"}
+    assert (await prompt(None, reply, result)).count("Hm.") == 1
 
 
 async def test_a_wrong_key_loses_the_episode(served):
