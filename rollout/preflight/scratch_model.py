@@ -7,7 +7,8 @@ from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, pre_token
 from transformers import AutoConfig, PreTrainedTokenizerFast
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
-from environments.messages import Demonstration
+from environments.messages import Demonstration, as_message
+from environments.transcripts.reading import parts_of, text_of
 from rollout.config.schema import ScratchConfig
 
 END_OF_TURN = "<|im_end|>"
@@ -38,11 +39,12 @@ def _train_tokenizer(size: int, demonstrations: Sequence[Demonstration]) -> PreT
     texts = []
     for demonstration in demonstrations:
         texts += ["system Tools", *(tool["function"]["name"] for tool in demonstration.tools)]
-        for message in demonstration.messages:
-            content = message["content"]
+        for message in map(as_message, demonstration.messages):
+            content = text_of(message.get("content"))
             for token in CALL_TOKENS:
                 content = content.replace(token, "")
-            texts += [message["role"], content]
+            texts += [message.get("role", ""), content]
+            texts += (part.text for part in parts_of(message | {"content": None}) if part.text)
 
     tokenizer = Tokenizer(models.BPE())
     tokenizer.pre_tokenizer = pre_tokenizers.Sequence(
