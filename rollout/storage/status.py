@@ -5,6 +5,7 @@ import socket
 import time
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Literal
 
 from environments.data.redaction import blank
@@ -12,12 +13,27 @@ from rollout.errors import ConfigError, RunError, Terminated
 
 ERROR_LOG = "error.log"
 MAX_REASON_CHARS = 2000
+DEVICES = Path("/dev")
 
 
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+@dataclass(frozen=True)
+class Machine:
+    """The hardware that an embedded cluster has."""
+
+    cores: int
+    gpus: int
+
+    @classmethod
+    def here(cls) -> "Machine | None":
+        """None in a Ray job, whose actors may be on any node."""
+        if os.getenv("RAY_ADDRESS"):
+            return None
+        # Asks the driver's device files, since torch is too slow to import for this.
+        gpus = len(list(DEVICES.glob("nvidia[0-9]*"))) or int((DEVICES / "dxg").exists())
+        if (visible := os.getenv("CUDA_VISIBLE_DEVICES")) is not None:
+            gpus = min(gpus, len(set(visible.split(",")) - {"", "-1"}))
+        has_affinity = hasattr(os, "sched_getaffinity")
+        return cls(len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1, gpus)
 
 
 @dataclass(frozen=True)
@@ -30,7 +46,7 @@ class Status:
     started: float = field(default_factory=time.time)
     ended: float | None = None
     host: str = field(default_factory=socket.gethostname)
-    cores: int = field(default_factory=usable_cores)
+    machine: Machine | None = field(default_factory=Machine.here)
 
     def ended_by(self, error: BaseException | None, secrets: Collection[str] = ()) -> "Status":
         ended = replace(self, ended=time.time())

@@ -5,8 +5,14 @@ from omegaconf import OmegaConf
 
 from rollout.config.schema import default_values, parse_config
 from rollout.reporting.bottleneck import bottleneck
+from rollout.storage import status
+from rollout.storage.status import Machine
 
 ROLLOUTS = {"time/rollout": 9, "time/train": 1}
+TRAINING = {"time/rollout": 1, "time/train": 9}
+SAMPLING = ROLLOUTS | {"wait/engine": 8}
+DOCKER = "sandbox.backend=docker"
+CPUS, GPUS = Machine(cores=8, gpus=0), Machine(cores=8, gpus=4)
 
 
 def config_with(*overrides):
@@ -18,9 +24,7 @@ def config_with(*overrides):
 @pytest.mark.parametrize(
     ("line", "overrides", "words", "remedy"),
     [
-        ({"time/rollout": 1, "time/train": 9}, [], "trainer takes 90%", "train.ranks=2"),
         ({"time/rollout": 6, "time/train": 4}, [], "wait for each other", "train.max_staleness=1"),
-        ({"time/rollout": 1, "time/train": 9}, ["train.max_staleness=1"], "90%", "train.ranks=2"),
         (
             {"time/rollout": 4, "time/train": 6},
             ["train.max_staleness=1"],
@@ -33,9 +37,14 @@ def config_with(*overrides):
             "engines",
             "engine.max_replicas=2",
         ),
-        (ROLLOUTS | {"time/eval": 30}, [], "Evaluation takes 75%", "rollout.eval_every=40"),
+        (
+            ROLLOUTS | {"step": 20, "time/eval": 30},
+            [],
+            "Evaluation takes 75%",
+            "rollout.eval_every=40",
+        ),
         (ROLLOUTS | {"time/weights": 10}, [], "weights takes 50%", "rollout.groups_per_step=32"),
-        (ROLLOUTS, [], "if the engines", "engine.replicas=2"),
+        (ROLLOUTS, [], "If the engines", "engine.replicas=2"),
         (ROLLOUTS, ["run_api.url=http://localhost"], "more senders", "engine.replicas=2"),
         (
             ROLLOUTS | {"wait/engine": 2, "busy/engines": 0.3},
@@ -55,7 +64,15 @@ def config_with(*overrides):
             "a free sandbox",
             "sandbox.max_per_node=512",
         ),
-        (ROLLOUTS | {"wait/sandbox": 8}, ["sandbox.warm=0"], "to start", "sandbox.warm=8"),
+        (ROLLOUTS | {"wait/sandbox": 8}, [DOCKER], "to start", "sandbox.warm=128"),
+        (
+            ROLLOUTS | {"wait/sandbox": 8, "load/sandboxes": 1},
+            [DOCKER],
+            "a free sandbox",
+            "sandbox.max_per_node=512",
+        ),
+        # The few episodes that are slow, or time out, are not in the means.
+        (ROLLOUTS | {"wait/sandbox": 0.2}, [DOCKER], "slowest", "train.max_staleness=1"),
         (ROLLOUTS | {"wait/reward": 8}, [], "their reward", "cluster.reward_actors=2"),
         (
             ROLLOUTS | {"wait/parser": 8},
@@ -91,6 +108,74 @@ def test_it_names_the_bottleneck_and_an_override_that_exists(line, overrides, wo
     assert words in sentence
     assert re.findall("`(.*?)`", sentence) == [remedy]
     assert config_with(*overrides, remedy) != config_with(*overrides)
+
+
+@pytest.mark.parametrize(
+    ("line", "overrides", "machine", "expected"),
+    [
+        (TRAINING, [], CPUS, "every core is already in use"),
+        (TRAINING, ["train.ranks=2", "train.threads=4"], CPUS, "every core is already in use"),
+        (TRAINING, ["train.gpus=0"], GPUS, "every core is already in use"),
+        (TRAINING, ["train.threads=1"], CPUS, "`train.threads=8`"),
+        (TRAINING, ["train.max_staleness=1"], CPUS, "`train.threads=8`"),
+        (TRAINING, [], GPUS, "`train.ranks=2`"),
+        (TRAINING, ["train.ranks=2"], GPUS, "`train.ranks=3`"),
+        (TRAINING, ["engine.replicas=3"], GPUS, "no further GPU is free"),
+        (TRAINING, [], None, "only more GPUs or cores"),
+        (TRAINING, ["cluster.address=auto"], GPUS, "only more GPUs or cores"),
+        (TRAINING, ["train.gpus=0"], None, "only more cores"),
+        (SAMPLING, [], CPUS, "every core is already in use"),
+        (SAMPLING, ["train.max_staleness=1"], CPUS, "`engine.threads=8`"),
+        (SAMPLING, [], GPUS, "`engine.replicas=2`"),
+        (SAMPLING, ["engine.tensor_parallel=2"], GPUS, "no further GPU is free"),
+        (SAMPLING, ["rollout.groups_per_step=1"], GPUS, "an engine to itself"),
+        (SAMPLING, ["engine.max_replicas=4"], None, "has 1 of the 4"),
+        (SAMPLING | {"time/train": 10}, [], CPUS, "every core is already in use"),
+        (SAMPLING | {"time/train": 10}, [], GPUS, "`train.max_staleness=1`"),
+        (ROLLOUTS | {"wait/tools": 8, "time/train": 10}, [], CPUS, "`train.max_staleness=1`"),
+        (ROLLOUTS | {"wait/sandbox": 8}, [], None, "a local one starts in milliseconds"),
+        (ROLLOUTS | {"wait/sandbox": 8}, [DOCKER, "sandbox.warm=128"], None, "enough of them"),
+        (ROLLOUTS | {"wait/reward": 8}, ["cluster.reward_actors=8"], CPUS, "for each core"),
+        (ROLLOUTS | {"wait/reward": 8}, ["cluster.reward_actors=6"], CPUS, "actors=8`"),
+        (
+            ROLLOUTS | {"wait/tools": 8, "load/sandboxes": 0.9},
+            ["sandbox.max_pools=1"],
+            CPUS,
+            "as many actors as it may have",
+        ),
+        ({"wait/tools": 8}, ["process.groups=4"], None, "already run at once"),
+        ({"wait/tools": 8, "eval/episodes": 4}, ["env.max_eval_workers=4"], None, "already run"),
+    ],
+)
+def test_an_override_is_named_only_where_it_can_help(line, overrides, machine, expected):
+    sentence = bottleneck([{"step": 1, **line}], config_with(*overrides), machine)
+    assert expected in sentence
+    named = re.findall("`([^`]*=[^`]*)`", sentence)
+    assert bool(named) == expected.endswith("`")
+    assert not named or config_with(*overrides, *named) != config_with(*overrides)
+
+
+@pytest.mark.parametrize(("steps", "every"), [(3, 20), (3, 3), (9, 20)])
+def test_evaluations_that_no_setting_spares_are_not_blamed(steps, every):
+    """With 9 steps, the run was resumed after the evaluation that had ended it."""
+    lines = [{"step": 0, "time/eval": 900}, *({"step": n, **TRAINING} for n in (1, 2, 3))]
+    lines[-1]["time/eval"] = 900
+    config = config_with(f"train.steps={steps}", f"rollout.eval_every={every}")
+    assert "The trainer takes 90%" in bottleneck(lines, config)
+
+
+@pytest.mark.parametrize(
+    ("variables", "gpus"),
+    [({}, 2), ({"CUDA_VISIBLE_DEVICES": "1"}, 1), ({"CUDA_VISIBLE_DEVICES": ""}, 0)],
+)
+def test_the_machine_counts_the_gpus_that_a_run_can_see(tmp_path, monkeypatch, variables, gpus):
+    for name in ("nvidia0", "nvidia1", "nvidiactl"):
+        (tmp_path / name).touch()
+    monkeypatch.setattr(status, "DEVICES", tmp_path)
+    monkeypatch.setattr(status.os, "environ", variables)
+    assert Machine.here().gpus == gpus
+    monkeypatch.setitem(variables, "RAY_ADDRESS", "auto")
+    assert Machine.here() is None
 
 
 def test_the_first_steps_warm_up_is_not_judged():
