@@ -14,7 +14,7 @@ from rollout.viewer.decoding import decode
 from rollout.viewer.eval_index import Attempts, index_of
 from rollout.viewer.groups import message_limit, show_episode
 from rollout.viewer.records import Place, Record, TaskKey, sample_record, task_key
-from rollout.viewer.runs import NotFound, Run, is_on_training_tasks, stamp
+from rollout.viewer.runs import NotFound, Run, for_json, is_on_training_tasks, stamp
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def stored_steps(run: Run) -> list[dict[str, Any]]:
         {
             "step": step,
             "version": f"{hash(stamp(path)):x}",
-            "success": metrics.get(step, {}).get("eval/success"),
+            "success": for_json(metrics.get(step, {}).get("eval/success")),
             "on_training_tasks": is_on_training_tasks(metrics.get(step, {})),
         }
         for step, path in run.steps_in("evals").items()
@@ -81,8 +81,9 @@ def find_task(run: Run, name: str, steps: Sequence[int]) -> dict[int, list[Recor
     return found
 
 
-def show_task(found: dict[int, list[Record]], whole: bool) -> dict[str, Any]:
+def show_task(found: dict[int, list[Record]], whole: bool, wanted: search.Filter) -> dict[str, Any]:
     records = [record for own in found.values() for record in own]
+    whole = whole or wanted.is_cut_from(records)
     first, limit, key = records[0], message_limit(whole), TaskKey.of_id(records[0].id)
     prompt = view.shared_prompt([e for record in records for e in record.episodes.values()])
     # Data can be edited between two starts of a run, and a task is known only by its position.

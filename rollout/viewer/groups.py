@@ -17,7 +17,7 @@ WHOLE_MESSAGE_CHARS = 2_000_000
 def show_group(
     run: Run, records: list[Record], wanted: Filter, whole: bool, import_advantage: bool
 ) -> dict[str, Any]:
-    first, limit = records[0], message_limit(whole)
+    first, limit = records[0], message_limit(whole or wanted.is_cut_from(records))
     episodes = dict(sorted({n: e for r in records for n, e in r.episodes.items()}.items()))
     matches = {n for record in records for n in wanted.matches(record) or ()}
     prompt = view.shared_prompt(list(episodes.values()))

@@ -141,7 +141,11 @@ def find_group(run: Run, name: str, hint: Place, nearby: bool = False) -> list[R
         found = list(_named(run, name, "", islice(walk(files, hint, newest_first=False), 1)))
         found = found or list(islice(_named(run, name, marker, everywhere), 1))
     if not found:
-        raise NotFound(f"{name} is not in this run any more. It was rolled back or trimmed.")
+        trimmed = run.trimmed()
+        why = "A resumed run took its step back, or its file was deleted."
+        if trimmed and hint.file <= trimmed["last"]:
+            why = trimmed["reason"]
+        raise NotFound(f"{name} is not in this run any more. {why}")
     return found
 
 

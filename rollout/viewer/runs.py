@@ -1,8 +1,11 @@
 """Finds run folders, and reads their small files afresh whenever they have changed."""
 
+import hashlib
 import json
+import math
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,14 +17,17 @@ import yaml
 
 from environments.transcripts.reading import number
 from rollout.errors import ConfigError
+from rollout.storage.status import ERROR_LOG
 from rollout.viewer import lines
 from rollout.viewer.decoding import decode
+from rollout.viewer.status import Progress, Standing, recorded_status, standing
 
 FORMAT = 1
 LEVELS_SEARCHED = 3
 """Hydra's multirun keeps its runs under DATE/TIME/NUMBER."""
 
 Metrics = dict[str, float]
+"""A value that was not finite is NaN."""
 
 
 class NotFound(Exception):
@@ -33,6 +39,7 @@ class Run:
     name: str
     path: Path
     job: str
+    id: str = ""
 
     @classmethod
     def at(cls, path: Path, name: str) -> "Run":
@@ -45,7 +52,12 @@ class Run:
             raise ConfigError(f"{path} has a run.json that is not from a run") from None
         if newer:
             raise ConfigError(f"{path} was written by a newer release of rollout-cluster")
-        return cls(name, path, job)
+        return cls(name, path, job, str(identity.get("id", "")))
+
+    @property
+    def key(self) -> str:
+        """Names it in links, wherever the viewer was started. The end tells its copies apart."""
+        return f"{self.id}.{hashlib.sha256(os.fsencode(self.path)).hexdigest()[:6]}"
 
     def config(self) -> dict[str, Any]:
         return _config(self.path / "config.yaml", stamp(self.path / "config.yaml"))
@@ -73,48 +85,69 @@ class Run:
 
     def summary(self) -> dict[str, Any]:
         """Cheap enough to ask of every run every few seconds."""
-        watched = ("metrics.jsonl", "config.yaml", "groups", "groups.jsonl", "samples.jsonl")
-        stamps = [stamp(self.path / name) for name in (*watched, "sent.jsonl", "error.log")]
-        stamps.append(stamp(self.path / "evals"))
-        latest = _latest(self.path / "metrics.jsonl", stamps[0])
-        if self.job == "train":
-            steps = (self.config().get("train") or {}).get("steps")
-        else:
-            steps = latest.get("serve/last_step")
+        watched = ("config.yaml", "metrics.jsonl", "groups", "groups.jsonl", "samples.jsonl")
+        watched_too = ("sent.jsonl", ERROR_LOG, "evals", "checkpoints", "run.json")
+        stamps = [stamp(self.path / name) for name in (*watched, *watched_too)]
+        latest, progress, status = self._latest(), self._progress(), recorded_status(self.path)
+        now, written = self._standing(progress), max(changed for changed, *_ in stamps) / 1e9
+        # A copy's files are all new, so the times that the run itself recorded come first.
+        recorded = None if now.state == "running" else number(status.get("ended")) or progress.time
         return {
             "name": self.name,
+            "key": self.key,
             "job": self.job,
-            "state": self._state(latest.get("step"), number(steps)),
-            "started": stamps[1][0] / 1e9,
-            "updated": max(changed for changed, *_ in stamps) / 1e9,
+            "state": now.state,
+            "reason": now.reason,
+            "started": number(status.get("started")) or progress.time or stamps[0][0] / 1e9,
+            "updated": recorded or written,
             "version": f"{hash(tuple(stamps)):x}",
-            "step": latest.get("step"),
-            "steps": number(steps),
-            "reward": latest.get("reward/mean"),
-            "success": latest.get("eval/success"),
+            "config_version": f"{hash(stamps[0]):x}",
+            "step": progress.step,
+            "steps": progress.steps,
+            "reward": for_json(latest.get("reward/mean")),
+            "success": for_json(latest.get("eval/success")),
             "on_training_tasks": is_on_training_tasks(latest),
+            "not_finite": sorted(key for key, value in latest.items() if math.isnan(value)),
+            "trimmed": self.trimmed(progress.checkpoint),
         }
 
     def error(self) -> str | None:
         """The end of the traceback that stopped the run, unless it has been resumed since."""
-        if not self._has_failed():
+        if self._standing(self._progress()).has_error_log:
+            with suppress(FileNotFoundError), (self.path / ERROR_LOG).open("rb") as file:
+                file.seek(max(0, os.fstat(file.fileno()).st_size - 20_000))
+                return file.read().decode(errors="replace")
+        return None
+
+    def trimmed(self, checkpoint: int | None = None) -> dict[str, Any] | None:
+        """The last step whose groups were trimmed, and a sentence that says so."""
+        settings, last = self.config().get("rollout", {}), 0
+        keep = number(settings.get("keep_groups"))
+        with suppress(OSError, ValueError):
+            last = int((self.path / "groups" / ".trimmed").read_text())
+        if not last and keep is not None and keep < (number(settings.get("groups_per_step")) or 0):
+            # A copy, such as that at a URL, may lack the hidden file.
+            last = checkpoint or max(self.steps_in("checkpoints"), default=0)
+        if not last:
             return None
-        with (self.path / "error.log").open("rb") as file:
-            file.seek(max(0, os.fstat(file.fileno()).st_size - 20_000))
-            return file.read().decode(errors="replace")
+        how = "an earlier rollout.keep_groups" if keep is None else f"rollout.keep_groups={keep}"
+        return {"last": last, "reason": f"The groups up to step {last} were trimmed by {how}."}
 
-    def _state(self, step: float | None, steps: float | None) -> str | None:
-        if _is_locked(self.path / ".lock"):
-            return "running"
-        if self._has_failed():
-            return "failed"
-        if step is not None and steps is not None:
-            return "finished" if step >= steps else None
-        concluded = any((self.path / name).exists() for name in ("sft.jsonl", "metrics.json"))
-        return "finished" if concluded else None
+    def _latest(self) -> Metrics:
+        return _latest(self.path / "metrics.jsonl", stamp(self.path / "metrics.jsonl"))
 
-    def _has_failed(self) -> bool:
-        return stamp(self.path / "error.log") > stamp(self.path / "config.yaml")
+    def _progress(self) -> Progress:
+        latest = self._latest()
+        planned = self.config().get("train", {}).get("steps")
+        steps = planned if self.job == "train" else latest.get("serve/last_step")
+        began, seconds = (number(latest.get(key)) for key in ("time/started", "time/step"))
+        checkpoint = max(self.steps_in("checkpoints"), default=None)
+        time = began and began + (seconds or 0)
+        return Progress(latest.get("step"), number(steps), checkpoint, time)
+
+    def _standing(self, progress: Progress) -> Standing:
+        location = str(self.config().get("run", {}).get("dir"))
+        return standing(self.path, self.job, location, progress)
 
 
 class Runs:
@@ -131,21 +164,53 @@ class Runs:
         found = {}
         for path in (path for root in self._roots for path in _run_folders(root)):
             name = path.name if path == self._base else str(path.relative_to(self._base))
-            name = name.encode(errors="replace").decode()
+            name = _printable(name)
             with suppress(ConfigError):
                 found[name] = Run.at(path, name)
         self._known = found
         return found
 
+    def summaries(self) -> list[dict[str, Any]]:
+        runs = list(self.find().values())
+        aliases = _aliases(runs)
+        return [run.summary() | {"aliases": own} for run, own in zip(runs, aliases, strict=True)]
+
     def __getitem__(self, name: str) -> Run:
-        if run := self._known.get(name) or self.find().get(name):
+        if run := _pick(self._known, name) or _pick(self.find(), name):
             return run
         raise NotFound(f"There is no run named {name} here.")
 
 
+def for_json(value: float | None) -> float | str | None:
+    return "NaN" if value is not None and math.isnan(value) else value
+
+
+def _pick(runs: dict[str, Run], name: str) -> Run | None:
+    """By key, by alias, or else by the id in a key. `findRun` in address.js does the same."""
+    every = list(runs.values())
+    exact = next((run for run in every if run.key == name), None) or runs.get(name)
+    if exact:
+        return exact
+    aliased = (run for run, own in zip(every, _aliases(every), strict=True) if name in own)
+    moved = (run for run in every if run.id and run.id == name.rpartition(".")[0])
+    return next(aliased, None) or next(moved, None)
+
+
+def _aliases(runs: Sequence[Run]) -> list[list[str]]:
+    """The names that each had in older links: the ends of its path that no other run has."""
+    parts = (_printable(str(run.path)).split("/")[1:] for run in runs)
+    ends = [["/".join(own[start:]) for start in range(len(own))] for own in parts]
+    counts = Counter(end for own in ends for end in own)
+    return [[end for end in own if counts[end] == 1] for own in ends]
+
+
+def _printable(name: str) -> str:
+    return name.encode(errors="replace").decode()
+
+
 def is_on_training_tasks(metrics: Metrics) -> bool:
     """Whether any of its evaluation scores is of tasks that are trained on."""
-    return any(value for key, value in metrics.items() if key.endswith("eval/on_training_tasks"))
+    return any(v > 0 for key, v in metrics.items() if key.endswith("eval/on_training_tasks"))
 
 
 def stamp(path: Path) -> tuple[int, int, int]:
@@ -185,14 +250,6 @@ def _run_folders(folder: Path, levels: int = LEVELS_SEARCHED) -> Iterator[Path]:
                 yield from _run_folders(folder / name, levels - 1)
 
 
-def _is_locked(lock: Path) -> bool:
-    """Asks Linux, since trying the lock could turn away a run that is just starting."""
-    with suppress(OSError):
-        held = Path("/proc/locks").read_text()
-        return bool(re.search(rf"FLOCK .*:{lock.stat().st_ino} ", held))
-    return False
-
-
 @lru_cache(1024)
 def _config(path: Path, _stamp: object) -> dict[str, Any]:
     try:
@@ -214,12 +271,14 @@ def _metrics(path: Path, _stamp: object) -> list[Metrics]:
 
 @lru_cache(1024)
 def _latest(path: Path, _stamp: tuple[int, int, int]) -> Metrics:
-    """The newest value of each metric, going back as far as the last evaluation."""
+    """The last line, with the scores of the last evaluation."""
     latest: Metrics = {}
     with suppress(OSError), path.open("rb") as file:
         for _, (_, text) in zip(range(500), lines.backwards(file, _stamp[1]), strict=False):
-            if not latest or b'"eval/success"' in text:
-                latest = _numbers(text) | latest
+            if not latest:
+                latest = _numbers(text)
+            elif b'"eval/success"' in text:
+                latest = {k: v for k, v in _numbers(text).items() if "eval/" in k} | latest
             if "eval/success" in latest:
                 break
     return latest
@@ -227,5 +286,8 @@ def _latest(path: Path, _stamp: tuple[int, int, int]) -> Metrics:
 
 def _numbers(text: bytes) -> Metrics:
     line = decode(text) or {}
-    numbers = {key: value for key, value in line.items() if number(value) is not None}
-    return numbers if "step" in numbers else {}
+    if number(line.get("step")) is None:
+        return {}
+    # The run folder writes null for NaN and infinity.
+    values = ((k, number(v)) for k, v in line.items() if isinstance(v, int | float | None))
+    return {key: math.nan if value is None else value for key, value in values}

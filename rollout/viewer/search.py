@@ -7,12 +7,14 @@ server remembers nothing.
 import math
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from environments.transcripts.html import MAX_MESSAGE_CHARS
 from environments.transcripts.reading import Transcript, text_of
+from rollout.viewer.nested_text import readings
 from rollout.viewer.records import Place, Record, details_of, read_record, walk
 from rollout.viewer.runs import Run
 
@@ -41,14 +43,21 @@ class Filter:
 
     def matches(self, record: Record) -> list[int] | None:
         """The numbers of the episodes that match. None if the group is not to be listed."""
-        if self.task and not any(self.task in text.lower() for text in _task_texts(record)):
+        if self.task and not _holds(_task_texts(record), self.task):
             return None
         if self.mixed and len({episode.reward for episode in record.episodes.values()}) < 2:
             return None
         found = [number for number, episode in record.episodes.items() if self._fits(episode)]
         lost_fits = self.error in ("any", "lost") and not self._bounds_reward
-        lost = lost_fits and any(self.text in text_of(entry).lower() for entry in record.lost)
+        lost = lost_fits and _holds(map(text_of, record.lost), self.text)
         return found if found or lost else None
+
+    def is_cut_from(self, records: Iterable[Record]) -> bool:
+        """Whether the text is in a message that is shown shortened, and so may be left out."""
+        texts = (t for record in records for e in record.episodes.values() for t in _texts(e))
+        return bool(self.text) and _holds(
+            (t for t in texts if len(t) > MAX_MESSAGE_CHARS), self.text
+        )
 
     @cached_property
     def _plain_words(self) -> list[bytes]:
@@ -72,7 +81,7 @@ class Filter:
             faults = episode.faults()
             if self.error not in (*faults, "any" if faults else "none"):
                 return False
-        return not self.text or any(self.text in text.lower() for text in _texts(episode))
+        return not self.text or _holds(_texts(episode), self.text)
 
 
 def search(run: Run, wanted: Filter, start: Place | None, newest_first: bool) -> dict[str, Any]:
@@ -107,6 +116,10 @@ def row_of(record: Record, matches: list[int]) -> dict[str, Any]:
     }
 
 
+def _holds(texts: Iterable[str], wanted: str) -> bool:
+    return any(wanted in reading.lower() for text in texts for reading in readings(text))
+
+
 def _task_texts(record: Record) -> Iterator[str]:
     yield from (record.id, record.request, text_of(record.marks.get("env")))
     for episode in record.episodes.values():
@@ -119,8 +132,6 @@ def _texts(episode: Transcript) -> Iterator[str]:
         yield part.text
         if part.kind == "call":
             yield part.label.removeprefix("call to ")
-        if "\\" in part.text:
-            yield from part.fields.values()
     yield from episode.info.values()
     if not episode.rows:
         yield from details_of(episode).values()

@@ -61,8 +61,7 @@ class _Api:
         self._runs, self._import_advantage = runs, import_advantage
 
     def runs(self, _: Query) -> Any:
-        summaries = [run.summary() for run in self._runs.find().values()]
-        return {"runs": summaries, "named": self._runs.were_named}
+        return {"runs": self._runs.summaries(), "named": self._runs.were_named}
 
     def run(self, query: Query) -> Any:
         run = self._runs[query.get("run", "")]
@@ -105,7 +104,7 @@ class _Api:
         return evals.list_tasks(self._runs[query.get("run", "")], chosen, _filter(query), start)
 
     def task(self, query: Query) -> Any:
-        return evals.show_task(self._attempts(query), "whole" in query)
+        return evals.show_task(self._attempts(query), "whole" in query, _filter(query))
 
     def samples(self, query: Query) -> Any:
         return {step: [r.values for r in own] for step, own in self._attempts(query).items()}

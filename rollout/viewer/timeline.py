@@ -1,5 +1,6 @@
 """Where a run's time goes: over all its steps, and episode by episode in a few of them."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -10,6 +11,7 @@ from environments.transcripts.reading import number
 from rollout.reporting.bottleneck import PHASES, RECENT_LINES, bottleneck, mean_waits
 from rollout.viewer.records import read_record, walk
 from rollout.viewer.runs import Metrics, Run
+from rollout.viewer.status import recorded_machine
 
 MAX_BARS = 200
 MAX_EPISODES = 2000
@@ -18,7 +20,7 @@ STEPS_IN_DETAIL = 3
 
 def timeline(run: Run, step: float) -> dict[str, Any]:
     """The detail ends at `step`. Only a training run has steps to choose from."""
-    metrics = run.metrics()
+    metrics = [{k: v for k, v in line.items() if not math.isnan(v)} for line in run.metrics()]
     steps = [line for line in metrics if "time/train" in line]
     shown = [line for line in steps if line["step"] <= step][-STEPS_IN_DETAIL:] or steps[:1]
     if run.job == "train":
@@ -29,9 +31,10 @@ def timeline(run: Run, step: float) -> dict[str, Any]:
     size = max(1, -(-len(steps) // MAX_BARS))
     if run.job == "evaluate" and not metrics:
         # An evaluation writes its metrics only at its end.
-        metrics = [{"eval/episodes": len(episodes), **mean_waits(e["spans"] for e in episodes)}]
+        # How many episodes it has is unknown until then.
+        metrics = [{"eval/episodes": math.inf, **mean_waits(e["spans"] for e in episodes)}]
     return {
-        "bottleneck": bottleneck(metrics, run.config()),
+        "bottleneck": bottleneck(metrics, run.config(), recorded_machine(run.path)),
         "recent": _means((steps[1:] or metrics)[-RECENT_LINES:]),
         "bars": [_bar(steps[start : start + size]) for start in range(0, len(steps), size)],
         "steps": [line["step"] for line in shown],

@@ -17,15 +17,26 @@ export function link(changes, view = address().view, query = address().query) {
 /** Another view of the same runs. */
 export function linkTo(view, values = {}) {
   const { query } = address();
-  const runs = { run: query.get("run"), overlay: query.getAll("overlay") };
+  const runs = { run: query.get("run"), overlay: query.getAll("overlay"), pin: query.get("pin") };
   return link({ ...runs, ...values }, view, new URLSearchParams());
 }
 
 /** An episode's own link. In training, the list beside it shows the rest of its step. */
-export function episodeLink(run, { group, at, episode, as }) {
+export function episodeLink(run, { group, at, episode, as, pin }) {
   const step = run.job === "train" ? at.split("-")[0] : null;
-  const where = { run: run.name, first: step, last: step, group, at, episode, as };
+  const where = { run: run.key, first: step, last: step, group, at, episode, as, pin };
   return linkTo("groups", where);
+}
+
+/** By its key, by a name that older links use, or by the id in the key of a run that has moved. */
+export function findRun(runs, name) {
+  const idOf = (key) => key.replace(/\.?[^.]*$/, "");
+  return (
+    runs.find((run) => run.key === name) ??
+    runs.find((run) => run.name === name) ??
+    runs.find((run) => run.aliases.includes(name)) ??
+    runs.find((run) => idOf(name) && idOf(run.key) === idOf(name))
+  );
 }
 
 export function go(href) {

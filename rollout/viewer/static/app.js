@@ -2,15 +2,18 @@
 //
 // A view is a function that fills its root and returns `{ update(state), keys }`.
 
-import { address, go, linkTo } from "./address.js";
+import { address, amend, findRun, go, link } from "./address.js";
 import { ask } from "./api.js";
+import { compareView } from "./compare.js";
 import { configView } from "./config.js";
 import { curvesView } from "./curves.js";
-import { fill, h, notice } from "./dom.js";
+import { fill, h, notice, setOptions } from "./dom.js";
 import { evalsView } from "./evals.js";
 import { ago, colour, progress } from "./format.js";
 import { groupsView } from "./groups.js";
 import { firstViewOf, runsView, stateBadge } from "./runs.js";
+import { restorePlace, savePlace } from "./scroll.js";
+import { rememberView, tabLink } from "./tabs.js";
 import { timeView } from "./time.js";
 
 const POLL_MS = 2000;
@@ -21,7 +24,9 @@ const VIEWS = {
   time: timeView,
   config: configView,
   runs: runsView,
+  compare: compareView,
 };
+const OVERLAYING = ["curves", "config"];
 const VIEW_KEYS = { 1: "curves", 2: "groups", 3: "time", 4: "config", 5: "runs", e: "evals" };
 
 const $ = (id) => document.getElementById(id);
@@ -34,27 +39,43 @@ function render() {
   const runs = found.runs.map((run, index) => ({ ...run, colour: colour(index) }));
   const newest = runs.toSorted((a, b) => b.updated - a.updated)[0];
   const usual = found.named ? runs[0] : newest;
-  const run = query.has("run") ? runs.find((r) => r.name === query.get("run")) : usual;
-  if (!run) {
-    open = {};
-    const missing = `There is no run ${query.has("run") ? `named ${query.get("run")} ` : ""}here. `;
-    return fill($("view"), notice(missing, h("a", { href: "#runs" }, "See all runs")));
-  }
+  let run = query.has("run") ? findRun(runs, query.get("run")) : usual;
+  const named = query.getAll("overlay").map((name) => [name, findRun(runs, name)]);
+  const chosen = runs.filter((r) => named.some(([, own]) => own === r));
   const name = Object.hasOwn(VIEWS, view) ? view : firstView(runs);
-  if (name !== view || !query.has("run")) {
-    query.set("run", run.name);
-    history.replaceState(null, "", `#${name}?${query}`);
-  }
-  const chosen = runs.filter((r) => query.getAll("overlay").includes(r.name));
+  // The header's run is always one of those that the page shows.
+  if (OVERLAYING.includes(name) && chosen.length && !chosen.includes(run)) run = chosen[0];
+  if (open.name && (open.name !== name || !run)) savePlace(open.hash);
+  if (!run) return showMissing(query.get("run"));
+  const overlay = [...new Set(named.map(([name, own]) => own?.key ?? name))];
+  const href = link({ run: run.key, overlay }, name, query);
+  if (href !== location.hash) history.replaceState(null, "", href);
+  rememberView();
   const overlaid = chosen.length ? chosen : found.named ? runs : [run];
   if (!found.named) overlaid.forEach((r, index) => (r.colour = colour(index)));
-  drawHeader(name, run, runs);
+  drawHeader(name, run, runs, OVERLAYING.includes(name) ? overlaid : [run]);
+  const absent = named.filter(([, own]) => !own).map(([name]) => name);
+  fill($("missing"), `Not here, and so not overlaid: ${absent.join(", ")}`).hidden = !absent.length;
+  const pin = new URLSearchParams(query.get("pin") ?? "");
+  fill($("pinned").firstElementChild, `Episode ${pin.get("episode")} of ${pin.get("group")}`);
+  $("pinned").hidden = !pin.size;
   if (open.name !== name) {
     const root = h("div", { class: `view ${name}` });
     fill($("view"), root);
+    restorePlace(href, root);
     open = { name, ...VIEWS[name](root) };
   }
+  open.hash = href;
   open.update({ query, run, runs, overlaid });
+}
+
+function showMissing(name) {
+  open = {};
+  document.title = "rollout";
+  $("run").value = "";
+  fill($("status"));
+  const missing = name ? `No single run here is named ${name}. ` : "There is no run here. ";
+  fill($("view"), notice(missing, h("a", { href: "#runs" }, "See all runs")));
 }
 
 function firstView(runs) {
@@ -62,22 +83,21 @@ function firstView(runs) {
   return runs.length === 1 ? firstViewOf(runs[0]) : "curves";
 }
 
-function drawHeader(view, run, runs) {
-  document.title = `${run.name} · ${view} · rollout`;
-  const names = runs.map((r) => r.name);
-  if (String([...$("run").options].map((option) => option.value)) !== String(names)) {
-    fill(
-      $("run"),
-      names.map((name) => h("option", { value: name }, name)),
-    );
-  }
-  $("run").value = run.name;
+function drawHeader(view, run, runs, shown) {
+  document.title = `${shown.map((r) => r.name).join(", ")} · ${view} · rollout`;
+  setOptions(
+    $("run"),
+    runs.map((r) => [r.key, r.name]),
+  );
+  $("run").value = run.key;
   for (const tab of $("tabs").children) {
-    tab.href = linkTo(tab.dataset.view);
+    tab.href = tabLink(tab.dataset.view);
     tab.ariaCurrent = tab.dataset.view === view ? "page" : null;
-    tab.hidden = tab.dataset.view === "evals" && view !== "evals" && run.job !== "train";
+    const isIdle = { evals: run.job !== "train", compare: !tab.href.includes("left=") };
+    tab.hidden = tab.dataset.view !== view && Boolean(isIdle[tab.dataset.view]);
   }
-  const facts = [run.job, progress(run), `written ${ago(run.updated)}`];
+  const among = shown.length > 1 && `one of ${shown.length} overlaid`;
+  const facts = [among, run.job, progress(run), `written ${ago(run.updated)}`];
   fill($("status"), h("span", {}, facts.filter(Boolean).join(" · ")), stateBadge(run));
 }
 
@@ -115,7 +135,7 @@ function onKey(event) {
     return;
   }
   const action = {
-    ...Object.fromEntries(Object.entries(VIEW_KEYS).map(([k, v]) => [k, () => go(linkTo(v))])),
+    ...Object.fromEntries(Object.entries(VIEW_KEYS).map(([k, v]) => [k, () => go(tabLink(v))])),
     "/": () => document.querySelector("[data-search]")?.select(),
     "?": () => $("keys").togglePopover(),
     d: switchTheme,
@@ -134,8 +154,10 @@ fill(
 $("run").addEventListener("change", ({ target: { value: run } }) => {
   const { view, query } = address();
   const overlay = query.getAll("overlay");
-  go(linkTo(view, { run, overlay: overlay.includes(run) ? overlay : null }));
+  go(tabLink(view, { run, overlay: overlay.includes(run) ? overlay : null }));
 });
+$("unpin").addEventListener("click", () => amend({ pin: null }));
+addEventListener("pagehide", () => open.name && savePlace(open.hash));
 $("theme").addEventListener("click", switchTheme);
 addEventListener("hashchange", render);
 addEventListener("keydown", onKey);

@@ -10,7 +10,8 @@ const DASHES = [null, "5 3", "2 3", "8 3 2 3"];
 const MAX_DOTS = 16;
 
 /**
- * Each line is `{ label, run, key, colour, dash, points, band }`, with points as `[step, value]`.
+ * Each line is `{ label, run, key, colour, dash, points, band, newest }`, with points as
+ * `[step, value]`. A null value was not finite. `newest` is the run's last step with any metric.
  * `draw` may be called again with new lines, and the chart keeps its focus.
  */
 export function chart({ title, hint, onZoom, onOpen }) {
@@ -31,12 +32,13 @@ export function chart({ title, hint, onZoom, onOpen }) {
     const width = frame.clientWidth;
     if (!width || !lines.length) return;
     const values = lines.flatMap((line) =>
-      [...line.points, ...line.band].map(([, value]) => value),
+      [...line.points, ...line.band].flatMap(([, value]) => value ?? []),
     );
-    const range = padded(extent(values));
+    const range = values.length ? padded(extent(values)) : [0, 1];
     x = scale(options.steps, [MARGIN.left, width - MARGIN.right]);
     y = scale(range, [HEIGHT - MARGIN.bottom, MARGIN.top]);
-    const levels = ticks(range, 4.5, values.every(Number.isInteger) ? 1 : 0);
+    const finest = values.every(Number.isInteger) ? 1 : 0;
+    const levels = values.length ? ticks(range, 4.5, finest) : [];
     const digits = new Set(levels.map((level) => number(level))).size < levels.length ? 6 : 3;
     fill(
       picture,
@@ -66,18 +68,27 @@ export function chart({ title, hint, onZoom, onOpen }) {
     const path = (own) =>
       `M${own.map(([step, value]) => `${x(step).toFixed(1)},${y(value).toFixed(1)}`).join("L")}`;
     const sparse = points.length <= MAX_DOTS;
-    const smooth = options.smoothing && !sparse && !points.every(([, v]) => Number.isInteger(v));
+    const stretches = finiteStretches(points);
+    const whole = stretches.flat().every(([, value]) => Number.isInteger(value));
+    const smooth = options.smoothing && !sparse && !whole;
+    const dots = stretches.filter((own) => sparse || own.length === 1).flat();
+    const gaps = points.filter(([, value]) => value == null);
     return svg(
       "g",
       { style: { color: colour } },
       band.length > 0 && svg("path", { class: "band", d: path(band) }),
-      smooth && svg("path", { class: "line raw", d: path(points) }),
+      gaps.length > 0 &&
+        svg("path", {
+          class: "gaps",
+          d: gaps.map(([step]) => `M${x(step)},${MARGIN.top}V${HEIGHT - MARGIN.bottom}`).join(""),
+        }),
+      smooth && svg("path", { class: "line raw", d: stretches.map(path).join("") }),
       svg("path", {
         class: "line",
         "stroke-dasharray": DASHES[dash % DASHES.length],
-        d: path(smooth ? smoothed(points, options.smoothing) : points),
+        d: stretches.map((own) => path(smooth ? smoothed(own, options.smoothing) : own)).join(""),
       }),
-      sparse && points.map(([step, value]) => svg("circle", { cx: x(step), cy: y(value), r: 2.5 })),
+      dots.map(([step, value]) => svg("circle", { cx: x(step), cy: y(value), r: 2.5 })),
     );
   }
 
@@ -99,8 +110,10 @@ export function chart({ title, hint, onZoom, onOpen }) {
     fill(
       cursor,
       svg("line", { x1: x(step), x2: x(step), y1: MARGIN.top, y2: HEIGHT - MARGIN.bottom }),
-      near.map(({ line, point }) =>
-        svg("circle", { cx: x(point[0]), cy: y(point[1]), r: 4, style: { color: line.colour } }),
+      near.map(
+        ({ line, point: [step, value] }) =>
+          value != null &&
+          svg("circle", { cx: x(step), cy: y(value), r: 4, style: { color: line.colour } }),
       ),
     );
     const box = picture.getBoundingClientRect();
@@ -111,7 +124,7 @@ export function chart({ title, hint, onZoom, onOpen }) {
       near.map(({ line, point }) =>
         tipRow(
           key(line.label + (point[0] === step ? "" : ` (step ${point[0]})`), line.colour),
-          number(point[1], 4),
+          valueOf(point, 4),
         ),
       ),
     );
@@ -165,13 +178,33 @@ export function chart({ title, hint, onZoom, onOpen }) {
           lines
             .filter((line) => !line.dash)
             .slice(0, 4)
-            .map((line) =>
-              h("span", { style: { color: line.colour } }, number(line.points.at(-1)[1])),
-            ),
+            .map(latestOf),
       );
       draw();
     },
   };
+}
+
+export const valueOf = ([, value], digits) => number(value ?? "NaN", digits);
+
+/** An older value says which step it is of, so that it does not pass for the current one. */
+function latestOf({ points, colour, newest }) {
+  const last = points.at(-1);
+  return h(
+    "span",
+    { style: { color: last[1] == null ? "var(--red)" : colour } },
+    valueOf(last),
+    last[0] < newest && h("small", {}, ` at step ${last[0]}`),
+  );
+}
+
+function finiteStretches(points) {
+  const stretches = [[]];
+  for (const point of points) {
+    if (point[1] == null) stretches.push([]);
+    else stretches.at(-1).push(point);
+  }
+  return stretches.filter((own) => own.length);
 }
 
 const key = (label, colour) => h("span", { class: "key", style: { "--colour": colour } }, label);

@@ -37,8 +37,8 @@ export function configView(root) {
 
   function update({ query, overlaid }) {
     const find = (search.value = query.get("find") ?? "").toLowerCase();
-    load([overlaid.map((run) => [run.name, run.started]), find], async (signal) => {
-      const about = await Promise.all(overlaid.map((run) => ask("run", { run: run.name }, signal)));
+    load([overlaid.map((run) => [run.key, run.config_version]), find], async (signal) => {
+      const about = await Promise.all(overlaid.map((run) => ask("run", { run: run.key }, signal)));
       const rows = compare(about.map(({ config }) => config))
         .filter(({ key, values }) => `${key}=${values}`.toLowerCase().includes(find))
         .sort((a, b) => b.differs - a.differs);

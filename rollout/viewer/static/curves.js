@@ -1,13 +1,13 @@
 // The metrics of the overlaid runs: the ones to watch first, then all the others by section.
 
-import { amend, go, link, linkTo, pick } from "./address.js";
+import { address, amend, go, link, linkTo, pick } from "./address.js";
 import { ask, whenChanged } from "./api.js";
 import { extent } from "./axes.js";
-import { chart } from "./chart.js";
+import { chart, valueOf } from "./chart.js";
 import { compare, configTable } from "./config.js";
 import { fill, h, notice, table } from "./dom.js";
-import { colour, count, number } from "./format.js";
-import { runKey } from "./runs.js";
+import { colour, count } from "./format.js";
+import { runKey, stateBadge } from "./runs.js";
 
 const DEFAULT_SMOOTHING = 0.6;
 // In a chart of several metrics, a pattern's group names each line.
@@ -42,11 +42,13 @@ export function curvesView(root) {
     oninput: () => amend({ smooth: smoothing.value }),
   });
   const zoom = h("button", { onclick: () => amend({ first: null, last: null }) });
-  const [legend, about, body] = [h("span", { class: "legend" }), h("div"), h("div")];
+  const legend = h("span", { class: "legend" });
+  const [about, alarms, body] = [h("div"), h("div"), h("div")];
   fill(
     root,
     h("div", { class: "toolbar" }, search, h("label", {}, "Smoothing", smoothing), zoom, legend),
     about,
+    alarms,
     body,
   );
 
@@ -56,8 +58,8 @@ export function curvesView(root) {
   };
   const [loadCurves, loadAbout] = [whenChanged(fail), whenChanged(fail)];
   const charts = new Map();
-  const opened = new Set();
-  let state, loaded, layout, drawn;
+  const opened = new Set(address().query.get("open")?.split(","));
+  let state, loaded, layout, drawn, alarmed;
 
   function update(newState) {
     const { query, overlaid } = (state = newState);
@@ -65,10 +67,14 @@ export function curvesView(root) {
     search.value = query.get("find") ?? "";
     smoothing.value = query.get("smooth") ?? DEFAULT_SMOOTHING;
     fill(zoom, `Steps ${range.first} to ${range.last} ✕`).hidden = !range.last;
-    fill(legend, overlaid.length > 1 && overlaid.map(runKey));
-    loadCurves([overlaid.map((run) => [run.name, run.version]), range], async (signal) => {
+    fill(legend, overlaid.length > 1 && overlaid.map((run) => [runKey(run), stateBadge(run)]));
+    const broken = overlaid.filter((run) => run.not_finite.length);
+    const alarm = JSON.stringify(broken.map((run) => [run.key, run.step, run.not_finite]));
+    if (alarm !== alarmed) fill(alarms, broken.map(notFinite));
+    alarmed = alarm;
+    loadCurves([overlaid.map((run) => [run.key, run.version]), range], async (signal) => {
       const curves = await Promise.all(
-        overlaid.map((run) => ask("curves", { run: run.name, ...range }, signal)),
+        overlaid.map((run) => ask("curves", { run: run.key, ...range }, signal)),
       );
       loaded = overlaid.map((run, index) => ({
         run,
@@ -77,13 +83,13 @@ export function curvesView(root) {
       draw();
     });
     loadAbout(
-      overlaid.map((run) => [run.name, run.started, run.state]),
+      overlaid.map((run) => [run.key, run.config_version, run.state, run.reason]),
       async (signal) => {
         fill(
           about,
           aboutRuns(
             overlaid,
-            await Promise.all(overlaid.map((run) => ask("run", { run: run.name }, signal))),
+            await Promise.all(overlaid.map((run) => ask("run", { run: run.key }, signal))),
           ),
         );
       },
@@ -125,7 +131,9 @@ export function curvesView(root) {
     );
     if (!name) return grid;
     const ontoggle = (event) => {
+      if (!root.isConnected || opened.has(name) === event.target.open) return;
       opened[event.target.open ? "add" : "delete"](name);
+      amend({ open: [...opened].join(",") });
       draw();
     };
     const summary = h(
@@ -153,7 +161,9 @@ export function curvesView(root) {
         .map((key) => {
           const index = keys.indexOf(key);
           const part = pattern?.exec(key)[1] ?? (keys.length > 1 ? "all" : "");
-          const [low, high] = [`${key}_low`, `${key}_high`].map((edge) => curves.get(edge));
+          const [low, high] = [`${key}_low`, `${key}_high`].map((edge) =>
+            curves.get(edge)?.filter(([, value]) => value != null),
+          );
           return {
             run,
             key,
@@ -162,6 +172,7 @@ export function curvesView(root) {
             colour: alone && part ? colour(index) : run.colour,
             dash: alone ? 0 : index,
             points: curves.get(key),
+            newest: Math.max(...[...curves.values()].map((own) => own.at(-1)[0])),
             band: low && high ? [...low, ...high.toReversed()] : [],
           };
         }),
@@ -174,7 +185,7 @@ export function curvesView(root) {
       .filter((key) => key.toLowerCase().includes(search.value.toLowerCase()))
       .map((key) => [
         h("code", {}, key),
-        ...loaded.map(({ curves }) => number(curves.get(key)?.[0][1], 4)),
+        ...loaded.map(({ curves }) => (curves.has(key) ? valueOf(curves.get(key)[0], 4) : "–")),
       ]);
     return table(["Metric", ...loaded.map(({ run }) => runKey(run))], rows);
   }
@@ -202,10 +213,10 @@ function scoreTitles(loaded) {
 
 /** The link to the episodes behind a point of a line. */
 function episodesAt(step, { run, key }) {
-  if (run.job !== "train") return linkTo("groups", { run: run.name });
+  if (run.job !== "train") return linkTo("groups", { run: run.key });
   const evaluated = key.match(/^(?:(.+?)\/)??eval\/(?:(?!reward\/|info\/)([^/]+)\/)?/);
-  if (!evaluated) return linkTo("groups", { run: run.name, first: step || 1, last: step || 1 });
-  return linkTo("evals", { run: run.name, step, env: evaluated[1], set: evaluated[2] });
+  if (!evaluated) return linkTo("groups", { run: run.key, first: step || 1, last: step || 1 });
+  return linkTo("evals", { run: run.key, step, env: evaluated[1], set: evaluated[2] });
 }
 
 /** Panels by section. The section "" is always open, and takes all that a search finds. */
@@ -231,24 +242,32 @@ function arrange(keys, find, scored) {
   return Map.groupBy(found, (panel) => panel.section);
 }
 
+function notFinite({ name, not_finite: keys }) {
+  const links = keys.map((key, index) => [
+    index > 0 && ", ",
+    h("button", { class: "plain", onclick: () => amend({ find: key }) }, key),
+  ]);
+  const words = `NaN or infinite in the newest metrics of ${name}: `;
+  return h("p", { class: "card failure alarm" }, words, links);
+}
+
+function howItEnded({ name, state, reason }, error) {
+  if (state !== "failed")
+    return reason && h("p", { class: "card ending" }, h("b", {}, `${name} is ${state}. `), reason);
+  const cause = reason?.split("\n")[0] ?? error?.trim().split("\n").at(-1);
+  return h(
+    "details",
+    { class: "card failure" },
+    h("summary", {}, `${name} was stopped by an error: ${cause}`),
+    h("pre", {}, error ?? reason),
+  );
+}
+
 function aboutRuns(runs, about) {
   const differences = compare(about.map(({ config }) => config)).filter((row) => row.differs);
   const title = `The configs differ in ${count(differences.length, "key")}`;
   return [
-    about.map(
-      ({ error }, index) =>
-        error &&
-        h(
-          "details",
-          { class: "card failure" },
-          h(
-            "summary",
-            {},
-            `${runs[index].name} was stopped by an error: ${error.trim().split("\n").at(-1)}`,
-          ),
-          h("pre", {}, error),
-        ),
-    ),
+    about.map(({ error }, index) => howItEnded(runs[index], error)),
     runs.length > 1 &&
       (differences.length
         ? h(

@@ -1,15 +1,20 @@
 // One episode's card, and what the panes that show such cards share.
 
-import { amend } from "./address.js";
+import { address, amend, go, linkTo } from "./address.js";
 import { fill, h, transcript } from "./dom.js";
 import { count, duration, number, signed } from "./format.js";
 
-const MAX_HIGHLIGHTS = 2000;
-
 export const tone = (advantage) => (advantage > 0 ? "good" : advantage < 0 ? "bad" : "");
 
-/** `tokens` is an element to show in place of the transcript. */
-export function episodeCard(episode, { noun, href, tokens }) {
+/** The first press chooses an episode, and the second opens it beside another. */
+function compareWith(where) {
+  const [own, chosen] = [String(new URLSearchParams(where)), address().query.get("pin")];
+  if (!chosen || chosen === own) amend({ pin: chosen ? null : own });
+  else go(linkTo("compare", { left: chosen, right: own, pin: null }));
+}
+
+/** `where` finds the episode again. `tokens` is an element to show in place of the transcript. */
+export function episodeCard(episode, { noun, href, where, tokens }) {
   const { advantage, details, seconds, tokens: counts } = episode;
   const copy = async (event) => {
     await navigator.clipboard.writeText(new URL(href, location.href));
@@ -43,6 +48,7 @@ export function episodeCard(episode, { noun, href, tokens }) {
         { class: "facts" },
         facts,
         episode.faults.map((fault) => h("span", { class: "fault" }, fault)),
+        h("button", { class: "plain", onclick: () => compareWith(where) }, "compare"),
         h("button", { class: "plain", onclick: copy }, "copy link"),
       ),
     ),
@@ -69,26 +75,4 @@ export function offerWhole(body, query) {
   if (!body.querySelector(".cut") || query.has("whole")) return;
   const whole = h("button", { onclick: () => amend({ whole: 1 }) }, "Show them whole");
   body.prepend(h("p", { class: "note" }, "Long messages are shortened. ", whole));
-}
-
-export function highlight(root, text) {
-  const ranges = [];
-  const pattern = text && new RegExp(text.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&"), "gi");
-  const walker = document.createTreeWalker(root, NodeFilter.SHOW_TEXT);
-  while (pattern && walker.nextNode()) {
-    const node = walker.currentNode;
-    if (!node.parentElement.matches("pre, .name")) continue;
-    for (const { index, 0: found } of node.data.matchAll(pattern)) {
-      if (ranges.length === MAX_HIGHLIGHTS) break;
-      ranges.push(
-        new StaticRange({
-          startContainer: node,
-          startOffset: index,
-          endContainer: node,
-          endOffset: index + found.length,
-        }),
-      );
-    }
-  }
-  CSS.highlights?.set("found", new Highlight(...ranges));
 }

@@ -69,7 +69,7 @@ export function evalsView(root) {
   }
 
   function update(newState) {
-    const { name, version } = (state = newState).run;
+    const { key: name, version } = (state = newState).run;
     load([name, version], async (signal) => {
       stored = { name, steps: await ask("evals", { run: name }, signal) };
       if (root.isConnected) draw();

@@ -7,6 +7,7 @@ export const count = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 ? 
 
 export function number(value, digits = 3) {
   if (value == null) return "–";
+  if (value === "NaN") return value; // The server's word for what JSON cannot hold.
   const size = Math.abs(value);
   const text =
     size && (size < 1e-3 || size >= 1e9)

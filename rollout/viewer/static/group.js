@@ -3,8 +3,10 @@
 import { address, amend, episodeLink, link, linkTo, pick } from "./address.js";
 import { apiLink, ask, whenChanged } from "./api.js";
 import { fill, h, notice, select, transcript } from "./dom.js";
-import { episodeCard, highlight, offerWhole, tone } from "./episode.js";
+import { episodeCard, offerWhole, tone } from "./episode.js";
 import { number } from "./format.js";
+import { highlight, revealHit } from "./hits.js";
+import { inPlace, revealColumn } from "./scroll.js";
 import { tokenLegend, tokenView } from "./tokens.js";
 
 const EPISODE_FILTERS = ["text", "min", "max", "error"];
@@ -36,29 +38,32 @@ export function groupPane() {
     chips,
   );
   const load = whenChanged((error) => clear(notice(error.message)));
-  let group, source, run, drawn, revealed;
+  let group, source, run, drawn, revealed, asked;
 
   function clear(...children) {
-    group = null;
+    group = asked = null;
     head.hidden = true;
     fill(body, children);
   }
 
   function update(state, refreshes) {
     const { query } = state;
-    const wanted = { run: state.run.name, ...pick(query, ["group", "at"]) };
+    const wanted = { run: state.run.key, ...pick(query, ["group", "at"]) };
     const options = pick(query, [...EPISODE_FILTERS, "whole"]);
     load([wanted, options, refreshes], async (signal) => {
       if (!wanted.group) return clear();
       const take = (answer) => {
+        const again = asked === JSON.stringify([wanted, options]);
+        if (again && JSON.stringify(answer) === JSON.stringify(group)) return;
+        asked = JSON.stringify([wanted, options]);
         [group, source, run, drawn] = [answer, wanted, state.run, null];
-        draw();
+        if (again && body.scrollTop) inPlace(body, draw);
+        else draw();
       };
-      take(await ask("group", { ...wanted, ...options, nearby: 1 }, signal));
-      if (run.job !== "evaluate") return;
       // A task's other attempts may lie anywhere in a large file, so they come second.
-      const all = await ask("group", { ...wanted, ...options }, signal);
-      if (all.episodes.length > group.episodes.length) take(all);
+      if (state.run.job === "evaluate" && asked !== JSON.stringify([wanted, options]))
+        take(await ask("group", { ...wanted, ...options, nearby: 1 }, signal));
+      take(await ask("group", { ...wanted, ...options }, signal));
     });
     if (group && source.at === wanted.at) draw();
   }
@@ -85,7 +90,7 @@ export function groupPane() {
       element.ariaCurrent = Number(element.dataset.episode) === chosen?.number ? "true" : null;
     }
     for (const chip of chips.children) chip.href = link({ episode: chip.dataset.episode });
-    if (chosen !== revealed) reveal((revealed = chosen));
+    if (chosen !== revealed) reveal((revealed = chosen), query.get("text"));
   }
 
   function drawHead() {
@@ -139,7 +144,8 @@ export function groupPane() {
           "p",
           { class: "note" },
           h("span", { class: "fault" }, "lost"),
-          ` An episode was lost at the ${stage} stage, and has no reward: ${cause}`,
+          ` An episode was lost at the ${stage} stage, and has no reward: `,
+          h("span", { class: "cause" }, cause),
           item && h("span", { class: "item" }, "Its item: ", h("code", {}, item)),
         ),
       ),
@@ -156,16 +162,17 @@ export function groupPane() {
     return episodeCard(episode, {
       noun: run.job === "evaluate" ? "Attempt" : "Episode",
       href: episodeLink(run, { ...where, as: tokens ? "tokens" : null }),
+      where,
       tokens: tokens && tokenView(where),
     });
   }
 
-  function reveal(episode) {
+  function reveal(episode, text) {
     const column = body.querySelector(`.episode[data-episode="${episode?.number}"]`);
-    if (!column) return;
-    const [box, frame] = [column, body].map((element) => element.getBoundingClientRect());
-    if (box.left < frame.left || box.right > frame.right)
-      body.scrollLeft += box.left - frame.left - 16;
+    revealColumn(body, column);
+    if (revealHit(body, column, text)) return;
+    // The hit may be in the shared prompt. With no episode chosen, any hit will do.
+    revealHit(body, column ? body.querySelector(".prompt") : body, text);
   }
 
   function move(by) {

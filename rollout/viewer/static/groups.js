@@ -21,6 +21,7 @@ export function groupsView(root) {
     nounFor: (run) => (run.job === "evaluate" ? "episode" : "group"),
     drawRow,
     whyEmpty,
+    noteFor: (run, filter) => whyTrimmed(run, filter.first),
     refresh() {
       refreshes += 1;
       update(state);
@@ -58,5 +59,9 @@ function whyEmpty(run, filter) {
   if (run.job === "serve")
     return "This job sends its groups to a run-api, and keeps only their ids.";
   if (Object.keys(filter).some((name) => name !== "order")) return "Nothing matches.";
-  return run.state === "finished" ? "This run kept no groups." : "There are no groups yet.";
+  return run.state === "running" ? "There are no groups yet." : "This run kept no groups.";
 }
+
+/** Says why the steps that are listed have fewer groups than they trained on. */
+const whyTrimmed = ({ trimmed }, first) =>
+  trimmed && Number(first ?? 0) <= trimmed.last ? trimmed.reason : null;

@@ -6,13 +6,16 @@ import { fill, h } from "./dom.js";
 import { count, number, percent } from "./format.js";
 
 const PAGE_ROWS = 40;
+const MAX_NEW_ROWS = 2000;
 const MAX_PIPS = 16;
 
 /**
  * Asks `api` with the address's `filters`, and shows each row that it finds with `drawRow`.
  * A live run never moves the list under its reader, who is offered a refresh instead.
  */
-export function searchList({ label, api, filters, nounFor, drawRow, whyEmpty, refresh, onSlice }) {
+export function searchList(options) {
+  const { label, api, filters, nounFor, drawRow, whyEmpty, noteFor, refresh, onSlice } = options;
+  const note = h("p", { class: "list-note", hidden: "" });
   const rows = h("div");
   const status = h("p", { class: "list-status", role: "status" });
   const end = h("div", { class: "end" });
@@ -21,7 +24,8 @@ export function searchList({ label, api, filters, nounFor, drawRow, whyEmpty, re
     { class: "fresh", hidden: "", onclick: refresh },
     "The run has moved on. Refresh",
   );
-  const element = h("nav", { class: "list", "aria-label": label }, fresh, rows, end, status);
+  const parts = [fresh, note, rows, end, status];
+  const element = h("nav", { class: "list", "aria-label": label }, parts);
   const load = whenChanged((error) => fill(status, error.message));
   let listed,
     retries = 0,
@@ -35,8 +39,12 @@ export function searchList({ label, api, filters, nounFor, drawRow, whyEmpty, re
   function update({ query, run }, refreshes) {
     const filter = pick(query, filters);
     if (listed?.done && !rows.children.length && listed.version !== run.version) retries += 1;
-    load([run.name, filter, refreshes, retries], (signal) => search(run, filter, signal));
-    fresh.hidden = listed.version === run.version;
+    load([run.key, filter, refreshes, retries], (signal) => search(run, filter, signal));
+    const noted = noteFor?.(run, filter);
+    holdingPlace(() => {
+      fresh.hidden = listed.version === run.version;
+      fill(note, noted).hidden = !noted;
+    });
     mark();
   }
 
@@ -46,16 +54,25 @@ export function searchList({ label, api, filters, nounFor, drawRow, whyEmpty, re
     let from = {},
       damaged = 0,
       wanted = PAGE_ROWS;
-    listed = { version: run.version, done: false };
-    fill(rows);
+    const asked = JSON.stringify([run.key, filter]);
+    // After a refresh, the old rows stay until the new ones reach as far as the reader has got.
+    let waiting = listed?.asked === asked && rows.children.length ? [] : null;
+    listed = { version: run.version, asked, done: false };
+    if (!waiting) fill(rows);
     fill(status, "Searching…");
     while (from) {
-      const slice = await ask(api, { run: run.name, ...filter, ...from }, signal);
+      const slice = await ask(api, { run: run.key, ...filter, ...from }, signal);
       if (!element.isConnected) return;
       onSlice?.(slice);
-      rows.append(...slice.rows.map((row) => drawRow(run, row, filter)));
+      const drawn = slice.rows.map((row) => drawRow(run, row, filter));
       damaged += slice.damaged;
       from = slice.next && { from: slice.next.join("-") };
+      if (waiting) {
+        waiting.push(...drawn);
+        if (from && !reachesReader(waiting)) continue;
+        holdingPlace(() => fill(rows, waiting));
+        waiting = null;
+      } else rows.append(...drawn);
       listed.done = !from;
       const found = rows.children.length;
       const resting = from && found >= wanted;
@@ -77,6 +94,31 @@ export function searchList({ label, api, filters, nounFor, drawRow, whyEmpty, re
         wanted = found + PAGE_ROWS;
       }
     }
+  }
+
+  function topRow() {
+    const { top } = element.getBoundingClientRect();
+    return [...rows.children].find((row) => row.getBoundingClientRect().top >= top);
+  }
+
+  const twinOf = (row, among) =>
+    among.find(({ opens }) => opens.group === row?.opens.group && opens.at === row.opens.at);
+
+  function reachesReader(found) {
+    if (!element.scrollTop) return true;
+    const at = found.indexOf(twinOf(topRow(), found));
+    // The reader's row may be gone, and the search must not go through the whole run for it.
+    const enough = at < 0 ? rows.children.length + MAX_NEW_ROWS : at + PAGE_ROWS;
+    return found.length >= enough;
+  }
+
+  /** Makes a change above the row at the top of the list, which then stays where it is. */
+  function holdingPlace(change) {
+    const row = element.scrollTop > 0 && topRow();
+    const before = row && row.getBoundingClientRect().top;
+    change();
+    const twin = row && twinOf(row, [...rows.children]);
+    if (twin) element.scrollTop += twin.getBoundingClientRect().top - before;
   }
 
   /** Marks the open group's row. With none open, it opens the first. */

@@ -7,7 +7,7 @@ import { ago, number, progress } from "./format.js";
 export const firstViewOf = (run) =>
   ["evaluate", "process"].includes(run.job) ? "groups" : "curves";
 export const stateBadge = (run) =>
-  run.state && h("span", { class: `badge ${run.state}` }, run.state);
+  h("span", { class: `badge ${run.state}`, title: run.reason }, run.state);
 export const runKey = (run) =>
   h("span", { class: "key", style: { "--colour": run.colour } }, run.name);
 
@@ -26,19 +26,23 @@ export function runsView(root) {
 
   function row(run, chosen) {
     const onchange = (event) => {
-      const others = chosen.filter((name) => name !== run.name);
-      amend({ overlay: event.target.checked ? [...others, run.name] : others });
+      const others = chosen.filter((name) => name !== run.key);
+      amend({ overlay: event.target.checked ? [...others, run.key] : others });
     };
     return [
       h("input", {
         type: "checkbox",
         "aria-label": `Overlay ${run.name}`,
-        checked: chosen.includes(run.name),
+        checked: chosen.includes(run.key),
         onchange,
       }),
-      h("a", { href: linkTo(firstViewOf(run), { run: run.name, overlay: null }) }, run.name),
+      h("a", { href: linkTo(firstViewOf(run), { run: run.key, overlay: null }) }, run.name),
       run.job,
-      stateBadge(run),
+      [
+        stateBadge(run),
+        run.not_finite.length > 0 &&
+          h("span", { class: "badge failed", title: run.not_finite.join(", ") }, "NaN"),
+      ],
       progress(run),
       number(run.reward),
       [number(run.success), run.on_training_tasks && " on training tasks"],
@@ -53,7 +57,7 @@ export function runsView(root) {
     shown.sort((a, b) => b.started - a.started);
     search.value = find;
     overlay.href = linkTo("curves", {
-      overlay: chosen.length ? chosen : shown.map((run) => run.name),
+      overlay: chosen.length ? chosen : shown.map((run) => run.key),
     });
     fill(
       overlay,
@@ -77,6 +81,7 @@ export function runsView(root) {
         : "Held-out success",
       "Written",
     ];
+    const left = list.firstChild?.scrollLeft ?? 0;
     fill(
       list,
       table(
@@ -84,7 +89,8 @@ export function runsView(root) {
         shown.map((run) => row(run, chosen)),
       ),
     );
-    controls()[focused]?.focus();
+    list.firstChild.scrollLeft = left;
+    controls()[focused]?.focus({ preventScroll: true });
   }
   return { update };
 }

@@ -3,25 +3,32 @@
 import { address, linkTo, pick } from "./address.js";
 import { apiLink, ask, whenChanged } from "./api.js";
 import { fill, h, notice, transcript } from "./dom.js";
-import { episodeCard, highlight, offerWhole } from "./episode.js";
+import { episodeCard, offerWhole } from "./episode.js";
 import { number } from "./format.js";
+import { highlight, revealHit } from "./hits.js";
 import { meanOf } from "./list.js";
+import { inPlace } from "./scroll.js";
 
 export function taskPane() {
   const [title, body] = [h("div", { class: "title" }), h("div", { class: "body" })];
   const load = whenChanged((error) => clear(notice(error.message)));
+  let asked;
 
   function clear(...children) {
+    asked = null;
     fill(title);
     fill(body, children);
   }
 
   function update({ query, run }, refreshes) {
-    const source = { run: run.name, ...pick(query, ["step", "versus", "group"]) };
-    const options = pick(query, ["whole"]);
-    load([source, options, query.get("text"), refreshes], async (signal) => {
+    const source = { run: run.key, ...pick(query, ["step", "versus", "group"]) };
+    const options = pick(query, ["whole", "text"]);
+    load([source, options, refreshes], async (signal) => {
       if (!source.group) return clear();
-      draw(await ask("task", { ...source, ...options }, signal), source);
+      const task = await ask("task", { ...source, ...options }, signal);
+      if (asked === JSON.stringify([source, options])) inPlace(body, () => draw(task, source));
+      else draw(task, source);
+      asked = JSON.stringify([source, options]);
     });
   }
 
@@ -29,8 +36,9 @@ export function taskPane() {
     const { query } = address();
     const cards = ({ step, episodes }) =>
       episodes.map((episode) => {
-        const href = linkTo("evals", { ...source, step, versus: null, episode: episode.number });
-        const card = episodeCard(episode, { noun: "Attempt", href });
+        const where = { run: source.run, step, group: source.group, episode: episode.number };
+        const href = linkTo("evals", { ...where, pin: null });
+        const card = episodeCard(episode, { noun: "Attempt", href, where });
         const linked = steps.length === 1 && String(episode.number) === query.get("episode");
         card.ariaCurrent = linked ? "true" : null;
         return card;
@@ -88,6 +96,7 @@ export function taskPane() {
     body.scrollTo(0, 0);
     body.querySelector("[aria-current] > header")?.scrollIntoView({ block: "nearest" });
     highlight(body, query.get("text"));
+    revealHit(body, body, query.get("text"));
   }
 
   const attributes = { class: "pane", "aria-label": "The open task" };

@@ -1,10 +1,11 @@
 // Where the time goes: the verdict, the recent averages, every step, and a few steps in detail.
 
-import { amend } from "./address.js";
+import { address, amend } from "./address.js";
 import { ask, whenChanged } from "./api.js";
 import { hideTip, showTip, tipRow } from "./axes.js";
 import { fill, h, notice } from "./dom.js";
 import { duration, percent } from "./format.js";
+import { inPlace } from "./scroll.js";
 import { PHASES, STAGES, phaseKey, timeline } from "./timeline.js";
 
 const ROLES = {
@@ -20,36 +21,52 @@ export function timeView(root) {
 
   function update({ query, run }) {
     const step = query.get("step") ?? "";
-    load([run.name, run.version, step], async (signal) => {
-      time = await ask("time", { run: run.name, step }, signal);
-      // Kept while its steps stay the same, so that a live run does not undo a zoom.
-      const key = JSON.stringify([
-        run.name,
-        time.phases,
-        time.episodes.length,
-        time.episodes.at(-1),
-      ]);
-      if (key !== detailKey)
-        [detailKey, detail] = [
-          key,
-          time.episodes.length + time.phases.length > 0 && timeline(run, time),
-        ];
+    detail?.zoom(zoomIn(query));
+    // A redraw would take the picture from under a drag. The next poll catches up.
+    if (root.querySelector(".timeline:active")) return;
+    load([run.key, run.version, step], async (signal) => {
+      time = await ask("time", { run: run.key, step }, signal);
+      const { phases, episodes } = time;
+      const key = JSON.stringify([run.key, phases, episodes.length, episodes.at(-1)]);
+      if (key !== detailKey) {
+        const isEmpty = episodes.length + phases.length === 0;
+        [detailKey, detail] = [key, isEmpty ? null : timeline(run, time, onZoom)];
+        detail?.zoom(zoomIn(address().query));
+      }
       const focused = root.contains(document.activeElement) && document.activeElement.id;
-      fill(
-        root,
-        verdict(time.bottleneck),
-        h("div", { class: "cards" }, stepBars(time), busy(time.recent), waits(time.recent)),
-        detail ? card(detailTitle(time), stepButtons(step), detail) : notice(whyNoDetail(run)),
+      const trimmed = time.steps[0] <= run.trimmed?.last && run.trimmed.reason;
+      inPlace(root, () =>
+        fill(
+          root,
+          verdict(time.bottleneck),
+          h("div", { class: "cards" }, stepBars(time), busy(time.recent), waits(time.recent)),
+          detail
+            ? card(
+                detailTitle(time),
+                stepButtons(step),
+                trimmed && h("p", { class: "note" }, `${trimmed} Their episodes are missing here.`),
+                detail.elements,
+              )
+            : notice(trimmed || whyNoDetail(run)),
+        ),
       );
-      if (focused) document.getElementById(focused)?.focus();
+      if (focused) document.getElementById(focused)?.focus({ preventScroll: true });
     });
+  }
+
+  /** Zooming also fixes the steps, or a live run would move them out of the picture. */
+  function onZoom(range) {
+    const zoom = range?.map((seconds) => seconds.toFixed(4)).join("-");
+    amend({ zoom, ...(range && { step: time.steps.at(-1) }) });
   }
 
   function move(by) {
     const [first, last] = [time?.bars[0]?.first, time?.bars.at(-1)?.last];
     if (time?.steps.length)
-      amend({ step: Math.max(first, Math.min(last, time.steps.at(-1) + by)) });
+      amend({ step: Math.max(first, Math.min(last, time.steps.at(-1) + by)), zoom: null });
   }
+
+  const follow = () => amend({ step: null, zoom: null });
 
   function stepButtons(step) {
     return (
@@ -59,16 +76,17 @@ export function timeView(root) {
         { class: "switch" },
         h("button", { id: "earlier", onclick: () => move(-1) }, "earlier"),
         h("button", { id: "later", onclick: () => move(1) }, "later"),
-        h(
-          "button",
-          { id: "newest", "aria-pressed": String(!step), onclick: () => amend({ step: null }) },
-          "newest",
-        ),
+        h("button", { id: "newest", "aria-pressed": String(!step), onclick: follow }, "newest"),
       )
     );
   }
 
   return { update, keys: { j: () => move(1), k: () => move(-1) } };
+}
+
+function zoomIn(query) {
+  const range = query.get("zoom")?.split("-").map(Number);
+  return range?.length === 2 && range[0] < range[1] ? range : null;
 }
 
 const card = (title, aside, ...children) =>
@@ -139,7 +157,7 @@ function stepBars({ bars, steps }) {
       "div",
       {
         class: steps.some((step) => bar.first <= step && step <= bar.last) && "shown",
-        onclick: () => amend({ step: bar.last }),
+        onclick: () => amend({ step: bar.last, zoom: null }),
         onpointermove: (event) =>
           showTip(
             event.clientX,

@@ -1,6 +1,6 @@
 // Lanes on one clock: the trainer's phases, the episodes at each kind of actor, and each episode.
 
-import { episodeLink, go } from "./address.js";
+import { address, episodeLink, go } from "./address.js";
 import { extent, hideTip, onDragOrClick, pointer, scale, showTip, ticks, tipRow } from "./axes.js";
 import { fill, h, onWidth, svg } from "./dom.js";
 import { duration, number } from "./format.js";
@@ -24,7 +24,8 @@ const LANES = {
 const [LEFT, AXIS, LANE, GAP] = [96, 22, 34, 8];
 const EPISODES_HEIGHT = 260;
 
-export function timeline(run, { phases, episodes }) {
+/** `onZoom` is told the range of times that the reader chose, or null for all. */
+export function timeline(run, { phases, episodes }, onZoom) {
   const rows = packed(episodes);
   const spans = rows.flatMap((own, row) =>
     own.flatMap(({ started, spans }) =>
@@ -46,15 +47,16 @@ export function timeline(run, { phases, episodes }) {
   const picture = svg("svg", { height, role: "img", "aria-label": "Timeline" });
   const cursor = svg("g", { class: "cursor" });
   const frame = h("div", { class: "timeline" }, picture);
-  const reset = h("button", { hidden: "", onclick: () => zoom(whole) }, "Zoom out");
+  const reset = h("button", { hidden: "", onclick: () => onZoom(null) }, "Zoom out");
   let shown = whole,
     x,
     width;
 
   function zoom(range) {
-    shown = range;
-    reset.hidden = range === whole;
-    draw();
+    if (String(range ?? whole) === String(shown)) return;
+    shown = range ?? whole;
+    reset.hidden = !range;
+    if (frame.clientWidth) draw();
   }
 
   function draw() {
@@ -198,7 +200,7 @@ export function timeline(run, { phases, episodes }) {
   picture.addEventListener("pointerleave", leave);
   onDragOrClick(
     picture,
-    (from, to) => zoom([x.invert(from), x.invert(to)]),
+    (from, to) => onZoom([x.invert(from), x.invert(to)]),
     (pixel, y) => {
       const episode = episodeAt(pixel, y);
       if (episode)
@@ -207,13 +209,14 @@ export function timeline(run, { phases, episodes }) {
             group: episode.id,
             at: episode.place.join("-"),
             episode: episode.number,
+            pin: address().query.get("pin"),
           }),
         );
     },
   );
   onWidth(frame, draw);
   const hint = h("span", { class: "faint" }, "Drag to zoom. Click an episode to read it.");
-  return [
+  const elements = [
     frame,
     h(
       "footer",
@@ -223,6 +226,7 @@ export function timeline(run, { phases, episodes }) {
       reset,
     ),
   ];
+  return { elements, zoom };
 }
 
 /** Rows of episodes that do not overlap. They come in the order of their starts. */

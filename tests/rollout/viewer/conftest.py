@@ -5,11 +5,15 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 from aiohttp.test_utils import TestServer
+from playwright.sync_api import expect, sync_playwright
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 
+from environments.tools.browser import settings
 from rollout.viewer.runs import Runs
 from rollout.viewer.server import make_app
 from tests.rollout.viewer import made_up
+
+expect.set_options(timeout=30_000)
 
 
 @pytest.fixture
@@ -63,6 +67,30 @@ def serve():
     """Gives a function that serves folders on loopback, and returns the URL."""
     with ExitStack() as stack:
         yield lambda *folders, **options: stack.enter_context(_serving(folders, options))
+
+
+@pytest.fixture(scope="module")
+def browser():
+    assert settings.executable(), settings.why_unavailable()
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=settings.executable())
+
+
+@pytest.fixture
+def page(browser, serve):
+    """Asks for `serve`, so that the page closes before its server does.
+
+    A script's error or a breach of the CSP fails the test.
+    """
+    faults, urls = [], []
+    with browser.new_page(viewport={"width": 1400, "height": 900}) as page:
+        page.on("pageerror", lambda error: faults.append(error.stack))
+        page.on("dialog", lambda dialog: faults.append(dialog.message))
+        page.on("console", lambda message: "404" in message.text or faults.append(message.text))
+        page.on("request", lambda request: urls.append(request.url))
+        yield page
+    assert faults == []
+    assert all(url.startswith(("http://127.0.0.1:", "file:")) for url in urls)
 
 
 @contextmanager

@@ -1,40 +1,15 @@
-"""The page in a real Chromium. A script's error or a breach of the CSP fails any test."""
+"""The page in a real Chromium."""
 
 import json
 import re
 
-import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
-from environments.tools.browser import settings
 from environments.transcripts.page import write_page
 from rollout.viewer import search
 from tests.rollout.viewer import made_up
 
 MARKUP = '</pre></title><script>alert(1)</script><img src="x.png" onerror="alert(1)">'
-
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    assert settings.executable(), settings.why_unavailable()
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=settings.executable())
-
-
-@pytest.fixture
-def page(browser, serve):
-    """Asks for `serve`, so that the page closes before its server does."""
-    faults, urls = [], []
-    with browser.new_page(viewport={"width": 1400, "height": 900}) as page:
-        page.on("pageerror", lambda error: faults.append(error.stack))
-        page.on("dialog", lambda dialog: faults.append(dialog.message))
-        page.on("console", lambda message: "404" in message.text or faults.append(message.text))
-        page.on("request", lambda request: urls.append(request.url))
-        yield page
-    assert faults == []
-    assert all(url.startswith(("http://127.0.0.1:", "file:")) for url in urls)
 
 
 def chart(page, title):

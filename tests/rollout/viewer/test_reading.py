@@ -98,6 +98,40 @@ def test_filters_hold_for_one_and_the_same_episode(tmp_path, rng, serve, query, 
     assert {row["id"]: row["matches"] for row in listed(serve(run), **query)} == expected
 
 
+QUOTED = 'Say "été" in C:\\temp'
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        {"role": "tool", "content": json.dumps({"hits": [{"title": QUOTED}]})},
+        {"role": "tool", "content": json.dumps([QUOTED])},
+        {"role": "tool", "content": json.dumps({"output": json.dumps({"body": QUOTED})})},
+        {"role": "tool", "content": [{"type": "text", "text": json.dumps({"output": QUOTED})}]},
+        {"role": "user", "content": [{"type": "text", "text": QUOTED}]},
+        {"role": "assistant", "tool_calls": [{"name": "edit", "arguments": {"edits": [QUOTED]}}]},
+    ],
+)
+def test_quoted_text_is_found_however_it_is_nested(train, rng, serve, message):
+    group = made_up.group(rng, "g")
+    group["messages"][2][1] = message
+    only_group(train, group)
+    url = serve(train)
+    assert [row["matches"] for row in listed(url, text=QUOTED.upper())] == [[2]]
+    assert listed(url, text=QUOTED.replace("été", "ete")) == []
+
+
+def test_quoted_text_is_found_in_a_task_in_info_and_in_a_lost_episode(train, rng, serve):
+    group = made_up.group(rng, "g", size=2)
+    group["messages"][0][1]["content"] = [{"type": "text", "text": 'a "task"'}]
+    group["overrides"][1]["info"] = {"tests": ['an "info"']}
+    group["group_overrides"]["lost"] = [{"cause": 'a "cause"'}]
+    only_group(train, group)
+    url = serve(train)
+    queries = {"task": 'a "task"'}, {"text": 'an "info"'}, {"text": 'a "cause"', "error": "lost"}
+    assert [listed(url, **query)[0]["matches"] for query in queries] == [[0, 1], [1], []]
+
+
 def test_a_large_file_is_searched_in_little_memory(tmp_path, rng, serve):
     run = made_up.start_run(tmp_path / "first", "process", {})
     line = json.dumps(made_up.group(rng, "common", tokens=500)) + "\n"
@@ -121,7 +155,7 @@ def test_damaged_and_unfinished_lines_spoil_nothing_else(train, serve):
     url = serve(train)
     found = ask(url, "search")
     assert (len(found["rows"]), found["damaged"]) == (7, 3)
-    assert [step for step, _ in ask(url, "curves")["reward/mean"]] == [1, 2, 3]
+    assert [value is None for _, value in ask(url, "curves")["reward/mean"]] == [0, 0, 0, 1]
 
 
 @pytest.mark.parametrize(
@@ -188,7 +222,7 @@ def test_a_link_follows_its_group_or_says_that_it_is_gone(train, serve):
     assert ask(url, "group", **where) == before
     path.unlink()
     code, text = refusal(f"{url}api/group?run=first&{urlencode(where)}")
-    assert (code, "rolled back or trimmed" in text) == (404, True)
+    assert (code, "took its step back" in text) == (404, True)
 
 
 def test_an_evaluations_attempts_are_gathered_by_task(tmp_path, rng, serve, monkeypatch):
@@ -212,11 +246,12 @@ def test_long_curves_are_thinned_but_keep_their_spikes(train, serve):
         {"step": n, "loss": 99 if n == 1234 else n % 7, "episodes/lost": 0} for n in range(5000)
     ]
     metrics[3] |= {"episodes/lost_engine": 2}
+    metrics[2345]["loss"] = None
     made_up.write_lines(train / "metrics.jsonl", metrics)
     url = serve(train)
     loss = ask(url, "curves")["loss"]
     assert len(loss) <= 1000
-    assert [1234, 99] in loss
+    assert [1234, 99] in loss and [2345, None] in loss
     assert ask(url, "curves", first=2, last=4)["episodes/lost_engine"] == [[2, 0], [3, 2], [4, 0]]
 
 
@@ -249,7 +284,7 @@ def test_a_runs_state_is_told_without_touching_its_folder(train, serve):
     url = serve(train)
     with (train / ".lock").open("w") as lock:
         before = {path: path.stat().st_mtime_ns for path in (train, *train.rglob("*"))}
-        assert state() is None
+        assert state() == "unfinished"
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         assert state() == "running"
         for name in ("run", "curves", "search", "group", "tokens", "raw", "time"):
@@ -262,7 +297,7 @@ def test_a_runs_state_is_told_without_touching_its_folder(train, serve):
     assert state() == "finished"
 
 
-@pytest.mark.parametrize(("step", "state"), [(2, None), (3, "finished")])
+@pytest.mark.parametrize(("step", "state"), [(2, "unfinished"), (3, "finished")])
 def test_a_serve_run_is_finished_at_the_trainers_last_step(tmp_path, serve, step, state):
     made_up.start_run(run := tmp_path / "run", "serve", {"train": {"steps": 1}})
     made_up.write_lines(run / "metrics.jsonl", [{"step": step, "serve/last_step": 3}])
