@@ -25,7 +25,8 @@ test: test-setup
 QUICK := tests/actors tests/parsers tests/rollout tests/train tests/compatibility tests/test_docs.py \
 	tests/environments/prompts tests/environments/models $(wildcard tests/environments/test_*.py) \
 	tests/environments/script/test_process.py tests/sandboxes/test_pool.py
-NOT_QUICK := tests/actors/test_engines.py tests/rollout/viewer tests/train/test_ranks.py \
+NOT_QUICK := tests/actors/test_engines.py tests/actors/test_weight_proof.py \
+	tests/rollout/viewer tests/train/test_ranks.py \
 	tests/train/test_layouts.py tests/environments/models/test_vllm_server.py \
 	tests/environments/test_reward_workers.py
 

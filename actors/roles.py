@@ -11,6 +11,7 @@ from actors.engines.engine import Engine
 from actors.engines.generate_server import GenerateServer
 from actors.episodes.environment_host import EnvironmentHost
 from actors.episodes.parser_worker import ParserWorker
+from actors.episodes.replicas import Replicas, States
 from actors.episodes.reward_actor import RewardActor
 from actors.episodes.sandbox_host import SandboxHost
 from actors.episodes.snapshot_keeper import SnapshotKeeper
@@ -28,15 +29,23 @@ LISTENERS: tuple[Role, ...] = ("episode worker", "reward actor", "environment", 
 """These roles call other actors, so the driver sends them the list of live ones."""
 SANDBOX_CLOSE_SECONDS = 60
 SEEDS_PER_STEP = 10_000
+SavedReplicas = dict[str, list[States]]
+"""For each role, what its actors last saved. A new actor starts from one of these."""
 
 
 class Roles:
     def __init__(
-        self, plan: Plan, trainer: FaultTolerantTrainer | None, saved: set[str], version: int
+        self,
+        plan: Plan,
+        trainer: FaultTolerantTrainer | None,
+        saved: set[str],
+        version: int,
+        replicas: SavedReplicas | None = None,
     ) -> None:
         self._plan, self._trainer, self._saved_episodes = plan, trainer, saved
         # No engine repeats the random numbers of another, nor those of the run's earlier steps.
         self._seeds = count(plan.seed + version * SEEDS_PER_STEP)
+        self._replicas = {} if replicas is None else replicas
         self._notices: set[str] = set()
 
     def spec(self, role: Role, layout: Layout) -> ActorSpec:
@@ -45,16 +54,17 @@ class Roles:
             "engine": (Engine, self._start_engine),
             "sandbox pool": (SandboxHost, lambda pool: self._start_pool(pool, layout)),
             "parser worker": (ParserWorker, lambda new: start(new, ParserWorker.start, plan)),
-            "reward actor": (RewardActor, lambda new: start(new, RewardActor.start, plan)),
+            "reward actor": (RewardActor, lambda new: self._start_replicas(role, new)),
             "episode worker": (EpisodeWorker, self._start_worker),
-            "environment": (EnvironmentHost, lambda new: start(new, EnvironmentHost.start, plan)),
+            "environment": (EnvironmentHost, lambda new: self._start_replicas(role, new)),
             "snapshot keeper": (SnapshotKeeper, self._start_keeper),
             "generate server": (GenerateServer, lambda new: start(new, GenerateServer.start, plan)),
         }
         (actor_class, starter), options = kinds[role], actor_options(layout.demand)
         has_sandboxes = role in ("sandbox pool", "environment")
         seconds = SANDBOX_CLOSE_SECONDS if has_sandboxes else ActorSpec.close_seconds
-        return ActorSpec(role, actor_class, options, starter, seconds, role == "environment")
+        ping = Engine.ping if role == "engine" else None
+        return ActorSpec(role, actor_class, options, starter, seconds, role == "environment", ping)
 
     async def _start(self, actor: Handle, method: Method[*Ts, Any], *args: *Ts) -> Any:
         return await actor.call(method, *args, timeout=self._plan.cluster.start_timeout)
@@ -65,6 +75,12 @@ class Roles:
         assert plan.model and self._trainer
         await self._start(engine, Engine.start, plan.engine, plan.model, seed, alone)
         await self._trainer.sync_new_engine(engine)
+
+    async def _start_replicas(self, role: Role, actor: Handle) -> None:
+        await self._start(actor, Replicas.start, self._plan)
+        if states := self._replicas.get(role):
+            own = states[int(actor.name.rpartition(" ")[2]) % len(states)]
+            await self._start(actor, Replicas.load_states, own)
 
     async def _start_pool(self, pool: Handle, layout: Layout) -> None:
         pools_on_node = layout.wanted("sandbox pool").get(pool.node, 1)

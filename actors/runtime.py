@@ -5,16 +5,16 @@ import logging
 import pkgutil
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Awaitable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 from actors.cluster.placement import layouts, place
 from actors.episodes.dispatcher import Dispatcher
-from actors.episodes.replicas import Replicas, Report
+from actors.episodes.replicas import Replicas, Report, States
 from actors.episodes.sandbox_host import SandboxHost
 from actors.plan import Plan
-from actors.roles import LISTENERS, Roles
+from actors.roles import LISTENERS, Roles, SavedReplicas
 from actors.rpc.handle import ActorDied, Handle, T
 from actors.rpc.registry import Role, Subscriber
 from actors.supervision.activity import Activity
@@ -27,6 +27,8 @@ from environments.episode.user_code import cancel
 log = logging.getLogger(__name__)
 
 FRESH_STATUS_SECONDS = 1
+HOSTS: tuple[Role, ...] = ("reward actor", "environment")
+"""The roles that hold replicas of the environments."""
 STARTING = {
     "engine": "the engines (start and first weights)",
     "reward actor": "the reward actors (the environment's setup)",
@@ -39,6 +41,7 @@ class Runtime:
         self.activity, self.gauges = Activity(), Gauges(plan.run_id)
         self._trainer: FaultTolerantTrainer | None = None
         self._groups: dict[Role, ActorGroup] = {}
+        self.saved_replicas: SavedReplicas = {}
         self._open = False
         self._deaths_reported = 0
         self._metrics_since = time.time()
@@ -60,7 +63,9 @@ class Runtime:
             self._trainer = FaultTolerantTrainer(self._new_trainer, restore, version, self.activity)
             assert self._trainer.client
             gpus_taken = await self._trainer.client.gpus_taken()
-        roles = Roles(plan, self._trainer, self.dispatcher.saved_episodes, version)
+        roles = Roles(
+            plan, self._trainer, self.dispatcher.saved_episodes, version, self.saved_replicas
+        )
         callbacks = self._changed, self.activity.record
         for layout in self._layouts:
             for role in layout.counts:
@@ -96,9 +101,24 @@ class Runtime:
                 return await replica.call(Replicas.report)
             return []
 
-        replicas = self._started("reward actor", "environment")
+        replicas = self._started(*HOSTS)
         with self.activity.driver_waits_for("wandb_log"):
             return [each for own in await asyncio.gather(*map(report, replicas)) for each in own]
+
+    async def save_replicas(self, envs: Sequence[int], step: int) -> SavedReplicas:
+        """A role whose actors have all died keeps the states that they last saved."""
+
+        async def save(replica: Handle) -> list[States]:
+            with suppress(ActorDied):
+                return [await replica.call(Replicas.save_states, envs, step)]
+            return []
+
+        with self.activity.driver_waits_for("save_checkpoint"):
+            for role in HOSTS:
+                answers = await asyncio.gather(*map(save, self._started(role)))
+                if states := [each for own in answers for each in own]:
+                    self.saved_replicas[role] = states
+        return dict(self.saved_replicas)
 
     async def metrics(self) -> dict[str, float]:
         """Returns the utilisation and cluster metrics for the time since the last call."""

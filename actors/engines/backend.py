@@ -32,6 +32,13 @@ class HealthCheck(Protocol):
     def has_died(self) -> bool: ...
 
 
+@runtime_checkable
+class Pingable(Protocol):
+    """Such a back end implements this too, so that it is noticed if its process freezes."""
+
+    async def ping(self) -> None: ...
+
+
 @dataclass(frozen=True)
 class Inspection:
     checksums: Checksums

@@ -20,6 +20,7 @@ from actors.engines.backend import (
     HealthCheck,
     Inspectable,
     Inspection,
+    Pingable,
     Receiver,
     Sampling,
 )
@@ -124,6 +125,14 @@ class Engine(TakesBatches):
     async def status(self) -> Status:
         self._die_with_backend()
         return self._meter.status()
+
+    async def ping(self) -> None:
+        """Hangs if the back end's process has frozen. A load has a deadline of its own."""
+        if isinstance(self._backend, Pingable) and self._serving.is_set():
+            try:
+                await self._backend.ping()
+            finally:
+                self._die_with_backend()
 
     async def close(self) -> None:
         self._folder.cleanup()

@@ -49,6 +49,9 @@ class VllmBackend:
     def has_died(self) -> bool:
         return bool(self._llm.errored)
 
+    async def ping(self) -> None:
+        await self._llm.is_sleeping()  # Its core answers this between two batches.
+
     async def interrupt(self) -> None:
         await self._llm.abort(list(self._in_flight))
 

@@ -44,4 +44,6 @@ class WorkerExtension:
             packed = getattr(layer, "packed_checksum", None)
             found[name] = checksum(weight) if weight.numel() else packed
         messages, _warnings.messages = _warnings.messages, []
-        return found, messages
+        # It also warns of layers that have nothing to load, such as a rotary embedding's cache.
+        bare = {type(layer).__name__ for layer in model.modules() if not [*layer.parameters()]}
+        return found, [text for text in messages if text.partition(":")[0] not in bare]

@@ -1,7 +1,9 @@
 """This is the base of the actors that hold a replica of each environment and run its code."""
 
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TypedDict
 
 from actors.episodes.model_client import ModelClient
 from actors.plan import Plan, set_up_env
@@ -9,10 +11,18 @@ from actors.rpc.batching import TakesBatches
 from actors.rpc.registry import Registry, Subscriber
 from actors.rpc.status import Meter, Status
 from actors.worker_process import scratch_folder
+from environments.atropos.env_state import Files, load_state, save_state
 from environments.models.manager import Episode, Models
 
 Report = tuple[int, int, dict[str, float]]
 """A report is an environment's index, its replica's work since the last one, and its metrics."""
+
+
+class States(TypedDict):
+    """What one actor's replicas saved after a step, by the index of their environment."""
+
+    step: int
+    envs: dict[str, Files]
 
 
 class Replicas(TakesBatches, Subscriber):
@@ -39,6 +49,14 @@ class Replicas(TakesBatches, Subscriber):
 
         work, self._work = self._work, Counter()
         return [(env, count, await take_report(self._envs[env])) for env, count in work.items()]
+
+    async def save_states(self, envs: Sequence[int], step: int) -> States:
+        saved = {str(env): await save_state(self._envs[env], step) for env in envs}
+        return {"step": step, "envs": saved}
+
+    async def load_states(self, states: States) -> None:
+        for env, files in states["envs"].items():
+            await load_state(self._envs[int(env)], states["step"], files)
 
     async def close(self) -> None:
         self._folder.cleanup()

@@ -17,7 +17,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from actors.config import ClusterConfig
-from actors.rpc.handle import ActorDied, ClusterError, Handle, NoAnswer
+from actors.rpc.handle import ActorDied, AsyncMethod, ClusterError, Handle, NoAnswer
 from actors.rpc.registry import Role
 from actors.rpc.remote_class import remote_class
 from actors.rpc.status import Status
@@ -49,6 +49,8 @@ class ActorSpec:
     close_seconds: float = 3
     may_block: bool = False
     """The actor runs users' code on its event loop, so a slow status is no sign of a fault."""
+    ping: AsyncMethod[None] | None = None
+    """It answers only while the actor's own child processes do."""
 
 
 class ActorGroup:
@@ -147,6 +149,8 @@ class ActorGroup:
             if actor.dead:
                 raise ActorDied(actor.name)
             status = await self.ask_status(actor, timeout)
+            if self._spec.ping:
+                await actor.call(self._spec.ping, timeout=timeout)
             idle_in_a_row = idle_in_a_row + 1 if actor.draining and not status.in_flight else 0
 
     async def _close(self, actor: Handle) -> None:

@@ -2,6 +2,7 @@
 
 import shutil
 import socket
+import time
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -30,6 +31,8 @@ from train.ranks import Ranks
 from train.samples import Group, Sample
 from train.warm_start import warm_start
 from train.weights import as_safetensors, named_weights, plain_model, weight_buckets, weight_shapes
+
+HEARTBEAT_SECONDS = 2
 
 
 class Trainer(FileEndpoint):
@@ -99,10 +102,12 @@ class Trainer(FileEndpoint):
         torch.manual_seed(hash((self._plan.seed, learner.version, self._ranks.index)))
         return learner.step(groups, self._served_dtype)
 
-    def passes(self) -> int:
-        """Counts the micro-batches so far. It is asked on another thread, also during a step."""
-        learner: Learner | None = vars(self).get("_learner")
-        return learner.passes if learner else 0
+    def heartbeats(self) -> Iterator[int]:
+        """Yields the count of micro-batches so far, for ever. It runs on a thread of its own."""
+        while True:
+            learner: Learner | None = vars(self).get("_learner")
+            yield learner.passes if learner else 0
+            time.sleep(HEARTBEAT_SECONDS)
 
     def logprob_gaps(self, prompt: list[int], replies: Sequence[Completion]) -> list[float]:
         """Returns each reply's mean gap between its engine's logprobs and the trainer's."""

@@ -21,7 +21,6 @@ log = logging.getLogger(__name__)
 TOKEN_BYTES = 2**20
 """Ray refuses an empty bundle, and a rank on a CPU asks for nothing else."""
 CLOSE_SECONDS = 3
-HEARTBEAT_SECONDS = 2.0
 SIDE_THREAD = "_ray_system"
 """Ray's own concurrency group. Declaring one would move training off the main thread."""
 
@@ -64,7 +63,11 @@ class RankGroup:
         await self.gpus_taken()
         pairs = zip(self.ranks, self._creators, strict=True)
         await asyncio.gather(*(r.wait_until_alive(create, self._timeout) for r, create in pairs))
-        self._watches = [asyncio.create_task(self._watch(rank)) for rank in self.ranks]
+        for rank in self.ranks:
+            # A stream, started now, since Ray hands a rank no new call while it is in a step.
+            method = getattr(rank.ray_actor, Trainer.heartbeats.__name__)
+            beats = method.options(concurrency_group=SIDE_THREAD).remote()
+            self._watches.append(asyncio.create_task(self._watch(rank, beats)))
 
     async def while_progressing(self, step: asyncio.Future[T]) -> T:
         """A step may take any time, as long as some rank keeps starting micro-batches."""
@@ -80,19 +83,23 @@ class RankGroup:
         finally:
             step.cancel()
 
-    async def _watch(self, rank: Handle) -> None:
+    async def _watch(self, rank: Handle, beats: Any) -> None:
         """Kills a rank that has frozen, so that whatever waits for it sees a death."""
-        seconds = self._cluster.silence_timeout
-        heartbeat = getattr(rank.ray_actor, Trainer.passes.__name__)
-        with suppress(ActorDied):
-            try:
-                while True:
-                    answer = heartbeat.options(concurrency_group=SIDE_THREAD).remote()
-                    self._passes[rank] = await rank.wait(answer, "heartbeat", seconds)
-                    await asyncio.sleep(HEARTBEAT_SECONDS)
-            except NoAnswer:
-                log.warning(f"{rank.name} stopped responding for {seconds:g} s.")
-                ray.kill(rank.ray_actor)
+        seconds, misses = self._cluster.silence_timeout, 0
+
+        async def next_beat() -> int:
+            return await (await anext(beats))
+
+        with suppress(ActorDied, StopAsyncIteration):
+            # In two halves, since one can run out while the driver itself is held up.
+            while misses < 2:
+                try:
+                    self._passes[rank] = await rank.wait(next_beat(), "heartbeats", seconds / 2)
+                    misses = 0
+                except NoAnswer:
+                    misses += 1
+            log.warning(f"{rank.name} stopped responding for {seconds:g} s.")
+            ray.kill(rank.ray_actor)
 
     async def close(self) -> None:
         async def close(rank: Handle) -> None:

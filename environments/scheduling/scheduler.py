@@ -87,6 +87,11 @@ class Scheduler:
         self._settle(batch)
         return batch
 
+    @property
+    def admitted(self) -> list[DrawnTask]:
+        """Returns the tasks of the groups that have started and are in no batch yet."""
+        return [drawn for drawn, _ in self._admitted]
+
     def ledger_metrics(self) -> dict[str, float]:
         """Returns the episode counts and the data position as of the latest batch."""
         pending = len(self._admitted) * self._config.group_size

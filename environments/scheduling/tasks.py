@@ -9,7 +9,7 @@ import pickle
 import random
 import uuid
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,6 +24,8 @@ from environments.messages import Tools
 from environments.task import Task
 
 log = logging.getLogger(__name__)
+
+BACKLOG = "backlog-"
 
 
 @dataclass
@@ -49,6 +51,12 @@ class DrawnTask:
     id: str
     position: int
     """The number of items drawn so far, including this one."""
+    parent: str | None = None
+    """The group that put it on the backlog."""
+
+    @property
+    def is_backlog(self) -> bool:
+        return self.id.startswith(BACKLOG)
 
 
 class TaskFeed:
@@ -57,14 +65,14 @@ class TaskFeed:
 
     def __init__(self, sources: Sequence[Source], seed: int = 0) -> None:
         self.sources, self._seed = sources, seed
-        self.position = 0
+        self.position = self._handed_out = 0
         self.watched: Callable[[str], AbstractContextManager[Any]] = nullcontext
         """Tells the watchdog what the feed is waiting for."""
         self.eval_tasks: list[Task] = []
         self.evaluates_on_training_tasks = False
         """If True, the evaluation's score must not be reported as held-out."""
         self._eval_digests: set[str] = set()
-        self._backlog: deque[Task] = deque()
+        self._backlog: deque[DrawnTask] = deque()
 
     async def add_eval_tasks(self, index: int, **sampling: Any) -> Tools:
         """Adds an environment's evaluation tasks, and returns the one toolset they all share."""
@@ -80,9 +88,12 @@ class TaskFeed:
 
     async def next(self) -> DrawnTask | None:
         """Draws the next task, or returns None if no environment has an item."""
+        self._take_own_backlogs(None)
         if self._backlog:
-            name = f"backlog-{uuid.uuid4().hex[:12]}"
-            return DrawnTask(self._backlog.popleft(), name, self.position)
+            drawn = self._backlog.popleft()
+            # A backlog item stands at the place of the last item that was handed out.
+            self._handed_out = self._handed_out if drawn.is_backlog else drawn.position
+            return replace(drawn, position=self._handed_out)
         # Seeded for each draw, since other code takes random numbers between two of them.
         random.seed(f"{self._seed} {self.position}")
         np.random.seed(random.getrandbits(32))
@@ -97,22 +108,65 @@ class TaskFeed:
             for source in offering.values():
                 source.credit += source.weight
                 offering[index].credit -= source.weight
-            self.position += 1
-            task = self._task(index, item)
-            self._watch_overlap(task)
-            return DrawnTask(task, f"group-{self.position - 1}", self.position)
+            self.position = self._handed_out = self.position + 1
+            drawn = DrawnTask(
+                self.make_task(index, item), f"group-{self.position - 1}", self.position
+            )
+            self._watch_overlap(drawn.task)
+            self._take_own_backlogs(drawn.id)
+            return drawn
         return None
 
     async def skip_to(self, position: int) -> None:
-        """Replays the draws of a run's earlier steps."""
+        """Replays the draws of a run's earlier steps, and drops the backlog that they make."""
         while self.position < position and await self.next():
-            pass
+            self._backlog.clear()
 
-    def add_backlog(self, index: int, pickled_items: Sequence[bytes]) -> None:
-        self._backlog += (self._task(index, pickle.loads(item)) for item in pickled_items)
+    def unfinished(self, admitted: Sequence[DrawnTask], with_draws: bool) -> list[DrawnTask]:
+        """Returns the tasks that a resumed run must be given, in their order.
+
+        It runs the admitted groups again, and they then put their own items on the backlog again.
+        """
+        self._take_own_backlogs(None)
+        again = {drawn.id for drawn in admitted}
+        waiting = (drawn for drawn in (*admitted, *self._backlog) if drawn.parent not in again)
+        return [drawn for drawn in waiting if with_draws or drawn.is_backlog]
+
+    def resume_with(self, unfinished: Sequence[DrawnTask]) -> None:
+        self._take_own_backlogs(None)  # What `setup` put there is trained, or among the unfinished.
+        self._backlog = deque(unfinished)
+        draws = (drawn.position - 1 for drawn in unfinished if not drawn.is_backlog)
+        self._handed_out = next(draws, self.position)
+
+    def add_backlog(
+        self, index: int, pickled_items: Sequence[bytes], parent: str | None = None
+    ) -> None:
+        self._queue(index, map(pickle.loads, pickled_items), parent)
 
     async def postprocess(self, index: int, group: Any) -> list[Group]:
-        return as_groups(await self.sources[index].env.postprocess_histories(group))
+        parent = group["group_overrides"]["group_id"]
+        groups = as_groups(await self.sources[index].env.postprocess_histories(group))
+        self._take_own_backlogs(parent)
+        return groups
+
+    def make_task(self, index: int, item: Any, tools: Tools | None = None) -> Task:
+        source = self.sources[index]
+        if source.collects:
+            return Task(item, env=index)
+        task = source.env.make_task(item) if tools is None else source.env.make_task(item, tools)
+        return replace(task, env=index)
+
+    def _queue(self, index: int, items: Iterable[Any], parent: str | None) -> None:
+        for item in items:
+            name = f"{BACKLOG}{uuid.uuid4().hex[:12]}"
+            self._backlog.append(DrawnTask(self.make_task(index, item), name, 0, parent))
+
+    def _take_own_backlogs(self, parent: str | None) -> None:
+        """Hooks may also append to `env.backlog`. Scripts read that by themselves."""
+        for index, source in enumerate(self.sources) if self.resumes_by_id else ():
+            if items := getattr(source.env, "backlog", None):
+                source.env.backlog = []
+                self._queue(index, items, parent)
 
     async def _draw(self, env: Env) -> Any:
         return await env.get_next_item()
@@ -131,7 +185,3 @@ class TaskFeed:
         if (listed := source.task_list) and not listed.splits_repeats_by_name:
             return listed.task_digest(task.item)
         return digest_of([type(source.env).__name__, repr(task.item)])
-
-    def _task(self, index: int, item: Any) -> Task:
-        source = self.sources[index]
-        return replace(Task(item) if source.collects else source.env.make_task(item), env=index)

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import AsyncExitStack, ExitStack, aclosing
@@ -12,9 +11,11 @@ from typing import Any
 
 from actors.cluster.connect import connect
 from actors.plan import Plan, SnapshotPlan
+from actors.roles import SavedReplicas
 from actors.rpc.handle import ClusterError
 from actors.runtime import Runtime, launch
 from environments.atropos.run_api import RunApiError
+from environments.atropos.uncalled_hooks import uncalled_on_cluster, uncalled_warning
 from environments.scheduling.scheduler import Batch, Scheduler
 from rollout.config.schema import Config
 from rollout.errors import RunError
@@ -25,6 +26,7 @@ from rollout.reporting.metrics import Metrics, merge_reports
 from rollout.reporting.progress import waiting_for
 from rollout.reporting.tracking import Track, tracker
 from rollout.storage.run_folder import RunFolder
+from sandboxes.temporary import temporary_folder
 
 log = logging.getLogger(__name__)
 
@@ -68,6 +70,10 @@ class Job(ABC):
     def has_work(self) -> bool:
         """Returns False if an earlier run in this folder has already finished the job."""
 
+    async def restore(self) -> SavedReplicas:
+        """Restores the driver's environments, and returns what their replicas start from."""
+        return {}
+
     @abstractmethod
     async def work(self, running: Running) -> None: ...
 
@@ -83,13 +89,14 @@ class Job(ABC):
         values["run"]["dir"] = folder.location
         with (
             folder.opened(),
-            tempfile.TemporaryDirectory(prefix="rollout-model-") as temp,
+            temporary_folder("model") as temp,
             asyncio.Runner() as io,
         ):
             folder.check_resumable(values)
             prepared = io.run(prepare(config, folder, Path(temp), trains=cls.name == "train"))
             job = cls(config, folder, prepared)
             if job.has_work():
+                job._name_uncalled_hooks()
                 job._work_on_cluster(prepared, values, io)
             else:
                 log.info("This run has no work left.")
@@ -98,6 +105,12 @@ class Job(ABC):
                 log.info(advice)
         log.info(f"{summary}\nRun folder: {folder.location}")
         return folder
+
+    def _name_uncalled_hooks(self) -> None:
+        for source in self.feed.sources:
+            hooks = uncalled_on_cluster(self.name, source.collects)
+            if warning := uncalled_warning(source.env, hooks, f"`rollout {self.name}`"):
+                log.warning(warning)
 
     def _completed(self, plan: Plan) -> Plan:
         """Adds the run-api and snapshot settings, which depend on the job and its folder."""
@@ -117,13 +130,13 @@ class Job(ABC):
         config, folder = self.config, self.folder
 
         async def start_and_work(track: Track) -> None:
-            last = folder.last_step() or {}
-            await self.feed.skip_to(last.get("data/position", folder.progress()[1]))
+            replicas = await self.restore()
             plan = self._completed(prepared.plan)
             async with folder.watched(), AsyncExitStack() as stack:
                 with waiting_for(lambda: "nodes with the resources that the run asks for"):
                     launching = launch(plan, config.rollout.episode_timeout)
                     runtime = await stack.enter_async_context(launching)
+                runtime.saved_replicas |= replicas
                 await start_actors(runtime, prepared.model, config.model.warm_start, folder)
                 self.feed.watched = runtime.activity.driver_waits_for
                 scheduler = Scheduler(runtime.dispatcher, self.feed, config.rollout)

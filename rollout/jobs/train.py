@@ -5,12 +5,14 @@ import time
 from collections.abc import Iterator
 from contextlib import AsyncExitStack, contextmanager, suppress
 
+from actors.roles import SavedReplicas
 from environments.scheduling.ledger import Ledger
 from environments.scheduling.scheduler import Batch, OutOfTasks
 from rollout.config.schema import Config
 from rollout.errors import ConfigError, RunError, Terminated
 from rollout.jobs.base import Job, Running
 from rollout.jobs.best_checkpoint import BEST_STEP, BestStep
+from rollout.jobs.env_states import EnvStates
 from rollout.jobs.evaluation import ON_TRAINING_TASKS, evaluate
 from rollout.jobs.fresh_tokens import FreshTokenCheck
 from rollout.jobs.run_api_source import RunApiSource, open_run_api
@@ -47,6 +49,14 @@ class Training(Job):
     def has_work(self) -> bool:
         return not self.folder.checkpoint or self.folder.progress()[0] < self.config.train.steps
 
+    async def restore(self) -> SavedReplicas:
+        last = self.folder.last_step() or {}
+        step, position = self.folder.progress()
+        step, self._position = last.get("step", step), last.get("data/position", position)
+        self._states, saved = EnvStates(self.feed), self.folder.env_state(step)
+        await self._states.restore(step, self._position, saved)
+        return saved["replicas"] if saved else {}
+
     async def work(self, running: Running) -> None:
         self._running, self._trainer = running, running.runtime.trainer
         self._termination = Termination()
@@ -56,6 +66,7 @@ class Training(Job):
             getattr(self.feed.sources[0].env.config, "success_reward", 1)
         )
         running.scheduler.ledger = Ledger.after(self.folder.last_step() or {})
+        running.scheduler.position = self._position
         async with AsyncExitStack() as stack:
             stack.enter_context(self._termination.listening())
             if self.config.run_api.url:
@@ -152,6 +163,9 @@ class Training(Job):
     async def _record(self, metrics: Metrics, batch: Batch | None = None) -> None:
         """Writes the step's metrics, which commits the step."""
         batch, running = batch or Batch(), self._running
+        step = int(metrics["step"])
+        if state := await self._states.save(step, running.scheduler, running.runtime):
+            self.folder.add_env_state(step, state)
         metrics = await running.record(metrics | running.scheduler.ledger_metrics(), batch)
         running.runtime.dispatcher.forget(group.id for group in batch.all_groups)
         log.info(step_line(metrics, self.config.train.steps))

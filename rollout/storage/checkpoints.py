@@ -1,4 +1,4 @@
-"""What a run folder holds of each training step: its groups, evaluation and checkpoint.
+"""What a run folder holds of each training step: its groups, evaluation, state and checkpoint.
 
 A checkpoint is written atomically. What it supersedes is deleted only afterwards.
 """
@@ -16,6 +16,7 @@ from pathlib import Path
 from environments.data.jsonl import ResultLog, finished_length, sync, write_atomic
 
 RECORD = "driver.json"
+ENV_STATE = "environments.json"
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,9 @@ class Record:
 
 def step_of(name: str) -> int | None:
     """Of a step's episodes or checkpoint, or of a file in one, by its path in the run folder."""
-    match = re.fullmatch(r"(?:groups|evals)/step-(\d+)\.jsonl|checkpoints/step-(\d+)(/.*)?", name)
-    return int(match[1] or match[2]) if match else None
+    files = r"(?:groups|evals)/step-(\d+)\.jsonl|state/step-(\d+)\.json"
+    match = re.fullmatch(files + r"|checkpoints/step-(\d+)(/.*)?", name)
+    return int(match[1] or match[2] or match[3]) if match else None
 
 
 class SavedSteps:
@@ -62,6 +64,13 @@ class SavedSteps:
 
     def eval_files(self) -> dict[int, Path]:
         return self._by_step("evals")
+
+    def state_files(self) -> dict[int, Path]:
+        """The environments' state after each step that no checkpoint covers yet."""
+        return self._by_step("state")
+
+    def state_file(self, step: int) -> Path:
+        return self._folder / "state" / f"step-{step}.json"
 
     @property
     def newest(self) -> Path | None:
@@ -89,6 +98,8 @@ class SavedSteps:
     def begin_checkpoint(self, record: Record) -> Path:
         draft = self._unfinished / uuid.uuid4().hex[:8]
         write_atomic(draft / RECORD, [json.dumps(asdict(record))])
+        if (state := self.state_file(record.step)).exists():
+            shutil.copy(state, draft / ENV_STATE)
         return draft
 
     def commit_checkpoint(self, draft: Path, record: Record) -> None:
@@ -109,19 +120,23 @@ class SavedSteps:
     def tidy(self) -> None:
         """Finishes or removes what a killed writer left half done."""
         shutil.rmtree(self._unfinished, ignore_errors=True)
-        for kind in ("groups", "evals"):
+        for kind in ("groups", "evals", "state"):
             for path in self._folder.glob(f"{kind}/.*.unfinished"):
                 path.unlink()
         self._trim(self.record())
 
     def forget_after(self, step: int) -> None:
-        for later, path in (*self.group_files().items(), *self.eval_files().items()):
+        kinds = self.group_files(), self.eval_files(), self.state_files()
+        for later, path in (entry for files in kinds for entry in files.items()):
             if later > step:
                 path.unlink()
         if self._last_trimmed() > max(step, 0):
             write_atomic(self._trimmed, [str(step)])
 
     def _trim(self, record: Record) -> None:
+        for step, path in self.state_files().items():
+            if step <= record.step and self.newest:
+                path.unlink()
         for step in record.steps_to_trim:
             if not (path := self.groups(step).path).exists():
                 continue

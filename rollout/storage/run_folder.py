@@ -32,7 +32,7 @@ from environments.data.jsonl import ResultLog, write_atomic
 from environments.data.redaction import redact, secrets_in
 from rollout.config.resume import Values, refused_changes, shaping_changes
 from rollout.errors import ConfigError, RunError
-from rollout.storage.checkpoints import Record, SavedSteps
+from rollout.storage.checkpoints import ENV_STATE, Record, SavedSteps
 from rollout.storage.local_disk import locked, naming_a_full_disk, naming_the_trainers_full_disk
 from rollout.storage.remote.mirror import MANIFEST
 from rollout.storage.remote.remote_copy import RemoteCopy
@@ -191,6 +191,16 @@ class RunFolder:
         """Stores the complete batch, which a resumed run may have to train on again."""
         with self._changing():
             self._steps.groups(step).replace(groups)
+
+    def env_state(self, step: int) -> dict[str, Any] | None:
+        """The environments' state and backlog after a step, if they had any."""
+        checkpoint = self.path / "checkpoints" / f"step-{step}"
+        paths = (self._steps.state_file(step), checkpoint / ENV_STATE)
+        return next((json.loads(path.read_bytes()) for path in paths if path.exists()), None)
+
+    def add_env_state(self, step: int, state: Mapping[str, Any]) -> None:
+        with self._changing():
+            write_atomic(self._steps.state_file(step), [json.dumps(state)])
 
     def add_evaluation(self, step: int, samples: Iterable[Mapping[str, Any]]) -> None:
         with self._changing():

@@ -17,12 +17,16 @@ from tests.actors.fakes import InProcess, until
 
 
 class Engine:
-    in_flight, hangs, closed = 0, False, False
+    in_flight, hangs, child_hangs, closed = 0, False, False, False
 
     async def status(self):
         if self.hangs:
             await asyncio.Event().wait()
         return Status(self.in_flight)
+
+    async def ping(self):
+        if self.child_hangs:
+            await asyncio.Event().wait()
 
     async def close(self):
         self.closed = True
@@ -34,7 +38,7 @@ class Cluster:
     def __init__(self):
         self.nodes, self.broken, self.starts = "a", "", []
         self.config = ClusterConfig(resource_timeout=0)
-        spec = ActorSpec("engine", Engine, {}, self._start)
+        spec = ActorSpec("engine", Engine, {}, self._start, ping=Engine.ping)
         self.group = ActorGroup(spec, self.config, mock.Mock(), mock.Mock())
         layouts = [Layout(Demand("engine"), {"engine": 1}, uses_new_nodes=False)]
         self.supervisor = supervisor.Supervisor(
@@ -86,10 +90,11 @@ async def test_a_dead_actor_is_replaced(cluster, caplog):
     assert "engine 0 died. Its work moves to other actors." in caplog.text
 
 
-async def test_an_actor_that_stops_responding_is_killed_and_replaced(cluster, caplog):
+@pytest.mark.parametrize("fault", ["hangs", "child_hangs"])
+async def test_an_actor_that_stops_responding_is_killed_and_replaced(cluster, caplog, fault):
     cluster.config.silence_timeout = 0.5
     first = await cluster.start()
-    first.ray_actor.actor.hangs = True
+    setattr(first.ray_actor.actor, fault, True)
     await until(lambda: cluster.ready() == [("engine 1", "a")])
     assert first.ray_actor.killed and "engine 0 stopped responding" in caplog.text
 

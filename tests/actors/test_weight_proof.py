@@ -1,10 +1,12 @@
 """A real trainer syncs real engines, some of which fail to take what they are sent."""
 
+import asyncio
 import os
 from contextlib import asynccontextmanager
 from types import SimpleNamespace
 from unittest import mock
 
+import psutil
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
@@ -19,6 +21,7 @@ from actors.trainer.checksum_audit import ChecksumAudit
 from actors.trainer.gap_causes import likely_cause
 from actors.trainer.weight_proof import WeightProof, WrongWeights
 from actors.trainer.weight_sync import WeightTransfer
+from benchmarks.fault_rig import TITLES, with_command
 from rollout.errors import RunError
 from rollout.jobs.fresh_tokens import FreshTokenCheck
 from tests.actors.fakes import handle_of
@@ -121,15 +124,23 @@ async def test_one_ignored_weight_of_a_small_update_is_named(tmp_path, trained, 
         await assert_catches_stale_weights(pair, V_PROJ)
 
 
-async def test_vllm_is_proved_though_it_fuses_and_packs_weights(tmp_path, caplog):
+async def test_vllm_proves_its_fused_and_packed_weights_and_pings_its_core(tmp_path, caplog):
     # Wide enough for its CPU kernels to take the weights out of their tensors.
     async with paired(tmp_path, plan_of(backend="vllm"), hidden_size=576) as pair:
         omitted = "model.layers.0.self_attn.q_norm.weight"
         await pair.sync(omits=[omitted])
         assert f"weights were not loaded from checkpoint: {{'{omitted}'}}" in caplog.text
+        assert "Rotary" not in caplog.text
         caplog.clear()
         await assert_catches_stale_weights(pair, "model.layers.1.self_attn")
         assert caplog.text == ""
+
+        (core,) = with_command(psutil.Process().children(), lambda text: TITLES["vllm"] in text)
+        core.suspend()
+        ping = asyncio.create_task(pair.handle.call(Engine.ping))
+        answered, _ = await asyncio.wait([ping], timeout=0.5)
+        core.resume()
+        assert (answered, await ping) == (set(), None)
 
 
 @pytest.mark.parametrize(("lr", "ignored"), [(1e-6, ""), (1e-4, V_PROJ)])

@@ -168,21 +168,49 @@ async def start_of(role):
     return report((await run_group(spec, lambda group: group.start_failure)).start_failure)
 
 
-async def start_of_trainer():
-    configs = {"cluster": ClusterConfig(), "engine": EngineConfig(), "train": TrainConfig()}
-    group = RankGroup(SimpleNamespace(**configs))
+async def one_rank(**settings):
+    configs = {"cluster": ClusterConfig(**settings), "engine": EngineConfig()}
+    group = RankGroup(SimpleNamespace(**configs, train=TrainConfig()))
     await group.wait_until_alive()
-    (rank,) = group.ranks
+    return group, group.ranks[0]
+
+
+async def start_of_trainer():
+    group, rank = await one_rank()
     found = await told(rank, rank.call(Trainer.start, Trap(), 0, None))
     await group.close()
     return found
+
+
+async def long_steps():
+    """One outlasts both deadlines and gets on. The other hangs, though its process lives."""
+
+    def step(remote, stride):
+        learner = vars(remote._actor)["_learner"] = SimpleNamespace(passes=0)
+        for _ in range(15):
+            learner.passes += stride
+            time.sleep(1)
+        return "done"
+
+    async def outcome(stride):
+        group, rank = await one_rank(silence_timeout=8, call_timeout=6)
+        answer = rank.wait(rank.ray_actor.__ray_call__.remote(step, stride), "step", SECONDS)
+        try:
+            return await group.while_progressing(asyncio.ensure_future(answer))
+        except ClusterError as error:
+            return str(error)
+        finally:
+            await group.close()
+
+    return await asyncio.gather(outcome(1), outcome(0))
 
 
 async def main():
     roles = get_args(Role)
     starts = await asyncio.gather(*map(start_of, roles), start_of_trainer())
     spec = ActorSpec("engine", Async, {"num_cpus": 0}, lambda handle: asyncio.sleep(0))
-    _, found = await asyncio.gather(run_group(spec, lambda group: group.deaths), calls())
+    watched = run_group(spec, lambda group: group.deaths)
+    _, found, found["long steps"] = await asyncio.gather(watched, calls(), long_steps())
     return found | dict(zip([*roles, "trainer"], starts, strict=True))
 
 

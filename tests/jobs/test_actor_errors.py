@@ -74,3 +74,8 @@ def test_a_constructor_that_raises_is_a_death_with_its_message(told):
 
 def test_an_actor_whose_status_raises_is_given_up_with_its_message(told):
     assert f"engine 0 failed in status: OSError: {MESSAGE}. Its work moves" in told["log"]
+
+
+def test_a_long_step_is_no_death_while_it_gets_on(told):
+    hung = "the trainer finished no micro-batch in cluster.call_timeout=6 s"
+    assert told["long steps"] == ["done", hung]

@@ -35,6 +35,7 @@ async def write_steps(folder, steps, checkpoints=(), keep=None, keep_groups=None
             folder.add_groups(step, batch(step))
         if step % 2 == 0:
             folder.add_evaluation(step, [{"task": step}])
+        folder.add_env_state(step, {"level": step})
         folder.add_metrics({"step": step, "data/position": 10 * step})
         if step in checkpoints:
             async with folder.new_checkpoint(step, 10 * step, keep, keep_groups, best) as path:
@@ -51,6 +52,7 @@ def check_whole(folder):
         assert saved in steps
         assert all((folder.checkpoint / name).read_text() == shard(saved) for name in SHARDS)
     assert all(folder.groups(step) == batch(step) for step in steps[saved + 1 :])
+    assert all(folder.env_state(step) == {"level": step} for step in steps[saved:])
     return len(steps) - 1
 
 

@@ -50,6 +50,12 @@ def test_reopening_keeps_the_steps_that_can_be_taken_again(killed):
     assert steps_after_resuming(killed.path, "train.steps=1")[-1] == 2
 
 
+def test_the_environments_state_is_kept_for_each_step_that_a_run_can_resume_from(killed):
+    assert names(killed.path / "state") == ["step-3.json", "step-4.json", "step-5.json"]
+    assert steps_after_resuming(killed.path, "train.lr=2") == [0, 1, 2]
+    assert (names(killed.path / "state"), killed.env_state(2)) == ([], {"level": 2})
+
+
 @pytest.mark.parametrize("damage", ["no groups", "torn groups", "no position"])
 def test_a_step_that_cannot_be_taken_again_ends_the_history(killed, damage):
     groups, metrics = killed.path / "groups/step-4.jsonl", killed.path / "metrics.jsonl"

@@ -207,5 +207,5 @@ def test_the_gap_of_fresh_tokens_leaves_out_those_of_older_weights():
     learner = Learner(model, TrainConfig(epochs=2), GRPO)
     learner.version = 4
     metrics = learner.step([group])
-    assert metrics["logprob/fresh_tokens"] == 2
+    assert (metrics["logprob/fresh_tokens"], learner.passes) == (2, 3)
     assert metrics["logprob/fresh_mismatch_mean"] == pytest.approx(0.25, abs=1e-4)

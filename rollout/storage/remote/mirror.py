@@ -72,7 +72,7 @@ class Mirror:
     def _claim(self) -> None:
         """Signs the manifest, and removes what a killed push left outside it."""
         self._write_manifest(self._files, self._logs)
-        folders = ("checkpoints", "groups", "evals", log_parts.FOLDER)
+        folders = ("checkpoints", "groups", "evals", "state", log_parts.FOLDER)
         found = {name for folder in folders for name in self._store.sizes(folder)}
         ours = {name for name in found if step_of(name) is not None or "/." in f"/{name}"}
         self._delete(ours - self._listed())
@@ -111,6 +111,7 @@ class Mirror:
     def _stamps(self) -> dict[str, Entry]:
         paths = [path for path in self._top_files() if not _is_log(path.name)]
         paths += (*self._steps.group_files().values(), *self._steps.eval_files().values())
+        paths += self._steps.state_files().values()
         for checkpoint in self._steps.checkpoints().values():
             paths += (path for path in checkpoint.rglob("*") if path.is_file())
         stats = {str(path.relative_to(self._staging)): path.stat() for path in paths}
@@ -151,7 +152,7 @@ class Mirror:
         (self._staging / "run.json").unlink(missing_ok=True)  # Restored last: it marks completion.
         for path in self._top_files():
             path.unlink()
-        for folder in ("checkpoints", "groups", "evals"):
+        for folder in ("checkpoints", "groups", "evals", "state"):
             shutil.rmtree(self._staging / folder, ignore_errors=True)
         newest = max(self._checkpoint_steps(), default=0)
         self._download(n for n in self._files if n.startswith(f"checkpoints/step-{newest}/"))
@@ -162,6 +163,7 @@ class Mirror:
             if name.startswith(_EPISODES)
             and (not _is_groups(name, newest) or step_of(name) in untrimmed)
         )
+        self._download(name for name in self._files if name.startswith("state/"))
         for name, entry in self._logs.items():
             fetch_log(self._staging / name, entry, self._store)
         top = (name for name in self._files if "/" not in name and name not in _NOT_FOR_RESUMING)
