@@ -4,7 +4,6 @@ import json
 import random
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -15,6 +14,7 @@ import psutil
 
 from deploy.local_cluster import LocalCluster
 from environments.data.jsonl import ResultLog
+from sandboxes.temporary import temporary_folder
 
 T = TypeVar("T")
 
@@ -88,6 +88,12 @@ class Rig:
         else:
             rng.choice(self.wait_for(lambda: self.processes(victim), f"a {victim}")).kill()
 
+    def freeze(self, role: str, rng: random.Random) -> None:
+        """Stops a process of a role of TITLES, and waits until the run has ended it."""
+        frozen = rng.choice(self.wait_for(lambda: self.processes(role), f"a {role}"))
+        frozen.suspend()
+        self.wait_for(lambda: not with_command([frozen], bool), f"the end of the frozen {role}")
+
     def leftovers(self) -> list[str]:
         """Actors, sandboxes and snapshots that outlast the run by more than a few seconds."""
         for _ in range(100):
@@ -125,7 +131,7 @@ class Rig:
 @contextmanager
 def rigged(cluster: LocalCluster, *command: str) -> Iterator[Rig]:
     # The pools of a killed driver may still be making sandboxes in it.
-    with tempfile.TemporaryDirectory(prefix="rig-", ignore_cleanup_errors=True) as folder:
+    with temporary_folder("rig") as folder:
         Path(folder).chmod(0o755)  # Sandboxes run as another user.
         rig = Rig(cluster, command, Path(folder))
         rig.start()

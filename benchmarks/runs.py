@@ -8,7 +8,6 @@ import math
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -19,6 +18,7 @@ from typing import Any
 import psutil
 
 from benchmarks.report import Side
+from sandboxes.temporary import temporary_folder
 
 SCRIPTED = "engine.plugin=benchmarks.scripted:ScriptedBackend"
 POLL_SECONDS, LINE_TIMEOUT, END_SECONDS = 0.01, 1800, 120
@@ -49,7 +49,7 @@ def job(name: str, model: Path, *overrides: str) -> list[str]:
 @contextmanager
 def random_model(layers: int = 2, hidden: int = 128) -> Iterator[Path]:
     """Written by another process, which keeps torch and its threads out of this one."""
-    with tempfile.TemporaryDirectory(prefix="bench-model-") as folder:
+    with temporary_folder("bench") as folder:
         module = [sys.executable, "-m", "benchmarks.random_model"]
         subprocess.run([*module, folder, str(layers), str(hidden)], check=True)
         yield Path(folder)
@@ -138,7 +138,7 @@ class Run:
 def running(command: Command) -> Iterator[Run]:
     # Or an endless job would outlive the harness.
     on_sigterm = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with tempfile.TemporaryDirectory(prefix="bench-") as scratch:
+    with temporary_folder("bench") as scratch:
         run = Run(command, Path(scratch))
         try:
             yield run

@@ -8,7 +8,6 @@ pickled, and every batch is really stored. The second run has engines four times
 import asyncio
 import pickle
 import random
-import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -34,6 +33,7 @@ from environments.scheduling.tasks import Source, TaskFeed
 from environments.task import Task
 from rollout.reporting.metrics import batch_metrics
 from rollout.storage.run_folder import RunFolder
+from sandboxes.temporary import temporary_folder
 
 ENGINES, SLOTS, POOLS, IN_FLIGHT = 256, 64, 100, 20_000
 TURNS, REPLY_SECONDS, TOOL_SECONDS, SIGMA = 4, 8.0, 0.5, 0.4
@@ -160,7 +160,7 @@ async def simulate(speed: float, folder: RunFolder) -> float:
 def main() -> None:
     options = Options.parse()
     collect_garbage_less_often()
-    with tempfile.TemporaryDirectory(prefix="bench-") as path:
+    with temporary_folder("bench") as path:
         folder = RunFolder(Path(path))
         busy, _ = (asyncio.run(simulate(speed, folder)) for speed in (1, 4))
     if busy < TARGET and not options.smoke:

@@ -1,5 +1,6 @@
 """Runs that lose actors, nodes and their driver, on a real cluster."""
 
+import base64
 import json
 import random
 import re
@@ -14,6 +15,7 @@ from transformers import AutoTokenizer
 from benchmarks.chaos import kill_in_turn
 from benchmarks.fault_rig import SCRIPTED, rigged
 from benchmarks.random_model import write_random_model
+from rollout.storage.checkpoints import ENV_STATE
 
 # Each turn counts the turns so far in a file and in a variable, and tells the time.
 COUNTING = "echo >> /tmp/turns; export N=$((N+1)); echo $(wc -l </tmp/turns) $N $PWD $EPOCHREALTIME"
@@ -43,14 +45,20 @@ def scrape(cluster):
 @pytest.fixture(scope="class")
 def rig(cluster, small):
     before = list(cluster.nodes)
-    settings = """env.eval_size=2 train.steps=1000 train.checkpoint_every=4 train.ranks=2
-        train.lr=1e-5 train.max_staleness=1 rollout.snapshot_turns=1 cluster=split
-        cluster.parse_inline_chars=0 cluster.stall_timeout=4 cluster.silence_timeout=15"""
+    settings = """env=benchmarks.chaos_env env.eval_size=2 train.steps=1000 train.checkpoint_every=4
+        train.ranks=2 train.lr=1e-5 train.max_staleness=1 rollout.snapshot_turns=1
+        cluster=split cluster.parse_inline_chars=0 cluster.stall_timeout=4
+        cluster.silence_timeout=15"""
     with rigged(cluster, "train", *small, *settings.split()) as rig:
         rig.wait_for_lines(2)
         yield rig
     for node in [node for node in cluster.nodes if node not in before]:
         node.kill()
+
+
+def counts(envs):
+    (content,) = envs["0"].values()
+    return json.loads(base64.b64decode(content))
 
 
 class TestOneRunUnderFaults:
@@ -62,6 +70,8 @@ class TestOneRunUnderFaults:
         # Engines without weights, or ranks that restarted from others, would be far off.
         assert max(step["logprob/mismatch_mean"] for step in steps) < 0.02
         assert max(step["staleness/max"] for step in steps) <= 1
+        assert min(step["weights/verified_share"] for step in steps) == 1
+        assert max(step["logprob/probe_gap"] for step in steps) < 1e-4
         assert "Traceback" not in rig.output()
 
     @pytest.mark.parametrize(
@@ -88,6 +98,12 @@ class TestOneRunUnderFaults:
         rig.wait_for_lines(len(rig.lines()) + 3)
         self.assert_unharmed(rig)
 
+    def test_a_frozen_rank_is_replaced(self, rig):
+        rig.freeze("trainer", random.Random(0))
+        rig.wait_for_lines(len(rig.lines()) + 2)
+        assert re.search(r"trainer \d stopped responding for 15 s", rig.output())
+        self.assert_unharmed(rig)
+
     def test_a_node_that_joins_gets_an_engine_with_the_current_weights(self, rig):
         rig.cluster.add_node("engine")
         rig.wait_for(lambda: rig.lines()[-1]["cluster/engines"] == 2, "a second engine")
@@ -106,6 +122,11 @@ class TestOneRunUnderFaults:
         assert max(step["staleness/max"] for step in steps) == 1
         assert (rig.folder / "checkpoints" / f"step-{len(steps)}" / "model").is_dir()
         assert [left for left in rig.leftovers() if "@" not in left] == []
+        # The counts have come through the deaths of the driver and of the reward actor.
+        state = json.loads((rig.folder / f"checkpoints/step-{len(steps)}/{ENV_STATE}").read_text())
+        (replica,) = state["replicas"]["reward actor"]
+        assert counts(replica["envs"])["scored"] >= steps[-1]["ledger/trained"] - 2 * 16
+        assert counts(state["driver"])["drawn"] == state["draws"] > steps[-1]["data/position"]
         self.assert_unharmed(rig)
 
 
