@@ -22,6 +22,11 @@ NOBODY = 65534
 
 _PIPES = "/run/pipes"
 _SPARE_PROCESSES = 16
+# A tmpfs counts no bytes for an empty file, a folder or a link, though each takes memory.
+_BYTES_PER_FILE = 4096
+# Where a jail's writable mounts are first made, unseen by the host: folders that every Linux has
+# and bubblewrap does not need.
+_STAGED = {"/": "/sys", "/dev/shm": "/dev/pts"}
 _PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 # The rest of /etc can hold credentials, such as those of a package mirror.
 _SHARED = "/usr /bin /sbin /lib /lib32 /lib64 /etc/alternatives /etc/ld.so.cache /etc/java*"
@@ -36,7 +41,7 @@ NOT_ITS_OWN = (*_SHARED.split(), *_SHARED_FOR_NETWORK, "/proc", "/dev", _PIPES)
 
 SURVEY = f"""
 echo "uid $UID"
-for program in bwrap setpriv; do echo "$program $(command -v $program)"; done
+for program in bwrap setpriv unshare mount; do echo "$program $(command -v $program)"; done
 echo "nobody $(id -un {NOBODY} 2>/dev/null) $(getent group {NOBODY} 2>/dev/null | cut -d: -f1)"
 echo "options" $(bwrap --help 2>&1 | grep -o -e --size -e --disable-userns)
 for path in {_SHARED}; do
@@ -86,6 +91,9 @@ class Jail:
     """Set when root's sandboxes run as nobody."""
     nobody: tuple[str, ...] = (str(NOBODY), str(NOBODY))
     """Its user and group. setpriv first asks every name service for a number as if for a name."""
+    unshare: str = ""
+    mount: str = ""
+    """Both are set when they make the tmpfs, since bubblewrap cannot limit its number of files."""
 
     @classmethod
     async def choose(
@@ -116,7 +124,11 @@ class Jail:
         if len(names := facts.get("nobody", "").split()) == 2:
             jail = replace(jail, nobody=tuple(names))
         candidates = [replace(jail, setpriv=facts["setpriv"])] if root and facts["setpriv"] else []
-        for candidate in [*candidates, jail]:
+        candidates.append(jail)
+        if (unshare := facts.get("unshare")) and (mount := facts.get("mount")):
+            counting = [replace(each, unshare=unshare, mount=mount) for each in candidates]
+            candidates = [each for pair in zip(counting, candidates, strict=True) for each in pair]
+        for candidate in candidates:
             try:
                 await attempt(candidate)
                 return candidate
@@ -135,8 +147,12 @@ class Jail:
         if self.root and not self.setpriv:
             gaps["processes"] = "is not enforced"
             gaps["isolation"] = "is weaker: they could not run as nobody, so they run as root"
-        if "--size" not in self.options:
-            gaps["disk_mb"] = "is not enforced by this old bubblewrap"
+        if not self.unshare:
+            gaps["disk_mb"] = (
+                "does not count empty files, because unshare could not mount a tmpfs"
+                if "--size" in self.options
+                else "is not enforced by this old bubblewrap"
+            )
         return gaps
 
     def workdir(self, spec: SandboxSpec, folder: str) -> str:
@@ -172,16 +188,17 @@ class Jail:
         assert spec.memory_mb and spec.disk_mb and spec.processes
         command = [self.bwrap, "--unshare-all", "--unshare-user", "--as-pid-1", "--die-with-parent"]
         command += ["--uid", "1000", "--gid", "1000", "--cap-drop", "ALL", "--hostname", "sandbox"]
+        # Files live in memory, so the memory limit bounds them too.
+        size = min(spec.disk_mb, spec.memory_mb) << 20
+        if self.unshare:
+            command = [*self._with_staged_mounts(size), *command]
         if self.setpriv:
             drop = [f"--reuid={self.nobody[0]}", f"--regid={self.nobody[1]}", "--clear-groups"]
             command = [self.setpriv, *drop, *command]
         if "--disable-userns" in self.options:
             command.append("--disable-userns")
-        # Files live in memory, so the memory limit bounds them too.
-        size = min(spec.disk_mb, spec.memory_mb) << 20
-        sized = ["--size", str(size)] if "--size" in self.options else []
-        command += [*sized, "--tmpfs", "/", *self.mounts, "--proc", "/proc", "--dev", "/dev"]
-        command += [*sized, "--tmpfs", "/dev/shm", "--remount-ro", "/dev"]
+        command += [*self._writable("/", size), *self.mounts, "--proc", "/proc", "--dev", "/dev"]
+        command += [*self._writable("/dev/shm", size), "--remount-ro", "/dev"]
         command += ["--ro-bind", folder, _PIPES, "--dir", "/tmp", "--dir", "/home/sandbox"]
         command += ["--dir", "/etc", "--dir", str(spec.workdir), "--chdir", "/"]
         if spec.network:
@@ -201,6 +218,18 @@ class Jail:
         """
         script = prologue + spawner_script(_PIPES, f"ulimit -Su {spec.processes}")
         return [*command, "/bin/bash", "--norc", "-c", script]
+
+    def _with_staged_mounts(self, size: int) -> list[str]:
+        """A command's prefix."""
+        options = f"nosuid,nodev,mode=755,size={size},nr_inodes={size // _BYTES_PER_FILE}"
+        steps = [f'"$0" -nic -t tmpfs -o {options} tmpfs {place}' for place in _STAGED.values()]
+        script = " && ".join([*steps, 'exec "$@"'])
+        return [self.unshare, "--map-root-user", "--mount", "/bin/sh", "-c", script, self.mount]
+
+    def _writable(self, path: str, size: int) -> list[str]:
+        if self.unshare:
+            return ["--bind", _STAGED[path], path]
+        return [*(["--size", str(size)] if "--size" in self.options else []), "--tmpfs", path]
 
     def _unisolated(self, spec: SandboxSpec, folder: str) -> list[str]:
         home, temporary = f"{folder}/files/home", f"{folder}/files/tmp"

@@ -41,6 +41,13 @@ class TestDocker(Contract, Confinement):
         assert engine.inspect_container(container)["HostConfig"]["NanoCpus"] == 500_000_000
         assert "disk_mb holds for each file" in pool.notices
 
+    @pytest.mark.parametrize("tmpfs", ["/dev/shm", "/dev"])
+    async def test_empty_files_in_memory_count_against_its_limit(self, pool, tmpfs):
+        """Each takes about 1 KiB of the kernel's memory, which is charged to the container."""
+        sandbox = (await pool.lease(SandboxSpec(memory_mb=16))).sandbox
+        fill = f"for ((n = 0; n < 50000; n++)); do : >{tmpfs}/$n; done"
+        assert (await sandbox.run(fill, timeout=60)).exit_code == 137
+
     async def test_a_task_can_ask_for_the_engines_network(self, pool, monkeypatch):
         """The test's engine has no bridge, so this checks the request and starts nothing."""
 

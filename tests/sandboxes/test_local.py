@@ -44,6 +44,22 @@ class TestLocal(Contract, Confinement):
                 await sandbox.write_file(path, b"")
         assert await sandbox.write_file("/logs/verifier/reward.txt", b"1")
 
+    @pytest.mark.parametrize("make", [": >", "mkdir", "ln -s kept", "ln kept"])
+    async def test_empty_files_fill_every_writable_mount(self, pool, make):
+        sandbox = (await pool.lease(SandboxSpec(disk_mb=1, files={"kept": "x"}))).sandbox
+        mounts = "while read -r _ at _; do [[ -d $at && -w $at ]] && echo $at; done </proc/mounts"
+        writable = (await sandbox.run(mounts, timeout=60)).output.split()
+        assert sorted(set(writable) - {"/dev/pts"}) == ["/", "/dev/shm"]  # That takes no files.
+        for mount in ("/dev/shm", "/workspace"):
+            fill = f"cd {mount}; touch kept; for n in {{1..300}}; do {make} e$n || break; done"
+            assert "No space left" in (await sandbox.run(fill, timeout=60)).output
+        assert 200 < int(await output_of(sandbox, "echo $n")) <= 256
+        with pytest.raises(OSError, match="No space left"):
+            await sandbox.write_file("more", b"")
+        assert await sandbox.read_file("kept", size=9) == b"x"
+        assert await (await sandbox.start_job("rm -r e1")).wait() == 0
+        await sandbox.write_file("more", b"fits")
+
     async def test_the_systems_python_works(self, sandbox):
         if not Path("/usr/bin/python3").exists():
             unavailable("the system has no python3")
@@ -72,7 +88,7 @@ class TestLocal(Contract, Confinement):
 
     async def test_unenforced_limits_are_reported(self, pool):
         assert "cpus is not enforced" in pool.notices
-        assert "processes" not in pool.notices
+        assert "processes" not in pool.notices and "disk_mb" not in pool.notices
 
     async def test_it_never_runs_as_root(self, sandbox):
         assert await output_of(sandbox, "ulimit -u; id -un") == "128\nsandbox\n"
@@ -170,6 +186,16 @@ async def test_missing_bubblewrap_names_the_fix(settings, monkeypatch, tmp_path)
     with pytest.raises(SandboxError, match=r"apt-get install bubblewrap.*isolate=false"):
         async with running_pool(settings):
             pass
+
+
+async def test_where_unshare_is_refused_only_bytes_count(settings, folder, monkeypatch):
+    (folder / "unshare").symlink_to(shutil.which("false"))
+    monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
+    async with running_pool(settings) as pool:
+        assert "disk_mb does not count empty files" in pool.notices
+        assert "as root" not in pool.notices
+        sandbox = (await pool.lease(SandboxSpec(disk_mb=1))).sandbox
+        assert "No space left" in (await sandbox.run("head -c 2M /dev/zero >a", timeout=60)).output
 
 
 async def test_unisolated_sandboxes_say_so_and_still_hide_variables(settings, folder, monkeypatch):
