@@ -26,6 +26,7 @@ _JSON = (".jsonl", ".ndjson", ".json")
 _CSV = (".csv", ".tsv")
 SUFFIXES = (*_JSON, *_CSV, ".parquet")
 _SPACE = re.compile(r"[\s\ufeff]*")
+_SAMPLE_CHARS = MIB // 16
 _WRAPPERS = ("data", "rows", "tasks")
 
 
@@ -208,14 +209,8 @@ def _csv_records(path: Path, text: str) -> Iterator[tuple[int, list[str]]]:
     """Yields the records that are not blank, with the line where each starts."""
     if stated := re.match(r"sep=(.)\n", text):  # Excel's way to name the separator.
         separator, text = stated[1], text[stated.end() - 1 :]
-    first = next(iter(re.findall(r"(?m)^.*\w.*", text[: MIB // 16])), "")
-    if not stated:
-        separator = max(",;\t|", key=first.count)
     csv.field_size_limit(max(csv.field_size_limit(), len(text)))
-    spaced = f"{separator} " in first
-    reader = csv.reader(
-        io.StringIO(text), delimiter=separator, skipinitialspace=spaced, strict=True
-    )
+    reader = _csv_reader(text, separator if stated else _separator(path, text[:_SAMPLE_CHARS]))
     line = 1
     try:
         for cells in reader:
@@ -227,6 +222,44 @@ def _csv_records(path: Path, text: str) -> Iterator[tuple[int, list[str]]]:
             f"{path}, line {line}: the row's quotes do not pair up ({error}). "
             "Within a quoted cell, write each double quote twice"
         ) from None
+
+
+def _csv_reader(text: str, separator: str) -> Any:
+    spaced = f"{separator} " in _unquoted_header(text)
+    return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=spaced, strict=True)
+
+
+def _unquoted_header(text: str) -> str:
+    lines = (line for line in text[:_SAMPLE_CHARS].split("\n") if re.search(r"\w", line))
+    return re.sub(r'"[^"]*"', '""', next(lines, ""))
+
+
+def _separator(path: Path, sample: str) -> str:
+    """The header's most frequent one, among those that give the first rows as many cells."""
+    header = _unquoted_header(sample)
+    found = [separator for separator in ",;\t|" if separator in header]
+    if path.suffix.lower() == ".tsv" and ("\t" in found or not found):
+        return "\t"
+    even = [separator for separator in found if _is_even(sample, separator)]
+    best = max(even or found or ",", key=header.count)
+    if len(tied := [each for each in even if header.count(each) == header.count(best)]) > 1:
+        raise InputError(
+            f"{path}: the separator could be {' or '.join(map(repr, tied))}. "
+            f"Name it in a first line, such as sep={tied[-1]}"
+        )
+    return best
+
+
+def _is_even(sample: str, separator: str) -> bool:
+    is_cut, widths = len(sample) == _SAMPLE_CHARS, []
+    try:
+        for cells in _csv_reader(sample, separator):
+            if any(cell.strip() for cell in cells):
+                widths.append(len(cells))
+    except csv.Error:
+        if not is_cut:
+            return False
+    return len(set(widths[:-1] if is_cut else widths)) == 1
 
 
 def _parquet_rows(path: Path) -> Iterator[Row]:
