@@ -38,7 +38,7 @@ usage: rollout JOB [OVERRIDE ...]
   rollout episode env=data.jsonl reward=my_reward.py:score --reply 42
   rollout train model=Qwen/Qwen3-4B env=my_env.py cluster=split
   rollout evaluate env=my_env.py engine=openai engine.base_url=URL engine.model=NAME
-  rollout train --cfg job                 print the config and run nothing
+  rollout train --cfg job                 check and print the config, and run nothing
   rollout train --multirun run.seed=0,1   run once for each value, each in a folder of its own
   rollout train --config-dir mine         also look for config groups in mine/
   rollout train --help                    list the config groups
@@ -100,8 +100,12 @@ def _for_each_config(arguments: list[str], work: Callable[["Config"], object]) -
         prepare_for(config)
         work(config)
 
+    def check(config: "Config") -> None:
+        prepare_for(config)
+        pkgutil.resolve_name("rollout.preflight.env_config:env_sources")(config, trains=False)
+
     start_process()
-    for_each_config(arguments, run)
+    for_each_config(arguments, run, check)
 
 
 def start_process() -> None:

@@ -1,36 +1,54 @@
 """Explains a config's validation errors, one line each, without showing a secret."""
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
 from environments.data.redaction import is_secret
 
+MAX_FAULTS = 10
+MAX_CHARS = 200
+
 
 def explain(error: ValidationError, schema: type[BaseModel], prefix: str = "") -> str:
     lines = []
-    for fault in error.errors():
+    for fault in error.errors()[:MAX_FAULTS]:
         key = prefix + ".".join(map(str, fault["loc"]))
         if fault["type"] == "extra_forbidden":
             lines.append(unknown_key(key, _keys(schema, prefix, key)))
         else:
             lines.append(explain_fault(fault, prefix))
-    return "\n".join(lines)
+    return _listed(lines, error.error_count())
+
+
+def unknown_keys(keys: Sequence[str], known: Collection[str], prefix: str = "") -> str:
+    return _listed([unknown_key(key, known, prefix) for key in keys[:MAX_FAULTS]], len(keys))
+
+
+def _listed(lines: list[str], count: int) -> str:
+    more = [f"and {count - len(lines):,} more"] if count > len(lines) else []
+    return "\n".join([*lines, *more])
+
+
+def _shown(text: str) -> str:
+    """On one short line, whatever it holds."""
+    line = text if text.isprintable() else repr(text)[1:-1]
+    return line if len(line) <= MAX_CHARS else f"{line[:MAX_CHARS]}..."
 
 
 def explain_fault(fault: Mapping[str, Any], prefix: str) -> str:
     hidden = isinstance(fault["input"], dict | list) or any(map(is_secret, fault["loc"]))
     key = prefix + ".".join(map(str, fault["loc"])) + ("" if hidden else f"={fault['input']!r}")
     hint = """, such as '["a", "b"]'""" if fault["type"] == "list_type" else ""
-    return f"{key.rstrip('.')}: {fault['msg'].removeprefix('Value error, ')}{hint}"
+    return f"{_shown(key.rstrip('.'))}: {fault['msg'].removeprefix('Value error, ')}{hint}"
 
 
 def unknown_key(key: str, known: Iterable[str], prefix: str = "") -> str:
-    names = {name.lower(): name for name in known}
+    key, names = _shown(key), {name.lower(): name for name in known}
     close = difflib.get_close_matches(key.lower(), names, n=1, cutoff=0.7)
-    hint = f". Did you mean {prefix}{names[close[0]]}?" if close else ""
+    hint = f". Did you mean {prefix}{_shown(names[close[0]])}?" if close else ""
     return f"unknown key {prefix}{key}{hint}"
 
 

@@ -1,7 +1,7 @@
 """Composes a Config from conf/ and the command line, with Hydra."""
 
+import argparse
 import importlib.util
-import io
 import itertools
 import logging
 import os
@@ -11,6 +11,7 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +19,20 @@ import hydra
 import yaml
 from hydra._internal.core_plugins import file_config_source
 from hydra._internal.sources_registry import SourcesRegistry
+from hydra._internal.utils import get_args_parser
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, MissingConfigException
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import DictConfig, OmegaConf
+from omegaconf._utils import get_yaml_loader
 from omegaconf.errors import OmegaConfBaseException
 
 from environments.data.text_files import read_text
+from environments.data.yaml_files import parse_yaml
 from environments.rewards.config import spelled_out
+from rollout.config.hydra_errors import explain_error
+from rollout.config.limits import bounded_includes, check_sweep, resolved
 from rollout.config.schema import Config, default_values, parse_config
 from rollout.errors import ConfigError
 from sandboxes.extras import missing_vllm
@@ -42,56 +48,90 @@ class FileConfigSource(file_config_source.FileConfigSource):
     """Reads users' YAML in any usual encoding. Hydra lets only a namesake replace its own class."""
 
     def load_config(self, config_path: str) -> ConfigResult:
-        text = read_text(Path(self.path, self._normalize_file_name(config_path)), "config")
-        stream = io.StringIO(text)
-        stream.name = self._normalize_file_name(config_path)  # For YAML's error messages.
-        header = self._get_header_dict(text.removeprefix("---\n"))
+        path = Path(self.path, self._normalize_file_name(config_path))
+        text = read_text(path, "config")
+        values = parse_yaml(text, str(path), get_yaml_loader())
+        if not isinstance(values, dict | list | None):
+            raise ConfigError(f"{path} must hold `key: value` lines")
+        try:
+            config = OmegaConf.create({} if values is None else values)
+            header = self._get_header_dict(text.removeprefix("---\n"))
+        except (OmegaConfBaseException, ValueError, RecursionError) as error:
+            raise ConfigError(f"{path}: {explain_error(error)}") from None
         if config_path.startswith("experiment/"):
             header["package"] = header["package"] or "_global_"
-        return ConfigResult(self.provider, self.full_path(), OmegaConf.load(stream), header)
+        return ConfigResult(self.provider, self.full_path(), config, header)
+
+
+@dataclass(frozen=True)
+class _Run:
+    overrides: list[str]
+    values: dict[str, Any]
+    config: Config
 
 
 def compose(overrides: Sequence[str] = (), reward: Mapping[str, Any] | None = None) -> Config:
     """`reward` lies under the overrides, and spares its caller Hydra's quoting."""
     with _hydra_session(reward), hydra.initialize_config_module("conf", version_base="1.3"):
-        return _typed(hydra.compose("config", _expand(overrides)))
+        return parse_config(resolved(hydra.compose("config", _expand(overrides))))
 
 
-def for_each_config(arguments: Sequence[str], run: Callable[[Config], None]) -> None:
-    """Takes Hydra's own flags too. A sweep's configs are all checked before the first runs."""
-    runs = _compose_runs(arguments)
+def for_each_config(
+    arguments: Sequence[str],
+    run: Callable[[Config], None],
+    check: Callable[[Config], object] = lambda config: None,
+) -> None:
+    """Takes Hydra's own flags too. A sweep's configs are all checked before the first runs.
+
+    A config that `--cfg` only prints goes to `check` first.
+    """
+    overrides, flags = _split_flags(arguments)
+    options = get_args_parser().parse_args(flags)
+    if options.cfg and not (options.help or options.hydra_help or options.multirun):
+        for shown in _compose_runs(overrides, _search_flags(options)):
+            check(shown.config)
+            if options.cfg == "job" and options.resolve:
+                return _print_resolved(shown.values, options.package)
+    runs = _compose_runs(overrides, flags)
     if len(runs) == 1:
-        return run(runs[0][1])
-    shared = set.intersection(*(set(overrides) for overrides, _ in runs)) if runs else set()
-    labels = [[each.lstrip("+") for each in own if each not in shared] for own, _ in runs]
-    configs = _in_own_folders([config for _, config in runs], labels)
+        return run(runs[0].config)
+    shared = set.intersection(*(set(own.overrides) for own in runs)) if runs else set()
+    labels = [[each.lstrip("+") for each in own.overrides if each not in shared] for own in runs]
+    configs = _in_own_folders([own.config for own in runs], labels)
     for number, (label, config) in enumerate(zip(labels, configs, strict=True), start=1):
         log.info(f"Run {number} of {len(runs)}: {' '.join(label)}")
         run(config)
 
 
-def _compose_runs(arguments: Sequence[str]) -> list[tuple[list[str], Config]]:
-    """Each run's overrides and config. There is none where Hydra answers itself, as to `--cfg`."""
+def _compose_runs(overrides: list[str], flags: list[str]) -> list[_Run]:
+    """There is none where Hydra answers itself, as to `--cfg`."""
     runs, notices = [], set()
+    faults: list[Exception] = []
 
     @hydra.main("pkg://conf", "config", version_base="1.3")
     def collect(composed: DictConfig) -> None:
-        state, config = HydraConfig.get(), _typed(composed)
-        runs.append((list(state.overrides.task), config))
+        try:
+            config = parse_config(values := resolved(composed))
+        except Exception as fault:  # Hydra would print the command line, keys and all.
+            return faults.append(fault)
+        state = HydraConfig.get()
+        runs.append(_Run(list(state.overrides.task), values, config))
         chosen = state.runtime.choices["engine"], config.engine.backend
         if chosen == ("auto", "transformers") and not _has_vllm():
             notices.add(f"This run uses engine=transformers, which is slower. {missing_vllm()}")
 
-    overrides, flags = _split_flags(arguments)
     sweeps = "-m" in flags or "--multirun" in flags
     # Hydra writes a sweep's command line, keys and all, to a file.
     with temporary_folder("sweep") as temp, _hydra_session():
         overrides = [*_expand(overrides, sweeps), f"hydra.sweep.dir='{temp}'"]
+        check_sweep(overrides)
         command_line, sys.argv = sys.argv, ["rollout", *overrides, *flags]
         try:
             collect()
         finally:
             sys.argv = command_line
+        if faults:
+            raise faults[0]
     for notice in notices:
         log.warning(notice)
     return runs
@@ -106,6 +146,25 @@ def _split_flags(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
         is_value = is_value and "=" not in before and "=" not in argument
         (flags if argument.startswith("-") or is_value else overrides).append(argument)
     return overrides, flags
+
+
+def _search_flags(options: argparse.Namespace) -> list[str]:
+    """Those of the flags that say where configs are."""
+    places = ("config_dir", "config_path", "config_name")
+    return [f"--{p.replace('_', '-')}={vars(options)[p]}" for p in places if vars(options)[p]]
+
+
+def _print_resolved(values: Any, package: str | None) -> None:
+    """Hydra's own way reads an escaped `${` a second time, as a reference."""
+    names = [] if package in (None, "_global_") else str(package).split(".")
+    for name in names:
+        if not isinstance(values, dict) or name not in values:
+            raise ConfigError(f"--package: the config has no {package}")
+        values = values[name]
+    if not isinstance(values, dict | list):
+        return print(values)
+    header = f"# @package {package}\n" if names else ""
+    print(header + yaml.dump(values, sort_keys=False, allow_unicode=True), end="")
 
 
 def _in_own_folders(configs: list[Config], labels: list[list[str]]) -> list[Config]:
@@ -125,11 +184,6 @@ def _in_own_folders(configs: list[Config], labels: list[list[str]]) -> list[Conf
                 f"{count} runs of the sweep would share {folder}. Give each value once"
             )
     return configs
-
-
-def _typed(composed: DictConfig) -> Config:
-    values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-    return parse_config(values)
 
 
 def _expand(arguments: Sequence[str], sweeps: bool = False) -> list[str]:
@@ -169,7 +223,7 @@ def _rewards(setting: str) -> list[str]:
 
 def quote_value(text: str) -> str:
     """Makes Hydra read the text as one string, whatever commas or spaces it holds."""
-    return "'" + text.replace("'", "\\'") + "'"
+    return QuotedString(text, Quote.single).with_quotes()
 
 
 def _has_vllm() -> bool:
@@ -178,17 +232,15 @@ def _has_vllm() -> bool:
 
 @contextmanager
 def _hydra_session(reward: Mapping[str, Any] | None = None) -> Iterator[None]:
-    ConfigStore.instance().store("typed_defaults", default_values() | {"reward": reward or {}})
-    installed = {"backend": "vllm" if _has_vllm() else "transformers"}
-    ConfigStore.instance().store("auto", installed, group="engine")
     SourcesRegistry.instance().types["file"] = FileConfigSource
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, instead of printing and exiting.
+    store, installed = ConfigStore.instance().store, "vllm" if _has_vllm() else "transformers"
     try:
-        yield
-    except MissingConfigException as error:
-        group, _, name = (error.missing_cfg_file or "").rpartition("/")
-        options = f" Choose from: {', '.join(error.options)}" if error.options else ""
-        raise ConfigError(f"unknown {group or 'config'} {name!r}.{options}") from None
-    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
-        cause = f"\n{error.__cause__}" if isinstance(error.__cause__, yaml.YAMLError) else ""
-        raise ConfigError(f"{error}{cause}".strip()) from None
+        store("typed_defaults", default_values() | {"reward": reward or {}})
+        store("auto", {"backend": installed}, group="engine")
+        with bounded_includes():
+            yield
+    except ConfigError:
+        raise
+    except Exception as error:  # For a malformed `defaults` list, Hydra raises built-in types too.
+        raise ConfigError(explain_error(error)) from None

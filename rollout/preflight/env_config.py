@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from environments.data.config_errors import explain, unknown_key
+from environments.data.config_errors import explain, unknown_keys
 from environments.loading import EnvSource, names_data
 from environments.prompt_env.prompt_env import PromptEnv
 from environments.task_lists import TaskListEnv
@@ -73,7 +73,7 @@ def _source(
     schema = type(source.env_class().config_init()[0])
     known = [prefix + name for name in schema.model_fields]
     if unknown := [prefix + key for key in settings if key not in schema.model_fields]:
-        raise ConfigError("\n".join(unknown_key(key, known) for key in unknown))
+        raise ConfigError(unknown_keys(unknown, known))
     try:
         env_config = source.env_config()
     except ValidationError as error:

@@ -14,9 +14,10 @@ import yaml
 from atroposlib.envs.server_handling.server_baseline import APIServerConfig, ServerBaseline
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
-from environments.data.config_errors import explain, unknown_key
+from environments.data.config_errors import explain, unknown_keys
 from environments.data.redaction import redact
 from environments.data.text_files import InputError, read_text
+from environments.data.yaml_files import MAX_DEPTH, TOO_DEEP, is_too_deep, parse_yaml
 
 Model = TypeVar("Model", bound=BaseModel)
 Values = dict[str, Any]
@@ -111,6 +112,8 @@ def _build(schema: type[Model], prefix: str, base: Values, file: Any, flags: Val
         name: _decoded(value, fields[name].annotation if name in fields else None)
         for name, value in flags.items()
     }
+    if deep := [name for name, value in typed.items() if is_too_deep(value)]:
+        raise InputError(f"--{prefix}{deep[0]}: {TOO_DEEP}")
     try:
         return schema.model_validate(_merged(_merged(base, file), typed))
     except ValidationError as error:
@@ -120,7 +123,7 @@ def _build(schema: type[Model], prefix: str, base: Values, file: Any, flags: Val
 def _refuse_unknown(names: Iterable[Any], known: Collection[str], prefix: str) -> None:
     # `api_key:sk-1`, without its space, reads as one name.
     if unknown := [str(name).partition(":")[0] for name in names if name not in known]:
-        raise InputError("\n".join(unknown_key(name, known, prefix) for name in unknown))
+        raise InputError(unknown_keys(unknown, known, prefix))
 
 
 def _merged(base: Values, over: Values) -> Values:
@@ -142,6 +145,8 @@ def _decoded(value: Any, annotation: Any) -> Any:
         decoded = json.loads(value)
     except ValueError:
         return value
+    except RecursionError:
+        raise InputError(f"a flag's {TOO_DEEP}") from None
     if _takes(annotation, value) and not (
         isinstance(decoded, list | dict) and _takes(annotation, decoded)
     ):
@@ -170,6 +175,8 @@ def _read_flags(arguments: Sequence[str]) -> Values:
         if not has_value and rest and not rest[0].startswith("--"):
             has_value, text = " ", rest.pop(0)
         *parents, leaf = name.split(".")
+        if len(parents) >= MAX_DEPTH:
+            raise InputError(f"--{name:.60}: {TOO_DEEP}")
         section, previous = flags, f"--{name}"
         for parent in parents:
             section = section.setdefault(parent, {})
@@ -180,27 +187,14 @@ def _read_flags(arguments: Sequence[str]) -> Values:
 
 
 class _Loader(yaml.SafeLoader):
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        """PyYAML would let a second `env:` replace the first without a word."""
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key.value, str):
-                if key.value in seen:
-                    raise yaml.MarkedYAMLError(
-                        None, None, f"{key.value} is set twice", key.start_mark
-                    )
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
+    """A date stays text, as in the cluster's configs. A field that wants a date converts it."""
+
+
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
 
 
 def _read_yaml(path: Path) -> Values:
-    try:
-        values = yaml.load(read_text(path, "--config"), _Loader)
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        problem = getattr(error, "problem", None) or "it holds a control character"
-        where = f", line {mark.line + 1}" if mark else ""
-        raise InputError(f"--config: {path}{where}: {problem}") from None
+    values = parse_yaml(read_text(path, "--config"), f"--config: {path}", _Loader)
     if values is None:
         raise InputError(f"--config: {path} is empty")
     if not isinstance(values, dict):

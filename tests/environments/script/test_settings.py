@@ -61,6 +61,11 @@ def test_a_flag_is_read_as_its_field_needs(flags, field, value):
     assert getattr(settings(*flags).env, field) == value
 
 
+def test_text_in_a_file_stays_text():
+    assert settings(file="env: {system_prompt: 2024-13-45}").env.system_prompt == "2024-13-45"
+    assert settings(file="env:\n  system_prompt: ${1:-x}").env.system_prompt == "${1:-x}"
+
+
 def test_process_has_defaults_of_its_own():
     env = settings(command="process").env
     assert (env.include_messages, env.ensure_scores_are_not_same) == (True, False)
@@ -100,6 +105,11 @@ def test_yaml_as_people_save_it(saved):
         ("", "env: {}\nenv: {}", "c.yaml, line 2: env is set twice"),
         ("", "env: [1]", "env must hold `field: value` lines"),
         ("", "- 1", "must be a mapping"),
+        pytest.param("", "env: " + "[" * 500 + "]" * 500, "more than 32 deep", id="deep"),
+        ("", "env: &a {extra_body: *a}", "c.yaml, line 1: an alias lies inside"),
+        pytest.param("--env.extra_body " + "[" * 5000, None, "more than 32 deep", id="open flag"),
+        pytest.param("--env.words " + "[" * 99 + "]" * 99, None, "than 32 deep", id="deep flag"),
+        pytest.param("--env" + ".a" * 2000, None, "more than 32 deep", id="long flag"),
         ("", "\n", "c.yaml is empty"),
         ("", f"openai:\n  api_key: {KEY}: x", "c.yaml, line 2"),
         ("", f"openai: {{api_key:{KEY}}}", "unknown key openai.api_key"),
