@@ -2,12 +2,17 @@
 
 import json
 import random
+import re
 
 import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
 
 from benchmarks.parser_scaling import SHAPES
 from parsers import get_parser, json_text, list_parsers
+from parsers.reply import MALFORMED_TEXT_CHARS
 from tests.parsers.formats import FORMATS, decoded, exactly
+from tests.strategies import json_values, soup, spliced
 
 MARKERS = sorted({part for form in FORMATS.values() for part in (*form.parts, *form.section)})
 TAGS = ["<think>", "</think>", "[THINK]", "[/THINK]", "<longcat_think>", "</longcat_think>"]
@@ -97,3 +102,44 @@ def test_json_is_accepted_exactly_when_the_standard_decoder_accepts_it():
             assert json.dumps(json_text.decode(text)) == expected
             accepted += 1
     assert 2000 < accepted < 18_000
+
+
+EXTREMES = ["1e999", "-0", "NaN", "Infinity", "9" * 5000, "[" * 2000, "\\ud800", "\\u0000"]
+SOUP = soup([*PIECES, *EXTREMES, "a", "x", '"name"', '"arguments"', "<parameter=x>"])
+ARGUMENTS = st.dictionaries(
+    st.from_regex(r"[a-z_][a-z0-9_]{0,4}", fullmatch=True), json_values(st.text()), max_size=3
+)
+ANY_FORMAT = st.sampled_from(sorted(FORMATS)).map(FORMATS.get)
+
+
+@given(ANY_FORMAT, st.lists(ARGUMENTS, min_size=1, max_size=2), st.booleans())
+def test_any_arguments_parse_back(form, arguments, ensure_ascii):
+    # A tagged value cannot escape the format's own tags.
+    assume(not (form.pair and re.search(r"</?\w", repr(arguments))))
+    calls = [(f"tool{number}", each) for number, each in enumerate(arguments)]
+    text = form.wrap(*(form.call(*call, ensure_ascii=ensure_ascii) for call in calls))
+    reply = get_parser(form.parser).read(text, [tool_for(*call) for call in calls])
+    assert exactly(decoded(reply.calls)) == exactly(calls)
+    assert (reply.content, reply.malformed) == (None, ())
+
+
+@given(ANY_FORMAT, st.sampled_from(sorted(TYPES.values())), st.booleans(), st.data())
+def test_any_reply_gives_calls_that_can_be_stored(form, declared, in_reasoning, data):
+    call = form.wrap(form.call("a", {"x": 12345}))
+    with_value = SOUP.map(lambda value: call.replace("12345", value))
+    text = data.draw(SOUP | with_value | spliced(st.just(call * 2), SOUP))
+    tool = {"name": "a", "parameters": {"properties": {"x": {"type": declared}}}}
+    reply = get_parser(form.parser).read(text, [tool], in_reasoning=in_reasoning)
+    for name, arguments in decoded(reply.calls):
+        assert name.encode() and isinstance(arguments, dict)
+        json.dumps(arguments, allow_nan=False)
+    assert all(call.function.arguments.encode() for call in reply.calls)
+    assert all(bad.reason and len(bad.text) <= MALFORMED_TEXT_CHARS for bad in reply.malformed)
+
+
+@given(ANY_FORMAT, ARGUMENTS, st.sampled_from(["", "<think>"]))
+def test_a_call_drafted_in_an_open_thought_is_never_made(form, arguments, opener):
+    text = opener + form.wrap(form.call("a", arguments))
+    assume("think>" not in repr(arguments).lower() and "THINK]" not in repr(arguments))
+    tools = [tool_for("a", arguments)]
+    assert get_parser(form.parser).read(text, tools, in_reasoning=not opener).calls == ()
