@@ -2,6 +2,7 @@
 
 Each node has a loopback address of its own, and each but the head a temp folder that no other can
 see. Leaving the cluster ends every process that it started and removes every file that it made.
+So does the death of the process that started it.
 """
 
 import argparse
@@ -10,11 +11,11 @@ import json
 import os
 import secrets
 import shlex
+import shutil
 import signal
 import socket
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
@@ -22,6 +23,8 @@ from pathlib import Path
 from typing import Self
 
 import psutil
+
+from sandboxes.temporary import short_path, temporary_folder
 
 ROLES = ("engine", "trainer", "sandbox")
 BIN = Path(sys.executable).parent
@@ -94,9 +97,10 @@ class LocalCluster:
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            # A short name, because Ray's socket paths have at most 107 bytes.
-            folder = tempfile.TemporaryDirectory(prefix="ray-", ignore_cleanup_errors=True)
-            self._folder = Path(stack.enter_context(folder))
+            folder = stack.enter_context(temporary_folder("cluster"))
+            self._folder = stack.enter_context(short_path(folder))
+            watcher = stack.enter_context(_start_watcher(self._mark, self._folder))
+            stack.callback(watcher.kill)
             stack.callback(_kill, CLUSTER_MARK, self._mark)
             self._start_head()
             for node, start in [self._start_node(role) for role in self._roles]:
@@ -215,6 +219,26 @@ class LocalCluster:
 
     def _log(self, address: str) -> Path:
         return self._folder / f"{address}.log"
+
+
+def _start_watcher(mark: str, link: Path) -> subprocess.Popen[bytes]:
+    """`ray start` leaves daemons, which would outlive a process that is killed."""
+    program = f"from deploy.local_cluster import _watch; _watch({mark!r}, {str(link)!r})"
+    return subprocess.Popen(
+        [sys.executable, "-c", program],
+        cwd=Path(__file__).parent.parent,
+        stdin=subprocess.PIPE,
+        start_new_session=True,
+    )
+
+
+def _watch(mark: str, link: str) -> None:
+    """Ends the cluster when standard input ends."""
+    folder = os.readlink(link)
+    sys.stdin.read()
+    _kill(CLUSTER_MARK, mark)
+    shutil.rmtree(folder, ignore_errors=True)
+    Path(link).unlink(missing_ok=True)
 
 
 def _with_private_temp() -> list[str]:
