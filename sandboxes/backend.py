@@ -11,10 +11,12 @@ something inside the box went wrong, which is the policy's doing and is scored.
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxSpec
+from sandboxes.quota import QuotaClock
 
 Reader = Callable[[str, int], Awaitable[bytes]]
 """Runs a script in a box, and gives up to so many bytes of its output."""
@@ -60,6 +62,11 @@ class Box(ABC):
     pinned: Sequence[str] = ()
     """Small files that can be written, but that no saved state can carry."""
 
+    @cached_property
+    def clock(self) -> QuotaClock:
+        """A call that a quota refuses waits in `clock.wait_out`, which stops the policy's time."""
+        return QuotaClock()
+
     @abstractmethod
     async def connect(self, script: str) -> Channel:
         """Runs a script as `bash --norc -c` would. Its standard error is of no interest.
@@ -103,7 +110,7 @@ class Backend(ABC):
         """Starts a box, or leaves nothing behind. Never cancelled.
 
         The spec's limits, `workdir` and `network` are set. Its `files` and `setup` are left to
-        the pool.
+        the pool. If this raises `quota.OverQuota`, the pool waits for room and calls it again.
         """
 
     async def inventory(self) -> Mapping[str, str]:

@@ -19,6 +19,7 @@ from pydantic import (
 )
 
 from sandboxes.interface import SandboxSpec
+from sandboxes.quota import QUOTA_SECONDS
 
 # Each is imported on first use, because most need an SDK of their own.
 BACKENDS = {
@@ -156,6 +157,8 @@ class SandboxConfig(Settings):
     """A sandbox whose borrower stops renewing it is destroyed after this long."""
     setup_seconds: PositiveFloat = 600
     """For a set-up command, a snapshot, or a silence in a build."""
+    quota_seconds: PositiveFloat = QUOTA_SECONDS
+    """A call's wait for a cloud's or web provider's quota. Keep it under `cluster.call_timeout`."""
     isolate: bool = True
     """False runs the policy's commands directly on the local or ssh host."""
 

@@ -122,6 +122,7 @@ def _os_error(message: Prefix, path: str) -> OSError:
 
 class Control:
     def __init__(self, box: Box) -> None:
+        self.clock = box.clock
         self._box = box
         self._idle: list[_Call] = []
         self._turns = asyncio.Semaphore(4)
@@ -190,9 +191,9 @@ class Control:
         pid = None
         try:
             async with self._turns, self._call(request, timed=False) as call:
-                async with asyncio.timeout(wire.PATIENCE):
+                async with self.clock.timeout(wire.PATIENCE):
                     pid = number(await call.report())
-                async with asyncio.timeout(timeout):
+                async with self.clock.timeout(timeout):
                     await call.report(stdout.add, limit)
                     status = await call.finish(stderr.add)
             errors = stderr.data.decode(errors="replace")
@@ -244,9 +245,8 @@ class Control:
     async def _call(self, request: str, timed: bool = True) -> AsyncIterator[_Call]:
         """Lends a line on which the request has begun. A line left mid-request is dropped."""
         call = await self._begin(request)
-        deadline = asyncio.timeout(wire.PATIENCE if timed else None)
         try:
-            async with deadline:
+            async with self.clock.timeout(wire.PATIENCE if timed else None) as deadline:
                 yield call
         except TimeoutError:
             if not deadline.expired():
@@ -269,7 +269,7 @@ class Control:
             line = self._idle.pop().line if reused else Wire(await self._box.connect(_SERVER))
             call = _Call(line, new_token())
             try:
-                async with asyncio.timeout(wire.PATIENCE):
+                async with self.clock.timeout(wire.PATIENCE):
                     await line.send(frame(f"{call.token} {request}"))
                     call.pid = number(await call.report())
                 return call

@@ -7,7 +7,10 @@ scoring it.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
+
+if TYPE_CHECKING:
+    from sandboxes.quota import QuotaClock
 
 TIMED_OUT = 124
 
@@ -66,7 +69,8 @@ class Job(Protocol):
         """The newest output, up to the limit that the job was started with."""
 
     @property
-    def exit_code(self) -> int | None: ...
+    def exit_code(self) -> int | None:
+        """None while it runs. Raises SandboxError if the infrastructure ended it."""
 
     async def wait(self) -> int: ...
 
@@ -84,6 +88,8 @@ class Sandbox(Protocol):
 
     workdir: str
     """Where the shell started."""
+    clock: "QuotaClock"
+    """Stands still while the episode waits for a quota. The timeouts below go by it."""
 
     async def run(
         self, command: str, *, timeout: float, workdir: str | None = None, output_limit: int = ...

@@ -31,7 +31,7 @@ _followers: set[asyncio.Task[None]] = set()
 class BackgroundJob:
     def __init__(self, control: Control, output_limit: int) -> None:
         self.pid = 0
-        self.exit_code: int | None = None
+        self._status: int | None = None
         self._control = control
         self._output = Excerpt(0, output_limit)
         self._line: Wire | None = None
@@ -42,6 +42,12 @@ class BackgroundJob:
     @property
     def output(self) -> str:
         return self._output.tail
+
+    @property
+    def exit_code(self) -> int | None:
+        if self._failure:
+            raise self._failure
+        return self._status
 
     async def start(
         self, box: Box, restore: str, command: str, workdir: str | None, pty: bool
@@ -55,7 +61,7 @@ class BackgroundJob:
         token = new_token()
         try:
             self._line = line = Wire(await box.connect(_RUNNER))
-            async with asyncio.timeout(wire.PATIENCE):
+            async with self._control.clock.timeout(wire.PATIENCE):
                 await line.send(frame(f"{token} {restore}; exec 2>&1; {launch}"))
                 self.pid = number(await line.report(token))
         except (BoxBroken, TimeoutError):
@@ -74,8 +80,6 @@ class BackgroundJob:
 
     async def wait(self) -> int:
         await self._ended.wait()
-        if self._failure:
-            raise self._failure
         assert self.exit_code is not None
         return self.exit_code
 
@@ -95,13 +99,14 @@ class BackgroundJob:
         if self.exit_code is None:
             await self._control.kill(self.pid)
             with suppress(TimeoutError):  # Lets the last output arrive.
-                await asyncio.wait_for(self._ended.wait(), 1)
+                async with asyncio.timeout(1):
+                    await self._ended.wait()
             self._end(wire.KILLED)
 
     async def _send(self, text: str) -> bool:
         assert self._line
         try:
-            async with asyncio.timeout(wire.PATIENCE):
+            async with self._control.clock.timeout(wire.PATIENCE):
                 await self._line.send(text.encode() + b"\n")
         except TimeoutError:
             return False
@@ -115,10 +120,10 @@ class BackgroundJob:
                 # What the job left running may go on writing.
                 await line.report(token, self._output.add, eager=0)
             except BoxBroken:
-                if self.exit_code is None:
+                if self._status is None:
                     await self._control.kill(self.pid)
         except SandboxError as error:
-            if self.exit_code is None:
+            if self._status is None:
                 self._failure = error
         finally:
             self._end(wire.KILLED)
@@ -126,7 +131,7 @@ class BackgroundJob:
 
     def _end(self, status: int) -> None:
         self._stdin_open = False
-        if self.exit_code is None:
+        if self._status is None:
             self._output.add(b"", final=True)
-            self.exit_code = status
+            self._status = status
             self._ended.set()

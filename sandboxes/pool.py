@@ -2,6 +2,7 @@
 
 A sandbox is always warm, leased to one episode, or being destroyed, and together they never
 exceed the pool's capacity. Leases expire unless renewed, so a dead borrower cannot strand one.
+A start that a vendor's quota refuses waits for room, and warm sandboxes make way for it.
 """
 
 import asyncio
@@ -10,15 +11,17 @@ import pkgutil
 import secrets
 from collections import deque
 from collections.abc import Callable, Coroutine, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 from zlib import crc32
 
-from sandboxes.backend import Backend
+from sandboxes.backend import Backend, Box
 from sandboxes.config import BACKENDS, SandboxConfig, backend_path
 from sandboxes.extras import install_command
 from sandboxes.interface import BadState, Sandbox, SandboxError, SandboxSpec
 from sandboxes.owner import is_dead, new_owner
+from sandboxes.quota import Backoff, OverQuota
 from sandboxes.sandbox import BoxSandbox
 from sandboxes.state import Header, read_state
 from sandboxes.wire import encode
@@ -48,12 +51,14 @@ class Lease:
         self._give_back = give_back
         self._on_expiry = on_expiry
         self._released: asyncio.Task[None] | None = None
+        self._waited = sandbox.clock.waited
         self._timer = asyncio.get_running_loop().call_later(seconds, self._expire)
 
     def renew(self) -> None:
         """Starts the lease's time afresh. Does nothing once the lease has ended."""
         if not self._released:
             self._timer.cancel()
+            self._waited = self.sandbox.clock.waited
             self._timer = asyncio.get_running_loop().call_later(self._seconds, self._expire)
 
     async def release(self) -> None:
@@ -66,6 +71,9 @@ class Lease:
         return self._released
 
     def _expire(self) -> None:
+        if self.sandbox.clock.waited > self._waited:  # Its borrower was held up by a quota.
+            self.renew()
+            return
         self._end()
         if self._on_expiry:
             self._on_expiry()
@@ -82,12 +90,13 @@ class _Group:
     timer: asyncio.TimerHandle | None = None
 
 
-@dataclass
+@dataclass(eq=False)
 class _Claim:
     """One unit of the pool's capacity, with whatever must be undone to free it."""
 
     group: _Group | None
     starting: Starting | None = None
+    abandoned: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class SandboxPool:
@@ -102,6 +111,8 @@ class SandboxPool:
         self._room = asyncio.Semaphore(self.capacity)
         self._starts = asyncio.Semaphore(_PARALLEL_STARTS)
         self._claimed = 0
+        self._refused: set[_Claim] = set()
+        """The claims whose start is waiting for a quota."""
         self._warm: list[tuple[SandboxSpec, Starting]] = []
         self._recent = deque([config.resolve(_PLAIN)], maxlen=16)
         self._groups: dict[str, _Group] = {}
@@ -255,7 +266,7 @@ class SandboxPool:
         replacing = claim.starting
         if not replacing and self._claimed + len(self._warm) > self.capacity:
             replacing = self._warm.pop(0)[1]
-        claim.starting = self._chore(self._start(bare, snapshot, replacing))
+        claim.starting = self._chore(self._start(bare, snapshot, replacing, claim))
         return await asyncio.shield(claim.starting)
 
     def _refill(self, bare: SandboxSpec) -> None:
@@ -267,19 +278,55 @@ class SandboxPool:
             self._warm.append((bare, self._chore(self._start(bare, None))))
 
     async def _start(
-        self, bare: SandboxSpec, snapshot: str | None, replacing: Starting | None = None
+        self,
+        bare: SandboxSpec,
+        snapshot: str | None,
+        replacing: Starting | None = None,
+        claim: _Claim | None = None,
     ) -> BoxSandbox:
+        """Without a claim the sandbox is a warm one, which never waits for a quota."""
         await self._destroy(replacing)
+        backoff = Backoff(self.config.quota_seconds)  # The queue below is part of the wait.
         async with self._starts:
             if not self._open:
                 raise SandboxError("the sandbox pool was closed")
-            sandbox = BoxSandbox(await self._backend.start(bare, snapshot), self._origin(bare))
+            if claim:
+                box = await self._start_within_quota(bare, snapshot, claim, backoff)
+            elif self._refused:
+                raise SandboxError("the quota has no room for a warm sandbox")
+            else:
+                box = await self._backend.start(bare, snapshot)
+            box.clock.patience = self.config.quota_seconds
+            sandbox = BoxSandbox(box, self._origin(bare))
             try:
                 await sandbox.open()
             except BaseException:
                 await sandbox.destroy()
                 raise
         return sandbox
+
+    async def _start_within_quota(
+        self, bare: SandboxSpec, snapshot: str | None, claim: _Claim, backoff: Backoff
+    ) -> Box:
+        try:
+            while not claim.abandoned.is_set():
+                try:
+                    return await self._backend.start(bare, snapshot)
+                except OverQuota as refusal:
+                    self._refused.add(claim)
+                    self._give_up_warm()
+                    seconds = backoff.after(refusal)
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(claim.abandoned.wait(), seconds)
+            raise SandboxError("the sandbox is no longer wanted")
+        finally:
+            self._refused.discard(claim)
+
+    def _give_up_warm(self) -> None:
+        """They may be what fills the quota. Their entries stay, to count against the capacity."""
+        for index, (bare, starting) in enumerate(self._warm):
+            if starting.done() and not starting.exception():
+                self._warm[index] = bare, self._chore(self._start(bare, None, replacing=starting))
 
     async def _destroy(self, starting: Starting | None) -> None:
         if starting is None:
@@ -293,6 +340,7 @@ class SandboxPool:
                 logger.warning("A sandbox could not be destroyed: %s", error)
 
     async def _free(self, claim: _Claim) -> None:
+        claim.abandoned.set()
         try:
             if claim.group and claim.group.snapshot:
                 await claim.group.snapshot  # It may be this sandbox that is being saved.

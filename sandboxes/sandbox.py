@@ -43,6 +43,7 @@ class _TrackedBox(Box):
 
     def __init__(self, box: Box) -> None:
         self.workdir = box.workdir
+        self.clock = box.clock
         self.channels: set[Channel] = set()
         self._box = box
         self._destroyed = False
@@ -50,6 +51,8 @@ class _TrackedBox(Box):
     def check(self) -> None:
         if self._destroyed:
             raise SandboxError("the sandbox is gone: its lease was released or has expired")
+        if self.clock.failure:
+            raise self.clock.failure
 
     async def connect(self, script: str) -> Channel:
         self.check()
@@ -102,6 +105,7 @@ class BoxSandbox:
         self._pinned_contents = b""
         self.snapshot = box.snapshot
         self.workdir = box.workdir
+        self.clock = box.clock
         self._box = _TrackedBox(box)
         self._control = Control(self._box)
         self._shell = Shell(self._box, self._control)
@@ -147,7 +151,7 @@ class BoxSandbox:
 
     async def save(self, max_bytes: int, notes: Mapping[str, Any]) -> bytes | None:
         try:
-            async with asyncio.timeout(SAVE_SECONDS):
+            async with self.clock.timeout(SAVE_SECONDS):
                 return await self._save(max_bytes, notes)
         except (Unsavable, BoxBroken, TimeoutError) as reason:
             logger.debug("A sandbox was not saved: %r", reason)
@@ -156,7 +160,7 @@ class BoxSandbox:
     async def restore(self, header: Header, archive: memoryview, timeout: float) -> None:
         """Makes a new sandbox what a saved one was."""
         try:
-            async with asyncio.timeout(timeout):
+            async with self.clock.timeout(timeout):
                 await changed_files.unpack(self._control, header, archive)
         except (BoxBroken, TimeoutError) as error:
             raise BadState(f"the saved files could not be unpacked: {error!r}") from error
@@ -191,7 +195,7 @@ class BoxSandbox:
             return b""
         read = """text=; IFS= read -r -d '' -n 16384 text <"$path"; printf '%s\\0' "$text" """
         paths = " ".join(map(quote, self._pinned))
-        async with asyncio.timeout(PATIENCE):
+        async with self.clock.timeout(PATIENCE):
             return await self._control.output(f"for path in {paths}; do {read}; done", 1 << 16)
 
     async def destroy(self) -> None:

@@ -75,7 +75,7 @@ class Shell:
         greeting = say(self._token, '"$$ $PPID"')
         lines = f"\nstart {self._token}\nexport -p >&39; {self.restore()}; {greeting} >&39\n"
         inherited = Prefix(_EXPORTS_LIMIT)
-        async with asyncio.timeout(wire.PATIENCE):
+        async with self._box.clock.timeout(wire.PATIENCE):
             await self._line.send(lines.encode())
             pid, _, parent = (await self._line.report(self._token, inherited.add)).partition(b" ")
         self._pid, self._supervisor = number(pid), number(parent)
@@ -120,7 +120,7 @@ class Shell:
         held = " || ".join(f"-e /proc/$$/fd/{fd}" for fd in range(3, 16))
         lines += f"[[ . -ef ${{PWD-}} && ! ({held}) ]]; {end}\n"
         answers = [Prefix(_ANSWER_LIMIT) for _ in shell_state.QUESTIONS]
-        async with self._turn, asyncio.timeout(wire.PATIENCE):
+        async with self._turn, self._box.clock.timeout(wire.PATIENCE):
             if not (self._line and self._pid):
                 raise Unsavable("the shell has gone")
             await self._line.send(f"{end}; {lines}".encode())
@@ -146,7 +146,7 @@ class Shell:
         output = Excerpt(head, limit - head)
         try:
             line = await self._begin(command, workdir)
-            async with asyncio.timeout(timeout):
+            async with self._box.clock.timeout(timeout):
                 word = await line.report(self._token, output.add)
             kind, _, rest = word.partition(b" ")
             status = number(rest)
@@ -179,7 +179,7 @@ class Shell:
                 if self._pid is None:
                     await self.start()
                 assert self._line
-                async with asyncio.timeout(wire.PATIENCE):
+                async with self._box.clock.timeout(wire.PATIENCE):
                     await self._line.send(self._lines(command, workdir).encode())
                     word = await self._line.report(self._token)
                 if word.startswith(b"begin "):
@@ -214,7 +214,7 @@ class Shell:
     async def _remember(self, line: Wire, trusted: bool) -> None:
         exports = Prefix(_EXPORTS_LIMIT)
         try:
-            async with asyncio.timeout(wire.PATIENCE):
+            async with self._box.clock.timeout(wire.PATIENCE):
                 cwd = await line.report(self._token, exports.add)
         except TimeoutError:
             raise BoxBroken("the shell stopped answering") from None

@@ -18,6 +18,7 @@ from environments.tool_context import ToolContext
 from environments.tools.arguments import Arguments, Parameter, parameters_of
 from environments.tools.episode import Episode, ToolFailure
 from environments.tools.registry import TOOLS, Result, Tool
+from sandboxes.interface import SandboxError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -107,7 +108,8 @@ async def _run(tool: UserTool, episode: Episode, arguments: dict[str, Any]) -> R
 
     # A context's methods block until this loop has served them, so their caller cannot run on it.
     on_loop = inspect.iscoroutinefunction(tool.function) and not contexts
-    started = time.monotonic()
+    clock = episode.sandbox.clock
+    started, waited = time.monotonic(), clock.waited
     try:
         if on_loop:
             return _as_result(await asyncio.wait_for(call(), tool.timeout))
@@ -115,6 +117,8 @@ async def _run(tool: UserTool, episode: Episode, arguments: dict[str, Any]) -> R
     except TimeoutError:
         if time.monotonic() - started < tool.timeout:  # The function's own.
             raise
+        if contexts and clock.waited > waited:  # Its thread's deadline cannot be put off.
+            raise SandboxError(f"{tool.name} timed out, having waited for a quota") from None
         raise ToolFailure(f"{tool.name} did not finish in {tool.timeout:g} s.") from None
     finally:
         if context.failure:

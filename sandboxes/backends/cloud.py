@@ -1,14 +1,16 @@
 """What the hosted back ends share: channels over a vendor's process API, deadlines and errors.
 
 No failure of a vendor leaves here as anything but a SandboxError, and none quotes a credential.
+A quota's refusal is an OverQuota. The pool waits out those of a start, and `patiently` all others.
 """
 
 import asyncio
 import os
 from abc import abstractmethod
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import aclosing, asynccontextmanager, closing, suppress
-from typing import Any, ClassVar
+from contextvars import ContextVar
+from typing import Any, ClassVar, ParamSpec, TypeVar
 
 from sandboxes.backend import Backend, Box, BoxBroken, Channel
 from sandboxes.backends import relay
@@ -17,6 +19,7 @@ from sandboxes.backends.relay import Remote
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxError, SandboxSpec
 from sandboxes.output import Prefix
+from sandboxes.quota import Backoff, OverQuota, QuotaClock, QuotaOutlasted
 from sandboxes.wire import Wire, new_token, quote, say
 
 RUN_LABEL = "rollout-cluster-run"
@@ -26,7 +29,44 @@ REQUEST_SECONDS = 120
 SNAPSHOT_SECONDS = 24 * 3600
 PER_FILE = "holds for each file, not for their sum"
 
+P = ParamSpec("P")
+T = TypeVar("T")
 _PIECE = 1 << 19
+_asker: ContextVar[tuple["CloudBackend", QuotaClock]] = ContextVar("asker")
+
+
+async def patiently(call: Callable[P, Awaitable[T]], *args: P.args, **named: P.kwargs) -> T:
+    """Repeats a call that a quota refuses. The deadline of the `asking` around it waits too."""
+    backend, clock = _asker.get()
+
+    async def attempt() -> T:
+        try:
+            return await call(*args, **named)
+        except Exception as error:
+            if refusal := backend.as_refusal(error):
+                raise refusal from None
+            raise
+
+    return await clock.wait_out(attempt)
+
+
+async def follow_patiently(
+    resume: Callable[[], AsyncGenerator[bytes, None]],
+) -> AsyncGenerator[bytes, None]:
+    """Like `patiently`, for a stream that `resume` takes up where it was refused."""
+    (backend, clock), backoff = _asker.get(), None
+    while True:
+        try:
+            async with aclosing(resume()) as stream:
+                async for data in stream:
+                    backoff = None
+                    yield data
+            return
+        except Exception as error:
+            if not (refusal := backend.as_refusal(error)):
+                raise
+        backoff = backoff or Backoff(clock.patience)
+        await clock.pause(backoff, refusal)
 
 
 class CloudChannel:
@@ -52,6 +92,8 @@ class CloudChannel:
     async def write(self, data: bytes) -> None:
         if not self._ended:
             await asyncio.wait([self._spawn(self._send(data))])
+        if self._failure:
+            raise self._failure
 
     def close(self) -> None:
         if self in self._box.channels:
@@ -106,6 +148,7 @@ class CloudBox(Box):
         assert spec.disk_mb
         self.workdir = str(spec.workdir)
         self.backend = backend
+        self.clock.patience = backend.config.quota_seconds
         self.channels: set[CloudChannel] = set()
         self._limits = f"ulimit -c 0 -f {spec.disk_mb << 10}"
         self._tasks: set[asyncio.Task[None]] = set()
@@ -146,7 +189,7 @@ class CloudBox(Box):
         script = f"read; mkdir -p -- {quote(self.workdir)} 2>&1; {say(token, '$?')}"
         try:
             with closing(Wire(await self.connect(script, seconds))) as line:
-                async with self.backend.asking():
+                async with self.backend.asking(clock=self.clock):
                     await line.send(b"\n")
                     status = await line.report(token, message.add)
         except BoxBroken as error:
@@ -159,11 +202,13 @@ class CloudBox(Box):
     async def asking(self, seconds: float | None = REQUEST_SECONDS) -> AsyncIterator[None]:
         """Like the back end's, but raises BoxBroken where the policy is to blame."""
         try:
-            async with self.backend.asking(seconds):
+            async with self.backend.asking(seconds, clock=self.clock):
                 yield
+        except QuotaOutlasted:
+            raise
         except SandboxError:
             with suppress(SandboxError):
-                async with self.backend.asking():
+                async with self.backend.asking(clock=self.clock):
                     if await self.stopped_from_inside():
                         raise BoxBroken("the sandbox has stopped") from None
             raise
@@ -188,6 +233,15 @@ class CloudBackend(Backend):
     async def launch(self, spec: SandboxSpec, snapshot: str | None) -> CloudBox:
         """Creates a sandbox with `labels`, which the vendor ends after `cloud.lifetime_seconds`."""
 
+    def retry_after(self, error: Exception) -> float | None:
+        """If the SDK's error is a quota's refusal, the seconds that it asks to wait, or 0."""
+        return None
+
+    def as_refusal(self, error: Exception) -> OverQuota | None:
+        if (seconds := self.retry_after(error)) is None:
+            return None
+        return OverQuota(self.config.backend, self._reason(error).rstrip("."), seconds)
+
     @property
     def labels(self) -> dict[str, str]:
         return {RUN_LABEL: self.run_id, OWNER_LABEL: self.owner}
@@ -204,19 +258,30 @@ class CloudBackend(Backend):
 
     @asynccontextmanager
     async def asking(
-        self, seconds: float | None = REQUEST_SECONDS, advice: str = ""
+        self,
+        seconds: float | None = REQUEST_SECONDS,
+        advice: str = "",
+        clock: QuotaClock | None = None,
     ) -> AsyncIterator[None]:
         """Puts a deadline on calls of the SDK, and makes a SandboxError of whatever they raise."""
-        deadline = asyncio.timeout(seconds)
+        clock = clock or QuotaClock(self.config.quota_seconds)
+        outer = _asker.set((self, clock))
         try:
-            async with deadline:
+            async with clock.timeout(seconds) as deadline:
                 yield
         except (BoxBroken, SandboxError):
             raise
         except Exception as error:  # Each SDK lets errors of its transport through.
-            reason = f"no answer in {seconds:g} s" if deadline.expired() else str(error)
-            for name in self.secrets:
-                if secret := os.environ.get(name, "").strip():
-                    reason = reason.replace(secret, f"${name}")
-            message = f"{self.config.backend}: {reason or type(error).__name__}"
-            raise SandboxError(f"{message}\n{advice}".strip()) from None
+            if refusal := self.as_refusal(error):
+                raise refusal from None
+            reason = f"no answer in {seconds:g} s" if deadline.expired() else self._reason(error)
+            raise SandboxError(f"{self.config.backend}: {reason}\n{advice}".strip()) from None
+        finally:
+            _asker.reset(outer)
+
+    def _reason(self, error: Exception) -> str:
+        reason = str(error) or type(error).__name__
+        for name in self.secrets:
+            if secret := os.environ.get(name, "").strip():
+                reason = reason.replace(secret, f"${name}")
+        return reason

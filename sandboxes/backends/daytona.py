@@ -13,7 +13,7 @@ from daytona.v2 import AsyncProcessHandle, AsyncSandbox, Resources, StreamLogEve
 
 from sandboxes.backend import BoxBroken
 from sandboxes.backends import cloud, images
-from sandboxes.backends.cloud import CloudBackend, CloudBox
+from sandboxes.backends.cloud import CloudBackend, CloudBox, follow_patiently, patiently
 from sandboxes.backends.relay import Remote
 from sandboxes.interface import SandboxError, SandboxSpec
 
@@ -33,19 +33,23 @@ _CONNECTIONS = 1 << 16
 class DaytonaProcess:
     def __init__(self, handle: AsyncProcessHandle) -> None:
         self._handle = handle
+        self._cursor: str | None = None
 
-    async def output(self) -> AsyncGenerator[bytes, None]:
+    def output(self) -> AsyncGenerator[bytes, None]:
+        return follow_patiently(self._follow)
+
+    async def _follow(self) -> AsyncGenerator[bytes, None]:
         """Follows the log, and takes it up again where a dropped connection left it."""
-        cursor, failures = None, 0
+        failures = 0
         while True:
             began = time.monotonic()
-            log = self._handle.stream_logs(cursor=cursor, encoding="base64")
+            log = self._handle.stream_logs(cursor=self._cursor, encoding="base64")
             try:
                 async with aclosing(cast(AsyncGenerator[StreamLogEvent, None], log)) as events:
                     async for event in events:
                         if event.type == "warning":
                             raise SandboxError(f"daytona dropped unread output: {event.message}")
-                        cursor, failures = event.cursor, 0
+                        self._cursor, failures = event.cursor, 0
                         if event.type == "log" and event.frame.channel == "stdout":
                             yield base64.b64decode(event.frame.data)
                 return
@@ -57,10 +61,10 @@ class DaytonaProcess:
 
     async def send(self, data: bytes) -> None:
         with suppress(*_GONE):
-            await self._handle.write_stdin(data)
+            await patiently(self._handle.write_stdin, data)
 
     async def hang_up(self) -> None:
-        await self._handle.close_stdin()
+        await patiently(self._handle.close_stdin)
 
 
 class DaytonaBox(CloudBox):
@@ -72,8 +76,8 @@ class DaytonaBox(CloudBox):
 
     async def execute(self, argv: list[str]) -> Remote:
         try:
-            handle = await self._sandbox.process.start(
-                argv=argv, cwd="/", user="root", stdin="open"
+            handle = await patiently(
+                self._sandbox.process.start, argv=argv, cwd="/", user="root", stdin="open"
             )
         except errors.ProcessStartFailedError as error:
             raise BoxBroken("the sandbox cannot start a process") from error
@@ -81,12 +85,14 @@ class DaytonaBox(CloudBox):
 
     async def snapshot(self) -> str | None:
         async with self.backend.asking(self.backend.config.setup_seconds):
-            image = await self._sandbox.capture_image(idle_expiry_seconds=cloud.SNAPSHOT_SECONDS)
+            image = await patiently(
+                self._sandbox.capture_image, idle_expiry_seconds=cloud.SNAPSHOT_SECONDS
+            )
             return await self.backend.ready(image.id)
 
     async def terminate(self) -> None:
         with suppress(errors.NotFoundError):
-            await self._sandbox.delete()
+            await patiently(self._sandbox.delete)
 
 
 class DaytonaBackend(CloudBackend):
@@ -99,8 +105,13 @@ class DaytonaBackend(CloudBackend):
         async with self.asking(advice="Daytona needs a valid DAYTONA_API_KEY."):
             self._client = AsyncDaytona(DaytonaConfig(connection_pool_maxsize=_CONNECTIONS))
             self._api = self._client.v2
-            await self._api.list(limit=1)
+            await patiently(self._api.list, limit=1)
         return {"cpus": "is rounded up to a whole number", "processes": "is not enforced"}
+
+    def retry_after(self, error: Exception) -> float | None:
+        if not isinstance(error, errors.RateLimitError):  # An organization's limits are one too.
+            return None
+        return error.retry_after_seconds or (error.retry_after_ms or 0) / 1000
 
     async def launch(self, spec: SandboxSpec, snapshot: str | None) -> CloudBox:
         assert spec.cpus
@@ -139,7 +150,7 @@ class DaytonaBackend(CloudBackend):
         return DaytonaBox(self, spec, sandbox)
 
     async def inventory(self) -> Mapping[str, str]:
-        async with self.asking():
+        async def listing() -> dict[str, str]:
             return {
                 sandbox.id: owner
                 async for sandbox in self._api.iter()
@@ -147,11 +158,14 @@ class DaytonaBackend(CloudBackend):
                 and sandbox.state not in ("destroying", "destroyed")
             }
 
+        async with self.asking():
+            return await patiently(listing)
+
     async def remove(self, handle: str) -> None:
         async with self.asking():
             with suppress(errors.NotFoundError):
                 owner = self._api.images if handle.startswith(_SNAPSHOT) else self._api
-                await owner.delete(handle)
+                await patiently(owner.delete, handle)
 
     async def close(self) -> None:
         if self._client:
@@ -160,10 +174,10 @@ class DaytonaBackend(CloudBackend):
     async def ready(self, image_id: str) -> str:
         """Waits for an image. One that has failed is deleted, so that its name is free again."""
         seconds = self.config.setup_seconds
-        image = await self._api.images.get(image_id, wait="ready", timeout=seconds)
+        image = await patiently(self._api.images.get, image_id, wait="ready", timeout=seconds)
         if image.status != "ready":
             with suppress(errors.DaytonaError):
-                await self._api.images.delete(image.id)
+                await patiently(self._api.images.delete, image.id)
             raise SandboxError(f"daytona could not make the image: {image.error or image.status}")
         return image.id
 

@@ -5,6 +5,7 @@ import secrets
 import subprocess
 from collections.abc import AsyncGenerator, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from typing import Any
 
 import anyio
 import httpx2
@@ -15,6 +16,7 @@ from sandboxes.backends import cloud, relay
 from sandboxes.backends.cloud import CloudBackend, CloudBox
 from sandboxes.backends.relay import Remote
 from sandboxes.interface import SandboxError, SandboxSpec
+from sandboxes.quota import OverQuota, retry_after_seconds
 
 _PREFIX = "rollout-cluster-"
 _MB_PER_CPU = 2048
@@ -84,7 +86,9 @@ class VercelBox(CloudBox):
             snapshot = await self._session.snapshot(expiration=cloud.SNAPSHOT_SECONDS)
         stopped = self._sandbox
         try:
-            self._sandbox = await self.backend.create(self._spec, snapshot.id)
+            self._sandbox = await self.clock.wait_out(
+                lambda: self.backend.create(self._spec, snapshot.id)
+            )
         except SandboxError:
             await self.backend.remove(snapshot.id)
             raise
@@ -114,6 +118,11 @@ class VercelBackend(CloudBackend):
             "disk_mb": cloud.PER_FILE,
         }
 
+    def retry_after(self, error: Exception) -> float | None:
+        if isinstance(error, vercel.SandboxApiError) and error.status_code == 429:
+            return retry_after_seconds(error.response.headers.get("Retry-After"))
+        return None
+
     async def launch(self, spec: SandboxSpec, snapshot: str | None) -> CloudBox:
         return VercelBox(self, spec, await self.create(spec, snapshot))
 
@@ -141,6 +150,8 @@ class VercelBackend(CloudBackend):
                     execution_time_limit=self.config.cloud.lifetime_seconds,
                     region=self.config.cloud.region,
                 )
+        except OverQuota:
+            raise  # Nothing was made, and asking would use up more of the quota.
         except SandboxError:
             with suppress(SandboxError):
                 await self.remove(name)
@@ -167,10 +178,28 @@ class VercelBackend(CloudBackend):
         await self._client.aclose()
 
 
+class _PatientClient(httpx2.AsyncClient):
+    """Waits beneath the SDK, whose streams cannot go on once they have seen a 429 too many."""
+
+    async def send(self, request: httpx2.Request, **options: Any) -> httpx2.Response:
+        send = super().send
+        if request.method == "POST" and request.url.path.endswith("/sandboxes"):
+            return await send(request, **options)  # The pool waits for a start, or calls it off.
+
+        async def attempt() -> httpx2.Response:
+            response = await send(request, **options)
+            if response.status_code == 429:
+                await response.aread()
+                raise vercel.SandboxApiError(response, f"HTTP 429: {response.text}")
+            return response
+
+        return await cloud.patiently(attempt)
+
+
 def _http_client() -> httpx2.AsyncClient:
     """Each open channel holds a connection, and the SDK's own client would stop at a hundred."""
     limits = httpx2.Limits(max_connections=None, max_keepalive_connections=None)
-    return httpx2.AsyncClient(timeout=cloud.REQUEST_SECONDS, limits=limits)
+    return _PatientClient(timeout=cloud.REQUEST_SECONDS, limits=limits)
 
 
 @contextmanager

@@ -21,6 +21,7 @@ async def settings(cloud, monkeypatch):
     monkeypatch.setenv("MODAL_SERVER_URL", cloud.url)
     monkeypatch.setenv("MODAL_TOKEN_ID", "ak-stand-in")
     monkeypatch.setenv("MODAL_TOKEN_SECRET", KEY)
+    monkeypatch.setenv("MODAL_MAX_THROTTLE_WAIT", "")  # As if unset, and put back afterwards.
     monkeypatch.setenv("no_proxy", "*")
     # The SDK keeps one connection for good, which must not count as any test's leftover.
     await modal.App.lookup.aio("any", create_if_missing=True)

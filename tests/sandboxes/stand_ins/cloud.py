@@ -1,10 +1,11 @@
 """What a stand-in cloud keeps behind its vendor's protocol: machines, processes and images."""
 
 import asyncio
+import math
 import secrets
 import shlex
 import threading
-from collections import deque
+from collections import Counter, deque
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -90,14 +91,31 @@ class Machine:
             await self.box.destroy()
 
 
+class RateLimited(Exception):
+    """Each stand-in words this and the next as its vendor does."""
+
+
+class AccountFull(Exception):
+    pass
+
+
 class Cloud:
     """Subclasses add `serve`, which starts listening and sets `url`."""
+
+    max_running = math.inf
+    """The account's quota of sandboxes at once."""
+    retry_after = 0
+    """The seconds that a rate limit asks to wait."""
 
     def __init__(self):
         self.machines = {}
         self.snapshots = {}
         self.builds = []
         """For each image made: the name that was pulled, or the files that were built."""
+        self.to_refuse = Counter()
+        """How many of the next calls of each kind meet a rate limit."""
+        self.refused = Counter()
+        self._booting = 0
         self._loop = asyncio.new_event_loop()
 
     @classmethod
@@ -119,10 +137,25 @@ class Cloud:
     def call(self, work):
         return asyncio.run_coroutine_threadsafe(work, self._loop).result(60)
 
+    def admit(self, kind):
+        if self.to_refuse[kind] > 0:
+            self.to_refuse[kind] -= 1
+            self.refused[kind] += 1
+            raise RateLimited
+
     async def boot(self, name, order):
+        self.admit("create")
+        running = self._booting + sum(machine.running for machine in self.machines.values())
+        if running >= self.max_running:
+            self.refused["room"] += 1
+            raise AccountFull
         snapshot = self.snapshots.get(order.image)
         spec = SandboxSpec(memory_mb=order.memory_mb, disk_mb=order.disk_mb, network=order.network)
-        box = await self._host.start(self._host.config.resolve(spec), snapshot)
+        self._booting += 1
+        try:
+            box = await self._host.start(self._host.config.resolve(spec), snapshot)
+        finally:
+            self._booting -= 1
         self.machines[name] = Machine(order, box)
 
     async def save(self, machine, name):

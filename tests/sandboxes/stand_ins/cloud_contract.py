@@ -18,9 +18,10 @@ from sandboxes.owner import new_owner
 from tests.sandboxes.contract import Confinement, Contract
 from tests.sandboxes.contract.fixtures import LIMITS, output_of, running_pool
 from tests.sandboxes.stand_ins.cloud import BROKEN_BUILD, KEY
+from tests.sandboxes.stand_ins.quota_contract import Quotas
 
 
-class CloudContract(Contract, Confinement):
+class CloudContract(Contract, Confinement, Quotas):
     snapshots = True
     package: str
     credential: str
@@ -84,7 +85,7 @@ class CloudContract(Contract, Confinement):
         monkeypatch.setattr(cloud, "boot", boot_in_silence)
         asking = pool._backend.asking
         monkeypatch.setattr(
-            pool._backend, "asking", lambda seconds=60: asking(2 if seconds > 60 else 60)
+            pool._backend, "asking", lambda seconds=60, **_: asking(2 if seconds > 60 else 60)
         )
         with pytest.raises(SandboxError, match="no answer in 2 s"):
             await pool.lease()

@@ -11,7 +11,15 @@ from daytona.v2._gen.api.models.create_image_request import CreateImageRequest
 from daytona.v2._gen.api.models.create_sandbox_request import CreateSandboxRequest
 from daytona.v2._gen.toolbox.models.create_process_request import CreateProcessRequest
 
-from tests.sandboxes.stand_ins.cloud import BROKEN_BUILD, KEY, HttpCloud, Order, Refusal
+from tests.sandboxes.stand_ins.cloud import (
+    BROKEN_BUILD,
+    KEY,
+    AccountFull,
+    HttpCloud,
+    Order,
+    RateLimited,
+    Refusal,
+)
 
 NOW = "2026-01-01T00:00:00Z"
 
@@ -38,6 +46,12 @@ class Daytona(HttpCloud):
                 if token != f"Bearer {KEY}" and request.method != "PUT":
                     raise Refusal(401, "UNAUTHORIZED")
                 return await handler(request)
+            except (RateLimited, AccountFull) as refusal:
+                body = {"code": "RATE_LIMITED", "retry_after_seconds": self.retry_after}
+                if isinstance(refusal, AccountFull):
+                    body = {"code": "LIMIT_EXCEEDED", "limit": "max_concurrent_sandboxes"}
+                body |= {"message": f"Rate limit exceeded for {KEY}", "source": "DAYTONA_API"}
+                return web.json_response(body, status=429)
             except Refusal as refusal:
                 status, code = refusal.args
                 message = f"{code} for {token}" if status == 401 else code
@@ -84,6 +98,7 @@ class Daytona(HttpCloud):
         return web.json_response(self._describe(name) | access | {"wait_cap_seconds": 1})
 
     async def list(self, request):
+        self.admit("list")
         asked = ",".join(request.query.getall("ids", self.machines))
         found = [self._describe(name) for name in self.machines if name in asked]
         return web.json_response({"sandboxes": found, "total": len(found), "total_relation": "eq"})
@@ -92,18 +107,21 @@ class Daytona(HttpCloud):
         machine, name = self._machine(request, running=False), request.match_info["name"]
         description = self._describe(name)
         if request.method == "DELETE":
+            self.admit("delete")
             del self.machines[name]
             await machine.stop()
             description["status"] = "deleting"
         return web.json_response(description)
 
     async def capture(self, request):
+        self.admit("snapshot")
         assert (await request.json())["idle_expiry_seconds"] > 0
         image = self._add_image(None)
         await self.save(self._machine(request), image["id"])
         return web.json_response(image | {"status": "pending"})
 
     async def make_image(self, request):
+        self.admit("build")
         body = await checked(request, CreateImageRequest)
         if any(image["name"] == body["name"] for image in self.images.values()):
             raise Refusal(409, "IMAGE_NAME_TAKEN")
@@ -121,6 +139,7 @@ class Daytona(HttpCloud):
     async def image(self, request):
         image = self._image(request.match_info["name"])
         if request.method == "DELETE":
+            self.admit("discard")
             if any(machine.order.image == image["id"] for machine in self.machines.values()):
                 raise Refusal(409, "CONFLICT")
             del self.images[image["id"]]
@@ -138,6 +157,7 @@ class Daytona(HttpCloud):
         return web.json_response({})
 
     async def start(self, request):
+        self.admit("exec")
         body = await checked(request, CreateProcessRequest)
         assert body["stdin"] == "open" and body["user"] == "root"
         process = await self._machine(request).execute(body["argv"])
@@ -146,6 +166,7 @@ class Daytona(HttpCloud):
         return web.json_response(body | record)
 
     async def stdin(self, request):
+        self.admit("input")
         process = self._machine(request).processes[request.match_info["id"]]
         body = await request.json()
         if process.ended:
@@ -157,6 +178,7 @@ class Daytona(HttpCloud):
         return web.Response(status=204)
 
     async def logs(self, request):
+        self.admit("output")
         process = self._machine(request).processes[request.match_info["id"]]
         assert request.query["encoding"] == "base64"
         assert int(request.query.get("cursor", 0)) == process.frames

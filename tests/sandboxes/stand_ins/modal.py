@@ -13,7 +13,14 @@ from modal_proto import api_grpc, task_command_router_grpc
 from modal_proto import api_pb2 as api
 from modal_proto import task_command_router_pb2 as router
 
-from tests.sandboxes.stand_ins.cloud import BROKEN_BUILD, KEY, Cloud, Order
+from tests.sandboxes.stand_ins.cloud import (
+    BROKEN_BUILD,
+    KEY,
+    AccountFull,
+    Cloud,
+    Order,
+    RateLimited,
+)
 
 TOKEN = "e30." + base64.urlsafe_b64encode(json.dumps({"exp": 1 << 32}).encode()).decode() + ".x"
 
@@ -39,8 +46,22 @@ class Modal(Cloud):
             service = type("Service", (base,), dict.fromkeys(base.__abstractmethods__))()
             for path, handler in service.__mapping__().items():
                 if method := getattr(self, path.rpartition("/")[2], None):
-                    routes[path] = handler._replace(func=_answer_with(method, handler.reply_type))
+                    routes[path] = handler._replace(
+                        func=self._guarded(_answer_with(method, handler.reply_type))
+                    )
         return routes
+
+    def _guarded(self, answer):
+        async def guarded(stream):
+            try:
+                await answer(stream)
+            except (RateLimited, AccountFull) as refusal:
+                policy = api.RPCRetryPolicy(retry_after_secs=self.retry_after)
+                details = [policy] if isinstance(refusal, RateLimited) else None
+                message = f"Rate limit exceeded for {KEY}"
+                raise GRPCError(Status.RESOURCE_EXHAUSTED, message, details) from None
+
+        return guarded
 
     async def AppGetOrCreate(self, request):
         return {"app_id": "ap-1"}
@@ -67,6 +88,7 @@ class Modal(Cloud):
         return {"mount_id": name, "handle_metadata": {"content_checksum_sha256_hex": name}}
 
     async def ImageGetOrCreate(self, request):
+        self.admit("build")
         image, name = request.image, f"im-{_digest(request.image)}"
         text = "\n".join(image.dockerfile_commands)
         if name not in self.images and not image.base_images:
@@ -86,6 +108,7 @@ class Modal(Cloud):
         return {"image_id": request.image_id}
 
     async def ImageDelete(self, request):
+        self.admit("discard")
         await self.ImageFromId(request)
         await self.discard(request.image_id)
 
@@ -107,6 +130,7 @@ class Modal(Cloud):
         return {"sandbox_id": name, "task_id": name, "command_router_access": access}
 
     async def SandboxListPage(self, request):
+        self.admit("list")
         return {"sandboxes": [{"sandbox": {"id": name}} for name in self.machines]}
 
     async def SandboxTagsGetV2(self, request):
@@ -119,19 +143,23 @@ class Modal(Cloud):
         return {"status": {"state": "STATE_TERMINATED", "termination_reason": self.reason}}
 
     async def SandboxTerminateV2(self, request):
+        self.admit("delete")
         self._machine(request.sandbox_id, running=False)
         await self.machines.pop(request.sandbox_id).stop()
 
     async def TaskExecStart(self, request):
+        self.admit("exec")
         machine = self._machine(request.task_id)
         self.execs[request.exec_id] = await machine.execute(request.command_args)
 
     async def TaskExecStdioRead(self, request):
+        self.admit("output")
         assert request.file_descriptor == router.TASK_EXEC_STDIO_FILE_DESCRIPTOR_STDOUT
         async for data in self.execs[request.exec_id].follow():
             yield {"data": data}
 
     async def TaskExecStdinWrite(self, request):
+        self.admit("input")
         self._machine(request.task_id)
         process = self.execs[request.exec_id]
         if process.ended:
@@ -147,6 +175,7 @@ class Modal(Cloud):
         return {"code": 0} if self.execs[request.exec_id].ended else {}
 
     async def TaskSnapshotFilesystem(self, request):
+        self.admit("snapshot")
         assert request.ttl_seconds > 0
         await self.save(self._machine(request.task_id), name := f"im-{secrets.token_hex(8)}")
         return {"image_id": name}

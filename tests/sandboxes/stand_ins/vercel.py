@@ -5,7 +5,7 @@ import json
 
 from aiohttp import web
 
-from tests.sandboxes.stand_ins.cloud import KEY, HttpCloud, Order, Refusal
+from tests.sandboxes.stand_ins.cloud import KEY, AccountFull, HttpCloud, Order, RateLimited, Refusal
 
 
 class Vercel(HttpCloud):
@@ -18,6 +18,11 @@ class Vercel(HttpCloud):
                 if (token := request.headers["Authorization"]) != f"Bearer {KEY}":
                     raise Refusal(403, f"forbidden: {token}")
                 return await handler(request)
+            except (RateLimited, AccountFull) as refusal:
+                error = {"code": "rate_limited", "message": f"Rate limit exceeded for {KEY}"}
+                hint = {"Retry-After": str(self.retry_after)}
+                headers = hint if isinstance(refusal, RateLimited) else {}
+                return web.json_response({"error": error}, status=429, headers=headers)
             except Refusal as refusal:
                 status, code = refusal.args
                 return web.json_response({"error": {"code": code, "message": code}}, status=status)
@@ -54,6 +59,7 @@ class Vercel(HttpCloud):
         return web.json_response(self._describe(body["name"]))
 
     async def list(self, request):
+        self.admit("list")
         names = [n for n in self.machines if n.startswith(request.query.get("namePrefix", ""))]
         return web.json_response({"sandboxes": [self._describe(n)["sandbox"] for n in names]})
 
@@ -61,11 +67,13 @@ class Vercel(HttpCloud):
         machine, name = self._machine(request, running=False), request.match_info["name"]
         description = self._describe(name)
         if request.method == "DELETE":
+            self.admit("delete")
             del self.machines[name]
             await machine.stop()
         return web.json_response(description)
 
     async def take_snapshot(self, request):
+        self.admit("snapshot")
         machine, name = self._machine(request), request.match_info["name"]
         assert (await request.json())["expiration"] > 0
         await self.save(machine, f"snap_{name}")
@@ -76,10 +84,12 @@ class Vercel(HttpCloud):
         if (name := request.match_info["id"]) not in self.snapshots:
             raise Refusal(404, "not_found")
         if request.method == "DELETE":
+            self.admit("discard")
             await self.discard(name)
         return web.json_response(_snapshot(name))
 
     async def command(self, request):
+        self.admit("exec")
         body = await request.json()
         assert body["attachStdin"] and body["sudo"]
         process = await self._machine(request).execute([body["command"], *body["args"]])
@@ -88,6 +98,7 @@ class Vercel(HttpCloud):
         return web.json_response({"command": command})
 
     async def stdin(self, request):
+        self.admit("input")
         process = self._machine(request).processes[request.match_info["id"]]
         body = await request.json()
         if process.ended:
@@ -100,6 +111,7 @@ class Vercel(HttpCloud):
         return web.json_response({"bytesWritten": process.received})
 
     async def logs(self, request):
+        self.admit("output")
         process = self._machine(request).processes[request.match_info["id"]]
         response = web.StreamResponse()
         await response.prepare(request)
