@@ -152,7 +152,7 @@ async def browser_vision(
     assert model
     try:
         await episode.sandbox.write_file(path, png)
-        analysis = await model.describe(png, question)
+        analysis = await model.describe(png, question, episode.sandbox.clock)
     except (OSError, ToolFailure) as error:
         raise ToolFailure(str(error), success=False) from None
     return {"success": True, "analysis": analysis, "screenshot_path": path}

@@ -14,6 +14,7 @@ from aiohttp.abc import AbstractResolver, ResolveResult
 
 from environments.tools.episode import ToolFailure
 from environments.tools.web import addresses
+from environments.tools.web.service import Unreachable
 
 MAX_BODY_BYTES = 5 * 2**20
 MAX_REDIRECTS = 10
@@ -30,6 +31,7 @@ class Reply:
     content_type: str
     charset: str | None
     body: bytes
+    retry_after: str | None = None
 
 
 class Client:
@@ -81,9 +83,8 @@ async def _request(
     try:
         async with asyncio.timeout(seconds), session.request(method, url, **options) as response:
             body = await _read(response)
-            return Reply(
-                str(response.url), response.status, response.content_type, response.charset, body
-            )
+            kind, wait = response.content_type, response.headers.get("Retry-After")
+            return Reply(str(response.url), response.status, kind, response.charset, body, wait)
     except TimeoutError:
         raise ToolFailure(f"No complete reply in {seconds:g} s.") from None
     except aiohttp.TooManyRedirects:
@@ -91,7 +92,7 @@ async def _request(
     except aiohttp.RedirectClientError:
         raise ToolFailure("Redirected to something other than an http or https URL.") from None
     except aiohttp.ClientConnectorError as error:
-        raise ToolFailure(f"Cannot connect to {error.host}: {error.os_error}.") from None
+        raise Unreachable(f"Cannot connect to {error.host}: {error.os_error}.") from None
     except (aiohttp.ClientError, OSError, ValueError, zlib.error) as error:
         raise ToolFailure(f"The request failed: {type(error).__name__}: {error}") from None
 

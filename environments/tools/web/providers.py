@@ -1,12 +1,17 @@
 """SearXNG, Tavily, Firecrawl and Exa, each reduced to `search` and, but for SearXNG, `extract`."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from environments.tools.episode import ToolFailure
 from environments.tools.web.service import Service, bearer, setting
+from sandboxes.quota import OverQuota
+
+if TYPE_CHECKING:
+    from environments.tools.web.client import Reply
 
 MAX_PAGE_CHARS = 5_000
 
@@ -30,27 +35,40 @@ class Scraper(Provider):
 
 class SearXNG(Provider):
     MAX_PAGES = 10
+    COMMON_QUERY = "water"
+    outages = Service.outages | {403: "Add json to search.formats in its settings.yml."}
 
     async def search(self, query: str, limit: int) -> list[Page]:
         found: dict[str, Page] = {}
         for number in range(1, self.MAX_PAGES + 1):
-            params = {"q": query, "format": "json", "pageno": number}
-            answer = await self._ask("GET", "/search", params=params)
+            answer = await self._page(query, number)
+            if not found and _engines_failed(answer):
+                # One engine is often blocked for good, and the query may just have no results.
+                await self._clock.wait_out(self._check_engines)
+                answer = await self._page(query, number)
             known = len(found)
             for page in _pages(answer["results"], "content"):
                 found.setdefault(page.url, page)
-            if not found and (engines := answer.get("unresponsive_engines")):
-                raise ToolFailure(f"SearXNG found nothing, and these engines failed: {engines}")
             if len(found) == known or len(found) >= limit:
                 break
         return list(found.values())
 
-    def _advice(self, status: int) -> str:
-        return " Add json to search.formats in its settings.yml." if status == 403 else ""
+    async def _page(self, query: str, number: int) -> Any:
+        params = {"q": query, "format": "json", "pageno": number}
+        return await self._ask("GET", "/search", params=params)
+
+    async def _check_engines(self) -> None:
+        """The rate limits of SearXNG's own sources show only as a search without results."""
+        if engines := _engines_failed(await self._page(self.COMMON_QUERY, 1)):
+            raise OverQuota(self.name, f"it finds nothing, and these engines failed: {engines}")
 
 
 class Tavily(Scraper):
     MAX_RESULTS = 20
+    outages = Service.outages | {
+        432: "The key's or the plan's limit is reached.",
+        433: "The pay-as-you-go limit is reached.",
+    }
 
     async def search(self, query: str, limit: int) -> list[Page]:
         request = {"query": query, "max_results": min(limit, self.MAX_RESULTS)}
@@ -82,6 +100,11 @@ class Firecrawl(Scraper):
         if not answer["success"]:
             raise ToolFailure(f"Firecrawl failed: {answer.get('error')}")
         return answer.get("data") or {}
+
+    def _retry_after(self, reply: "Reply") -> float:
+        """It may say so only in its message."""
+        said = re.search(rb"retry after (\d+)s", reply.body)
+        return super()._retry_after(reply) or (float(said[1]) if said else 0)
 
 
 class Exa(Scraper):
@@ -116,6 +139,10 @@ def scraper() -> Scraper | None:
     if key := setting("EXA_API_KEY"):
         return Exa(setting("EXA_BASE_URL") or "https://api.exa.ai", {"x-api-key": key})
     return None
+
+
+def _engines_failed(answer: Any) -> Any:
+    return not answer["results"] and answer.get("unresponsive_engines")
 
 
 def _pages(hits: Iterable[dict[str, Any]], text_field: str) -> list[Page]:

@@ -39,7 +39,7 @@ async def web_search(
     provider = providers.searcher()
     assert provider
     try:
-        async with provider.consulted():
+        async with provider.consulted(episode.sandbox.clock):
             pages = await provider.search(query, limit)
     except ToolFailure as failure:
         raise ToolFailure(str(failure), success=False) from None
@@ -62,13 +62,18 @@ async def web_extract(
     """Read web pages as Markdown. Each is cut at 5000 characters."""
     if not 1 <= len(urls) <= MAX_URLS:
         raise ToolFailure(f"Give 1 to {MAX_URLS} URLs, not {len(urls)}.")
-    return {"results": await asyncio.gather(*map(_extract, urls))}
+    reads = [asyncio.create_task(_extract(episode, url)) for url in urls]
+    try:
+        return {"results": await asyncio.gather(*reads)}
+    finally:
+        for read in reads:  # Once one has lost the episode, the others must not wait on.
+            read.cancel()
 
 
-async def _extract(url: str) -> Result:
+async def _extract(episode: Episode, url: str) -> Result:
     result = {"url": clip(url, addresses.MAX_URL_CHARS), "title": "", "content": "", "error": None}
     try:
-        page = await _read(addresses.web_url(url))
+        page = await _read(episode, addresses.web_url(url))
     except ToolFailure as failure:
         return {**result, "error": _shown(str(failure), _MAX_LINE_CHARS)}
     return {
@@ -78,12 +83,12 @@ async def _extract(url: str) -> Result:
     }
 
 
-async def _read(url: str) -> Page:
+async def _read(episode: Episode, url: str) -> Page:
     provider = providers.scraper()
     # A provider is told of no private URL: it is either out of its reach or must stay so.
     if provider is None or not await _is_public_host(urlsplit(url).hostname or ""):
         return await (await shared().get(Reader)).read(url)
-    async with provider.consulted():
+    async with provider.consulted(episode.sandbox.clock):
         return await provider.extract(url)
 
 

@@ -9,6 +9,7 @@ import pytest
 from environments import tool_context
 from environments.episode import workspaces
 from environments.tools.web import addresses, service
+from sandboxes import quota
 from sandboxes.config import SandboxConfig
 from tests.environments.tools.internet.sites import PRIVATE, PUBLIC, serving
 
@@ -37,6 +38,7 @@ def internet(monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", getaddrinfo)
     monkeypatch.setattr(addresses, "is_public", lambda address: address == PUBLIC)
     monkeypatch.setattr(service, "RETRY_DELAYS", (0, 0))
+    monkeypatch.setattr(quota, "FIRST_BACKOFF", 0.001)
     service._warn_once.cache_clear()
     others = ("HERMES_ALLOW_PRIVATE_URLS", "BROWSER_CDP_URL", "AUXILIARY_VISION_MODEL")
     for name in (*service.KEY_VARIABLES, *service.URL_VARIABLES, *others):

@@ -3,10 +3,15 @@
 import json
 import logging
 import random
+import traceback
 
 import pytest
 
 from environments.tools import resolve_tools
+from environments.tools.browser.vision import VisionModel
+from environments.tools.resources import close_shared
+from environments.tools.web import service
+from sandboxes.interface import SandboxError
 from tests.environments.tools.internet.sites import Response, redirect
 
 KEY = "key-0123456789"
@@ -59,6 +64,11 @@ EXTRACTS = {
 }
 
 
+def in_turn(*answers):
+    left = iter(answers)
+    return lambda _: next(left)
+
+
 @pytest.fixture(params=VARIABLES)
 def provider(request, private, monkeypatch):
     """Runs at a private address, which is allowed because the user chose it."""
@@ -101,7 +111,7 @@ def test_keys_stay_out_of_results_and_logs(ctx, provider, private, site, caplog)
     caplog.set_level(logging.DEBUG)
     paths = [SEARCHES[provider][0], EXTRACTS[provider][0]]
     for answer, cause in [
-        (Response({"error": "x" * 280 + KEY}, 401), "Check its key"),
+        (Response({"error": "x" * 280 + KEY}, 400), "HTTP 400"),
         (redirect(site.url), "HTTP 302"),
         (f"<p>{KEY}", "unexpected form"),
         ({"error": KEY, "success": False}, provider),
@@ -109,7 +119,7 @@ def test_keys_stay_out_of_results_and_logs(ctx, provider, private, site, caplog)
         private.pages = dict.fromkeys(paths, answer)
         for result in ctx.web_search("q"), ctx.web_extract([PAGE])["results"][0]:
             assert cause in result["error"] and KEY[:6] not in json.dumps(result)
-    assert KEY not in caplog.text and caplog.text.count("HTTP 401") == 1
+    assert KEY not in caplog.text and caplog.text.count("HTTP 400") == 1
     assert site.connections == 0
 
 
@@ -130,17 +140,99 @@ def test_searxng_is_paged_until_there_is_enough(ctx, searxng):
 
 
 def test_searxng_failures(ctx, searxng):
-    searxng.pages["/search"] = Response(status=403)
-    assert "search.formats" in ctx.web_search("q")["error"]
-    searxng.pages["/search"] = {"results": [], "unresponsive_engines": [["wiki", "timeout"]]}
-    assert "wiki" in ctx.web_search("q")["error"]
     assert ctx.web_search(" ") == {"success": False, "error": "A query has 1 to 2,000 characters."}
+    searxng.pages["/search"] = Response(status=403)
+    with pytest.raises(SandboxError, match=r"search\.formats"):
+        ctx.web_search("q")
+
+
+def test_searxng_waits_for_its_engines_only_when_none_works(ctx, searxng):
+    blocked = {"results": [], "unresponsive_engines": [["brave", "Suspended: too many requests"]]}
+
+    def search(request):
+        works = len(searxng.requests) > 5 and request.query["q"] != "xqzzy"
+        return {**blocked, "results": [HIT]} if works else blocked
+
+    searxng.pages["/search"] = search
+    assert [hit["url"] for hit in ctx.web_search("otters")["data"]["web"]] == [PAGE]
+    assert ctx.web_search("xqzzy") == {"success": True, "data": {"web": []}}
+
+
+def test_a_rate_limit_is_waited_out(ctx, provider, private, caplog):
+    limits = [Response({"error": KEY}, 429)] * 4 + [Response("", 503, {"Retry-After": "0"})] * 4
+    for path, _, answer, *_ in SEARCHES[provider], EXTRACTS[provider]:
+        private.pages[path] = in_turn(*limits, answer)
+    assert ctx.web_search("q")["data"]["web"][0]["url"] == PAGE
+    assert ctx.web_extract([PAGE])["results"][0]["content"] == "# Text"
+    assert KEY not in caplog.text
+
+
+def test_the_wait_counts_against_no_deadline(ctx, searxng, monkeypatch):
+    monkeypatch.setattr(service, "DEADLINE", 2)
+    searxng.pages["/search"] = in_turn(Response("", 429, {"Retry-After": "2.1"}), {"results": []})
+    assert ctx.web_search("q")["success"]
+    workspace = ctx._workspace.block_on(lambda workspace: workspace._leased())
+    assert workspace._episode.sandbox.clock.waited > 0
+
+
+@pytest.mark.parametrize(
+    ("refusal", "cause"),
+    [
+        (Response({"error": KEY}, 429, {"Retry-After": "86400"}), "wait 86400 s.*quota_seconds"),
+        (Response({"error": KEY}, 401), "Check its key"),
+        (Response({"error": KEY}, 402), "credits are used up"),
+        (Response({"error": KEY}, 503), "out of service"),
+    ],
+)
+def test_an_outage_loses_the_episode(new_episode, provider, private, refusal, cause):
+    private.pages = dict.fromkeys([SEARCHES[provider][0], EXTRACTS[provider][0]], refusal)
+    for tool, arguments in ("web_search", {"query": "q"}), ("web_extract", {"urls": [PAGE] * 2}):
+        ctx = new_episode()
+        with pytest.raises(SandboxError, match=f"{provider}.*{cause}") as lost:
+            ctx(tool, **arguments)
+        assert ctx.failure and KEY not in "".join(traceback.format_exception(lost.value))
+
+
+@pytest.mark.parametrize(
+    ("provider", "refusal", "cause"),
+    [
+        ("Tavily", Response({"detail": {"error": "Over the limit."}}, 432), "plan's limit"),
+        ("Tavily", Response({"detail": {"error": "Over the limit."}}, 433), "pay-as-you-go"),
+        ("Firecrawl", Response({"error": "... please retry after 7200s, ..."}, 429), "wait 7200 s"),
+    ],
+    indirect=["provider"],
+)
+def test_each_vendors_own_refusals(ctx, provider, private, refusal, cause):
+    private.pages[SEARCHES[provider][0]] = refusal
+    with pytest.raises(SandboxError, match=cause):
+        ctx.web_search("q")
+
+
+def test_a_provider_that_is_down_loses_the_episode(ctx, searxng):
+    searxng.shutdown()
+    searxng.server_close()
+    with pytest.raises(SandboxError, match="SearXNG: Cannot connect"):
+        ctx.web_search("q")
+
+
+def test_a_sites_own_rate_limit_is_a_result(ctx, site):
+    """The model chose the site, and must not be able to lose its episode with one."""
+    site.pages["/"] = Response("", 429, {"Retry-After": "86400"})
+    assert "HTTP 429" in ctx.web_extract([site.url])["results"][0]["error"]
+
+
+async def test_a_rate_limit_inside_a_success_is_waited_out(private):
+    answer = {"choices": [{"message": {"content": "Otters."}}]}
+    private.pages["/chat/completions"] = in_turn({"error": {"code": 429}}, answer)
+    try:
+        assert await VisionModel(private.url, {}).describe(b"png", "What?") == "Otters."
+    finally:
+        await close_shared()
 
 
 def test_passing_faults_are_retried_twice(ctx, searxng):
-    answers = iter([Response(status=429)] * 5 + [{"results": []}])
-    searxng.pages["/search"] = lambda _: next(answers)
-    assert "HTTP 429" in ctx.web_search("q")["error"]
+    searxng.pages["/search"] = in_turn(*[Response(status=500)] * 5, {"results": []})
+    assert "HTTP 500" in ctx.web_search("q")["error"]
     assert ctx.web_search("q") == {"success": True, "data": {"web": []}}
 
 
