@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import secrets
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -28,6 +29,7 @@ class TinkerLearner:
     ) -> None:
         self._client, self._config, self._objective = client, config, objective
         self.version = version
+        self._published: tuple[int, str] | None = None
 
     @classmethod
     async def new(
@@ -90,16 +92,31 @@ class TinkerLearner:
         }
 
     async def sampler_path(self) -> str:
-        name = f"sampler-{self.version}"
-        return (await self._client.save_weights_for_sampler(name, SAMPLER_WEIGHTS_SECONDS)).path
+        """Saves each version once, however many engines come to ask for it."""
+        if not self._published or self._published[0] != self.version:
+            path = await self._save_for_sampler(f"sampler-{self.version}", SAMPLER_WEIGHTS_SECONDS)
+            self._published = self.version, path
+        return self._published[1]
 
     async def save(self, folder: Path) -> None:
         """`sampler` is what `engine.model` takes, to evaluate these weights."""
         name = f"step-{self.version}"
         state = await self._client.save_state(name, overwrite=True)
-        sampler = await self._client.save_weights_for_sampler(name)
-        saved = {"version": self.version, "state": state.path, "sampler": sampler.path}
+        sampler = await self._save_for_sampler(name, seconds=None)
+        saved = {"version": self.version, "state": state.path, "sampler": sampler}
         (folder / "tinker.json").write_text(json.dumps(saved))
+
+    async def _save_for_sampler(self, stem: str, seconds: int | None) -> str:
+        """Tinker refuses a name that it has seen, and cannot overwrite a sampler's weights."""
+
+        async def save() -> str:
+            name = f"{stem}-{secrets.token_hex(4)}"
+            return (await self._client.save_weights_for_sampler(name, seconds)).path
+
+        try:
+            return await save()
+        except tinker.ConflictError:  # The SDK sent it again, having lost the answer.
+            return await save()
 
 
 def _datum(sample: Sample) -> types.Datum:

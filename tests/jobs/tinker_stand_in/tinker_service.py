@@ -1,6 +1,6 @@
 """Tinker's service, on a real model in full, with its files in TINKER_STAND_IN_FOLDER.
 
-Every call is bound to the real SDK's signature, and takes and returns the SDK's own types.
+Every call is bound to the real SDK's signature, and uses the SDK's own types and errors.
 """
 
 import functools
@@ -10,9 +10,10 @@ import uuid
 from concurrent.futures import Future
 from pathlib import Path
 
+import httpx
 import numpy as np
 import torch
-from tinker import SamplingClient, ServiceClient, TrainingClient, types
+from tinker import ConflictError, SamplingClient, ServiceClient, TrainingClient, types
 from tinker.lib.public_interfaces.api_future import AwaitableConcurrentFuture
 from transformers import AutoModelForCausalLM
 
@@ -26,7 +27,11 @@ def like(real_class):
         @functools.wraps(method)
         def call(*args, **named):
             future = Future()
-            future.set_result(method(**signature.bind(*args, **named).arguments))
+            arguments = signature.bind(*args, **named).arguments
+            try:
+                future.set_result(method(**arguments))
+            except ConflictError as error:
+                future.set_exception(error)
             return AwaitableConcurrentFuture(future)
 
         return call
@@ -36,6 +41,13 @@ def like(real_class):
 
 def stored(path):
     return FOLDER / path.removeprefix("tinker://")
+
+
+def refuse_if_taken(path):
+    if stored(path).exists():
+        body = {"detail": f"{path} already exists"}
+        response = httpx.Response(409, json=body, request=httpx.Request("POST", "http://tinker"))
+        raise ConflictError(f"Error code: 409 - {body}", response=response, body=body)
 
 
 def load(folder):
@@ -101,13 +113,16 @@ class Training:
     @like(TrainingClient)
     def save_weights_for_sampler(self, name, ttl_seconds=None):
         path = f"tinker://{self.id}/sampler_weights/{name}"
-        assert not stored(path).exists()
+        assert ttl_seconds is None or 3600 <= ttl_seconds <= 10 * 365 * 86400
+        refuse_if_taken(path)
         self.model.save_pretrained(stored(path))
         return types.SaveWeightsForSamplerResponse(path=path)
 
     @like(TrainingClient)
-    def save_state(self, name, overwrite):
+    def save_state(self, name, overwrite=False):
         path = f"tinker://{self.id}/weights/{name}"
+        if not overwrite:
+            refuse_if_taken(path)
         self.model.save_pretrained(stored(path))
         torch.save(self.optimizer.state_dict(), stored(path) / "optimizer.pt")
         return types.SaveWeightsResponse(path=path)
