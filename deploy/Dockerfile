@@ -1,5 +1,6 @@
 # One image for every node. From the checkout's root: docker build -f deploy/Dockerfile -t IMAGE .
-# The wheels of torch and vLLM bring CUDA's libraries, so a GPU node needs only NVIDIA's driver.
+# The wheels of torch and vLLM bring CUDA's libraries, so a GPU node needs only NVIDIA's driver,
+# version 580 or newer.
 FROM python:3.11-slim-bookworm
 
 # Triton compiles kernels with gcc. KubeRay's probes use wget, and Ray's launcher rsync and ssh.

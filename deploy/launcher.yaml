@@ -23,6 +23,10 @@ available_node_types:
     resources: {CPU: 0}
     node_config:
       InstanceType: m6i.xlarge
+      # The region's newest Deep Learning Base AMI, with Docker and an NVIDIA driver of 580 or
+      # newer. Ray's default is too old for torch's CUDA 13. The head's role must be allowed to read
+      # this parameter, or else put the AMI's id here.
+      ImageId: &ami resolve:ssm:/aws/service/deeplearning/ami/x86_64/base-oss-nvidia-driver-gpu-ubuntu-24.04/latest/ami-id
       BlockDeviceMappings: &disk
         - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 300, VolumeType: gp3}}
   engine:
@@ -31,7 +35,11 @@ available_node_types:
     resources: {engine: 1}
     node_config:
       InstanceType: g6e.2xlarge
+      ImageId: *ami
       BlockDeviceMappings: *disk
+    docker: &gpus
+      # Ray only picks NVIDIA's runtime, which shows a container no GPU unless it is asked to.
+      worker_run_options: ["--gpus all"]
   # The number of ranks is fixed for a run, so this group does not grow.
   trainer:
     min_workers: 1
@@ -39,13 +47,16 @@ available_node_types:
     resources: {trainer: 1}
     node_config:
       InstanceType: g6e.12xlarge
+      ImageId: *ami
       BlockDeviceMappings: *disk
+    docker: *gpus
   sandbox:
     min_workers: 1
     max_workers: 8
     resources: {sandbox: 1}
     node_config:
       InstanceType: m6i.4xlarge
+      ImageId: *ami
       BlockDeviceMappings: *disk
     docker:
       # bubblewrap makes namespaces, mounts in them, and mounts a new /proc.

@@ -1,6 +1,7 @@
 """`rollout doctor` runs these checks on each node. Each failure names its fix."""
 
 import asyncio
+import ctypes
 import importlib
 import importlib.metadata
 import platform
@@ -26,6 +27,8 @@ GIB = 2**30
 LEAST_MEMORY_GIB, LEAST_DISK_GIB = 2, 2
 # Objects of these pass between nodes as pickles, or must give the same tokens everywhere.
 ALIKE_EVERYWHERE = (DISTRIBUTION, "ray", "torch", "transformers", "atroposlib", "pydantic")
+LEAST_NVIDIA_DRIVER = {12: 525, 13: 580}
+"""For each major version of CUDA. Any minor version runs on it."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ def check_node(roles: Collection[str], gpus: float, needs: Needs) -> list[Findin
     """`gpus` is how many Ray says that this node has."""
     findings = [check_versions(needs.versions), check_memory(), check_disk(tempfile.gettempdir())]
     if "engine" in roles or "trainer" in roles:
-        findings.append(_check_gpus(gpus))
+        findings += [*_check_nvidia_driver(gpus), _check_gpus(gpus)]
     if "engine" in roles and needs.engine.package == "vllm":
         findings.append(_check_vllm())
     if "sandbox" in roles:
@@ -116,6 +119,43 @@ def _unmet_requirements() -> list[str]:
     return unmet
 
 
+def _check_nvidia_driver(offered: float) -> list[Finding]:
+    """Needed beside torch's own count, which may come from NVML and so miss an old driver."""
+    import torch
+
+    has = _cuda_of_driver() if torch.version.cuda else None
+    if torch.version.cuda is None or not (has or offered):
+        return []
+    needs = int(torch.version.cuda.partition(".")[0])
+    least = LEAST_NVIDIA_DRIVER.get(needs)
+    driver = f"NVIDIA's driver {least} or newer" if least else f"NVIDIA's driver for CUDA {needs}"
+    if not has:
+        text = f"libcuda.so.1 is missing. Install {driver}, and give a container --gpus all"
+        return [Finding("FAIL", "GPU driver", text)]
+    version = (_ask_nvidia_smi("driver_version") or ["this one"])[0]
+    text = f"{version} runs CUDA up to {has[0]}.{has[1]}, and torch has {torch.version.cuda}"
+    if has[0] < needs:
+        fix = f"Install {driver} on the host, or use a machine image that has it"
+        return [Finding("FAIL" if offered else "warn", "GPU driver", f"{text}. {fix}")]
+    return [Finding("ok", "GPU driver", text)]
+
+
+def _cuda_of_driver() -> tuple[int, int] | None:
+    """Asks the library that torch would load, which may be a forward-compatibility package's."""
+    version = ctypes.c_int()
+    with suppress(OSError):
+        ctypes.CDLL("libcuda.so.1").cuDriverGetVersion(ctypes.byref(version))
+    return (version.value // 1000, version.value % 1000 // 10) if version.value else None
+
+
+def _ask_nvidia_smi(fields: str) -> list[str]:
+    """Returns a line for each GPU, or none."""
+    query = ["nvidia-smi", f"--query-gpu={fields}", "--format=csv,noheader"]
+    with suppress(OSError, subprocess.SubprocessError):
+        return subprocess.check_output(query, text=True, timeout=60).splitlines()
+    return []
+
+
 def _check_gpus(offered: float) -> Finding:
     import torch
 
@@ -131,11 +171,8 @@ def _check_gpus(offered: float) -> Finding:
     if not usable:
         return Finding("ok", "GPUs", "none, so this node computes on its CPU")
     # Asked of nvidia-smi, since torch would take memory on each GPU to tell.
-    query = ["nvidia-smi", "--query-gpu=name,memory.free", "--format=csv,noheader"]
-    with suppress(OSError, subprocess.SubprocessError):
-        lines = subprocess.check_output(query, text=True, timeout=60).splitlines()
-        return Finding("ok", "GPUs", "; ".join(f"{line} free" for line in lines))
-    return Finding("ok", "GPUs", str(usable))
+    lines = _ask_nvidia_smi("name,memory.free")
+    return Finding("ok", "GPUs", "; ".join(f"{line} free" for line in lines) or str(usable))
 
 
 def _check_vllm() -> Finding:

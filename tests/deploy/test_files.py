@@ -42,6 +42,16 @@ def test_the_launcher_file_meets_rays_schema():
         validate_config(config | {"idle_minutes": 5})
 
 
+def test_the_launchers_nodes_have_a_driver_and_their_containers_the_gpus():
+    node_types = prepare_config(load("launcher.yaml"))["available_node_types"]
+    (image,) = {kind["node_config"].get("ImageId") for kind in node_types.values()}
+    parameter = "/aws/service/deeplearning/ami/x86_64/base-oss-nvidia-driver-gpu-ubuntu-24.04"
+    assert image == f"resolve:ssm:{parameter}/latest/ami-id"
+    for name, kind in node_types.items():
+        options = kind.get("docker", {}).get("worker_run_options", [])
+        assert ("--gpus all" in options) == (name in ("engine", "trainer"))
+
+
 @pytest.mark.skipif(not os.getenv("KUBERAY_CRD"), reason="KUBERAY_CRD names no RayJob CRD")
 def test_the_rayjob_meets_kuberays_crd():
     job = load("rayjob.yaml")

@@ -1,8 +1,11 @@
 """The doctor, on the shared cluster and on single checks."""
 
+import ctypes
+import os
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 from aiohttp import web
@@ -47,6 +50,40 @@ def test_a_node_is_told_what_it_lacks(monkeypatch):
     assert "Ray offers 64" in failed["GPUs"]
     assert re.search(r"pip install .*\[browser\]", failed["tools"])
     assert "sandboxes" not in failed
+
+
+@pytest.mark.parametrize(
+    ("built_for", "driver", "gpus", "said"),
+    [
+        ("13.0", ("570.86.15", 12080), 1, "FAIL 570.86.15 .* up to 12.8, .* 13.0.* driver 580 or"),
+        ("13.0", ("570.86.15", 12080), 0, "warn .* driver 580 or newer"),
+        ("13.2", ("580.65.06", 13000), 1, "ok 580.65.06"),
+        ("13.0", ("570.86.15", 13000), 1, "ok 570.86.15"),  # With forward compatibility.
+        ("12.8", ("470.57.02", 11040), 1, "FAIL .* driver 525 or newer"),
+        ("14.0", ("580.65.06", 13000), 1, "FAIL .* driver for CUDA 14"),
+        ("13.0", None, 1, "FAIL libcuda.so.1 is missing.* --gpus all"),
+        ("13.0", None, 0, "$"),
+        (None, ("470.57.02", 11040), 0, "$"),
+    ],
+)
+def test_nvidias_driver_must_run_torchs_cuda(built_for, driver, gpus, said, tmp_path, monkeypatch):
+    def get_version(pointer):
+        pointer._obj.value = driver[1]
+
+    def load(name, real=ctypes.CDLL):
+        if driver and name == "libcuda.so.1":
+            return SimpleNamespace(cuDriverGetVersion=get_version)
+        return real(str(tmp_path / name))
+
+    monkeypatch.setattr("torch.version.cuda", built_for)
+    monkeypatch.setattr(ctypes, "CDLL", load)
+    if driver:
+        (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\necho {driver[0]}\n")
+        (tmp_path / "nvidia-smi").chmod(0o755)
+        monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    needs = Needs(EngineConfig(backend="transformers"), SandboxConfig(), [], {})
+    findings = [f for f in check_node(["trainer"], gpus, needs) if f.subject == "GPU driver"]
+    assert re.match(said, "".join(f"{finding.status} {finding.text}" for finding in findings))
 
 
 def test_a_node_must_have_the_drivers_versions():
