@@ -13,7 +13,7 @@ from environments.tool_context import ToolContext
 
 
 def agent(
-    client: OpenAI, model: str, request: str, tools: Any, run_tool: Callable[[str, Any], str]
+    client: OpenAI, model: str, request: str, tools: Any, run_tool: Callable[[str, str], str]
 ) -> None:
     """Nothing in here knows that it is being trained."""
     messages: list[Any] = [{"role": "user", "content": request}]
@@ -23,7 +23,7 @@ def agent(
         if not message.tool_calls:
             return
         for call in message.tool_calls:
-            result = run_tool(call.function.name, json.loads(call.function.arguments))
+            result = run_tool(call.function.name, call.function.arguments)
             messages.append({"role": "tool", "tool_call_id": call.id, "content": result})
 
 
@@ -34,9 +34,14 @@ class OwnAgentEnv(FileChoresEnv):
         self.tools, self.tool_names = self._resolve_tools_for_group()
 
     def run_agent(self, item: Chore, endpoint: Endpoint, ctx: ToolContext) -> None:
-        def run_tool(name: str, arguments: Any) -> str:
+        def run_tool(name: str, text: str) -> str:
+            # An agent that raises loses its episode, so the policy's mistakes must be results.
             if name not in self.tool_names:
                 return json.dumps({"error": f"There is no tool {name!r}"})
+            try:
+                arguments = {**json.loads(text)}
+            except (ValueError, TypeError, RecursionError):
+                return json.dumps({"error": "The arguments must be a JSON object"})
             # ToolContext allows long commands by default, which a policy must not get.
             limit = {"timeout": self.config.terminal_timeout} if name == "terminal" else {}
             return ctx.call_tool(name, arguments | limit)

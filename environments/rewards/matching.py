@@ -71,8 +71,9 @@ def _without_reasoning(reply: str) -> str:
 
 
 def _final_answer(reply: str) -> str:
-    marks = [match[str(match.lastgroup)] for match in _MARKED.finditer(reply)]
-    return _final_answer(marks[-1]) if marks else reply
+    while marks := [match[str(match.lastgroup)] for match in _MARKED.finditer(reply)]:
+        reply = marks[-1]
+    return reply
 
 
 def _plain(text: str) -> str:

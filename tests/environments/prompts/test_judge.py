@@ -58,6 +58,22 @@ async def test_a_judge_that_fails_loses_the_episode(judged_by, answer, said):
     assert said in lost.cause
 
 
+async def test_a_response_too_long_for_the_judge_is_scored_without_its_middle(judged_by):
+    def judge_of(window):
+        full = error(400, f"This model's maximum context length is {window} tokens.")
+        return lambda request: "Score: 2" if len(request.prompt) < window else full
+
+    reply = f"Start {'and on ' * 2000}End"
+    with ModelServer(judge_of(5000)) as server:
+        reward, result = await scored(judged_by(server), reply)
+    shown, cut = server.requests[-1].prompt, result.info["judge_cut_chars"]
+    assert reward == 0.2
+    assert all(text in shown for text in ("Start", "End", f"{cut:,} characters"))
+    with ModelServer(judge_of(10)) as server:
+        lost, _ = await scored(judged_by(server), reply)
+    assert "the rubric and the task are too long" in lost.cause
+
+
 async def test_requests_are_bounded_across_the_processes_that_score(judged_by):
     at_once = most = 0
 

@@ -26,6 +26,7 @@ CHAT_ROW = {"prompt": [{"role": "user", "content": "Halve 1."}], "solution": r"$
             ["1,000", "1000.0", "1.0E+03", r"So \boxed{1000}", "a\n#### 1000"],
             ["10,00"],
         ),
+        ("exact", "4", ["#### " * 1100 + "4"], ["#### " * 1100 + "5"]),
         ("exact", "007", ["007"], ["7"]),
         ("contains", "4", ["It is 4.", "4.0", "3-4"], ["42", "4.05", "0.4", "-4", "4,000"]),
         ("contains", "red fox", ["A Red  fox!"], ["bored foxes", "<think>red fox</think>No"]),
