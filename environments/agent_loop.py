@@ -6,7 +6,6 @@ infrastructure are raised, so that they cannot be scored as the model's answer.
 
 import json
 import math
-import time
 import uuid
 from collections.abc import Awaitable, Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
@@ -14,8 +13,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from environments.episode import workspaces
+from environments.episode.policy_time import agent_seconds
 from environments.episode.replies import Call, read_reply, reasoning_of
-from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest
+from environments.episode.workspace import TOO_DEEP, ResultBudget, ToolOutcome, ToolRequest
 from environments.messages import ChatServer, Message, Tools
 from environments.models.managed_server import ContextFull
 from parsers.masks import PLACEHOLDER
@@ -53,6 +53,8 @@ class AgentResult:
     """`compute_reward` may fill this with JSON values, which are stored with the episode."""
     reward_parts: dict[str, float] = field(default_factory=dict)
     """The named parts that `compute_reward` returned, once it has."""
+    seconds_used: float = 0
+    """The policy's own time, which its time limit bounds. No wait for an engine is part of it."""
 
 
 AfterTurn = Callable[[AgentResult], Awaitable[None]]
@@ -93,8 +95,8 @@ class HermesAgentLoop:
     async def go_on(self, result: AgentResult) -> AgentResult:
         """Resumes the episode after the turns that `result` already holds."""
         messages = result.messages
-        deadline = time.monotonic() + (self.time_limit or math.inf)
-        while result.turns_used < self.max_turns and time.monotonic() < deadline:
+        time_limit = agent_seconds(self.time_limit)
+        while result.turns_used < self.max_turns and result.seconds_used < time_limit:
             try:
                 choice = await self._ask(messages)
             except ContextFull:
@@ -106,7 +108,7 @@ class HermesAgentLoop:
             if not calls:
                 result.finished_naturally = getattr(choice, "finish_reason", None) != "length"
                 break
-            await self._answer_calls(calls, result)
+            await self._answer_calls(calls, result, time_limit - result.seconds_used)
             if self.after_turn and result.turns_used < self.max_turns:
                 await self.after_turn(result)
         result.truncated = not result.finished_naturally
@@ -135,12 +137,13 @@ class HermesAgentLoop:
         result.malformed_calls += sum(call.unreadable is not None for call in calls)
         return calls
 
-    async def _answer_calls(self, calls: list[Call], result: AgentResult) -> None:
-        checked = [self._check(call) for call in calls]
+    async def _answer_calls(self, calls: list[Call], result: AgentResult, seconds: float) -> None:
+        checked = [self._check(call, None if seconds == math.inf else seconds) for call in calls]
         requests = [request for request in checked if isinstance(request, ToolRequest)]
         outcomes = []
         if requests:
             outcomes = await workspaces.get(self.task_id).call_tools(requests, self.budget_config)
+            result.seconds_used += sum(outcome.seconds for outcome in outcomes)
         for call, entry in zip(calls, checked, strict=True):
             outcome = outcomes.pop(0) if isinstance(entry, ToolRequest) else entry
             result.messages.append(
@@ -151,7 +154,7 @@ class HermesAgentLoop:
                 error = ToolError(turn, call.name, arguments, outcome.error, outcome.result)
                 result.tool_errors.append(error)
 
-    def _check(self, call: Call) -> ToolRequest | ToolOutcome:
+    def _check(self, call: Call, time_left: float | None) -> ToolRequest | ToolOutcome:
         """Returns the request to run, or the error result that answers an invalid call."""
         if call.unreadable is not None:
             return _refusal(f"The tool call could not be read: {call.unreadable}")
@@ -164,7 +167,8 @@ class HermesAgentLoop:
             return _refusal(f"The arguments are not valid JSON: {error}")
         if not isinstance(arguments, dict):
             return _refusal("The arguments must be a JSON object")
-        return ToolRequest(call.name, arguments)
+        request = ToolRequest(call.name, arguments, time_left=time_left)
+        return _refusal(TOO_DEEP) if request.is_too_deep else request
 
 
 def _refusal(error: str) -> ToolOutcome:

@@ -23,6 +23,8 @@ class HermesAgentEnvConfig(BaseEnvConfig):
     """Draws each group's toolsets from a named distribution, in place of `enabled_toolsets`."""
     max_agent_turns: PositiveInt = 30
     """Replies in an episode."""
+    max_agent_seconds: PositiveFloat | None = None
+    """Seconds for all of an episode's tool calls. At most half of `rollout.episode_timeout`."""
     agent_temperature: NonNegativeFloat = 1.0
     """The temperature that replies are sampled at."""
     system_prompt: str | None = None
@@ -31,7 +33,7 @@ class HermesAgentEnvConfig(BaseEnvConfig):
     terminal_timeout: PositiveInt = 120
     """Seconds for a command."""
     terminal_lifetime: PositiveInt = 3600
-    """Seconds that an agent of your own may run and, in a script, that an idle sandbox lives."""
+    """Seconds that an agent of your own may spend. In a script, also an idle lease's length."""
     dataset_name: str | None = None
     """The file or hub data set, for environments that read one."""
     dataset_split: str = "train"
@@ -53,7 +55,7 @@ class HermesAgentEnvConfig(BaseEnvConfig):
     tool_result_overrides: dict[str, int] | None = None
     """`default_result_size_chars` for single tools, by name."""
     reward_timeout: PositiveFloat = 1800
-    """Seconds that `compute_reward` may take before its episode is lost."""
+    """Seconds for `compute_reward`, or its episode is lost. Its commands end at 80% of them."""
     reward_isolation: Literal["process", "thread"] = "process"
     """`thread` keeps rewards in the process that ran `setup`, where none can be stopped."""
     reward_processes: PositiveInt = 256

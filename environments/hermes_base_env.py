@@ -246,6 +246,7 @@ class HermesAgentBaseEnv(BaseEnv):
             temperature=config.agent_temperature,
             extra_body=config.extra_body,
             budget=config.build_budget_config(),
+            time_limit=config.max_agent_seconds,
             success_reward=config.success_reward,
             labels=self.item_labels(item),
         )

@@ -24,7 +24,7 @@ class Task:
     extra_body: dict[str, Any] | None = None
     budget: ResultBudget = field(default_factory=ResultBudget)
     time_limit: float | None = None
-    """Seconds after which the agent gets no further turn. The episode is still scored."""
+    """Seconds that the policy's tool calls may take together. The episode is then scored."""
     success_reward: float = 1.0
     labels: dict[str, Any] = field(default_factory=dict)
     """These values are copied into the task's evaluation samples."""

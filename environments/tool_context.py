@@ -6,17 +6,19 @@ SandboxError, and the context remembers it even if the caller does not.
 
 import errno
 import json
+import math
 import os
 import shlex
 import uuid
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 from environments.episode import workspaces
 from environments.episode.bridge import Bridge, Use
-from environments.episode.workspace import ToolRequest
+from environments.episode.policy_time import PolicyClock
+from environments.episode.workspace import TOO_DEEP, ToolRequest
 from sandboxes.interface import SandboxError
 
 T = TypeVar("T")
@@ -25,11 +27,15 @@ LocalPath = str | os.PathLike[str]
 CHUNK_BYTES = 4 * 2**20
 MAX_TEXT_BYTES = 16 * 2**20
 MAX_DOWNLOAD_BYTES = 2**30
+MAX_DOWNLOAD_FILES = 50_000
 
 
 class ToolContext:
-    def __init__(self, task_id: str, workspace: Bridge | None = None) -> None:
-        self.task_id = task_id
+    def __init__(
+        self, task_id: str, workspace: Bridge | None = None, clock: PolicyClock | None = None
+    ) -> None:
+        """Once `clock` has run out, calls exit with 124 and do not run."""
+        self.task_id, self._clock = task_id, clock
         self.failure: SandboxError | None = None
         """The first infrastructure failure. If there is one, the episode is lost, not scored."""
         # Held from here on, so that a reward that outlives its episode cannot lease a new sandbox.
@@ -58,7 +64,8 @@ class ToolContext:
                     self._write(os.path.join(workdir, path), chunk, append=start > 0)
             except OSError as error:
                 return {"output": f"Cannot write {path}: {error.strerror}", "exit_code": -1}
-        return self._call("run_check", command=command, timeout=timeout)
+        result = self._call("run_check", command=command, timeout=timeout)
+        return {"output": result.get("error", ""), "exit_code": -1, **result}
 
     def read_file(self, path: str) -> dict[str, Any]:
         """Returns the first 500 lines, numbered. To compare content, use `read_text`."""
@@ -120,12 +127,16 @@ class ToolContext:
                     partial.replace(target)
                 finally:
                     partial.unlink(missing_ok=True)
-        except OSError as error:
+        except (OSError, RecursionError) as error:  # mkdir recurses once for each parent.
             return {"success": False, "error": f"Cannot download {remote_path}: {error}"}
         return {"success": True, "bytes": size}
 
     def download_dir(
-        self, remote_dir: str, local_dir: LocalPath, max_bytes: int = MAX_DOWNLOAD_BYTES
+        self,
+        remote_dir: str,
+        local_dir: LocalPath,
+        max_bytes: int = MAX_DOWNLOAD_BYTES,
+        max_files: int = MAX_DOWNLOAD_FILES,
     ) -> list[dict[str, Any]]:
         """Copies the regular files below a folder, up to `max_bytes` in all. Links are skipped."""
         remote_dir, root = os.fspath(remote_dir), Path(os.path.realpath(local_dir))
@@ -133,6 +144,8 @@ class ToolContext:
             names = self._use(lambda workspace: workspace.list_files(remote_dir))
         except OSError as error:
             return [{"success": False, "error": f"Cannot list {remote_dir}: {error}"}]
+        if len(names) > max_files:  # Empty files cost no bytes, but each takes time.
+            return [{"success": False, "error": f"{remote_dir} has over {max_files:,} files"}]
         results = []
         for name in names:
             # The sandbox chose the name, and the target may already hold links.
@@ -159,8 +172,14 @@ class ToolContext:
 
     def call_tool(self, tool_name: str, arguments: dict[str, Any]) -> str:
         """Calls any tool, even one that the model was not offered, and returns JSON text."""
-        request = ToolRequest(tool_name, arguments, trusted=True)
-        return self._use(lambda workspace: workspace.call_tools([request]))[0].result
+        left = self._clock.left if self._clock and self._clock.limit < math.inf else None
+        request = ToolRequest(tool_name, arguments, trusted=True, time_left=left)
+        if request.is_too_deep:
+            return json.dumps({"error": TOO_DEEP})
+        outcomes = self._use(lambda workspace: workspace.call_tools([request]))
+        if self._clock:
+            self._clock.charge(outcomes)
+        return outcomes[0].result
 
     def cleanup(self) -> None:
         """Releases the episode's processes, browser and sandbox. Safe to repeat."""
@@ -193,9 +212,12 @@ class ToolContext:
         self._use(lambda workspace: workspace.write_bytes(path, data, append))
 
     def _use(self, use: Use[T]) -> T:
+        if self._clock and self._clock.stopped:  # The sandbox now belongs to the reward.
+            raise SandboxError("The agent's time is up, and its episode has ended.")
         self._workspace = self._workspace or workspaces.get(self.task_id)
         try:
-            return self._workspace.block_on(use)
+            with self._clock.waiting() if self._clock else nullcontext():
+                return self._workspace.block_on(use)
         except SandboxError as error:
             self.failure = self.failure or error
             raise

@@ -28,6 +28,7 @@ logger = logging.getLogger(__name__)
 COMMAND_LIMIT = 1 << 20
 SAVE_SECONDS = 60
 _EXIT_SECONDS = 0.02
+_PIECE = 4 << 20
 
 
 def _objection(*texts: str | None) -> str | None:
@@ -129,8 +130,11 @@ class BoxSandbox:
         """Puts a task's files in place and runs its set-up. No failure here is the policy's."""
         try:
             for path, content in spec.files.items():
-                data = encode(content) if isinstance(content, str) else content
-                await self.write_file(path, data)
+                # In pieces, or each of a group's sandboxes would hold its own copy of a large text.
+                for start in range(0, len(content) or 1, _PIECE):
+                    piece = content[start : start + _PIECE]
+                    data = encode(piece) if isinstance(piece, str) else piece
+                    await self.write_file(path, data, append=start > 0)
         except OSError as error:
             raise SandboxError(f"the task's files could not be written: {error}") from error
         if spec.setup:

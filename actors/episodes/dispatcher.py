@@ -12,9 +12,8 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import cloudpickle
-
 from actors.episodes.environment_host import EnvironmentHost
+from actors.episodes.parcels import Parcel, call_with
 from actors.episodes.request import EpisodeRequest
 from actors.episodes.reward_actor import RewardActor
 from actors.episodes.sandbox_host import SandboxHost
@@ -24,10 +23,12 @@ from actors.rpc.handle import ActorDied, ClusterError, Handle, T
 from actors.rpc.registry import Role
 from actors.supervision.activity import Activity
 from actors.supervision.actor_group import ActorGroup
+from environments.episode.items import BadItem, pickled
 from environments.episode.scoring import GroupRewards
 from environments.outcome import Lost, Outcome, Scored
-from environments.scheduling.groups import Collected, RunEpisode
+from environments.scheduling.groups import SINGLE, Collected, RunEpisode
 from environments.task import Task
+from sandboxes.interface import SandboxSpec
 
 OWN_EVALUATION_SECONDS = 48 * 3600
 OWN_EVALUATION_TRIES = 3
@@ -40,6 +41,8 @@ GRACE_SECONDS = 120
 class _Group:
     id: str
     task: Task
+    item: Parcel
+    sandbox: Parcel
     engine: Handle | None = None
     pool: Handle | None = None
     pools_used: set[Handle] = field(default_factory=set)
@@ -69,15 +72,17 @@ class Dispatcher:
     @asynccontextmanager
     async def group(self, task: Task, group_id: str) -> AsyncIterator[RunEpisode]:
         """Yields a function that runs the numbered episode, from its snapshot if it has one."""
-        group = _Group(group_id, replace(task, item=cloudpickle.dumps(task.item)))
+        group = _pack(task, group_id)
 
         async def run(episode: int) -> Outcome:
+            if isinstance(group, Lost):
+                return group
             while (outcome := await self._attempt(group, episode)) is None:
                 pass  # A draining node saved a snapshot, so the episode resumes on another.
             return outcome
 
         yield run
-        if task.sandbox.setup:
+        if task.sandbox.setup and not isinstance(group, Lost):
             for pool in group.pools_used:  # If this never arrives, the set-up expires.
                 pool.tell(SandboxHost.end_group, group_id)
 
@@ -95,25 +100,30 @@ class Dispatcher:
 
     async def collect(self, task: Task, size: int) -> Collected:
         """Has the task's environment build the group itself."""
-        item, seconds = cloudpickle.dumps(task.item), self._episode_timeout
+        if isinstance(item := _item_of(task), Lost):
+            return Collected(lost=[item] * size)
+        seconds = self._episode_timeout
         host = await self._wait_for(lambda: self._least_loaded("environment"))
         with self._loading(host):
             try:
-                return await host.call(
-                    EnvironmentHost.collect, task.env, item, seconds, timeout=seconds + host.timeout
+                args, timeout = (task.env, item, seconds), seconds + host.timeout
+                return await call_with(
+                    [item], host, EnvironmentHost.collect, *args, timeout=timeout
                 )
             except ClusterError as error:
                 return Collected(lost=[error.as_lost("worker")] * size)
 
     async def score_group(self, task: Task, episodes: Sequence[Scored]) -> GroupRewards | Lost:
         """Scores a whole group. It touches no sandbox, so it is retried if the actor dies."""
-        item, seconds = cloudpickle.dumps(task.item), self._episode_timeout
+        if isinstance(item := _item_of(task), Lost):
+            return item
+        args, seconds = (task.env, item, episodes), self._episode_timeout
         for _ in range(GROUP_REWARD_TRIES):
             actor = await self._wait_for(lambda: self._least_loaded("reward actor"))
             with self._loading(actor):
                 try:
-                    return await actor.call(
-                        RewardActor.score_group, task.env, item, episodes, timeout=seconds
+                    return await call_with(
+                        [item], actor, RewardActor.score_group, *args, timeout=seconds
                     )
                 except ClusterError as error:
                     lost = error.as_lost("worker")
@@ -141,11 +151,15 @@ class Dispatcher:
         group.last_pools[episode] = pool
         group.pools_used.add(pool)
         engine, seconds = group.engine.name if group.engine else None, self._episode_timeout
-        request = EpisodeRequest(group.task, group.id, name, engine, pool.name, seconds, resumes)
-        timeout = seconds + GRACE_SECONDS
+        parcels, timeout = (group.item, group.sandbox), seconds + GRACE_SECONDS
+        request = EpisodeRequest(
+            group.task, group.id, name, engine, pool.name, seconds, resumes, *parcels
+        )
         with self._loading(worker, pool, group.engine):
             try:
-                outcome = await worker.call(EpisodeWorker.run_episode, request, timeout=timeout)
+                outcome = await call_with(
+                    parcels, worker, EpisodeWorker.run_episode, request, timeout=timeout
+                )
             except ClusterError as error:
                 outcome = error.as_lost("worker")
             # The worker may have heard of a pool's death before the driver has.
@@ -206,3 +220,24 @@ class Dispatcher:
                 if not self._loads[actor]:
                     del self._loads[actor]
             self.wake()
+
+
+def _pack(task: Task, group_id: str) -> _Group | Lost:
+    """A task that cannot travel loses its own episodes, and the run goes on."""
+    hook = "eval_items" if task.name or group_id.startswith(SINGLE) else "get_next_item"
+    if isinstance(item := _item_of(task, hook), Lost):
+        return item
+    bare = replace(task, item=None, sandbox=SandboxSpec(), labels={})
+    try:
+        sandbox = Parcel.of(pickled(task.sandbox, "spec", "sandbox_spec"))
+        pickled(bare, "task", "format_prompt or make_task")
+    except BadItem as error:
+        return Lost.to(error, "agent")
+    return _Group(group_id, bare, item, sandbox)
+
+
+def _item_of(task: Task, hook: str = "get_next_item") -> Parcel | Lost:
+    try:
+        return Parcel.of(pickled(task.item, "item", hook))
+    except BadItem as error:
+        return Lost.to(error, "agent")

@@ -1,24 +1,25 @@
 """Hosts environments that run their own episodes, and gives them the cluster as their model."""
 
 import asyncio
-import pickle
 from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
-import cloudpickle
-
+from actors.episodes.parcels import Parcel
 from actors.episodes.replicas import Replicas
 from actors.episodes.stage_clock import StageClocks
 from actors.plan import Plan
 from actors.rpc.status import Status
 from environments.atropos.collected import as_groups, episodes_of, made_exact
 from environments.episode import workspaces
+from environments.episode.items import PickledItem, pickled
+from environments.episode.policy_time import Deadline, below
 from environments.models.manager import Episode
 from environments.outcome import EpisodeLost, Lost
 from environments.scheduling.groups import Collected
 from environments.scheduling.local import collect, drawn_tools
 
+_BACKLOG = "the backlog of collect_trajectories"
 _servers: ContextVar[list[Any]] = ContextVar("servers")
 
 
@@ -32,10 +33,10 @@ class EnvironmentHost(Replicas):
         timeout = max(env.terminal_timeout for env in plan.envs)
         workspaces.configure(plan.sandbox, timeout)
 
-    async def collect(self, index: int, pickled_item: bytes, timeout: float) -> Collected:
+    async def collect(self, index: int, item: Parcel, timeout: float) -> Collected:
         with self._meter.working(), self._clocks.episode() as clock:
             clock.enter("collect_trajectories")
-            return await self._collect(index, pickled_item, timeout)
+            return await self._collect(index, PickledItem(await item.read()), timeout)
 
     async def evaluate(self, index: int) -> tuple[dict[str, float], list[Any]]:
         """Runs the environment's own `evaluate`, and returns the metrics and samples it logs."""
@@ -54,15 +55,17 @@ class EnvironmentHost(Replicas):
         await asyncio.to_thread(workspaces.close_all)
         await super().close()
 
-    async def _collect(self, index: int, pickled_item: bytes, timeout: float) -> Collected:
+    async def _collect(self, index: int, item: PickledItem, timeout: float) -> Collected:
         from environments.atropos.hosted import is_agent_env
 
         env, servers = self._envs[index], list[Any]()
         _servers.set(servers)
         try:
             async with asyncio.timeout(timeout):
-                returned, backlog = await collect(env, pickle.loads(pickled_item))
+                with below(Deadline(timeout, "rollout.episode_timeout")):
+                    returned, backlog = await collect(env, item.load("collect_trajectories"))
                 await env.cleanup()
+            pickled_backlog = [pickled(each, "item", _BACKLOG) for each in backlog]
             states = [server.get_state() for server in servers if hasattr(server, "get_state")]
             nodes = [node for state in states for node in state["nodes"]]
             tokenizer = env.tokenizer if nodes else None
@@ -76,7 +79,6 @@ class EnvironmentHost(Replicas):
         short = env.config.group_size - len(episodes_of(groups[0])) if len(groups) == 1 else 0
         left_out = Lost("agent", "collect_trajectories left the episode out of its group")
         missing = [left_out] * short if is_agent_env(env) else []
-        pickled_backlog = list(map(cloudpickle.dumps, backlog))
         return Collected(groups, missing, pickled_backlog, drawn_tools.get() or [])
 
     def _opened(self, server: Episode) -> None:

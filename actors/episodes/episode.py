@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from actors.episodes.model_client import ModelClient
+from actors.episodes.parcels import call_with
 from actors.episodes.request import EpisodeRequest
 from actors.episodes.reward_actor import RewardActor
 from actors.episodes.sandbox_host import RemoteWorkspace
@@ -20,6 +21,8 @@ from actors.rpc.handle import Handle, loses_episode
 from actors.rpc.registry import Registry
 from environments.agent_loop import AgentResult
 from environments.episode.agents import RecordingServer, run_agent_loop
+from environments.episode.items import PickledItem
+from environments.episode.policy_time import earliest_deadline
 from environments.episode.snapshot import Snapshot
 from environments.messages import ChatServer
 from environments.models.managed_server import AppendOnlyServer
@@ -73,7 +76,7 @@ class EpisodeRunner:
         engine, group_id = request.engine, request.group_id
         self._server = worker.model.open_episode(engine, group_id, clock.enter, **filters)
         state, seconds = saved.sandbox if saved else None, worker.plan.sandbox.lease_seconds
-        async with workspace.leased(request.task, group_id, worker.name, state, seconds):
+        async with workspace.leased(request, worker.name, state, seconds):
             with workspace.attached():
                 result = await self._run_turns(saved)
             clock.enter("reward")
@@ -91,7 +94,8 @@ class EpisodeRunner:
         task, task_id = self._request.task, self._workspace.task_id
         server = _ClockedServer(self._server, self._clock)
         if self._own_agent:
-            return await self._own_agent(task, server, task_id)
+            item = PickledItem(await self._request.item.read()).load("run_agent")
+            return await self._own_agent(replace(task, item=item), server, task_id)
         if self._snapshots is None:
             return await run_agent_loop(task, server, task_id)
         self._schedule = SnapshotSchedule(self._snapshots, saved.result.turns_used if saved else 0)
@@ -99,9 +103,6 @@ class EpisodeRunner:
             self._has_snapshot, self._clock.timing = True, saved.timing
             if isinstance(self._server, AppendOnlyServer):
                 self._server.restore(saved.threads)
-            if task.time_limit:
-                elapsed = sum(span[2] for span in saved.timing.spans if span[0] != "sandbox")
-                task = replace(task, time_limit=max(task.time_limit - elapsed, 1e-9))
         so_far = saved.result if saved else None
         return await run_agent_loop(task, server, task_id, so_far, self._after_turn)
 
@@ -116,7 +117,7 @@ class EpisodeRunner:
 
     async def _save(self, result: AgentResult) -> bool:
         assert self._snapshots
-        if (sandbox := await self._workspace.save(self._snapshots.plan.max_bytes)) is None:
+        if (sandbox := await self._snapshots.save_sandbox(self._workspace)) is None:
             return False
         threads = self._server.save() if isinstance(self._server, AppendOnlyServer) else []
         snapshot = Snapshot(result, threads, self._clock.timing, sandbox)
@@ -126,14 +127,14 @@ class EpisodeRunner:
 
     async def _score(self, result: AgentResult) -> float | Lost:
         """A reward that was cut short may have changed the sandbox, so it is never retried."""
-        task, workspace = self._request.task, self._workspace
+        task, item, workspace = self._request.task, self._request.item, self._workspace
         with loses_episode("worker"):
             nearby = await self._worker.registry.wait_for("reward actor", workspace.host.node)
             actor = random.choice(nearby)
             timeout = self._worker.plan.envs[task.env].reward_timeout + actor.timeout
-            sandbox = workspace.host.name, workspace.task_id
-            reward, result.info, result.reward_parts = await actor.call(
-                RewardActor.score, task.env, task.item, result, *sandbox, timeout=timeout
+            where = workspace.host.name, workspace.task_id, earliest_deadline()
+            reward, result.info, result.reward_parts = await call_with(
+                [item], actor, RewardActor.score, task.env, item, result, *where, timeout=timeout
             )
         return reward
 

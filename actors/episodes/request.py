@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 
+from actors.episodes.parcels import Parcel
 from environments.task import Task
 
 
 @dataclass(frozen=True)
 class EpisodeRequest:
     task: Task
-    """Its item is still pickled, so that its class need not be importable in the worker."""
+    """It lacks the item and the sandbox, which the worker passes on without unpickling them."""
     group_id: str
     episode_id: str
     """This is the same for every attempt, and for every driver of the run."""
@@ -17,3 +18,5 @@ class EpisodeRequest:
     seconds: float
     resumes: bool
     """There may be a snapshot to resume from."""
+    item: Parcel
+    sandbox: Parcel

@@ -1,36 +1,43 @@
 """Scores episodes with a replica of the environment, while their sandboxes are alive."""
 
-import pickle
 from collections.abc import Sequence
 from typing import Any
 
+from actors.episodes.parcels import Parcel
 from actors.episodes.replicas import Replicas
 from actors.episodes.sandbox_host import RemoteWorkspace
 from actors.rpc.handle import ClusterError
 from environments.agent_loop import AgentResult
+from environments.episode.items import PickledItem
+from environments.episode.policy_time import Deadline, below
 from environments.episode.scoring import GroupRewards, score, score_group
 from environments.outcome import Lost, Scored
 
 
 class RewardActor(Replicas):
     async def score(
-        self, env: int, pickled_item: bytes, result: AgentResult, pool: str, task_id: str
+        self,
+        env: int,
+        item: Parcel,
+        result: AgentResult,
+        pool: str,
+        task_id: str,
+        deadline: Deadline,
     ) -> tuple[float | Lost, dict[str, Any], dict[str, float]]:
         """Also returns `result.info`, which the reward may have filled, and the reward's parts."""
         try:
             workspace = RemoteWorkspace(await self._registry.find(pool), task_id)
         except ClusterError as error:
             return error.as_lost("sandbox"), result.info, {}
-        with self._meter.working(), workspace.attached():
-            item = pickle.loads(pickled_item)
-            reward = await score(self._envs[env], item, result, task_id)
+        with self._meter.working(), workspace.attached(), below(deadline):
+            reward = await score(self._envs[env], PickledItem(await item.read()), result, task_id)
         self._work[env] += 1
         return reward, result.info, result.reward_parts
 
     async def score_group(
-        self, env: int, pickled_item: bytes, episodes: Sequence[Scored]
+        self, env: int, item: Parcel, episodes: Sequence[Scored]
     ) -> GroupRewards | Lost:
         with self._meter.working():
-            rewards = await score_group(self._envs[env], pickle.loads(pickled_item), episodes)
+            rewards = await score_group(self._envs[env], PickledItem(await item.read()), episodes)
         self._work[env] += 1  # Or what it noted for `wandb_log` might not be asked for.
         return rewards

@@ -13,15 +13,16 @@ from typing import Any
 
 import psutil
 
+from actors.episodes.parcels import Parcel, call_with
+from actors.episodes.request import EpisodeRequest
 from actors.plan import Plan
 from actors.rpc.batching import TakesBatches
 from actors.rpc.handle import AsyncMethod, ClusterError, Handle, T, Ts
 from actors.rpc.status import Meter, Status
 from environments.episode import workspaces
 from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest
-from environments.task import Task
 from environments.tools import SandboxWorkspace, close_shared
-from sandboxes.interface import BadState, SandboxError, SandboxSpec
+from sandboxes.interface import BadState, SandboxError
 from sandboxes.pool import Lease, SandboxPool
 
 log = logging.getLogger(__name__)
@@ -57,9 +58,7 @@ class SandboxHost(TakesBatches):
         self._opening = asyncio.ensure_future(self._pool.start())
         return await self._opening
 
-    async def reserve(
-        self, task_id: str, spec: SandboxSpec, group: str, env: int, owner: str
-    ) -> None:
+    async def reserve(self, task_id: str, spec: Parcel, group: str, env: int, owner: str) -> None:
         """The sandbox is leased when it is first used."""
         lease = partial(self.lease, task_id, spec, group, env, owner, None)
         self._reserved[task_id], self._owners[task_id] = _Reservation(lease), owner
@@ -67,7 +66,7 @@ class SandboxHost(TakesBatches):
             await self.release(task_id)
 
     async def lease(
-        self, task_id: str, spec: SandboxSpec, group: str, env: int, owner: str, state: bytes | None
+        self, task_id: str, spec: Parcel, group: str, env: int, owner: str, state: bytes | None
     ) -> None:
         def on_expiry() -> None:
             release = asyncio.create_task(self.release(task_id))
@@ -77,7 +76,8 @@ class SandboxHost(TakesBatches):
         assert self._pool
         with self._meter.working():
             await self._open()
-            lease = await self._pool.lease(spec, group=group, on_expiry=on_expiry, state=state)
+            wanted = await spec.shared()
+            lease = await self._pool.lease(wanted, group=group, on_expiry=on_expiry, state=state)
         timeout = self._envs[env].terminal_timeout
         workspace = SandboxWorkspace(lease, terminal_timeout=timeout, task_id=task_id)
         self._episodes[task_id] = lease, workspace
@@ -153,7 +153,9 @@ class RemoteWorkspace:
     ) -> list[ToolOutcome]:
         if self.on_stage:
             self.on_stage("tools")
-        return await self._use(SandboxWorkspace.call_tools, requests, budget)
+        # The call's deadline is for the infrastructure, so it begins where the policy's time ends.
+        timeout = self.host.timeout + max((r.time_left or 0 for r in requests), default=0)
+        return await self._use(SandboxWorkspace.call_tools, requests, budget, timeout=timeout)
 
     async def save(self, max_bytes: int) -> bytes | None:
         return await self._use(SandboxWorkspace.save, max_bytes)
@@ -181,7 +183,7 @@ class RemoteWorkspace:
 
     @asynccontextmanager
     async def leased(
-        self, task: Task, group: str, owner: str, state: bytes | None, seconds: float
+        self, request: EpisodeRequest, owner: str, state: bytes | None, seconds: float
     ) -> AsyncIterator[None]:
         """Holds the sandbox for as long as the block runs, and this process lives."""
 
@@ -191,10 +193,12 @@ class RemoteWorkspace:
                 with suppress(SandboxError):
                     await self._call(SandboxHost.renew)
 
-        if task.tools or state:
-            await self._call(SandboxHost.lease, task.sandbox, group, task.env, owner, state)
+        spec = request.sandbox
+        args = spec, request.group_id, request.task.env, owner
+        if request.task.tools or state:
+            await self._call(SandboxHost.lease, *args, state, parcels=[spec])
         else:
-            await self._call(SandboxHost.reserve, task.sandbox, group, task.env, owner)
+            await self._call(SandboxHost.reserve, *args, parcels=[spec])
         renewer = asyncio.create_task(keep_renewing())
         try:
             yield
@@ -203,15 +207,21 @@ class RemoteWorkspace:
             with suppress(SandboxError):  # The episode's outcome stands, and the lease expires.
                 await self.close()
 
-    async def _use(self, method: AsyncMethod[*Ts, T], *args: *Ts) -> T:
-        answer = await self._call(SandboxHost.use, method.__name__, args)
+    async def _use(self, method: AsyncMethod[*Ts, T], *args: *Ts, timeout: float = 0) -> T:
+        answer = await self._call(SandboxHost.use, method.__name__, args, timeout=timeout)
         if isinstance(answer, OSError):
             raise answer
         return answer
 
-    async def _call(self, method: AsyncMethod[str, *Ts, T], *args: *Ts) -> T:
+    async def _call(
+        self,
+        method: AsyncMethod[str, *Ts, T],
+        *args: *Ts,
+        parcels: Sequence[Parcel] = (),
+        timeout: float = 0,
+    ) -> T:
         try:
-            return await self.host.call(method, self.task_id, *args)
+            return await call_with(parcels, self.host, method, self.task_id, *args, timeout=timeout)
         except ClusterError as error:
             kind = BadState if isinstance(error.__cause__, BadState) else SandboxError
             raise kind(str(error)) from error

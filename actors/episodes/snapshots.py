@@ -3,15 +3,17 @@
 import logging
 import time
 from collections.abc import Awaitable, Callable
-from functools import cache
+from functools import lru_cache
 
 from actors.episodes.request import EpisodeRequest
+from actors.episodes.sandbox_host import RemoteWorkspace
 from actors.episodes.snapshot_keeper import SnapshotKeeper
 from actors.plan import SnapshotPlan
 from actors.rpc.handle import ActorDied, ClusterError
 from actors.rpc.registry import Registry
 from environments.episode.snapshot import Snapshot, decode, encode
 from environments.outcome import Scored
+from sandboxes.interface import SandboxError
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +40,14 @@ class Snapshots:
                 _warn(f"A snapshot could not be read: {type(error.__cause__ or error).__name__}")
         return None
 
+    async def save_sandbox(self, workspace: RemoteWorkspace) -> bytes | None:
+        """The policy's files may be why it fails. A real fault shows again in the next call."""
+        try:
+            return await workspace.save(self.plan.max_bytes)
+        except (SandboxError, OSError) as error:
+            _warn(f"A sandbox could not be saved: {str(error).partition(': ')[2] or error}"[:200])
+            return None
+
     async def store(self, request: EpisodeRequest, saved: Snapshot | Scored) -> bool:
         try:
             for keeper in self._registry.ready("snapshot keeper"):
@@ -47,6 +57,8 @@ class Snapshots:
         except ClusterError as error:
             if isinstance(cause := error.__cause__, OSError):
                 _warn(f"A snapshot could not be stored: {cause.strerror or type(cause).__name__}")
+        except (TypeError, ValueError, RecursionError) as error:  # Of the reward's `info`.
+            _warn(f"A snapshot could not be written as JSON: {type(error).__name__}")
         return False
 
 
@@ -72,6 +84,6 @@ class SnapshotSchedule:
         return saved
 
 
-@cache
+@lru_cache(100)
 def _warn(message: str) -> None:
     log.warning(message)

@@ -1,8 +1,6 @@
 """Runs many episodes at once. Whatever happens to one of them is returned as its outcome."""
 
 import asyncio
-import pickle
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -22,6 +20,7 @@ from environments.agent_loop import AgentResult
 from environments.endpoint import EndpointServer
 from environments.episode.agents import RecordingServer, run_own_agent
 from environments.episode.env import Env
+from environments.episode.policy_time import Deadline, below
 from environments.outcome import EpisodeLost, Lost, Outcome
 from environments.task import Task
 from sandboxes.interface import SandboxError
@@ -51,7 +50,9 @@ class EpisodeWorker(TakesBatches, Subscriber):
 
     async def run_episode(self, request: EpisodeRequest) -> Outcome | None:
         """Returns None if the episode saved a snapshot and must resume on another node."""
-        with self._clocks.episode() as clock:
+        own = Deadline(request.seconds, "rollout.episode_timeout")
+        sandboxes = Deadline.of_sandboxes(self._context.plan.sandbox)
+        with self._clocks.episode() as clock, below(own, sandboxes):
             try:
                 async with asyncio.timeout(request.seconds) as deadline:
                     return await EpisodeRunner(self._context, request, clock).run()
@@ -77,5 +78,4 @@ class EpisodeWorker(TakesBatches, Subscriber):
         self, env: Env, task: Task, server: RecordingServer, task_id: str
     ) -> AgentResult:
         assert self._endpoints
-        task = replace(task, item=pickle.loads(task.item))
         return await run_own_agent(env, task, server, task_id, self._endpoints)

@@ -1,15 +1,17 @@
 """Runs a task, with the built-in agent loop or with the environment's own agent."""
 
+import asyncio
 import copy
 from typing import Any, Protocol
 
 from openai.types.chat import ChatCompletion
 
 from environments.agent_loop import AfterTurn, AgentResult, HermesAgentLoop
-from environments.endpoint import ChatRequest, EndpointServer, Refused
+from environments.endpoint import ChatRequest, Endpoint, EndpointServer, Refused
 from environments.episode.env import Env
+from environments.episode.policy_time import PolicyClock, agent_seconds
 from environments.episode.replies import reasoning_of
-from environments.episode.user_code import run_in_thread
+from environments.episode.user_code import cancel, run_in_thread
 from environments.messages import ChatServer
 from environments.models.managed_server import ContextFull, UnrenderableReply
 from environments.models.overflow import window_in
@@ -17,6 +19,9 @@ from environments.outcome import EpisodeLost, Lost
 from environments.task import Task
 from environments.thoughts import with_thought_once
 from environments.tool_context import ToolContext
+
+CLOCK_POLL_SECONDS = 0.5
+"""An own agent's clock stops and jumps with its calls, so no timer can be set by it."""
 
 
 class RecordingServer(ChatServer, Protocol):
@@ -51,14 +56,20 @@ async def run_own_agent(
     env: Env, task: Task, server: RecordingServer, task_id: str, endpoints: EndpointServer
 ) -> AgentResult:
     """Runs `env.run_agent`. If it fails at a limit the episode is scored, and otherwise lost."""
-    model, ctx = _MeteredModel(task, server), ToolContext(task_id)
+    limit = min(agent_seconds(task.time_limit), env.config.terminal_lifetime)
+    clock = PolicyClock(limit)
+    model, ctx = _MeteredModel(task, server, clock), ToolContext(task_id, clock=clock)
     failure = None
     async with endpoints.expose(model.chat) as endpoint:
         try:
-            timeout = env.config.terminal_lifetime
-            await run_in_thread(env.run_agent, task.item, endpoint, ctx, timeout=timeout)
+            await _run_while_time_is_left(env, task.item, endpoint, ctx, clock)
         except Exception as error:
-            failure = None if model.hit_limit else Lost.to(error, "agent")
+            failure = Lost.to(error, "agent")
+    model.result.seconds_used, is_late = clock.spent, not clock.left
+    if is_late and model.result.turns_used == 0:  # The policy has had no say yet.
+        failure = Lost("agent", f"run_agent did not end within {limit:g} s, and got no reply")
+    elif is_late or model.hit_limit:
+        model.hit_limit, failure = True, None
     # Faults of the infrastructure count even when the agent swallowed them.
     if lost := model.lost or (Lost.to(ctx.failure, "sandbox") if ctx.failure else failure):
         raise EpisodeLost(lost)
@@ -71,6 +82,21 @@ async def run_own_agent(
         # A copy, since a request that the agent left behind may still be sampling.
         result.managed_state = copy.deepcopy(server.get_state())
     return result
+
+
+async def _run_while_time_is_left(
+    env: Env, item: Any, endpoint: Endpoint, ctx: ToolContext, clock: PolicyClock
+) -> None:
+    clock.start()
+    agent = asyncio.create_task(run_in_thread(env.run_agent, item, endpoint, ctx, timeout=None))
+    try:
+        while clock.left and not agent.done():
+            await asyncio.wait([agent], timeout=CLOCK_POLL_SECONDS)
+        if agent.done():
+            agent.result()
+    finally:
+        clock.stopped = not agent.done()
+        await cancel([agent])
 
 
 async def run_agent(env: Env, task: Task, server: RecordingServer, task_id: str) -> AgentResult:
@@ -88,8 +114,9 @@ async def run_agent(env: Env, task: Task, server: RecordingServer, task_id: str)
 class _MeteredModel:
     """Enforces the task's limits on an external agent, and records what it did."""
 
-    def __init__(self, task: Task, server: RecordingServer) -> None:
+    def __init__(self, task: Task, server: RecordingServer, clock: PolicyClock) -> None:
         self._task = task
+        self._clock = clock
         self._server = server
         self._requests = 0
         self.result = AgentResult(messages=[])
@@ -97,6 +124,13 @@ class _MeteredModel:
         self.lost: Lost | None = None
 
     async def chat(self, request: ChatRequest) -> ChatCompletion:
+        if not self._clock.left:
+            limit = f"An agent may spend {self._clock.limit:g} s."
+            raise Refused(400, "time_limit_exceeded", limit)
+        with self._clock.waiting():
+            return await self._chat(request)
+
+    async def _chat(self, request: ChatRequest) -> ChatCompletion:
         task, messages = self._task, list(map(with_thought_once, request.conversation()))
         if self._requests >= task.max_turns:
             self.hit_limit = True

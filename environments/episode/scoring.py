@@ -1,19 +1,25 @@
 """Asks an environment for rewards. Anything but a finite number loses the episode."""
 
+import logging
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from environments.agent_loop import AgentResult
 from environments.episode import workspaces
 from environments.episode.env import Env
+from environments.episode.items import PickledItem
+from environments.episode.policy_time import PolicyClock, reward_seconds
 from environments.episode.reward_parts import Parts, read_reward
 from environments.episode.reward_workers.pool import Overdue, WorkerDied, pool_of
 from environments.episode.reward_workers.wire import WAY_OUT
 from environments.episode.user_code import run_here, run_in_thread, run_to_end
 from environments.outcome import Lost, Scored
 from environments.tool_context import ToolContext
+
+log = logging.getLogger(__name__)
 
 GroupRewards = list[tuple[float, Parts]]
 
@@ -23,19 +29,27 @@ _FORK_TROUBLE = re.compile(r"BrokenPipe|Bad file descriptor|\bfork|can only (tes
 
 
 async def score(env: Env, item: Any, result: AgentResult, task_id: str) -> float | Lost:
-    """Computes an episode's reward, and fills `result.reward_parts` and `result.info`."""
+    """Computes an episode's reward, and fills `result.reward_parts` and `result.info`.
+
+    The item may be a `PickledItem`, here and in `score_group`.
+    """
+    seconds = reward_seconds(_timeout(env), result.seconds_used)
     if _in_processes(env):
-        answer = await _in_worker(env, "compute_reward", _reward, item, result, task_id)
+        answer = await _in_worker(env, "compute_reward", _reward, item, result, task_id, seconds)
         if isinstance(answer, Lost):
             return answer
-        outcome, result.info, result.reward_parts = answer
-        return outcome
-    ctx = ToolContext(task_id)
-    try:
-        value = await run_in_thread(env.compute_reward, item, result, ctx, timeout=_timeout(env))
-    except Exception as error:
-        value = Lost.to(error, "reward")
-    return _outcome(value, result, ctx)
+        outcome, result.info, result.reward_parts, left = answer
+    else:
+        ctx = ToolContext(task_id, clock=(clock := PolicyClock(seconds)))
+        try:
+            args = _loaded(item, "compute_reward"), result, ctx
+            value = await run_in_thread(env.compute_reward, *args, timeout=_timeout(env))
+        except Exception as error:
+            value = Lost.to(error, "reward")
+        outcome, left = _outcome(value, result, ctx), clock.left
+    if not left:
+        _warn_of_cut_commands()
+    return outcome
 
 
 async def score_here(env: Env, item: Any, result: AgentResult, task_id: str) -> float | Lost:
@@ -56,6 +70,7 @@ async def score_group(env: Any, item: Any, episodes: Sequence[Scored]) -> GroupR
     if _in_processes(env):
         return await _in_worker(env, "compute_group_reward", _group_rewards, item, list(episodes))
     try:
+        item = _loaded(item, "compute_group_reward")
         values = await run_in_thread(
             env.compute_group_reward, item, list(episodes), timeout=_timeout(env)
         )
@@ -71,6 +86,19 @@ def rescored(episodes: Sequence[Scored], rewards: GroupRewards) -> list[Scored]:
     ]
 
 
+def _loaded(item: Any, hook: str) -> Any:
+    return item.load(hook) if isinstance(item, PickledItem) else item
+
+
+@cache
+def _warn_of_cut_commands() -> None:
+    log.warning(
+        "A reward's commands used up their time, so the last of them exited with 124 and the "
+        "episode was scored on that. If sound solutions need longer, raise env.reward_timeout and "
+        "rollout.episode_timeout (in a script, env.worker_timeout)."
+    )
+
+
 def _in_processes(env: Env) -> bool:
     return getattr(env.config, "reward_isolation", "process") == "process"
 
@@ -82,7 +110,7 @@ def _timeout(env: Env) -> float:
 async def _in_worker(env: Env, hook: str, job: Callable[..., Any], item: Any, *args: Any) -> Any:
     try:
         pool = pool_of(env, getattr(env.config, "reward_processes", DEFAULT_PROCESSES))
-        return await pool.run(job, item, *args, timeout=_timeout(env))
+        return await pool.run(job, item, *args, timeout=_timeout(env), hook=hook)
     except WorkerDied as death:
         return Lost("reward", f"{hook}'s process {death}")
     except Overdue as overdue:
@@ -93,14 +121,16 @@ async def _in_worker(env: Env, hook: str, job: Callable[..., Any], item: Any, *a
         return Lost.to(error, "reward")
 
 
-def _reward(env: Env, item: Any, result: AgentResult, task_id: str) -> tuple[Any, ...]:
+def _reward(
+    env: Env, item: Any, result: AgentResult, task_id: str, seconds: float
+) -> tuple[Any, ...]:
     """Runs in a worker."""
-    ctx = ToolContext(task_id, workspaces.get(task_id))
+    ctx = ToolContext(task_id, workspaces.get(task_id), clock := PolicyClock(seconds))
     try:
         value = run_to_end(env.compute_reward, item, result, ctx)
     except Exception as error:
         value = _lost_in_worker(error)
-    return _outcome(value, result, ctx), result.info, result.reward_parts
+    return _outcome(value, result, ctx), result.info, result.reward_parts, clock.left
 
 
 def _group_rewards(env: Any, item: Any, episodes: list[Scored]) -> GroupRewards | Lost:

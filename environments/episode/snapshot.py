@@ -52,7 +52,9 @@ def decode(data: bytes, task: Task) -> Snapshot | Scored | None:
             sequences = [TokenSequence(**sequence) for sequence in scored["sequences"]]
             return Scored(**scored | {"sequences": sequences, "timing": timing})
         errors = [ToolError(**error) for error in head["result"]["tool_errors"]]
-        result = AgentResult(**head["result"] | {"tool_errors": errors})
+        # Snapshots of the first release have the policy's time only in their spans.
+        used = {"seconds_used": sum(span[2] for span in timing.spans if span[0] == "tools")}
+        result = AgentResult(**used | head["result"] | {"tool_errors": errors})
         return Snapshot(result, head["threads"], timing, sandbox)
     except (ValueError, KeyError, TypeError):
         return None

@@ -5,8 +5,12 @@ argument and result is plain data.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
+
+MAX_NESTING = 100
+"""Arguments travel to their sandbox as a pickle, which fails on a few hundred levels."""
+TOO_DEEP = f"The arguments are nested more than {MAX_NESTING} levels deep"
 
 
 @dataclass(frozen=True)
@@ -15,6 +19,17 @@ class ToolRequest:
     arguments: dict[str, Any]
     trusted: bool = False
     """True for the environment's own calls, which have no result budget or timeout cap."""
+    time_left: float | None = None
+    """The seconds that its turn's calls may take together. Those that are left then do not run."""
+
+    @property
+    def is_too_deep(self) -> bool:
+        level: list[Any] = [self.arguments] if type(self.arguments) in (dict, list) else []
+        for _ in range(MAX_NESTING):
+            inner = (v for each in level for v in (each.values() if type(each) is dict else each))
+            if not (level := [value for value in inner if type(value) in (dict, list)]):
+                return False
+        return True
 
 
 @dataclass(frozen=True)
@@ -23,6 +38,8 @@ class ToolOutcome:
     """The JSON text that the model sees."""
     error: str | None = None
     """Why the tool failed. A command's non-zero exit is no failure."""
+    seconds: float = field(default=0, compare=False)
+    """The policy's time that the call took, without any wait for the infrastructure."""
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ class RolloutConfig(BaseModel):
     max_episodes: PositiveInt = 256
     """Episodes in flight at once."""
     episode_timeout: PositiveFloat = 7200
-    """Seconds after which an unfinished episode counts as lost."""
+    """Seconds after which an episode is lost. One whose policy spends half of them is scored."""
     retries: NonNegativeInt = 1
     """Retries for an episode that was lost to an infrastructure failure."""
     retries_after_death: NonNegativeInt = 8

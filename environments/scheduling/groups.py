@@ -21,6 +21,8 @@ from environments.task import Task
 RunEpisode = Callable[[int], Awaitable[Outcome]]
 """Runs one episode, given its index in the group."""
 
+SINGLE = "single-"
+"""Begins the id of an evaluation's episode whose task has no name."""
 RETRIED_STAGES = {"engine", "sandbox", "parser", "worker"}
 """A reward or an agent that failed would most likely fail again."""
 
@@ -99,7 +101,7 @@ class GroupRunner:
 
     async def run_once(self, task: Task) -> Outcome:
         """Runs one episode. A named task resumes from the snapshot that an earlier driver left."""
-        name = task.name or f"single-{uuid.uuid4().hex[:12]}"
+        name = task.name or f"{SINGLE}{uuid.uuid4().hex[:12]}"
         async with self._group_slots, self._dispatcher.group(task, name) as run_episode:
             outcome, _ = await self._run_with_retries(run_episode, 0)
         self._dispatcher.forget([name])
@@ -148,7 +150,7 @@ class GroupRunner:
                 collected = await self._dispatcher.collect(drawn.task, self._config.group_size)
                 if collected.groups or not tries.allow_another(collected.lost):
                     break
-        self._feed.add_backlog(drawn.task.env, collected.backlog)
+        self._feed.add_backlog(drawn.task.env, collected.backlog, drawn.id)
         scored = [episode for group in collected.groups for episode in episodes_of(group)]
         task = replace(drawn.task, tools=collected.tools)
         return RolloutGroup(drawn.id, task, collected.groups, scored, collected.lost, tries.retries)

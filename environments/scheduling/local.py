@@ -5,6 +5,7 @@ released however it ends.
 """
 
 import asyncio
+import math
 import uuid
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager, suppress
@@ -18,6 +19,7 @@ from environments.data.text_files import InputError
 from environments.episode import workspaces
 from environments.episode.agents import run_agent, run_agent_loop
 from environments.episode.env import Env
+from environments.episode.policy_time import Deadline, below
 from environments.episode.scoring import GroupRewards, score, score_group
 from environments.messages import Tools
 from environments.outcome import EpisodeLost, Lost, Outcome, Scored
@@ -74,14 +76,16 @@ class LocalDispatcher:
     async def _deadline(self) -> AsyncIterator[None]:
         try:
             async with asyncio.timeout(self._timeout):
-                yield
+                with below(Deadline(self._timeout or math.inf, "env.worker_timeout")):
+                    yield
         except TimeoutError:
             raise GroupOverdue from None
 
 
 async def collect(env: Env, item: Any) -> tuple[Any, list[Any]]:
     """Returns what an environment's own hooks make of an item, and their backlog."""
-    returned, backlog = await env.collect_trajectories(item)
+    with below(Deadline.of_sandboxes(workspaces.standalone().config)):
+        returned, backlog = await env.collect_trajectories(item)
     return await env.postprocess_histories(returned) if returned else None, list(backlog or ())
 
 
@@ -100,13 +104,15 @@ async def run_episode(
 ) -> Outcome:
     task_id = uuid.uuid4().hex
     workspaces.set_spec(task_id, task.sandbox)
+    workspaces.standalone().held.add(task_id)
     workspace = workspaces.get(task_id)
     # Attached, so that a reward that outlives its episode cannot lease another sandbox.
     workspaces.attach(task_id, workspace)
     try:
-        result = await agent(env, task, task_id)
-        env.episode_tally.note_result(result)
-        reward = await scorer(env, task.item, result, task_id)
+        with below(Deadline.of_sandboxes(workspaces.standalone().config)):
+            result = await agent(env, task, task_id)
+            env.episode_tally.note_result(result)
+            reward = await scorer(env, task.item, result, task_id)
     except Exception as error:
         reward = failure_of(error)
     finally:

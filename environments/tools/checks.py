@@ -2,6 +2,7 @@
 
 from environments.tools.episode import Episode
 from environments.tools.registry import Result, built_in
+from environments.tools.time_limit import time_left
 
 OUTPUT_BYTES = 4_000
 
@@ -19,7 +20,7 @@ exit $status
 @built_in()
 async def run_check(episode: Episode, command: str, timeout: float) -> Result:
     """Run a command in a new shell, in the directory where the episode began."""
-    sandbox = episode.sandbox
+    sandbox, timeout = episode.sandbox, min(timeout, time_left())
     result = await sandbox.run_script(
         _SCRIPT, [sandbox.workdir, command], timeout=timeout, output_limit=OUTPUT_BYTES
     )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from environments.episode.workspace import Workspace
 from environments.tools.resources import Resources
+from environments.tools.time_limit import time_left
 from sandboxes.interface import TIMED_OUT, Sandbox, ScriptResult
 
 SCRIPT_TIMEOUT = 60
@@ -29,7 +30,7 @@ class Episode:
 
     async def script(self, script: str, *args: object, output_limit: int = 65_536) -> ScriptResult:
         """Runs a fixed script. Whatever the model chose goes in `args`, never in its text."""
-        timeout = min(self.terminal_timeout, SCRIPT_TIMEOUT)
+        timeout = min(self.terminal_timeout, SCRIPT_TIMEOUT, time_left())
         result = await self.sandbox.run_script(
             script, [str(arg) for arg in args], timeout=timeout, output_limit=output_limit
         )

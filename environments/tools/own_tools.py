@@ -4,7 +4,6 @@ import asyncio
 import inspect
 import json
 import re
-import time
 import typing
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -18,7 +17,6 @@ from environments.tool_context import ToolContext
 from environments.tools.arguments import Arguments, Parameter, parameters_of
 from environments.tools.episode import Episode, ToolFailure
 from environments.tools.registry import TOOLS, Result, Tool
-from sandboxes.interface import SandboxError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -108,18 +106,18 @@ async def _run(tool: UserTool, episode: Episode, arguments: dict[str, Any]) -> R
 
     # A context's methods block until this loop has served them, so their caller cannot run on it.
     on_loop = inspect.iscoroutinefunction(tool.function) and not contexts
-    clock = episode.sandbox.clock
-    started, waited = time.monotonic(), clock.waited
     try:
-        if on_loop:
-            return _as_result(await asyncio.wait_for(call(), tool.timeout))
-        return _as_result(await run_in_thread(call, timeout=tool.timeout))
+        async with episode.sandbox.clock.timeout(tool.timeout) as deadline:
+            return _as_result(await (call() if on_loop else run_in_thread(call, timeout=None)))
     except TimeoutError:
-        if time.monotonic() - started < tool.timeout:  # The function's own.
+        if not deadline.expired():  # The function's own.
             raise
-        if contexts and clock.waited > waited:  # Its thread's deadline cannot be put off.
-            raise SandboxError(f"{tool.name} timed out, having waited for a quota") from None
         raise ToolFailure(f"{tool.name} did not finish in {tool.timeout:g} s.") from None
+    except (SystemExit, asyncio.CancelledError) as error:
+        # argparse exits on bad arguments, which must not end the loop that all episodes share.
+        if (task := asyncio.current_task()) and task.cancelling():
+            raise
+        raise RuntimeError(f"{tool.name} raised {error!r}") from error
     finally:
         if context.failure:
             raise context.failure

@@ -9,7 +9,8 @@ import json
 import logging
 import os
 import uuid
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
 from dataclasses import replace
 
 from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest
@@ -18,7 +19,8 @@ from environments.tools.episode import Episode, ToolFailure
 from environments.tools.jobs import Jobs
 from environments.tools.registry import TOOLS, Result
 from environments.tools.resources import Resources
-from sandboxes.interface import SandboxError
+from environments.tools.time_limit import Stopwatch, time_left
+from sandboxes.interface import TIMED_OUT, SandboxError
 from sandboxes.pool import Lease
 
 logger = logging.getLogger(__name__)
@@ -26,6 +28,10 @@ logger = logging.getLogger(__name__)
 MAX_LISTING_BYTES = 8 * 2**20
 MAX_ERROR_CHARS = 2_000
 RENEW_SECONDS = 0.5
+STALL_SECONDS = 45
+"""Once the policy has stalled transfers for this long in all, further ones fail at once."""
+STALL_LEAST_SECONDS = 10
+"""A transfer that fails sooner was not stalled: its file is missing, for example."""
 
 
 class SandboxWorkspace:
@@ -39,6 +45,8 @@ class SandboxWorkspace:
             task_id or uuid.uuid4().hex, self, lease.sandbox, Resources(), terminal_timeout
         )
         self._closing: asyncio.Task[None] | None = None
+        self._holding: asyncio.Task[None] | None = None
+        self._stalled = 0.0
         if jobs := lease.notes.get("jobs"):
             self._episode.resources.put(Jobs, Jobs.restore(jobs))
 
@@ -47,34 +55,44 @@ class SandboxWorkspace:
     ) -> list[ToolOutcome]:
         results = TurnResults(self._use(), budget or ResultBudget())
         renewer = asyncio.create_task(self._keep_renewing())
+        watch, ends = Stopwatch(self._episode.sandbox.clock), [0.0]
         try:
-            for request in requests:
-                await results.add(request, await self._call(request))
-                # Calls that fail early never wait, and a turn may hold thousands.
-                await asyncio.sleep(0)
+            async with watch.stopping_at(requests[0].time_left if requests else None):
+                for request in requests:
+                    if not time_left():
+                        break
+                    await results.add(request, await self._call(request))
+                    ends.append(watch.seconds)
+                    # Calls that fail early never wait, and a turn may hold thousands.
+                    await asyncio.sleep(0)
         finally:
             renewer.cancel()
         self._use()
-        return results.outcomes
+        outcomes = results.outcomes + [_OUT_OF_TIME] * (len(requests) - len(results.outcomes))
+        ends += [watch.seconds] * (len(outcomes) + 1 - len(ends))
+        return [replace(each, seconds=ends[n + 1] - ends[n]) for n, each in enumerate(outcomes)]
 
     async def read_bytes(self, path: str, offset: int, size: int) -> bytes:
-        return await self._use().sandbox.read_file(await self._path(path), offset=offset, size=size)
+        async with self._transfer(path) as episode:
+            return await episode.sandbox.read_file(await self._path(path), offset=offset, size=size)
 
     async def write_bytes(self, path: str, data: bytes, append: bool = False) -> None:
-        await self._use().sandbox.write_file(await self._path(path), data, append=append)
+        async with self._transfer(path) as episode:
+            await episode.sandbox.write_file(await self._path(path), data, append=append)
 
     async def list_files(self, folder: str) -> list[str]:
         script = 'cd -- "$1" && find . -type f -print0 | LC_ALL=C sort -z'
-        try:
-            found = await self._use().script(
-                script, await self._path(folder), output_limit=MAX_LISTING_BYTES
-            )
-        except ToolFailure as failure:
-            raise OSError(errno.ETIMEDOUT, str(failure), folder) from None
-        if found.truncated:
-            raise OSError(errno.E2BIG, "The list of its files is over 8 MiB", folder)
-        if found.exit_code != 0:
-            raise OSError(errno.ENOENT, "Not a readable folder", folder)
+        async with self._transfer(folder) as episode:
+            try:
+                found = await episode.script(
+                    script, await self._path(folder), output_limit=MAX_LISTING_BYTES
+                )
+            except ToolFailure as failure:
+                raise OSError(errno.ETIMEDOUT, str(failure), folder) from None
+            if found.truncated:
+                raise OSError(errno.E2BIG, "The list of its files is over 8 MiB", folder)
+            if found.exit_code != 0:
+                raise OSError(errno.ENOENT, "Not a readable folder", folder)
         return os.fsdecode(b"\0" + found.stdout).removesuffix("\0").split("\0./")[1:]
 
     async def save(self, max_bytes: int) -> bytes | None:
@@ -90,11 +108,17 @@ class SandboxWorkspace:
         finally:
             renewer.cancel()
 
+    def hold(self) -> None:
+        """Renews the lease until `close`, for a borrower in this process that is sure to close."""
+        self._holding = asyncio.create_task(self._keep_renewing())
+
     async def close(self) -> None:
         self._closing = self._closing or asyncio.create_task(self._release())
         await asyncio.shield(self._closing)
 
     async def _release(self) -> None:
+        if self._holding:
+            self._holding.cancel()
         try:
             await self._episode.resources.close()
         finally:
@@ -105,6 +129,18 @@ class SandboxWorkspace:
         while True:
             await asyncio.sleep(RENEW_SECONDS)
             self._lease.renew()
+
+    @asynccontextmanager
+    async def _transfer(self, path: str) -> AsyncIterator[Episode]:
+        """A policy can stall every transfer, and a reward that makes many must still end."""
+        episode, watch = self._use(), Stopwatch(self._episode.sandbox.clock)
+        if self._stalled > STALL_SECONDS:
+            raise OSError(errno.EIO, "too many transfers have stalled", path)
+        try:
+            yield episode
+        except OSError:
+            self._stalled += watch.seconds if watch.seconds > STALL_LEAST_SECONDS else 0
+            raise
 
     def _use(self) -> Episode:
         if self._closing:
@@ -152,3 +188,7 @@ def _outcome(result: Result) -> ToolOutcome:
 def _encodable(text: str) -> str:
     """Spells lone surrogates, which would crash a tokenizer, as JSON's own escapes."""
     return text.encode(errors="backslashreplace").decode()
+
+
+_LATE = "The episode's time is up."
+_OUT_OF_TIME = _outcome({"output": _LATE, "exit_code": TIMED_OUT, "error": _LATE})

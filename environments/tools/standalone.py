@@ -41,6 +41,8 @@ class Standalone:
     def __init__(self) -> None:
         self.specs: dict[str, SandboxSpec] = {}
         self.overrides: dict[str, Mapping[str, Any]] = {}
+        self.held: set[str] = set()
+        """The leases of these task ids never expire, since their episodes will close them."""
         self._workspaces: dict[str, Bridge] = {}
         self._settings: _Settings | None = None
         self._from_variables = True
@@ -49,6 +51,10 @@ class Standalone:
         threading.Thread(target=self._loop.run_forever, name="sandboxes", daemon=True).start()
         # By the time that atexit runs, executors refuse work, and back ends need them to clean up.
         threading._register_atexit(self.close_all)  # type: ignore[attr-defined]
+
+    @property
+    def config(self) -> SandboxConfig | None:
+        return self._settings.config if self._settings else None
 
     def configure(self, config: SandboxConfig, terminal_timeout: float) -> None:
         self._from_variables = False
@@ -89,11 +95,17 @@ class Standalone:
             spec = await asyncio.to_thread(_overridden, spec, overrides, settings.config.backend)
         pool = await self._pools.get(settings.open_pool)
         lease = await pool.lease(spec, on_expiry=on_expiry)
-        return SandboxWorkspace(lease, terminal_timeout=settings.terminal_timeout, task_id=task_id)
+        leased = SandboxWorkspace(
+            lease, terminal_timeout=settings.terminal_timeout, task_id=task_id
+        )
+        if task_id in self.held:
+            leased.hold()
+        return leased
 
     def _forget(self, task_id: str) -> None:
         self._workspaces.pop(task_id, None)
         self.specs.pop(task_id, None)
+        self.held.discard(task_id)
 
 
 @asynccontextmanager

@@ -1,6 +1,5 @@
 """The terminal and process tools. A command's own failure is a result, never an error."""
 
-import asyncio
 import re
 from contextlib import suppress
 from typing import Annotated, Literal
@@ -10,6 +9,7 @@ from pydantic import WithJsonSchema
 from environments.tools.episode import Episode, ToolFailure
 from environments.tools.jobs import RETAINED_CHARS, Jobs, TrackedJob
 from environments.tools.registry import Result, built_in
+from environments.tools.time_limit import time_left
 from sandboxes.interface import TIMED_OUT, Job
 
 MAX_OUTPUT_CHARS = 50_000
@@ -99,7 +99,7 @@ async def process(
             seconds = _seconds(episode, timeout)
             if timeout and not episode.trusted:
                 seconds = min(seconds, MAX_TIMEOUT)
-            result = await _wait(job, seconds)
+            result = await _wait(episode, job, seconds)
         case "kill" if job.exit_code is None:
             await job.kill()
             result = {"status": "killed", "session_id": session_id}
@@ -111,14 +111,14 @@ async def process(
             await job.close_stdin()
             result = {"status": "ok"}
         case _:
-            result = await _send(job, data + "\n" if action == "submit" else data)
+            result = await _send(episode, job, data + "\n" if action == "submit" else data)
     return {**result, **await jobs.notifications()}
 
 
 def _seconds(episode: Episode, timeout: float | None) -> float:
     if timeout is not None and timeout < 0:
         raise ToolFailure("The timeout cannot be negative.")
-    return timeout or episode.terminal_timeout
+    return min(timeout or episode.terminal_timeout, time_left())
 
 
 def _checked(patterns: list[str]) -> list[str]:
@@ -147,26 +147,28 @@ async def _run_on_pty(
 ) -> tuple[str, int]:
     job = await _start(episode, command, workdir, pty=True)
     try:
-        result = await _wait(job, seconds)
+        result = await _wait(episode, job, seconds)
     finally:
         if job.exit_code is None:
             await job.kill()
     return result["output"], result.get("exit_code", TIMED_OUT)
 
 
-async def _wait(job: Job, seconds: float) -> Result:
+async def _wait(episode: Episode, job: Job, seconds: float) -> Result:
     with suppress(TimeoutError):
-        await asyncio.wait_for(job.wait(), seconds)
+        async with episode.sandbox.clock.timeout(seconds):
+            await job.wait()
     output = _shortened(_plain(job.output))
     if job.exit_code is None:
         return {"status": "timeout", "output": output}
     return {"status": "exited", "output": output, "exit_code": job.exit_code}
 
 
-async def _send(job: Job, text: str) -> Result:
+async def _send(episode: Episode, job: Job, text: str) -> Result:
     data = text.encode()
     try:
-        await asyncio.wait_for(job.write(data), STDIN_TIMEOUT)
+        async with episode.sandbox.clock.timeout(STDIN_TIMEOUT):
+            await job.write(data)
     except BrokenPipeError:
         raise ToolFailure("Its standard input is closed.", status="error") from None
     except TimeoutError:

@@ -1,28 +1,35 @@
 """One attempt at an episode, with the real snapshot keeper and a three-turn agent."""
 
+import asyncio
+import contextvars
 from types import SimpleNamespace
 from unittest import mock
 
 import pytest
 
-from actors.episodes import episode
+from actors.episodes import episode, reward_actor
 from actors.episodes.episode import EpisodeRunner, Migrated, WorkerContext
+from actors.episodes.parcels import Parcel
 from actors.episodes.request import EpisodeRequest
+from actors.episodes.reward_actor import RewardActor
 from actors.episodes.snapshot_keeper import SnapshotKeeper
 from actors.episodes.snapshots import Snapshots
 from actors.episodes.stage_clock import EpisodeClock
+from actors.episodes.worker import EpisodeWorker
 from actors.plan import SnapshotPlan
 from actors.rpc.registry import Registry
 from environments.agent_loop import AgentResult
+from environments.episode.policy_time import agent_seconds, reward_seconds
 from environments.outcome import EpisodeLost
 from environments.task import Task
-from sandboxes.interface import BadState
+from sandboxes.config import SandboxConfig
+from sandboxes.interface import BadState, SandboxError
 from tests.actors.fakes import handle_of
 
 
 class Worker:
     def __init__(self, keeper):
-        self.turns = []
+        self.turns, self.limits = [], []
         self.pool = mock.Mock(**{"use.return_value": b"files"})
         self.rewards = mock.Mock(**{"score.return_value": (1.0, {}, {})})
         self.pool_handle = handle_of("pool", self.pool)
@@ -42,7 +49,8 @@ class Worker:
         self._context = WorkerContext("worker", plan, registry, model, {}, snapshots)
 
     async def run(self, resumes=False):
-        request = EpisodeRequest(Task(b"item"), "g", "g-0", None, "pool", 60, resumes)
+        parcels = Parcel(), Parcel()
+        request = EpisodeRequest(Task(None), "g", "g-0", None, "pool", 60, resumes, *parcels)
         return await EpisodeRunner(self._context, request, EpisodeClock({})).run()
 
     async def migrate(self):
@@ -53,6 +61,7 @@ class Worker:
 
     async def agent_loop(self, task, server, task_id, so_far, after_turn):
         result = so_far or AgentResult([])
+        self.limits.append(agent_seconds(None))
         while result.turns_used < 3:
             result.turns_used += 1
             self.turns.append(result.turns_used)
@@ -102,3 +111,40 @@ async def test_an_episode_starts_over_if_its_sandbox_cannot_be_restored(worker):
     worker.pool.lease.side_effect = BadState("damaged")
     assert not (await worker.run(resumes=True)).resumed
     assert worker.turns == [1, 1, 2, 3]
+
+
+async def test_a_sandbox_that_fails_to_save_loses_only_the_snapshot(worker, caplog):
+    worker.pool_handle.draining = True
+    worker.pool.use.side_effect = SandboxError("too many files to list")
+    assert (await worker.run()).reward == 1.0
+    assert "could not be saved" in caplog.text and "too many files to list" in caplog.text
+
+
+async def test_info_that_is_not_json_loses_only_the_saved_outcome(worker, caplog):
+    await worker.migrate()
+    worker.rewards.score.return_value = (1.0, {(1, 2): "a tuple is no key"}, {})
+    assert (await worker.run(resumes=True)).reward == 1.0
+    assert "could not be written as JSON" in caplog.text
+
+
+@pytest.mark.parametrize(("backend", "limits"), [("local", [500, 750]), ("modal", [200, 300])])
+async def test_agent_and_reward_get_limits_below_the_episodes_deadline(
+    worker, monkeypatch, backend, limits
+):
+    async def score(*_):
+        worker.limits.append(reward_seconds(1800, 0))
+        return 1.0
+
+    monkeypatch.setattr(reward_actor, "score", score)
+    rewards, actor, context = RewardActor(), EpisodeWorker(), worker._context
+    rewards._registry, rewards._envs, actor._context = context.registry, [None], context
+    context.plan.sandbox = SandboxConfig(backend=backend, cloud={"lifetime_seconds": 400})
+    # As in another process, nothing but the arguments reaches the reward actor.
+    worker.rewards.score = lambda *args: asyncio.create_task(
+        rewards.score(*args), context=contextvars.Context()
+    )
+    request = EpisodeRequest(Task(None), "g", "g-0", None, "pool", 1000, False, Parcel(), Parcel())
+    assert (await actor.run_episode(request)).reward == 1.0
+    assert worker.limits == limits
+    await actor.close()
+    rewards._folder.cleanup()

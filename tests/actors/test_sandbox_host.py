@@ -1,13 +1,17 @@
 """Sandboxes that are leased only when something uses them."""
 
 import asyncio
+import pickle
 from types import SimpleNamespace
 
 import pytest
 
-from actors.episodes.sandbox_host import SandboxHost
+from actors.episodes.parcels import Parcel
+from actors.episodes.sandbox_host import RemoteWorkspace, SandboxHost
+from environments.episode.workspace import ToolRequest
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxError, SandboxSpec
+from tests.actors.fakes import handle_of
 
 
 @pytest.fixture
@@ -25,7 +29,8 @@ async def host():
 
 
 async def reserve(host, name):
-    await host.reserve(name, SandboxSpec(files={"a": name}), name, 0, "worker")
+    spec = Parcel.of(pickle.dumps(SandboxSpec(files={"a": name})))
+    await host.reserve(name, spec, name, 0, "worker")
 
 
 def read(host, name):
@@ -39,6 +44,16 @@ async def test_only_an_episode_that_uses_its_sandbox_gets_one(host):
     assert not host._pool._open
     assert await asyncio.gather(read(host, "busy"), read(host, "busy")) == [b"busy"] * 2
     assert (await host.status()).in_flight == 1
+
+
+async def test_the_policys_time_does_not_count_against_the_calls_deadline(host):
+    await reserve(host, "slow")
+    (handle := handle_of("pool", host)).timeout = 0.1
+    workspace, command = RemoteWorkspace(handle, "slow"), {"command": "sleep 0.1"}
+    outcomes = await workspace.call_tools([ToolRequest("terminal", command, time_left=60)] * 4)
+    assert [outcome.error for outcome in outcomes] == [None] * 4
+    with pytest.raises(SandboxError, match="did not answer"):
+        await workspace.call_tools([ToolRequest("terminal", command)] * 4)
 
 
 async def test_a_release_during_the_lease_leaves_no_sandbox_behind(host):

@@ -6,6 +6,7 @@ need few processes. It ends with the event loop that it was made on.
 """
 
 import asyncio
+import hashlib
 import os
 import threading
 import time
@@ -13,10 +14,13 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from weakref import WeakValueDictionary
 
+from environments.episode.items import LARGE_BYTES, BadItem, PickledItem, pickled
 from environments.episode.reward_workers.fork_server import ForkServer
 from environments.episode.reward_workers.handle import Handle
 from environments.episode.reward_workers.inheritance import Inheritance
+from environments.episode.reward_workers.item_stream import ItemTicket
 from environments.episode.reward_workers.origins import users_classes
 from environments.episode.reward_workers.parent_state import ParentState
 from environments.episode.reward_workers.relay import Relay
@@ -67,6 +71,7 @@ class Pool:
 
         self._server = ForkServer(prepare, partial(work, env, inheritance, self._state.tokens()))
         inheritance.release()
+        self._items: WeakValueDictionary[bytes, PickledItem] = WeakValueDictionary()
         self._idle: list[Handle] = []
         self._busy: set[Handle] = set()
         self._queue: deque[asyncio.Future[Handle]] = deque()
@@ -79,15 +84,22 @@ class Pool:
     def closed(self) -> bool:
         return self._server.closed
 
-    async def run(self, function: Callable[..., Any], *args: Any, timeout: float | None) -> Any:
-        """Runs `function(env, *args)` in a worker. Raises its error, WorkerDied or Overdue."""
+    async def run(
+        self, function: Callable[..., Any], item: Any, *args: Any, timeout: float | None, hook: str
+    ) -> Any:
+        """Runs `function(env, item, *args)` in a worker. Raises its error, WorkerDied or Overdue.
+
+        An item that is pickled already is unpickled there, and never in this process.
+        """
+        if not isinstance(item, PickledItem):
+            item = self._pickle(item, hook)
         try:
-            job = self._codec.dumps((function, args))
+            job = self._codec.dumps((function, ItemTicket.of(item, hook), args))
         except Exception as error:
-            raise TypeError(f"items and results must pickle, but: {error}. {WAY_OUT}") from error
+            raise TypeError(f"an episode's result must pickle, but: {error}. {WAY_OUT}") from error
         worker, reusable = await self._borrow(), False
         try:
-            done: Done = self._codec.loads(await self._run_on(worker, job, timeout))
+            done: Done = self._codec.loads(await self._run_on(worker, job, item, timeout))
             reusable = True
             self._state.merge(done.changes)
             self._server.preload(done.imported)
@@ -100,13 +112,25 @@ class Pool:
             raise raised
         return value
 
-    async def _run_on(self, worker: Handle, job: bytes, timeout: float | None) -> bytes:
+    def _pickle(self, item: Any, hook: str) -> PickledItem:
+        """The rewards of a group share one large pickle, unless the item changed between them."""
+        try:
+            data = pickled(item, "item", "get_next_item or eval_items", self._codec.dumps)
+        except BadItem as error:
+            raise BadItem(f"{error}. It must, for {hook}. {WAY_OUT}") from error
+        if len(data) <= LARGE_BYTES:
+            return PickledItem(data)
+        return self._items.setdefault(hashlib.sha256(data).digest(), PickledItem(data))
+
+    async def _run_on(
+        self, worker: Handle, job: bytes, item: PickledItem, timeout: float | None
+    ) -> bytes:
         if not worker.child.pid.done():
             await asyncio.wait([worker.child.pid], timeout=FORK_SECONDS)
             if not worker.child.pid.done():
                 self._server.close()
             worker.since = time.monotonic()
-        running = asyncio.create_task(worker.run(job, Relay(self._state)))
+        running = asyncio.create_task(worker.run(job, Relay(self._state, item)))
         try:
             await asyncio.wait([running], timeout=timeout)
             if not running.done():

@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack
 from typing import Any
 
 from environments.episode import workspaces
+from environments.episode.items import PickledItem
 from environments.episode.reward_workers.inheritance import MODEL_CLIENTS
 from environments.episode.reward_workers.parent_state import Fetched, ParentState
 from sandboxes.interface import SandboxSpec
@@ -15,14 +16,17 @@ _BLOCKS = ("managed_server", "dedicated_server")
 
 
 class Relay:
-    def __init__(self, state: ParentState) -> None:
-        self._state = state
+    def __init__(self, state: ParentState, item: PickledItem) -> None:
+        self._state, self._item = state, item
         self._opened: dict[int, Any] = {}
         self.blocks = AsyncExitStack()
         """To be closed when the reward ends."""
 
     async def fetch(self, name: str, token: Any) -> Fetched:
         return self._state.fetch(name, token)
+
+    async def read_item(self, offset: int, size: int) -> bytes:
+        return bytes(self._item.data[offset : offset + size])
 
     async def use_workspace(
         self,

@@ -19,6 +19,8 @@ class ParentsSandboxes:
         self.channel = channel
         self.specs: dict[str, SandboxSpec] = {}
         self.overrides: dict[str, Mapping[str, Any]] = {}
+        self.held: set[str] = set()
+        self.config = None
 
     def workspace(self, task_id: str) -> Bridge:
         return _ParentsWorkspace(self, task_id)

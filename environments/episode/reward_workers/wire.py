@@ -35,7 +35,10 @@ class Codec:
         return file.getvalue()
 
     def loads(self, data: bytes) -> Any:
-        return _Unpickler(data, self.inherited).load()
+        return self.load(io.BytesIO(data))
+
+    def load(self, file: io.BufferedIOBase) -> Any:
+        return _Unpickler(file, self.inherited).load()
 
     def dumps_error(self, error: BaseException) -> bytes:
         """As `(None, error)`. One that does not survive pickling becomes a RuntimeError."""
@@ -66,8 +69,8 @@ class _Pickler(cloudpickle.Pickler):
 
 
 class _Unpickler(pickle.Unpickler):
-    def __init__(self, data: bytes, inherited: dict[int, Any]) -> None:
-        super().__init__(io.BytesIO(data))
+    def __init__(self, file: io.BufferedIOBase, inherited: dict[int, Any]) -> None:
+        super().__init__(file)
         self._inherited = inherited
 
     def find_class(self, module: str, name: str) -> Any:

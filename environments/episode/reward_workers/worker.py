@@ -39,7 +39,7 @@ def work(
     while True:
         job, known = channel.next_job(), len(sys.modules)
         state.begin()
-        answer = _answer(env, codec, job)
+        answer = _answer(env, channel, job)
         if not channel.is_ours:  # The reward forked, and its child came back here too.
             return
         signal.alarm(0)  # One that the reward left would end the next.
@@ -50,10 +50,11 @@ def work(
         channel.finish_job(codec.dumps(done))
 
 
-def _answer(env: Any, codec: Codec, job: bytes) -> bytes:
+def _answer(env: Any, channel: Channel, job: bytes) -> bytes:
+    codec = channel.codec
     try:
-        function, args = codec.loads(job)
-        value = contextvars.Context().run(function, env, *args)
+        function, ticket, args = codec.loads(job)
+        value = contextvars.Context().run(function, env, ticket.redeem(channel), *args)
     except Exception as error:
         return codec.dumps_error(error)
     try:
