@@ -12,7 +12,7 @@ from environments.messages import Message
 Prompt = str | list[Message]
 
 _ROLES = {"human": "user", "gpt": "assistant", "model": "assistant", "developer": "system"}
-_KEPT = ("tool_calls", "tool_call_id", "name")
+_KEPT = ("tool_calls", "tool_call_id", "name", "reasoning_content")
 
 
 def structured(value: Any) -> Any:

@@ -39,7 +39,7 @@ def read_reply(reply: Any, tools: Tools) -> tuple[Message, list[Call]]:
     message: Message = {"role": "assistant", "content": content or ""}
     if calls:
         message["tool_calls"] = [call.in_message() for call in calls]
-    if reasoning := reasoning_of(reply):
+    if reasoning := _reported_reasoning(reply):
         message["reasoning_content"] = reasoning
     return with_thought_once(message) | _signed(reply, _SIGNED_IN_MESSAGES), calls
 
@@ -77,13 +77,22 @@ def _signed(owner: Any, names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def reasoning_of(reply: Any) -> str | None:
-    """Providers report reasoning under one of three names, or leave it in the text."""
+    """The thought that came beside the text, or else the one in it."""
+    if reasoning := _reported_reasoning(reply):
+        return reasoning
+    if isinstance(reply, ServedMessage) and reply.from_text:
+        return reply.from_text.reasoning
+    # Tags in the arguments of a call that could not be read are data.
+    is_plain = not getattr(reply, "malformed_calls", None)
+    return thought_of({"content": reply.content}) if is_plain else None
+
+
+def _reported_reasoning(reply: Any) -> str | None:
+    """Providers report reasoning under one of three names."""
     for name in ("reasoning_content", "reasoning"):
         if text := getattr(reply, name, None):
             return text
     details = getattr(reply, "reasoning_details", None) or ()
     details = (detail if isinstance(detail, dict) else vars(detail) for detail in details)
     texts = (detail.get("text") or detail.get("summary") for detail in details)
-    if text := "\n".join(filter(None, texts)):
-        return text
-    return None if isinstance(reply, SampledMessage) else thought_of({"content": reply.content})
+    return "\n".join(filter(None, texts)) or None

@@ -28,6 +28,11 @@ _UNKNOWN_FIELD = re.compile(
     r"|extra_forbidden|not configured",
     re.IGNORECASE,
 )
+_FIXED_TEMPERATURE = re.compile(
+    r"unsupported (value|parameter): 'temperature'|n't support temperature="
+    r"|`temperature` may only be set to 1",
+    re.IGNORECASE,
+)
 _NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")
 
 
@@ -64,7 +69,7 @@ class Dialect:
         def names(field: str) -> bool:
             return bool(re.search(rf"""(['"`.]|[:,] ){field}\b""", refusal))
 
-        if "temperature" in sent and names("temperature") and "unsupported" in refusal.lower():
+        if "temperature" in sent and _FIXED_TEMPERATURE.search(refusal):
             self._refused.add("temperature")
         if not _UNKNOWN_FIELD.search(refusal):
             return

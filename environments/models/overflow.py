@@ -21,7 +21,7 @@ _TOO_LONG = re.compile(
 _PERHAPS_TOO_LONG = re.compile(
     r"context[ _](length|window|size)|too many tokens|length limit exceeded|expected maxLength"
     r"|payload size exceeds|(request entity|payload|request_)\s?too[ _]large"
-    r"|messages\[\d+\][^:]*(content|arguments)[^:]*: string too long"
+    r"|(content|arguments|text|input|prompt)': string too long"
     r"|^string too long\. expected a string with maximum length",
     re.IGNORECASE,
 )

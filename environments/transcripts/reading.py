@@ -118,18 +118,16 @@ def conversation_of(value: Any) -> list[Message]:
 def parts_of(message: Message) -> Iterator[Part]:
     calls = conversation_of(message.get("tool_calls"))
     role, content = str(message.get("role", "text")), message.get("content")
+    kind: Literal["result", "text"] = "result" if role == "tool" else "text"
     if role == "assistant" and isinstance(content, str):
         texts = _reply_parts(message)
     else:
         reasoning = text_of(with_thought_once(message).get("reasoning_content"))
         texts = [Part("reasoning", "reasoning", reasoning)] if reasoning else []
-        if content:
-            texts.append(Part("result" if role == "tool" else "text", role, text_of(content)))
+        texts += [Part(kind, role, text_of(content))] if content else []
     yield from texts
     if not calls and all(part.kind == "reasoning" for part in texts):
-        yield Part(
-            "result" if role == "tool" else "text", role, text_of(content if not texts else "")
-        )
+        yield Part(kind, role, "" if texts else text_of(content))
     for call in calls:
         function = call["function"] if isinstance(call.get("function"), dict) else call
         yield Part("call", f"call to {function.get('name')}", text_of(function.get("arguments")))

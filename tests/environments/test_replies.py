@@ -92,11 +92,21 @@ async def test_a_server_without_a_parser_is_read_by_the_runs_own(parser, text, e
     assert [call.name for call in read_reply(reply, TOOLS)[1]] == called
 
 
-@pytest.mark.parametrize("calls", [False, True])
-@pytest.mark.parametrize("name", FAMILIES)
+async def test_a_tag_in_the_arguments_of_a_call_is_no_thought():
+    text = QWEN.write_calls([("look", {"at": "</think>"})])
+    with ModelServer(lambda request: text) as server:
+        client = OpenAIChat(server.url, "", "m")
+        served = (await client.chat_completion(messages=[QUESTION], tools=TOOLS)).choices[0].message
+    for reply in (served, await sampled("qwen3", answer(text.replace("}}", "}")))):
+        assert reasoning_of(reply) is None
+        assert "reasoning_content" not in read_reply(reply, TOOLS)[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "calls"), [*((n, False) for n in FAMILIES), *((n, True) for n in WITH_TOOLS)]
+)
 async def test_a_thought_is_kept_once_and_no_template_repeats_it(name, calls):
     family = FAMILIES[name]
-    calls = calls and bool(family.parser)
     tools = TOOLS if calls else None
     text = calling(LOOK, family=family) if calls else answer("Upstairs.", family)
     engine = ScriptedEngine([], family)

@@ -228,6 +228,19 @@ async def test_a_gateway_to_openai_is_learnt_from_its_refusals(server, caplog):
     assert caplog.text.count("gets no temperature") == caplog.text.count("refuses `reasoning`") == 1
 
 
+@pytest.mark.parametrize(
+    "wording",
+    [
+        "litellm.UnsupportedParamsError: O-series models don't support temperature=0.7.",
+        "`temperature` may only be set to 1 when thinking is enabled.",
+    ],
+)
+async def test_a_model_with_a_fixed_temperature_gets_none(server, wording):
+    server.policy = lambda request: error(400, wording) if "temperature" in request.body else "Hi"
+    await client(server).chat_completion(messages=HELLO, temperature=0.7)
+    assert len(server.requests) == 2
+
+
 async def test_a_server_that_takes_no_reasoning_field_is_an_error(server):
     def policy(request):
         unknown = ", ".join(name for name in request.body if name.startswith("reasoning"))

@@ -315,3 +315,14 @@ def test_equal_items_have_one_fingerprint():
     assert fingerprint(Item({"a", "b"})) == fingerprint(Item({"b", "a"}))
     assert fingerprint(Item({"a"})) != fingerprint(Item({"b"}))
     assert fingerprint({(1, 2): object()}) == fingerprint({(1, 2): object()})
+
+
+def test_the_configured_parser_reads_calls_that_the_server_leaves_in_the_text(run, model):
+    model.policy = lambda request: '[TOOL_CALLS]terminal[ARGS]{"command": "echo $((6 * 7))"}'
+    flags = "--env.total_steps 1 --env.group_size 1 --env.max_agent_turns 1 --env.tool_call_parser"
+    assert (
+        "Unknown tool-call parser 'mistal'"
+        in run(NotesEnv, "process", *flags.split(), "mistal").err
+    )
+    run(NotesEnv, "process", *flags.split(), "mistral")
+    assert "42" in lines_of(OUTPUT)[0]["messages"][0][-1]["content"]
