@@ -11,7 +11,6 @@ import json
 import os
 import secrets
 import shlex
-import shutil
 import signal
 import socket
 import subprocess
@@ -24,6 +23,7 @@ from typing import Self
 
 import psutil
 
+from actors.cluster.watcher import KEEP_MARKS, kill_marked, processes_marked, watched
 from sandboxes.temporary import short_path, temporary_folder
 
 ROLES = ("engine", "trainer", "sandbox")
@@ -51,11 +51,11 @@ class Node:
         return f"Node({self.role!r}, {self.address!r})"
 
     def processes(self) -> list[psutil.Process]:
-        return _processes(NODE_MARK, self.id)
+        return processes_marked(NODE_MARK, self.id)
 
     def kill(self) -> None:
         """As a power cut would. Ray takes some seconds to notice."""
-        _kill(NODE_MARK, self.id)
+        kill_marked(NODE_MARK, self.id)
         with suppress(ValueError):
             self._cluster.nodes.remove(self)
 
@@ -99,9 +99,8 @@ class LocalCluster:
         with ExitStack() as stack:
             folder = stack.enter_context(temporary_folder("cluster"))
             self._folder = stack.enter_context(short_path(folder))
-            watcher = stack.enter_context(_start_watcher(self._mark, self._folder))
-            stack.callback(watcher.kill)
-            stack.callback(_kill, CLUSTER_MARK, self._mark)
+            stack.enter_context(watched(CLUSTER_MARK, self._mark, self._folder))
+            stack.callback(kill_marked, CLUSTER_MARK, self._mark)
             self._start_head()
             for node, start in [self._start_node(role) for role in self._roles]:
                 self._await_start(node.address, start)
@@ -135,7 +134,7 @@ class LocalCluster:
 
     def processes(self) -> list[psutil.Process]:
         """Those of every node, and those started with `environment`."""
-        return _processes(CLUSTER_MARK, self._mark)
+        return processes_marked(CLUSTER_MARK, self._mark)
 
     def _start_head(self) -> None:
         port, dashboard_port, agent_port, client_port = _free_ports(4)
@@ -171,8 +170,7 @@ class LocalCluster:
             "RAY_USAGE_STATS_ENABLED": "0",
             # Without it Ray swaps 127.0.0.1 for the machine's own address.
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-            # Without it, a process that renames itself overwrites the variables that mark it.
-            "SPT_NOENV": "1",
+            **KEEP_MARKS,
             CLUSTER_MARK: self._mark,
             **self._variables,
         }
@@ -221,26 +219,6 @@ class LocalCluster:
         return self._folder / f"{address}.log"
 
 
-def _start_watcher(mark: str, link: Path) -> subprocess.Popen[bytes]:
-    """`ray start` leaves daemons, which would outlive a process that is killed."""
-    program = f"from deploy.local_cluster import _watch; _watch({mark!r}, {str(link)!r})"
-    return subprocess.Popen(
-        [sys.executable, "-c", program],
-        cwd=Path(__file__).parent.parent,
-        stdin=subprocess.PIPE,
-        start_new_session=True,
-    )
-
-
-def _watch(mark: str, link: str) -> None:
-    """Ends the cluster when standard input ends."""
-    folder = os.readlink(link)
-    sys.stdin.read()
-    _kill(CLUSTER_MARK, mark)
-    shutil.rmtree(folder, ignore_errors=True)
-    Path(link).unlink(missing_ok=True)
-
-
 def _with_private_temp() -> list[str]:
     """A command's prefix. Nodes that share Ray's temp folder delete each other's files."""
     mount = ["sh", "-c", 'mount -t tmpfs none "$TMPDIR" && exec "$@"', "node"]
@@ -249,37 +227,6 @@ def _with_private_temp() -> list[str]:
     # Root for the mount alone: a node that believed itself root would set up sandboxes as root.
     as_user = ["unshare", f"--map-user={os.geteuid()}", f"--map-group={os.getegid()}"]
     return ["unshare", "--mount", "--map-root-user", *mount, *as_user]
-
-
-def _processes(mark: str, value: str) -> list[psutil.Process]:
-    """Those that carry the mark, and their descendants, since sandboxes inherit no variables."""
-    found: list[psutil.Process] = []
-    children: dict[int, list[psutil.Process]] = {}
-    for pid in psutil.pids():
-        with suppress(psutil.Error):
-            process = psutil.Process(pid)
-            if process.status() == psutil.STATUS_ZOMBIE or pid == os.getpid():
-                continue
-            marked = False
-            with suppress(psutil.AccessDenied):
-                marked = process.environ().get(mark) == value
-            (found if marked else children.setdefault(process.ppid(), [])).append(process)
-    for process in found:
-        found.extend(children.pop(process.pid, []))
-    return found
-
-
-def _kill(mark: str, value: str) -> None:
-    deadline = time.monotonic() + START_SECONDS
-    # Again until none is left, because one may fork between the listing and the signal.
-    while processes := _processes(mark, value):
-        if time.monotonic() > deadline:
-            raise LocalClusterError(f"these processes outlived SIGKILL: {processes}")
-        # All stop before any dies, so that none can report another's death.
-        for number, process in itertools.product((signal.SIGSTOP, signal.SIGKILL), processes):
-            with suppress(psutil.Error):
-                process.send_signal(number)
-        time.sleep(0.05)
 
 
 def _free_ports(count: int) -> list[int]:

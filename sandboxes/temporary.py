@@ -4,6 +4,7 @@ Each is named for the process that made it. Making one removes those beside it w
 surely dead, and nothing else.
 """
 
+import atexit
 import os
 import re
 import secrets
@@ -16,6 +17,8 @@ from pathlib import Path
 from sandboxes.owner import is_dead, new_owner
 
 SHORT_PLACES = ("/tmp", "/var/tmp", "/dev/shm")
+PARENT_VARIABLE = "ROLLOUT_TMPDIR"
+"""Takes TMPDIR's place. An embedded cluster sets it, so that its actors' folders go with it."""
 _PREFIX = "rollout-"
 _NAME = re.compile(rf"{_PREFIX}[a-z]+-([0-9a-f-]+)\.\w+")
 
@@ -24,7 +27,7 @@ def temporary_folder(kind: str, parent: Path | None = None) -> tempfile.Temporar
     """Use it in place of TemporaryDirectory. `kind` is one word in small letters."""
     if not re.fullmatch("[a-z]+", kind):
         raise ValueError(f"a temporary folder's kind is one word in small letters, not {kind!r}")
-    parent = parent or Path(tempfile.gettempdir())
+    parent = parent or Path(os.getenv(PARENT_VARIABLE) or tempfile.gettempdir())
     _remove_abandoned(parent)
     prefix = f"{_PREFIX}{kind}-{new_owner()}."
     return tempfile.TemporaryDirectory(prefix=prefix, dir=parent, ignore_cleanup_errors=True)
@@ -48,6 +51,17 @@ def short_path(folder: str) -> Iterator[Path]:
         yield link
     finally:
         link.unlink(missing_ok=True)
+
+
+@contextmanager
+def catching_temporary_files(kind: str) -> Iterator[None]:
+    """What a library makes with `tempfile` in the block goes in a folder that ends with us."""
+    atexit.register((folder := temporary_folder(kind)).cleanup)
+    before, tempfile.tempdir = tempfile.tempdir, folder.name
+    try:
+        yield
+    finally:
+        tempfile.tempdir = before
 
 
 def _remove_abandoned(parent: Path) -> None:

@@ -10,8 +10,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from actors.cluster.watcher import KEEP_MARKS, watched
 from actors.config import ClusterConfig
-from sandboxes.temporary import short_path, temporary_folder
+from sandboxes.temporary import PARENT_VARIABLE, short_path, temporary_folder
 
 WORKER_VARIABLES = {
     "HF_HUB_DISABLE_PROGRESS_BARS": "1",
@@ -39,7 +40,7 @@ def prepare_process(config: ClusterConfig) -> None:
     """Call before Ray is imported, which is when it reads these variables."""
     if cluster_address(config) is None:
         os.environ.update(LOOPBACK_VARIABLES)
-        os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
+        os.environ["RAY_AUTH_TOKEN"] = os.getenv("RAY_AUTH_TOKEN") or secrets.token_hex(32)
 
 
 @contextmanager
@@ -64,8 +65,9 @@ def connect(config: ClusterConfig) -> Iterator[None]:
             try:
                 folder = stack.enter_context(temporary_folder("ray"))
                 link = stack.enter_context(short_path(folder))
+                stack.enter_context(watched(PARENT_VARIABLE, folder, link))
                 stack.callback(ray.shutdown)
-                _embed(link)
+                _embed(link, {PARENT_VARIABLE: folder, **KEEP_MARKS})
             except Exception as error:  # Ray raises it bare.
                 raise ClusterError(f"Ray did not start: {error}") from error
         if threading.current_thread() is threading.main_thread():
@@ -74,7 +76,7 @@ def connect(config: ClusterConfig) -> Iterator[None]:
         yield
 
 
-def _embed(folder: Path) -> None:
+def _embed(folder: Path, marks: Mapping[str, str]) -> None:
     import ray
 
     # Ray asks the clouds' metadata addresses at every start, unless its home holds this file.
@@ -84,7 +86,7 @@ def _embed(folder: Path) -> None:
     runtime_env = {"env_vars": {"HOME": str(Path.home())}}
     variables = {"HOME": str(folder), "PYTHONUSERBASE": user_base, "RAY_TMPDIR": str(folder)}
     variables["VLLM_RPC_BASE_PATH"] = str(folder)  # Its sockets need a short path too.
-    with _variables(variables), _in_process_groups_of_their_own():
+    with _variables(variables), _in_process_groups_of_their_own(marks):
         ray.init(
             "local",
             _node_ip_address="127.0.0.1",
@@ -95,10 +97,10 @@ def _embed(folder: Path) -> None:
 
 
 @contextmanager
-def _in_process_groups_of_their_own() -> Iterator[None]:
+def _in_process_groups_of_their_own(marks: Mapping[str, str]) -> Iterator[None]:
     """A signal to the driver's group must leave Ray alive for the last checkpoint.
 
-    Ray has no setting for it. Its processes still die with the driver.
+    Ray has no setting for it. By their marks, its processes still die with the driver.
     """
     from ray._private import services
 
@@ -106,7 +108,8 @@ def _in_process_groups_of_their_own() -> Iterator[None]:
 
     class Apart(popen):
         def __init__(self, *args: Any, **options: Any) -> None:
-            super().__init__(*args, **options | {"start_new_session": True})
+            variables = {**(options.get("env") or os.environ), **marks}
+            super().__init__(*args, **options | {"start_new_session": True, "env": variables})
 
     vars(services)["ConsolePopen"] = Apart
     try:

@@ -1,26 +1,58 @@
 """Runs that embed their own Ray, as `make run` does."""
 
 import ipaddress
+import json
 import os
 import re
 import secrets
 import signal
 import subprocess
+import sys
 import tempfile
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import grpc
 import psutil
 import pytest
 from transformers import AutoModelForCausalLM
 
-from tests.cluster import Run, processes_marked, run_command, user_environment, wait_until
+from actors.cluster.connect import prepare_process
+from actors.config import ClusterConfig
+from tests.cluster import PROJECT, Run, processes_marked, run_command, user_environment, wait_until
 from tests.namesakes import Namesakes
+
+DRIVER = """
+import json, os, subprocess, sys, time
+from actors.cluster.connect import connect, prepare_process
+from actors.config import ClusterConfig
+from sandboxes.temporary import temporary_folder
+
+prepare_process(ClusterConfig())
+with connect(ClusterConfig()):
+    import ray
+
+    @ray.remote
+    class Busy:
+        def settle(self):
+            self.folder = temporary_folder("busy")
+            subprocess.run(["setsid", "-f", "sleep", "600"])
+
+        def work(self):
+            time.sleep(600)
+
+    ray.get((actor := Busy.remote()).settle.remote())
+    actor.work.remote()
+    address = ray.get_runtime_context().gcs_address
+    print(json.dumps([address, os.environ.get("RAY_AUTH_TOKEN")]), flush=True)
+    sys.stdin.read()
+"""
 
 
 @pytest.fixture
 def temp():
-    with tempfile.TemporaryDirectory(prefix="t-") as folder:
+    """Longer than a Unix socket's whole path may be."""
+    with tempfile.TemporaryDirectory(prefix="t" * 110) as folder:
         os.chmod(folder, 0o755)  # Sandboxes run as other users.
         yield Path(folder)
 
@@ -83,6 +115,48 @@ def test_a_vllm_run_stays_on_loopback_outlives_its_core_and_ends_on_ctrl_c(small
     address = re.compile(r'(?:inet_addr\(|AF_INET6, )"([^"]+)"')
     outgoing = [call for call in calls if "bind(" not in call]
     assert [c for c in outgoing if not all(map(_is_loopback, address.findall(c)))] == []
+
+
+@contextmanager
+def bare_cluster(temp):
+    """Gives the driver, the address, the token, and a function that lists the processes."""
+    mark = secrets.token_hex(8)
+    environment = user_environment(TEST_MARK=mark, TMPDIR=str(temp))
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    command = [sys.executable, "-c", DRIVER]
+    with subprocess.Popen(command, env=environment, cwd=PROJECT, **pipes) as driver:
+        try:
+            yield driver, *json.loads(driver.stdout.readline()), lambda: processes_marked(mark)
+        finally:
+            for leftover in processes_marked(mark):
+                with suppress(psutil.Error):
+                    leftover.kill()
+
+
+def test_a_bare_cluster_wants_its_token_and_dies_with_its_driver(temp):
+    with bare_cluster(temp) as (driver, address, token, running):
+        assert "raylet" in {process.name() for process in running()}
+        with grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel:
+            ask = channel.unary_unary("/ray.rpc.NodeInfoGcsService/GetClusterId")
+            assert ask(b"", metadata=[("authorization", f"Bearer {token}")], timeout=60)
+            for other in ([], [("authorization", f"Bearer {'0' * 64}")]):
+                with pytest.raises(grpc.RpcError, match="UNAUTHENTICATED"):
+                    ask(b"", metadata=other, timeout=60)
+
+        assert list(temp.glob("rollout-ray-*/rollout-busy-*"))
+        driver.kill()
+        wait_until(lambda: not running(), "Ray's processes to end", seconds=30)
+    assert list(temp.iterdir()) == []
+
+
+@pytest.mark.parametrize("variables", [{}, {"RAY_AUTH_TOKEN": ""}])
+def test_each_embedded_cluster_has_a_long_token_of_its_own(monkeypatch, variables):
+    tokens = set()
+    for _ in range(2):
+        monkeypatch.setattr(os, "environ", dict(variables))
+        prepare_process(ClusterConfig())
+        tokens.add(os.environ["RAY_AUTH_TOKEN"])
+    assert list(map(len, tokens)) == [64, 64]
 
 
 @pytest.mark.slow
