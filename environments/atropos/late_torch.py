@@ -3,6 +3,8 @@
 import sys
 from typing import Any
 
+from sandboxes.temporary import catching_temporary_files
+
 
 class _LateAutoTokenizer:
     """Atropos imports AutoTokenizer, and so torch, with its base class. Most actors use neither."""
@@ -16,6 +18,9 @@ class _LateAutoTokenizer:
 def import_base_env() -> type:
     import transformers
 
+    if "wandb" not in sys.modules:
+        with catching_temporary_files("wandb"):  # Its import makes two folders.
+            import wandb  # noqa: F401
     names = vars(transformers)
     if defers := "torch" not in sys.modules and "AutoTokenizer" not in names:
         names["AutoTokenizer"] = _LateAutoTokenizer()

@@ -112,3 +112,24 @@ def test_a_link_takes_the_first_place_that_works(tmp_path, monkeypatch):
 def test_a_kind_that_could_never_be_removed_is_refused():
     with pytest.raises(ValueError, match="one word"):
         temporary_folder("my-model")
+
+
+def test_the_folders_that_wandb_makes_are_removed_too(tmp_path):
+    """Every process that loads an environment imports it, through Atropos."""
+    program = """
+import os, sys, tempfile, types
+from environments.atropos.late_torch import import_base_env
+
+# The real ones take seconds to import.
+for name in ("transformers", "atroposlib.envs.base"):
+    sys.modules[name] = types.SimpleNamespace(BaseEnv=None)
+import_base_env()
+import wandb
+assert tempfile.gettempdir() == os.environ["TMPDIR"]
+os.kill(os.getpid(), 9)
+"""
+    variables = os.environ | {"TMPDIR": str(tmp_path)}
+    assert subprocess.run([sys.executable, "-c", program], env=variables).returncode == -9
+    assert list(tmp_path.rglob("*wandb-media"))
+    temporary_folder("next", tmp_path).cleanup()
+    assert list(tmp_path.iterdir()) == []

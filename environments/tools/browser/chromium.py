@@ -3,7 +3,8 @@
 import asyncio
 import logging
 import os
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
 from typing import Self
 
 import psutil
@@ -11,6 +12,7 @@ from playwright.async_api import Browser, Error, Playwright, async_playwright
 
 from environments.tools.browser import settings
 from sandboxes.interface import SandboxError
+from sandboxes.temporary import short_path, temporary_folder
 
 logger = logging.getLogger(__name__)
 
@@ -27,7 +29,7 @@ _FLAGS = (
 )
 # Playwright turns off these defences against pages that flood the browser.
 _UNWANTED_FLAGS = ("--disable-popup-blocking", "--disable-ipc-flooding-protection")
-_INHERITED = ("PATH", "HOME", "TMPDIR", "LANG", "TZ", "LD_LIBRARY_PATH", "FONTCONFIG_PATH")
+_INHERITED = ("PATH", "HOME", "LANG", "TZ", "LD_LIBRARY_PATH", "FONTCONFIG_PATH")
 
 
 class Chromium:
@@ -74,8 +76,12 @@ async def _run(
     started: asyncio.Future[Browser], stop: asyncio.Event, previous: asyncio.Task[None] | None
 ) -> None:
     try:
-        async with async_playwright() as playwright:
-            browser = await (_attach if settings.cdp_url() else _launch)(playwright)
+        async with AsyncExitStack() as stack:
+            # Chromium keeps a socket among its temporary files.
+            temp = stack.enter_context(short_path(stack.enter_context(temporary_folder("browser"))))
+            playwright = await stack.enter_async_context(async_playwright())
+            starting = _attach(playwright) if settings.cdp_url() else _launch(playwright, temp)
+            browser = await starting
             started.set_result(browser)
             watch = None if settings.cdp_url() else asyncio.create_task(_limit_memory(browser))
             await stop.wait()
@@ -99,13 +105,15 @@ async def _attach(playwright: Playwright) -> Browser:
         raise ConnectionError("no DevTools endpoint accepted us at BROWSER_CDP_URL.") from None
 
 
-async def _launch(playwright: Playwright) -> Browser:
+async def _launch(playwright: Playwright, temp: Path) -> Browser:
+    inherited = {name: os.environ[name] for name in _INHERITED if name in os.environ}
+
     async def launch(sandbox: bool) -> Browser:
         return await playwright.chromium.launch(
             executable_path=settings.executable(),
             args=_FLAGS,
             ignore_default_args=_UNWANTED_FLAGS,
-            env={name: os.environ[name] for name in _INHERITED if name in os.environ},
+            env={**inherited, "TMPDIR": str(temp)},
             chromium_sandbox=sandbox,
             handle_sigint=False,
             timeout=START_TIMEOUT * 1000,
