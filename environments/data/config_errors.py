@@ -39,9 +39,14 @@ def _shown(text: str) -> str:
 
 
 def explain_fault(fault: Mapping[str, Any], prefix: str) -> str:
+    # `api_key:sk-1`, without its space, reads as a section's text.
+    is_section = fault["type"] in ("model_type", "dict_type")
     hidden = isinstance(fault["input"], dict | list) or any(map(is_secret, fault["loc"]))
+    hidden = hidden or is_section
     key = prefix + ".".join(map(str, fault["loc"])) + ("" if hidden else f"={fault['input']!r}")
     hint = """, such as '["a", "b"]'""" if fault["type"] == "list_type" else ""
+    if is_section and isinstance(fault["input"], str):
+        hint = ". In YAML, write `key: value` with a plain space after the colon"
     return f"{_shown(key.rstrip('.'))}: {fault['msg'].removeprefix('Value error, ')}{hint}"
 
 

@@ -271,7 +271,7 @@ def _parquet_rows(path: Path) -> Iterator[Row]:
             groups = map(file.metadata.row_group, range(file.num_row_groups))
             _check_size(path, file.metadata.num_rows, sum(g.total_byte_size for g in groups))
             table = file.read()
-    except (OSError, pyarrow.ArrowException) as error:
+    except (OSError, UnicodeError, pyarrow.ArrowException) as error:
         raise InputError(f"cannot read {path} as Parquet: {error}") from error
     return _table_rows(str(path), table)
 
@@ -305,5 +305,9 @@ def _hub_rows(name: str, split: str, subset: str | None) -> Iterator[Row]:
 
 def _table_rows(name: str, table: Any) -> Iterator[Row]:
     _check_size(name, table.num_rows, table.nbytes)
-    for number, values in enumerate(table.to_pylist(maps_as_pydicts="lossy"), 1):
+    try:
+        rows = table.to_pylist(maps_as_pydicts="lossy")
+    except (ValueError, OverflowError) as error:  # Text that is not UTF-8, or a date past 9999.
+        raise InputError(f"{name} holds a value that cannot be read: {error}") from None
+    for number, values in enumerate(rows, 1):
         yield _row(f"{name}, row {number}", values.items())

@@ -33,6 +33,11 @@ def parse_yaml(text: str, where: str, loader: Any = yaml.SafeLoader) -> Any:
             problem += f" ({error.context} from line {error.context_mark.line + 1})"
         if "'\\t'" in problem:
             problem = "YAML is indented with spaces, not tabs"
+        if "\xa0" in text and isinstance(
+            error, yaml.scanner.ScannerError | yaml.parser.ParserError
+        ):
+            first = text.count("\n", 0, text.index("\xa0")) + 1
+            problem += f". Line {first} has a no-break space, which YAML does not take for a space"
         raise InputError(f"{where}{line}: {problem}") from None
     except yaml.reader.ReaderError as error:
         line = str(text.count("\n", 0, error.position) + 1)

@@ -82,6 +82,7 @@ FILES = {
     "defaults must be a list": "defaults: 3",
     "mine.yaml must hold `key: value` lines": "train",
     "a list stands where `key: value` lines belong": "train: [1]",
+    "with a plain space after the colon": f"engine:\n  api_key:\xa0{KEY}",
     "mine.yaml: Expected header format": "# @package\n",
     "unknown key train.a\\nb": 'train: {"a\\nb": 1}',
     "train.lr='xxx": f"train: {{lr: {'x' * 5000}}}",

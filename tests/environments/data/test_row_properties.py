@@ -127,6 +127,20 @@ def test_a_damaged_file_is_read_or_refused_by_name(read, name, write, data):
         assert name in str(error)
 
 
+@pytest.mark.parametrize("part", [b"question", b"Why"])
+def test_parquet_text_that_is_not_utf8_is_refused(read, part):
+    content = as_parquet([{"question": "Why?"}]).replace(part, b"\x80" + part[1:])
+    with pytest.raises(InputError, match=r"a\.parquet.*utf-8"):
+        read("a.parquet", content)
+
+
+def test_a_date_that_python_cannot_hold_is_refused(read):
+    table = pyarrow.table({"day": pyarrow.array([10**8], pyarrow.date32())})
+    pyarrow.parquet.write_table(table, file := io.BytesIO())
+    with pytest.raises(InputError, match="holds a value that cannot be read"):
+        read("a.parquet", file.getvalue())
+
+
 def _overwritten(content, at, damage):
     at %= len(content)
     return content[:at] + damage + content[at + len(damage) :]

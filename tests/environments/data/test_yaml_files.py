@@ -64,6 +64,7 @@ def test_any_text_is_read_or_refused_with_its_line(text):
         ("a:\n\tb: 1", "line 2: YAML is indented with spaces"),
         ("a: 1\nb: \x07", "line 2: it holds a control character"),
         ("a: 'open\nb: 1\nc: 2", "quoted scalar from line 1"),
+        ("a: 1\nb:\xa02\nc: 3", "Line 2 has a no-break space"),
         ("a: {b: 1, b: 2}", "b is set twice"),
     ],
     ids=lambda value: value[:20],
