@@ -37,6 +37,8 @@ DONE = answer("Done.")
 @pytest.fixture(autouse=True)
 def local_sandboxes():
     workspaces.configure(SandboxConfig(warm=0), terminal_timeout=600)
+    # The client imports this on first use, which would take up an agent's short limit.
+    assert openai.OpenAI(api_key="unused").chat.completions
     policy_time._warn_of_lowered_limit.cache_clear()
     scoring._warn_of_cut_commands.cache_clear()
     yield
