@@ -41,8 +41,15 @@ class VercelProcess:
                 yield header + (await self._stdout.read(relay.body_size(header))).encode()
 
     async def send(self, data: bytes) -> None:
-        with suppress(anyio.BrokenResourceError):
-            await self._stdin.send(data)
+        try:
+            with suppress(anyio.BrokenResourceError):
+                await self._stdin.send(data)
+        except vercel.SandboxStdinError as error:
+            # A gateway's own 504 cannot say how much the process has taken.
+            match error.cause:
+                case vercel.SandboxApiError(status_code=504, data={"error": {"bytesWritten": _}}):
+                    raise BoxBroken("the process does not read its input") from error
+            raise
 
     async def hang_up(self) -> None:
         await self._stdin.aclose()

@@ -44,6 +44,16 @@ class TestVercel(CloudContract):
             images = [machine.order.image for machine in cloud.machines.values()]
         assert images == ["vercel/sandbox/node:22", "mine:1"]
 
+    async def test_only_a_job_that_does_not_read_is_blamed(self, sandbox, cloud, monkeypatch):
+        deaf, cut_off = [await sandbox.start_job("sleep 60") for _ in range(2)]
+        monkeypatch.setattr(
+            cloud, "stdin_timeouts", {b"=a\\n\n": {"bytesWritten": 0}, b"=b\\n\n": {}}
+        )
+        await deaf.write(b"a")
+        with pytest.raises(SandboxError, match="Failed to write"):
+            await cut_off.write(b"b")
+        assert await deaf.wait() == 137
+
     async def test_a_dockerfile_is_refused(self, pool):
         with pytest.raises(SandboxError, match="Vercel does not build"):
             await pool.lease(SandboxSpec(dockerfile="FROM example"))

@@ -27,6 +27,8 @@ class Vercel(HttpCloud):
                 status, code = refusal.args
                 return web.json_response({"error": {"code": code, "message": code}}, status=status)
 
+        self.stdin_timeouts = {}
+        """The writes that time out, each with its error."""
         session = "/v2/sandboxes/sessions/{name}"
         routes = [
             web.post("/v3/sandboxes", self.create),
@@ -104,8 +106,10 @@ class Vercel(HttpCloud):
         if process.ended:
             raise Refusal(400, "command_stdin_unavailable")
         if "data" in body:
+            if (data := base64.b64decode(body["data"])) in self.stdin_timeouts:
+                return web.json_response({"error": self.stdin_timeouts[data]}, status=504)
             assert body["offset"] == process.received
-            await process.write(base64.b64decode(body["data"]))
+            await process.write(data)
         if body.get("close"):
             process.channel.close()
         return web.json_response({"bytesWritten": process.received})
