@@ -4,6 +4,7 @@ from modal import config as modal_config
 from modal.client import _Client
 from modal_proto.api_pb2 import SandboxStatus
 
+from sandboxes.quota import QuotaOutlasted
 from tests.sandboxes.stand_ins.cloud import KEY
 from tests.sandboxes.stand_ins.cloud_contract import Builds, CloudContract
 from tests.sandboxes.stand_ins.modal import Modal
@@ -38,4 +39,12 @@ class TestModal(CloudContract, Builds):
         monkeypatch.setattr(cloud, "reason", SandboxStatus.TERMINATION_REASON_MEMORY_LIMIT)
         [machine] = cloud.machines.values()
         cloud.call(machine.stop())
+        cloud.to_refuse["status"] = 3
         assert (await sandbox.run("true", timeout=60)).exit_code == 137
+
+    async def test_no_second_wait_follows_one_that_gave_up(self, sandbox, cloud):
+        cloud.to_refuse.update(input=1, status=1)
+        cloud.retry_after = 86400
+        with pytest.raises(QuotaOutlasted):
+            await sandbox.run("true", timeout=60)
+        assert not cloud.refused["status"]

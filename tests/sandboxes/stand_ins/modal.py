@@ -138,6 +138,7 @@ class Modal(Cloud):
         return {"tags": [{"tag_name": key, "tag_value": value} for key, value in labels.items()]}
 
     async def SandboxGetStatus(self, request):
+        self.admit("status")
         if self._machine(request.sandbox_id, running=False).running:
             return {"status": {"state": "STATE_READY", "is_running": True}}
         return {"status": {"state": "STATE_TERMINATED", "termination_reason": self.reason}}
