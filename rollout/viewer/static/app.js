@@ -4,7 +4,7 @@
 
 import { address, amend, findRun, go, link } from "./address.js";
 import { ask } from "./api.js";
-import { compareView } from "./compare.js";
+import { comparedRuns, compareView } from "./compare.js";
 import { configView } from "./config.js";
 import { curvesView } from "./curves.js";
 import { fill, h, notice, setOptions } from "./dom.js";
@@ -44,7 +44,8 @@ function render() {
   const chosen = runs.filter((r) => named.some(([, own]) => own === r));
   const name = Object.hasOwn(VIEWS, view) ? view : firstView(runs);
   // The header's run is always one of those that the page shows.
-  if (OVERLAYING.includes(name) && chosen.length && !chosen.includes(run)) run = chosen[0];
+  const shown = { curves: chosen, config: chosen, compare: comparedRuns(query, runs) }[name] ?? [];
+  if (shown.length && !shown.includes(run)) run = shown[0];
   if (open.name && (open.name !== name || !run)) savePlace(open.hash);
   if (!run) return showMissing(query.get("run"));
   const overlay = [...new Set(named.map(([name, own]) => own?.key ?? name))];
@@ -154,7 +155,8 @@ fill(
 $("run").addEventListener("change", ({ target: { value: run } }) => {
   const { view, query } = address();
   const overlay = query.getAll("overlay");
-  go(tabLink(view, { run, overlay: overlay.includes(run) ? overlay : null }));
+  const next = view === "compare" ? "groups" : view;
+  go(tabLink(next, { run, overlay: overlay.includes(run) ? overlay : null }));
 });
 $("unpin").addEventListener("click", () => amend({ pin: null }));
 addEventListener("pagehide", () => open.name && savePlace(open.hash));

@@ -10,6 +10,11 @@ import { episodeCard, offerWhole } from "./episode.js";
 const SIDES = ["left", "right"];
 const HOW = "Press “compare” on any episode in Groups or Evals, and then on another.";
 
+export const comparedRuns = (query, runs) =>
+  SIDES.map((side) => new URLSearchParams(query.get(side) ?? "").get("run"))
+    .map((name) => name && findRun(runs, name))
+    .filter(Boolean);
+
 export function compareView(root) {
   const [swap, body] = [h("a", { class: "button" }, "Swap sides"), h("div", { class: "body" })];
   const head = h("header", {}, h("div", { class: "title" }, h("h2", {}, "Two episodes")), swap);

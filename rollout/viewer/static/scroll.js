@@ -40,7 +40,7 @@ export function restorePlace(hash, root) {
   if (pending.length) restoring.observe(root, { childList: true, subtree: true });
 }
 
-for (const type of ["wheel", "pointerdown", "keydown"])
+for (const type of ["wheel", "pointerdown", "keydown", "popstate"])
   addEventListener(type, () => restoring?.disconnect(), { capture: true, passive: true });
 
 /** Replaces the content of `element` by calling `redraw`, and leaves it scrolled as it was. */

@@ -44,7 +44,7 @@ export function timeView(root) {
             ? card(
                 detailTitle(time),
                 stepButtons(step),
-                trimmed && h("p", { class: "note" }, `${trimmed} Their episodes are missing here.`),
+                trimmed && h("p", { class: "note" }, `${trimmed} Only those kept are drawn.`),
                 detail.elements,
               )
             : notice(trimmed || whyNoDetail(run)),

@@ -96,7 +96,8 @@ def test_a_zoomed_timeline_outlasts_new_steps_and_a_reload(page, serve, train, r
     for refresh in (poll, lambda page: page.reload()):
         refresh(page)
         expect(page.locator(".bars > div")).to_have_count(4)
-        expect(page.locator(".timeline text")).to_have_text(labels)
+        expect(page.locator(".lane").first).to_be_visible()
+        assert page.locator(".timeline text").all_text_contents() == labels
         expect(page.locator(".view")).to_have_js_property("scrollTop", 100)
     page.get_by_role("button", name="newest").click()
     expect(page.get_by_role("heading", name="Steps 2 to 4")).to_be_visible()
@@ -207,7 +208,11 @@ def test_any_two_episodes_stand_side_by_side(page, serve, evaluated, rng):
     expect(page.locator(".title h2")).to_have_text("far")
     page.locator(".episode").nth(2).get_by_role("button", name="compare").click()
     expect(page.locator("#pinned")).to_be_hidden()
-    page.reload()
+    made_up.start_run(evaluated.parent / "third", "train", {})
+    third = re.sub(r"(?<=[?&])run=[^&]*", "run=third", page.url)
+    page.goto("about:blank")
+    page.goto(third)
+    expect(page.locator("#run option:checked")).to_have_text("first")
     left, right = (page.get_by_label(f"The {side} episode") for side in ("left", "right"))
     expect(left).to_contain_text(
         re.compile("first · evaluation at step 0 · task-0.*Attempt 1", re.S)
