@@ -73,13 +73,13 @@ async def run_own_agent(
     # Faults of the infrastructure count even when the agent swallowed them.
     if lost := model.lost or (Lost.to(ctx.failure, "sandbox") if ctx.failure else failure):
         raise EpisodeLost(lost)
-    result = model.result
+    # Copies, since a request that the agent left behind may still be sampling.
+    result = copy.deepcopy(model.result)
     if result.turns_used == 0:
         raise EpisodeLost(Lost("agent", "run_agent returned without a reply from the endpoint"))
     result.truncated |= model.hit_limit
     result.finished_naturally = not result.truncated
     if hasattr(server, "get_state"):  # An OpenAI-compatible server gives no tokens.
-        # A copy, since a request that the agent left behind may still be sampling.
         result.managed_state = copy.deepcopy(server.get_state())
     return result
 

@@ -13,8 +13,9 @@ import openai
 import pytest
 
 from environments.agent_loop import AgentResult
+from environments.endpoint import EndpointServer
 from environments.episode import policy_time, scoring, workspaces
-from environments.episode.agents import run_agent
+from environments.episode.agents import run_agent, run_own_agent
 from environments.episode.policy_time import Deadline, agent_seconds, below, reward_seconds
 from environments.episode.snapshot import Snapshot, decode, encode
 from environments.hermes_base_env import HermesAgentBaseEnv, HermesAgentEnvConfig
@@ -254,6 +255,31 @@ async def test_an_own_agent_that_hangs_by_itself_is_scored_and_loses_its_sandbox
     outcome = await play(env_with(reward, agent, terminal_lifetime=2), TASK, [DONE])
     assert (outcome.reward, outcome.truncated) == (0, True)
     assert errors == ["The agent's time is up, and its episode has ended."]
+
+
+async def test_a_reply_that_arrives_after_the_agents_end_changes_nothing():
+    asked, answer_now = threading.Event(), asyncio.Event()
+
+    class Engine(ScriptedEngine):
+        async def tokens_and_logprobs_completion(self, **request):
+            if self.calls:
+                asked.set()
+                await answer_now.wait()
+            return await super().tokens_and_logprobs_completion(**request)
+
+    def agent(ask, ctx):
+        ask()
+        left_behind.append(threading.Thread(target=ask))
+        left_behind[0].start()
+        asked.wait(90)
+
+    left_behind, server = [], Engine([DONE, DONE]).server()
+    await (endpoints := EndpointServer()).start()
+    result = await run_own_agent(env_with(agent=agent), TASK, server, "own", endpoints)
+    answer_now.set()
+    await asyncio.to_thread(left_behind[0].join)
+    await endpoints.close()
+    assert (result.turns_used, len(result.reasoning_per_turn)) == (1, 1)
 
 
 async def test_an_async_agent_is_cancelled_at_its_limit():
