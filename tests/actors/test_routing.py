@@ -95,6 +95,28 @@ async def test_another_try_goes_to_another_pool_and_looks_for_a_snapshot():
     assert [(o.pool[-1], o.resumes) for o, _ in runtime.requests] == [("a", False), ("b", True)]
 
 
+async def test_an_episode_that_an_earlier_driver_saved_looks_for_its_snapshot():
+    runtime = FakeRuntime()
+    runtime.end.set()
+    runtime.dispatcher.saved_episodes.add("g0-1")
+    await runtime.start_groups(2)
+    await runtime.in_flight
+    assert [request.resumes for request, _ in runtime.requests] == [False, True]
+
+
+async def test_a_reply_waits_for_an_engines_successor_but_not_for_ever():
+    async def answer(engine, prompt_ids, sampling):
+        return Completion([7], [-1.0], "stop")
+
+    registry = Registry(timeout=60)
+    reply = asyncio.create_task(EngineClient(registry, "g").sample([1], Sampling(5, 1.0)))
+    await asyncio.sleep(0)
+    registry.update({"engine": [Local("engine 1", answer=answer)]})
+    assert (await reply).token_ids == [7]
+    with pytest.raises(EpisodeLost, match="no engine was ready"):
+        await EngineClient(Registry(timeout=0), "g").sample([1], Sampling(5, 1.0))
+
+
 def engines_of(answer, count):
     registry = Registry(timeout=1)
     registry.update({"engine": [Local(f"engine {n}", answer=answer) for n in range(count)]})

@@ -147,3 +147,12 @@ async def test_a_cluster_without_capacity_is_refused(cluster):
     cluster.nodes = ""
     with pytest.raises(ClusterError, match="no capacity for 1 engines, each of which needs the"):
         await cluster.start()
+
+
+async def test_the_watchdog_names_a_stalled_stage_once(cluster, caplog):
+    await cluster.start()
+    cluster.config.stall_timeout = 0.01
+    with cluster.supervisor._activity.driver_waits_for("get_next_item"):
+        await until(lambda: "Watchdog" in caplog.text)
+        await asyncio.sleep(0.05)
+    assert caplog.text.count("get_next_item") == 1

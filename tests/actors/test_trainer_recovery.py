@@ -1,4 +1,5 @@
 import asyncio
+from unittest import mock
 
 import pytest
 
@@ -83,3 +84,13 @@ async def test_an_engine_with_wrong_weights_stops_the_run():
     with pytest.raises(WrongWeights):
         await ranks.trainer.publish_weights()
     assert ranks.trainer.restarts == 0
+
+
+async def test_ranks_that_fail_to_start_again_get_three_tries():
+    ranks = Ranks()
+    await ranks.trainer.start()
+    ranks.faults = [ActorDied("trainer 0 died")]
+    ranks.start = mock.AsyncMock(side_effect=ClusterError("the GPU is not free yet"))
+    with pytest.raises(ClusterError, match="not free yet"):
+        await ranks.trainer.step([])
+    assert ranks.start.await_count == 3

@@ -203,6 +203,22 @@ async def test_an_engine_gets_no_update_that_the_trainers_passes_round_away(tmp_
         assert torch.equal(held, layer.weight.bfloat16().float() + change)
 
 
+async def test_the_trainer_steps_on_the_weights_that_a_bfloat16_engine_has(tmp_path):
+    async with paired(tmp_path, plan_of(dtype="bfloat16")) as pair:
+        await pair.sync()
+        served = random_model(tied=True)
+        served.load_state_dict(pair.backend._model.state_dict())
+        assert pair.trainer.step([sampled_group(served, [1, 0])])["logprob/mismatch_max"] < 1e-4
+
+
+async def test_an_engine_ends_with_its_back_ends_process(tmp_path):
+    async with paired(tmp_path, plan_of()) as pair:
+        pair.backend.has_died = lambda: True
+        with mock.patch("os._exit") as end:
+            await pair.handle.call(Engine.status)
+    end.assert_called_once_with(1)
+
+
 def test_checksums_survive_fusing_sharding_and_replication():
     q, k, norm = torch.randn(3, 8, 4, generator=torch.manual_seed(0)).bfloat16()
     sent = checksums({"a.q.weight": q, "a.k.weight": k, "a.norm.weight": norm}.items())

@@ -74,8 +74,16 @@ async def test_a_lost_episode_is_counted_and_left_out_of_the_baseline():
     assert (metrics["episodes/lost_reward"], metrics["episodes/retried"]) == (1, 0)
 
 
-async def test_the_infrastructure_gets_another_try():
-    outcomes = [Lost("engine", "died"), scored(1), scored(0)]
+async def test_a_failed_reward_is_not_retried_and_is_stored_with_its_group():
+    outcomes = [scored(1), Lost("reward", "boom"), scored(0)]
+    batch = await scheduler_of(in_turn(*outcomes), group_size=3, groups_per_step=1).next_batch(0)
+    (group,) = batch.data
+    assert group["group_overrides"]["lost"] == [{"stage": "reward", "cause": "boom", "item": "0"}]
+
+
+@pytest.mark.parametrize("stage", ["engine", "sandbox", "parser", "worker"])
+async def test_the_infrastructure_gets_another_try(stage):
+    outcomes = [Lost(stage, "died"), scored(1), scored(0)]
     batch = await scheduler_of(in_turn(*outcomes), groups_per_step=1).next_batch(0)
     metrics = batch_metrics(batch)
     assert [metrics[f"episodes/{key}"] for key in ("scored", "lost", "retried")] == [2, 0, 1]
