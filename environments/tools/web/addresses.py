@@ -32,6 +32,10 @@ _ALSO_PRIVATE = [
 _lookups = ThreadPoolExecutor(64, thread_name_prefix="name-lookup")
 
 
+class Unreachable(ToolFailure):
+    """No connection was made."""
+
+
 class PrivateAddress(OSError):
     def __init__(self) -> None:
         super().__init__("the address is private (HERMES_ALLOW_PRIVATE_URLS=true permits it)")

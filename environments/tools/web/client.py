@@ -14,7 +14,6 @@ from aiohttp.abc import AbstractResolver, ResolveResult
 
 from environments.tools.episode import ToolFailure
 from environments.tools.web import addresses
-from environments.tools.web.service import Unreachable
 
 MAX_BODY_BYTES = 5 * 2**20
 MAX_REDIRECTS = 10
@@ -92,7 +91,7 @@ async def _request(
     except aiohttp.RedirectClientError:
         raise ToolFailure("Redirected to something other than an http or https URL.") from None
     except aiohttp.ClientConnectorError as error:
-        raise Unreachable(f"Cannot connect to {error.host}: {error.os_error}.") from None
+        raise addresses.Unreachable(f"Cannot connect to {error.host}: {error.os_error}.") from None
     except (aiohttp.ClientError, OSError, ValueError, zlib.error) as error:
         raise ToolFailure(f"The request failed: {type(error).__name__}: {error}") from None
 

@@ -17,6 +17,7 @@ from urllib.parse import unquote, urlsplit
 
 from environments.tools.episode import ToolFailure
 from environments.tools.resources import shared
+from environments.tools.web.addresses import Unreachable
 from environments.tools.web.text import clip
 from sandboxes.interface import SandboxError
 from sandboxes.quota import OverQuota, QuotaClock, retry_after_seconds
@@ -41,10 +42,6 @@ URL_VARIABLES = (
 _PASSING_FAULTS = (500, 502, 503, 504)
 # Anything shorter is a placeholder, such as "test", and hiding it would mangle pages.
 _MIN_SECRET_CHARS = 6
-
-
-class Unreachable(ToolFailure):
-    """No connection was made."""
 
 
 class Service:
