@@ -176,4 +176,4 @@ class ClusterConfig(BaseModel):
     scale_seconds: PositiveFloat = 60
     """How long loads are averaged for each decision to grow or shrink."""
     call_timeout: PositiveFloat = 1800
-    """Seconds that a reply, a turn's tools or one micro-batch of a training step may take."""
+    """Seconds for a reply, a micro-batch, or a turn's tools beyond the policy's own time."""

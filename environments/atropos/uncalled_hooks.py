@@ -1,7 +1,5 @@
 """Finds the hooks that an environment defines and a job will never call."""
 
-from typing import Any
-
 from environments.atropos.env_state import HOOKS as CHECKPOINT_HOOKS
 
 NEVER_CALLED = (
@@ -23,9 +21,13 @@ def uncalled_on_cluster(job: str, collects: bool) -> tuple[str, ...]:
     return hooks + (() if job == "train" else CHECKPOINT_HOOKS)
 
 
-def uncalled_warning(env: Any, hooks: tuple[str, ...], command: str) -> str | None:
+def uncalled_in_script(command: str) -> tuple[str, ...]:
+    return NEVER_CALLED + (() if command == "serve" else (*CHECKPOINT_HOOKS, "cleanup"))
+
+
+def uncalled_warning(env_class: type, hooks: tuple[str, ...], command: str) -> str | None:
     """Names those of `hooks` that the environment's own classes define."""
-    own = [kind for kind in type(env).__mro__ if not kind.__module__.startswith(_BASES)]
+    own = [kind for kind in env_class.__mro__ if not kind.__module__.startswith(_BASES)]
     if not (defined := [hook for hook in hooks if any(hook in vars(kind) for kind in own)]):
         return None
-    return f"{command} never calls {type(env).__name__}'s {', '.join(defined)}."
+    return f"{command} never calls {env_class.__name__}'s {', '.join(defined)}."

@@ -109,7 +109,7 @@ class Job(ABC):
     def _name_uncalled_hooks(self) -> None:
         for source in self.feed.sources:
             hooks = uncalled_on_cluster(self.name, source.collects)
-            if warning := uncalled_warning(source.env, hooks, f"`rollout {self.name}`"):
+            if warning := uncalled_warning(type(source.env), hooks, f"`rollout {self.name}`"):
                 log.warning(warning)
 
     def _completed(self, plan: Plan) -> Plan:

@@ -173,7 +173,9 @@ def test_hooks_that_a_job_will_not_call_are_named():
         async def handle_env(self, item_uuid): ...
 
     def named(env_class, job, collects):
-        return uncalled_warning(Driver(env_class).env, uncalled_on_cluster(job, collects), job)
+        return uncalled_warning(
+            type(Driver(env_class).env), uncalled_on_cluster(job, collects), job
+        )
 
     assert named(Curriculum, "train", False) is None
     assert named(Busy, "train", True) == "train never calls Busy's handle_env."

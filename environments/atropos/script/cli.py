@@ -21,6 +21,7 @@ from environments.atropos.script.evaluate import CONFIG, samples_path, set_aside
 from environments.atropos.script.process import Processing, output_path
 from environments.atropos.script.progress import Progress, RunFailed
 from environments.atropos.script.settings import Settings, read_settings
+from environments.atropos.uncalled_hooks import uncalled_in_script, uncalled_warning
 from environments.data.redaction import blank, secrets_in
 from environments.data.text_files import InputError
 from environments.episode import workspaces
@@ -56,6 +57,8 @@ def main(env_class: Any, arguments: Sequence[str]) -> int:
             return 0
         secrets += secrets_in(settings.values())
         with _console_log(secrets), _ending_cleanly():
+            if warning := uncalled_warning(env_class, uncalled_in_script(command), f"`{command}`"):
+                logger.warning(warning)
             _COMMANDS[command](env_class, settings)
         return 0
     except KeyboardInterrupt:

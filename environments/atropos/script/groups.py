@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from environments.atropos.group_shapes import Group, fault_in
+from environments.messages import Tools
 from environments.scheduling.config import RolloutConfig
 from environments.scheduling.groups import RolloutGroup
 from environments.scheduling.local import LocalDispatcher, run_episode
@@ -42,9 +43,9 @@ class ScriptFeed(TaskFeed):
         drawn = await super().next()
         return drawn and replace(drawn, id=uuid.uuid4().hex)
 
-    def _task(self, index: int, item: Any) -> Task:
+    def make_task(self, index: int, item: Any, tools: Tools | None = None) -> Task:
         try:
-            return super()._task(index, item)
+            return super().make_task(index, item, tools)
         except Exception:  # It fails again inside the hooks, where it costs only this group.
             return Task(item, env=1)
 

@@ -178,6 +178,15 @@ def test_the_marks_that_a_hook_gives_its_group_stay(run):
     assert marks.items() <= lines_of(OUTPUT)[0]["group_overrides"].items()
 
 
+def test_hooks_that_it_will_not_call_are_named(run):
+    class Managed(NotesEnv):
+        async def process_manager(self): ...
+        def save_checkpoint(self, step, data=None): ...
+
+    ended = run(Managed, "process", "--env.total_steps", 1)
+    assert "`process` never calls Managed's process_manager, save_checkpoint." in ended.err
+
+
 def test_an_own_play_episode_runs_every_episode(run):
     class Doubled(NotesEnv):
         async def play_episode(self, task):
