@@ -137,7 +137,7 @@ class _Strict(yaml.constructor.SafeConstructor):
 
     def compose_mapping_node(self, anchor: Any) -> Any:
         """PyYAML would let a second `env:` replace the first without a word."""
-        node = super().compose_mapping_node(anchor)  # type: ignore[misc]
+        node = super().compose_mapping_node(anchor)
         seen = set()
         for key, _ in node.value:
             if isinstance(key.value, str) and key.tag != "tag:yaml.org,2002:merge":

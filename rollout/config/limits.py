@@ -90,7 +90,7 @@ def resolved(config: DictConfig) -> dict[str, Any]:
 def check_sweep(overrides: Sequence[str]) -> None:
     """Hydra lists every run before it starts one."""
     values = [each.value() for each in OverridesParser.create().parse_overrides(list(overrides))]
-    sweeps = [value.range() for value in values if isinstance(value, RangeSweep)]
+    sweeps: list[Any] = [value.range() for value in values if isinstance(value, RangeSweep)]
     sweeps += [value.list for value in values if isinstance(value, ChoiceSweep)]
     if math.prod(len(list(islice(sweep, MAX_RUNS + 1))) for sweep in sweeps) > MAX_RUNS:
         raise ConfigError(f"the sweep has over {MAX_RUNS:,} runs. Divide it")
