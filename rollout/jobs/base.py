@@ -26,6 +26,7 @@ from rollout.reporting.metrics import Metrics, merge_reports
 from rollout.reporting.progress import waiting_for
 from rollout.reporting.tracking import Track, tracker
 from rollout.storage.run_folder import RunFolder
+from rollout.storage.status import Machine
 from sandboxes.temporary import temporary_folder
 
 log = logging.getLogger(__name__)
@@ -101,7 +102,7 @@ class Job(ABC):
             else:
                 log.info("This run has no work left.")
             summary = job.conclude()
-            if advice := bottleneck(folder.metrics(), values):
+            if advice := bottleneck(folder.metrics(), values, Machine.here()):
                 log.info(advice)
         log.info(f"{summary}\nRun folder: {folder.location}")
         return folder
