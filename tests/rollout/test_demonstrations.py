@@ -150,3 +150,10 @@ def test_a_scratch_tokenizer_learns_the_words_of_calls(tmp_path):
     config = ScratchConfig(vocab_size=400, architecture={"model_type": "llama"})
     write_scratch_model(config, [shown("a")] * 2, tmp_path)
     assert AutoTokenizer.from_pretrained(tmp_path).tokenize("shelf") == ["shelf"]
+
+
+def test_a_call_that_is_written_out_ends_as_a_call():
+    family = FAMILIES["glm4.5"]
+    written = shown("a", tool_calls=None, content=family.write_calls([("look", {})]))
+    ((_, runs),) = encoded(family.tokenizer(), written, stop_ids=family.stop_ids())
+    assert family.tokenizer().decode(runs[1][-1]) == family.call_end

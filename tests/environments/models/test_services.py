@@ -283,3 +283,16 @@ def test_a_known_server_is_asked_in_its_own_fields(address, reasoning, sent):
 def test_a_requests_own_reasoning_field_replaces_the_configs():
     dialect, own = Dialect("http://gpu/v1", ReasoningConfig(**LOW)), {"reasoning_effort": "high"}
     assert (dialect.worded(own, True), dialect.worded(ASKED, False)) == (own, ASKED)
+
+
+@pytest.mark.parametrize(
+    ("body", "cause"),
+    [
+        ([{"error": {"message": "No signature."}}], "400: No signature."),
+        ({"error": {"message": "Failed", "metadata": {"raw": "Why."}}}, "400: Failed: Why."),
+    ],
+)
+async def test_a_wrapped_error_is_given_in_the_providers_words(server, body, cause):
+    server.policy = lambda request: Response(400, body)
+    with pytest.raises(EpisodeLost, match=cause):
+        await client(server).chat_completion(messages=HELLO)
