@@ -28,7 +28,7 @@ POISON_EVERY = 50
 INJECTING = [
     *("env=benchmarks.chaos_env", f"env.poison_every={POISON_EVERY}", "env.reward_timeout=10"),
     *("engine.plugin=benchmarks.injected:FlakyVllm", "cluster.silence_timeout=15"),
-    "train.transfer_timeout=30",
+    *("train.transfer_timeout=30", "train.steps=80"),
 ]
 
 

@@ -7,7 +7,6 @@ import json
 import random
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +18,7 @@ import psutil
 from playwright.sync_api import Browser, sync_playwright
 
 from environments.tools.browser.settings import executable
+from sandboxes.temporary import temporary_folder
 from tests.rollout.viewer import made_up
 
 EPISODES, GROUP_SIZE, GROUPS_PER_STEP = 100_000, 8, 16
@@ -102,7 +102,7 @@ def main() -> None:
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=executable())
         for job in ("train", "process", "evaluate"):
-            with tempfile.TemporaryDirectory() as folder:
+            with temporary_folder("bench") as folder:
                 run = make_run(Path(folder, job), job)
                 size = sum(path.stat().st_size for path in run.rglob("*.jsonl"))
                 print(f"{job}: {EPISODES:,} episodes in {size / 1e6:.0f} MB; medians of {ROUNDS}")

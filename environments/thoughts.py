@@ -5,7 +5,8 @@ gives `reasoning_content`. Chat templates render both, so a thought in both woul
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from environments.messages import Message
 from parsers.reasoning import EVERY_FAMILY, any_of, joined, pieces
@@ -33,6 +34,20 @@ def with_thought_once(message: Message) -> Message:
     if isinstance(thought, str) and thought.strip() and _repeats(thought, message):
         return {key: value for key, value in message.items() if key != "reasoning_content"}
     return message
+
+
+@contextmanager
+def thoughts_in_both(messages: Sequence[Message]) -> Iterator[None]:
+    """For a reward, which may look for a thought in either field."""
+    replies = [m for m in messages if m.get("role") == "assistant" and "reasoning_content" not in m]
+    for message in replies:
+        if thought := thought_of(message):
+            message["reasoning_content"] = thought
+    try:
+        yield
+    finally:
+        for message in replies:
+            message.pop("reasoning_content", None)
 
 
 def _repeats(thought: str, message: Message) -> bool:

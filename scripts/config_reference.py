@@ -33,7 +33,7 @@ override over all. So the quickstart has values of its own for some.
 
 | Flag | Effect |
 |---|---|
-| `--cfg job` | Prints every key with its value, and runs nothing |
+| `--cfg job` | Checks the config, prints every key with its value, and runs nothing |
 | `--config-dir mine` | Also looks for choices in `mine/GROUP/NAME.yaml` |
 | `--multirun` | Runs each combination of values such as `run.seed=0,1` in turn, and stops at the first that fails. All are checked first. With a `run.dir`, each gets a folder in it, such as `run.seed-0`, so the same command resumes the sweep |
 """  # noqa: E501

@@ -17,6 +17,7 @@ from environments.episode.reward_workers.pool import Overdue, WorkerDied, pool_o
 from environments.episode.reward_workers.wire import WAY_OUT
 from environments.episode.user_code import run_here, run_in_thread, run_to_end
 from environments.outcome import Lost, Scored
+from environments.thoughts import thoughts_in_both
 from environments.tool_context import ToolContext
 
 log = logging.getLogger(__name__)
@@ -35,7 +36,9 @@ async def score(env: Env, item: Any, result: AgentResult, task_id: str) -> float
     """
     seconds = reward_seconds(_timeout(env), result.seconds_used)
     if _in_processes(env):
-        answer = await _in_worker(env, "compute_reward", _reward, item, result, task_id, seconds)
+        with thoughts_in_both(result.messages):
+            job = _reward, item, result, task_id, seconds
+            answer = await _in_worker(env, "compute_reward", *job)
         if isinstance(answer, Lost):
             return answer
         outcome, result.info, result.reward_parts, left = answer
@@ -43,7 +46,8 @@ async def score(env: Env, item: Any, result: AgentResult, task_id: str) -> float
         ctx = ToolContext(task_id, clock=(clock := PolicyClock(seconds)))
         try:
             args = _loaded(item, "compute_reward"), result, ctx
-            value = await run_in_thread(env.compute_reward, *args, timeout=_timeout(env))
+            with thoughts_in_both(result.messages):
+                value = await run_in_thread(env.compute_reward, *args, timeout=_timeout(env))
         except Exception as error:
             value = Lost.to(error, "reward")
         outcome, left = _outcome(value, result, ctx), clock.left
@@ -59,7 +63,8 @@ async def score_here(env: Env, item: Any, result: AgentResult, task_id: str) -> 
     """
     ctx = ToolContext(task_id)
     try:
-        value = await run_here(env.compute_reward, item, result, ctx)
+        with thoughts_in_both(result.messages):
+            value = await run_here(env.compute_reward, item, result, ctx)
     except Exception as error:
         value = Lost.to(error, "reward")
     return _outcome(value, result, ctx)

@@ -150,7 +150,7 @@ class AppendOnlyServer(ManagedServer):
         finally:
             sequence.busy = False
 
-        choices = []
+        choices: list[dict[str, Any]] = []
         for index, (sampled, text, reply) in enumerate(zip(samples, texts, replies, strict=True)):
             may_call = bool(tools) and tool_choice != "none"
             message = _assistant_message(text, reply, may_call, open_tag)

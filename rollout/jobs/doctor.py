@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import os
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,6 +24,7 @@ from rollout.jobs.base import Job
 from rollout.preflight.prepare import Prepared, prepare
 from rollout.storage.remote.store import Store, StoreError
 from rollout.storage.run_folder import RunFolder
+from sandboxes.temporary import temporary_folder
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ REFUSALS = (ConfigError, InputError)
 
 def examine(config: Config, job: type[Job]) -> None:
     """Runs every check, so that one pass names all failures, and raises RunError if any failed."""
-    with tempfile.TemporaryDirectory(prefix="rollout-model-") as temp, asyncio.Runner() as io:
+    with temporary_folder("model") as temp, asyncio.Runner() as io:
         findings = [check_versions({})]
         folder = RunFolder.at(None, job.name)
         try:

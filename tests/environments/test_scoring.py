@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from environments.agent_loop import AgentResult
-from environments.episode.scoring import score
+from environments.episode.scoring import score, score_here
 
 
 async def scored_by(function, timeout=30):
@@ -45,3 +45,21 @@ async def test_a_reward_that_blocks_is_given_up_on():
     lost = await scored_by(release.wait, timeout=0.05)
     release.set()
     assert lost.cause == "TimeoutError: compute_reward did not end within 0.05 s"
+
+
+class Thinking:
+    def __init__(self, isolation):
+        self.config = SimpleNamespace(reward_isolation=isolation)
+
+    async def compute_reward(self, item, result, ctx):
+        return result.messages[0]["reasoning_content"] == "Two and two."
+
+
+@pytest.mark.parametrize(
+    ("scorer", "isolation"), [(score, "process"), (score, "thread"), (score_here, None)]
+)
+async def test_a_reward_finds_a_thought_in_either_field_and_it_is_stored_once(scorer, isolation):
+    reply = {"role": "assistant", "content": "<think>Two and two.</think>4"}
+    result = AgentResult([dict(reply)])
+    assert await scorer(Thinking(isolation), None, result, "unused") == 1
+    assert result.messages == [reply]
