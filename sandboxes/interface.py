@@ -7,20 +7,13 @@ scoring it.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
-if TYPE_CHECKING:
-    from sandboxes.quota import QuotaClock
+from sandboxes.errors import BadState as BadState
+from sandboxes.errors import SandboxError as SandboxError
+from sandboxes.quota import QuotaClock
 
 TIMED_OUT = 124
-
-
-class SandboxError(Exception):
-    """The sandbox could not be started or reached."""
-
-
-class BadState(SandboxError):
-    """A saved state is unreadable, or does not fit the sandbox that was asked for."""
 
 
 @dataclass(frozen=True)
@@ -88,7 +81,7 @@ class Sandbox(Protocol):
 
     workdir: str
     """Where the shell started."""
-    clock: "QuotaClock"
+    clock: QuotaClock
     """Stands still while the episode waits for a quota. The timeouts below go by it."""
 
     async def run(

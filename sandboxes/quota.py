@@ -16,7 +16,7 @@ from datetime import UTC
 from email.utils import parsedate_to_datetime
 from typing import TypeVar
 
-from sandboxes.interface import SandboxError
+from sandboxes.errors import SandboxError
 
 logger = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from tinker import types
 
 from train.config import TrainConfig
 from train.loss import Objective
-from train.samples import Group, Sample
+from train.samples import Group, Sample, fresh_gap_metrics
 from train.schedule import learning_rate
 
 DEFAULT_RANK = 32
@@ -83,7 +83,9 @@ class TinkerLearner:
                 for sample, result in zip(samples, output.loss_fn_outputs, strict=True)
             ]
         )
+        fresh = gaps[np.concatenate([sample.sampled_by(self.version - 1) for sample in samples])]
         return {
+            **fresh_gap_metrics(float(fresh.sum()), len(fresh)),
             "train/loss": output.metrics["loss:sum"],
             "train/lr": adam.learning_rate,
             "train/sampled_tokens": len(gaps),

@@ -73,6 +73,7 @@ def test_it_takes_the_built_in_trainers_steps_and_resumes(quickstart, small, tmp
     run = run_command(command, tmp_path / "run", environment).succeeded()
 
     assert [m["logprob/mismatch_max"] < 1e-3 for m in run.metrics()[1:]] == [True, True]
+    assert all(m["logprob/fresh_tokens"] == m["train/sampled_tokens"] for m in run.metrics()[1:])
     assert KEY not in run.output + (run.folder / "config.yaml").read_text()
     first, ours = (AutoModelForCausalLM.from_pretrained(quickstart.model(0)) for _ in range(2))
     learner = Learner(ours, TrainConfig(lr=1e-4), Objective(AlgorithmConfig()))
