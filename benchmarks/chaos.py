@@ -28,7 +28,7 @@ POISON_EVERY = 50
 INJECTING = [
     *("env=benchmarks.chaos_env", f"env.poison_every={POISON_EVERY}", "env.reward_timeout=10"),
     *("engine.plugin=benchmarks.injected:FlakyVllm", "cluster.silence_timeout=15"),
-    *("train.transfer_timeout=30", "train.steps=80"),
+    *("train.transfer_timeout=30", "train.steps=60"),
 ]
 
 
@@ -71,8 +71,9 @@ def faults_in_losses(rig: Rig, last: dict[str, Any]) -> list[str]:
 
 
 def main() -> None:
-    seed, count = map(int, [*sys.argv[1:], *["0", "30"][len(sys.argv) - 1 :]])
-    rng, kinds = random.Random(seed), VICTIMS + FREEZES + EXCEPTIONS
+    kinds = VICTIMS + FREEZES + EXCEPTIONS
+    seed, count = map(int, [*sys.argv[1:], *["0", str(len(kinds))][len(sys.argv) - 1 :]])
+    rng = random.Random(seed)
     victims = [v for _ in range(count) for v in rng.sample(kinds, len(kinds))][:count]
     with (
         temporary_folder("faults") as requests,

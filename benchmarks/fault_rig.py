@@ -75,6 +75,18 @@ class Rig:
     def processes(self, role: str) -> list[psutil.Process]:
         return with_command(self.cluster.processes(), lambda text: text.startswith(TITLES[role]))
 
+    def pick(self, role: str, rng: random.Random) -> psutil.Process:
+        """Leaves out a reward actor's forked workers, which have its title."""
+
+        def actors() -> list[psutil.Process]:
+            found = self.processes(role)
+            with suppress(psutil.Error):
+                pids = {process.pid for process in found}
+                return [process for process in found if process.ppid() not in pids]
+            return []
+
+        return rng.choice(self.wait_for(actors, f"a {role}"))
+
     def kill(self, victim: str, rng: random.Random) -> None:
         """A role of TITLES, `driver`, or `ROLE node`. A node or a driver is then started anew."""
         if victim == "driver":
@@ -86,11 +98,11 @@ class Rig:
             rng.choice([node for node in self.cluster.nodes if node.role == role]).kill()
             self.cluster.add_node(role)
         else:
-            rng.choice(self.wait_for(lambda: self.processes(victim), f"a {victim}")).kill()
+            self.pick(victim, rng).kill()
 
     def freeze(self, role: str, rng: random.Random) -> None:
         """Stops a process of a role of TITLES, and waits until the run has ended it."""
-        frozen = rng.choice(self.wait_for(lambda: self.processes(role), f"a {role}"))
+        frozen = self.pick(role, rng)
         frozen.suspend()
         self.wait_for(lambda: not with_command([frozen], bool), f"the end of the frozen {role}")
 
