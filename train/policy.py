@@ -71,10 +71,9 @@ class Policy(torch.nn.Module):
                 weight.copy_(original)
 
     @torch.no_grad()
-    def logprob_gaps(self, samples: Sequence[Sample], served_dtype: torch.dtype) -> list[float]:
+    def logprob_gaps(self, samples: Sequence[Sample]) -> list[float]:
         """Returns the mean gap to each short sample's sampler logprobs. Every rank runs all."""
-        with self.as_served(served_dtype):
-            logprobs = self(lay_out(samples, self.shortcuts.layout)).cpu().numpy()
+        logprobs = self(lay_out(samples, self.shortcuts.layout)).cpu().numpy()
         ends = np.cumsum([len(sample.sampler_logprobs) for sample in samples])
         pairs = zip(samples, np.split(logprobs, ends[:-1]), strict=True)
         return [float(np.abs(own - sample.sampler_logprobs).mean()) for sample, own in pairs]

@@ -19,6 +19,8 @@ from actors.rpc.registry import Role
 
 Nodes = Sequence[Mapping[str, float]]
 """Each entry holds one node's resources."""
+VLLM_DTYPES = {name: name for name in ("float32", "bfloat16", "float16")}
+VLLM_DTYPES |= {"float": "float32", "half": "float16"}
 
 
 def actor_options(demand: Demand) -> dict[str, Any]:
@@ -109,7 +111,9 @@ def with_gpu_shares(plan: Plan, nodes: Nodes) -> Plan:
         return math.floor(100 / math.ceil(users[resource] / gpus)) / 100 if gpus else 0
 
     engine_gpus = share(engine.gpus, cluster.engine_resource)
-    dtype = engine.dtype or ("bfloat16" if engine_gpus else "float32")
+    # vLLM's own argument wins in the engine, so the trainer must round to it too.
+    dtype = VLLM_DTYPES.get(engine.vllm.get("dtype", "")) if engine.kind.multi_gpu else None
+    dtype = dtype or engine.dtype or ("bfloat16" if engine_gpus else "float32")
     return replace(
         plan,
         engine=engine.model_copy(update={"gpus": engine_gpus, "dtype": dtype}),

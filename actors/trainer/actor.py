@@ -116,7 +116,7 @@ class Trainer(FileEndpoint):
             tokens, logprobs = np.array(prompt + reply.token_ids), np.array(reply.logprobs)
             sampled = np.arange(len(tokens)) >= len(prompt)
             samples.append(Sample(tokens, sampled, logprobs, np.zeros_like(logprobs)))
-        return self._learner.policy.logprob_gaps(samples, self._served_dtype)
+        return self._learner.policy.logprob_gaps(samples)
 
     def begin_weights(self) -> int:
         """Returns the version of the weights that `next_bucket` will hand out."""

@@ -38,3 +38,9 @@ def test_a_node_with_both_marks_counts_once():
     nodes = [{"engine": 1, "trainer": 1, "GPU": 2}]
     lack = shortage(plan_of(SPLIT, replicas=2, gpus=1), nodes)
     assert lack == "the run needs 3 GPUs, and the cluster has 2"
+
+
+def test_a_dtype_that_is_given_to_vllm_itself_is_the_one_that_is_served():
+    plan = plan_of(ClusterConfig())
+    plan.engine.vllm["dtype"] = "half"
+    assert with_gpu_shares(plan, [{}]).engine.dtype == "float16"

@@ -104,7 +104,7 @@ def test_mixed_precision_is_near_float32(on_two_ranks):
 
 def served_in_bfloat16(ranks, groups):
     learner = new_learner(ranks, {})
-    gaps = learner.policy.logprob_gaps(learner.objective.samples(groups), torch.bfloat16)
+    gaps = learner.policy.logprob_gaps(learner.objective.samples(groups))
     return gaps, learner.step(groups, torch.bfloat16)["logprob/mismatch_mean"]
 
 
