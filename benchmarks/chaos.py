@@ -67,7 +67,9 @@ def faults_in_losses(rig: Rig, last: dict[str, Any]) -> list[str]:
         "a healthy episode was lost": last["ledger/trained"] == len(healthy) * size,
         "the lost episodes are not the poisoned ones": last["ledger/lost"] == poisoned * size > 0,
     }
-    return [fault for fault, holds in checks.items() if not holds]
+    marks = (group["group_overrides"] for group in groups)
+    causes = [f"{m['group_id']} lost: {lost['cause']}" for m in marks for lost in m.get("lost", ())]
+    return [fault for fault, holds in checks.items() if not holds] + causes
 
 
 def main() -> None:

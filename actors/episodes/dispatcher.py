@@ -33,6 +33,8 @@ from sandboxes.interface import SandboxSpec
 OWN_EVALUATION_SECONDS = 48 * 3600
 OWN_EVALUATION_TRIES = 3
 GROUP_REWARD_TRIES = 3
+ON_POOL = ("sandbox", "reward")
+"""The stages that fail if the episode's pool dies."""
 GRACE_SECONDS = 120
 """A worker ends an episode at its deadline. The driver waits this much longer in case it hangs."""
 
@@ -162,9 +164,10 @@ class Dispatcher:
                 )
             except ClusterError as error:
                 outcome = error.as_lost("worker")
-            # The worker may have heard of a pool's death before the driver has.
-            if isinstance(outcome, Lost) and outcome.stage == "sandbox" and await pool.has_died():
-                outcome = replace(outcome, by_death=True)
+            # The worker may have heard of a pool's death before the driver has. A reward that
+            # waited for a frozen pool has run out of time through no fault of its own.
+            if isinstance(outcome, Lost) and outcome.stage in ON_POOL and await pool.has_died():
+                outcome = replace(outcome, stage="sandbox", by_death=True)
         return outcome
 
     async def _queue(self, group: _Group, episode: int) -> tuple[Handle, Handle]:

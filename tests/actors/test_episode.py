@@ -148,3 +148,14 @@ async def test_agent_and_reward_get_limits_below_the_episodes_deadline(
     assert worker.limits == limits
     await actor.close()
     rewards._folder.cleanup()
+
+
+async def test_an_episode_that_the_infrastructure_holds_up_is_lost_at_its_deadline(worker):
+    actor = EpisodeWorker()
+    actor._context = worker._context
+    actor._context.plan.sandbox = SandboxConfig()
+    worker.pool.reserve = lambda *args: asyncio.Event().wait()
+    request = EpisodeRequest(Task(None), "g", "g-0", None, "pool", 0.05, False, Parcel(), Parcel())
+    lost = await actor.run_episode(request)
+    assert lost.cause == "the episode was in its sandbox stage at rollout.episode_timeout=0.05 s"
+    await actor.close()

@@ -95,6 +95,19 @@ async def test_another_try_goes_to_another_pool_and_looks_for_a_snapshot():
     assert [(o.pool[-1], o.resumes) for o, _ in runtime.requests] == [("a", False), ("b", True)]
 
 
+async def test_a_reward_that_timed_out_on_a_dead_pool_is_the_pools_failure():
+    runtime = FakeRuntime("a")
+    runtime.outcome = Lost("reward", "compute_reward did not end within 10 s")
+    async with runtime.dispatcher.group(Task(None), "g") as run:
+        running = asyncio.create_task(run(0))
+        await asyncio.sleep(0.01)
+        runtime.groups["sandbox pool"].ready[0].mark_dead()
+        runtime.end.set()
+        assert await running == Lost("sandbox", runtime.outcome.cause, by_death=True)
+        runtime.groups["sandbox pool"].ready[0].died_at = None
+        assert await run(1) == runtime.outcome
+
+
 async def test_an_episode_that_an_earlier_driver_saved_looks_for_its_snapshot():
     runtime = FakeRuntime()
     runtime.end.set()
