@@ -41,7 +41,7 @@ def kill_in_turn(
         time.sleep(rng.uniform(0, min(line["time/step"] for line in rig.lines()[1:])))
         print(f"Step {len(rig.lines())}: {victim}", flush=True)
         if victim in FREEZES:
-            rig.freeze(victim.removeprefix("frozen "), rng)
+            rig.freeze(victim.removeprefix("frozen "))
         elif victim in EXCEPTIONS:
             _raise_in(rig, requests / victim.removeprefix("exception in "), rng)
         else:

@@ -75,17 +75,17 @@ class Rig:
     def processes(self, role: str) -> list[psutil.Process]:
         return with_command(self.cluster.processes(), lambda text: text.startswith(TITLES[role]))
 
-    def pick(self, role: str, rng: random.Random) -> psutil.Process:
-        """Leaves out a reward actor's forked workers, which have its title."""
+    def actors(self, role: str) -> list[psutil.Process]:
+        """Waits for some. A reward actor's forked workers have its title, and are left out."""
 
-        def actors() -> list[psutil.Process]:
+        def find() -> list[psutil.Process]:
             found = self.processes(role)
             with suppress(psutil.Error):
                 pids = {process.pid for process in found}
                 return [process for process in found if process.ppid() not in pids]
             return []
 
-        return rng.choice(self.wait_for(actors, f"a {role}"))
+        return self.wait_for(find, f"a {role}")
 
     def kill(self, victim: str, rng: random.Random) -> None:
         """A role of TITLES, `driver`, or `ROLE node`. A node or a driver is then started anew."""
@@ -98,11 +98,12 @@ class Rig:
             rng.choice([node for node in self.cluster.nodes if node.role == role]).kill()
             self.cluster.add_node(role)
         else:
-            self.pick(victim, rng).kill()
+            rng.choice(self.actors(victim)).kill()
 
-    def freeze(self, role: str, rng: random.Random) -> None:
+    def freeze(self, role: str) -> None:
         """Stops a process of a role of TITLES, and waits until the run has ended it."""
-        frozen = self.pick(role, rng)
+        # The oldest, since one that is still starting has until `cluster.start_timeout`.
+        frozen = min(self.actors(role), key=psutil.Process.create_time)
         frozen.suspend()
         self.wait_for(lambda: not with_command([frozen], bool), f"the end of the frozen {role}")
 

@@ -99,7 +99,7 @@ class TestOneRunUnderFaults:
         self.assert_unharmed(rig)
 
     def test_a_frozen_rank_is_replaced(self, rig):
-        rig.freeze("trainer", random.Random(0))
+        rig.freeze("trainer")
         rig.wait_for_lines(len(rig.lines()) + 2)
         assert re.search(r"trainer \d stopped responding for 15 s", rig.output())
         self.assert_unharmed(rig)
