@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from tests.jobs.unruly_env import BLOB, CALLS
+from tests.jobs.unruly_calls import BLOB, CALLS
 from tests.model_server import ModelServer, calls
 
 SOURCE = "tests/jobs/unruly_env.py"
