@@ -49,7 +49,10 @@ HARMLESS = {
         *("replicas", "max_replicas", "tensor_parallel", "gpus", "threads", "max_batch"),
         *("cpu_cache_gb", "base_url", "retries"),
     ),
-    "sandbox": ("pools", "max_pools", "max_per_node", "warm", "lease_seconds", "setup_seconds"),
+    "sandbox": (
+        *("pools", "max_pools", "max_per_node", "warm"),
+        *("lease_seconds", "setup_seconds", "quota_seconds"),
+    ),
 }
 
 
