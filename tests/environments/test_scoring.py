@@ -9,11 +9,11 @@ from environments.agent_loop import AgentResult
 from environments.episode.scoring import score, score_here
 
 
-async def scored_by(function, timeout=30):
+async def scored_by(function, timeout=30, isolation="process"):
     async def compute_reward(item, result, ctx):
         return function()
 
-    config = SimpleNamespace(reward_timeout=timeout)
+    config = SimpleNamespace(reward_timeout=timeout, reward_isolation=isolation)
     env = SimpleNamespace(compute_reward=compute_reward, config=config)
     return await score(env, None, AgentResult([]), "unused")
 
@@ -40,9 +40,10 @@ async def test_anything_else_loses_the_episode(function, cause):
     assert cause in lost.cause
 
 
-async def test_a_reward_that_blocks_is_given_up_on():
+@pytest.mark.parametrize("isolation", ["process", "thread"])
+async def test_a_reward_that_blocks_is_given_up_on(isolation):
     release = threading.Event()
-    lost = await scored_by(release.wait, timeout=0.05)
+    lost = await scored_by(release.wait, timeout=0.05, isolation=isolation)
     release.set()
     assert lost.cause == "TimeoutError: compute_reward did not end within 0.05 s"
 
