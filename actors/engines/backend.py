@@ -11,6 +11,11 @@ Checksums = dict[str, int | None]
 """The `train.checksums.checksum` of each weight, by name."""
 
 
+def joint_checksum(parts: Sequence[int | None]) -> int | None:
+    """Returns the checksum of these parts together, or None if one of them has none."""
+    return None if None in parts else sum(filter(None, parts)) % 2**32
+
+
 class Backend(Protocol):
     """Starts from a model's config alone, and is given weights before it samples."""
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from actors.config import EngineConfig
-from actors.engines.backend import Checksums, Completion, Inspection, Sampling
+from actors.engines.backend import Checksums, Completion, Inspection, Sampling, joint_checksum
 from actors.engines.vllm_extension import WorkerExtension
 from rollout_packages import pin_in_spawned_children
 
@@ -88,9 +88,7 @@ def joined_shards(workers: Sequence[Checksums]) -> Checksums:
     """A weight that is equal on all workers is replicated, and counts once."""
 
     def join(shards: list[int | None]) -> int | None:
-        if len(set(shards)) == 1:
-            return shards[0]
-        return None if None in shards else sum(filter(None, shards)) % 2**32
+        return shards[0] if len(set(shards)) == 1 else joint_checksum(shards)
 
     return {name: join([worker.get(name) for worker in workers]) for name in workers[0]}
 

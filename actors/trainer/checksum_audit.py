@@ -7,7 +7,7 @@ deepest module that both sides have, and the sums of these parts are compared.
 from collections import defaultdict
 from collections.abc import Iterable
 
-from actors.engines.backend import Checksums
+from actors.engines.backend import Checksums, joint_checksum
 
 
 class ChecksumAudit:
@@ -48,4 +48,4 @@ def _sums(checksums: Checksums, shared: set[str]) -> Checksums:
     parts = defaultdict(list)
     for name, checksum in checksums.items():
         parts[_part(name, shared)].append(checksum)
-    return {p: None if None in own else sum(filter(None, own)) % 2**32 for p, own in parts.items()}
+    return {part: joint_checksum(own) for part, own in parts.items()}

@@ -11,15 +11,12 @@ import json
 import logging
 import os
 import random
-import re
 import threading
 import time
 import urllib.request
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import UTC
-from email.utils import parsedate_to_datetime
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
@@ -29,6 +26,7 @@ from environments.data.text_files import InputError
 from environments.models.managed_server import ContextFull
 from environments.models.overflow import is_overflow
 from environments.outcome import EpisodeLost, Lost
+from sandboxes.quota import retry_after_seconds
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -60,7 +58,7 @@ class ServerInfo:
 class _Failure(Exception):
     text: str
     retryable: bool = True
-    retry_after: float | None = None
+    retry_after: float = 0
     context_full: bool = False
     blames_request: bool = False
 
@@ -104,8 +102,8 @@ class Transport:
                 if failure.context_full:
                     raise ContextFull(text)
                 backoff = min(FIRST_BACKOFF * 2 ** (attempt - 1), LONGEST_BACKOFF)
-                wait = max(failure.retry_after or 0, backoff * _jitter.uniform(0.5, 1))
-                if (failure.retry_after or 0) > self._timeout:
+                wait = max(failure.retry_after, backoff * _jitter.uniform(0.5, 1))
+                if failure.retry_after > self._timeout:
                     text += f" (it asks to wait {wait:.0f} s, which is longer than the timeout)"
                     break
                 if not failure.retryable or attempt > self._retries:
@@ -182,20 +180,10 @@ def _refusal(status: int, fault: Any, headers: Mapping[str, str]) -> _Failure:
     return _Failure(
         f"answered {status}: {message}",
         retryable=status >= 500 or status in _RETRYABLE_STATUSES,
-        retry_after=_seconds(headers.get("Retry-After", "")),
+        retry_after=retry_after_seconds(headers.get("Retry-After")),
         context_full=is_overflow(status, f"{message} {fault}"),
         blames_request=status in (400, 422),
     )
-
-
-def _seconds(retry_after: str) -> float | None:
-    if re.fullmatch(r"\d+(\.\d+)?", retry_after):
-        return float(retry_after)
-    try:
-        date = parsedate_to_datetime(retry_after)
-    except ValueError:
-        return None
-    return date.replace(tzinfo=date.tzinfo or UTC).timestamp() - time.time()
 
 
 def _plain(value: Any) -> Any:
