@@ -116,6 +116,7 @@ NAMES = {
     "actors.engines.backend:Mortal": "HealthCheck",
     "actors.engines.backend:Piece": "Completion",
     "actors.engines.engine:Span": "Completion",
+    "actors.engines.vllm_backend:GPU_MEMORY_SHARE": "actors.engines.vllm_settings:GPU_MEMORY_SHARE",
     "actors.episodes.dispatcher:Staff": "actors.supervision.actor_group:ActorGroup",
     "actors.episodes.episode:Episode": "EpisodeRunner",
     "actors.episodes.episode:HandedOver": "Migrated",

@@ -10,7 +10,8 @@ from statistics import fmean
 
 from actors.config import EngineConfig
 from actors.engines.backend import Sampling
-from actors.engines.vllm_backend import engine_arguments, engine_variables, sampling_parameters
+from actors.engines.vllm_backend import sampling_parameters
+from actors.engines.vllm_settings import engine_arguments, engine_variables
 from benchmarks.runs import add_line
 from benchmarks.shape import RESULT_TOKENS, Shape, baseline_arguments
 from train.allocator import keep_freed_memory

@@ -16,7 +16,7 @@ from trl import GRPOConfig, GRPOTrainer
 from trl.trainer import grpo_trainer
 
 from actors.config import EngineConfig
-from actors.engines.vllm_backend import engine_variables
+from actors.engines.vllm_settings import engine_variables
 from benchmarks.runs import add_line
 from benchmarks.scripted import WORK_FILE, work_arguments
 from benchmarks.shape import Shape, baseline_arguments

@@ -15,7 +15,7 @@ from atroposlib.envs.server_handling.server_baseline import ReasoningConfig
 from transformers import AutoModelForCausalLM, GenerationConfig
 
 from actors.config import EngineConfig
-from actors.engines.vllm_backend import engine_variables
+from actors.engines.vllm_settings import engine_variables
 from environments.models.managed_server import AppendOnlyServer, ContextFull
 from environments.models.openai_chat import OpenAIChat
 from environments.models.remote_tokens import RemoteTokens
