@@ -65,6 +65,10 @@ class TrainConfig(BaseModel):
     """Sampled tokens whose logits are held at once."""
     micro_batch_tokens: PositiveInt = 8192
     """Tokens in one forward pass, padding included. The gradient does not depend on it."""
+    replay_routing: bool = False
+    """Trains a mixture of experts through the experts that vLLM chose for each token."""
+    load_balancing_coef: NonNegativeFloat = 0.0
+    """The weight of a mixture's load-balancing loss. The model's own setting is never used."""
     max_logprob_gap: PositiveFloat = 0.2
     """The mean gap between sampler and trainer logprobs that stops the run. 1 ends probes."""
     weight_transfer: Literal["nccl", "objects"] | None = None

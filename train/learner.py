@@ -5,7 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import fmean
 
 import numpy as np
@@ -18,6 +18,7 @@ from train.models import Model, blank_on_others
 from train.packing import FILLER, MicroBatch
 from train.policy import Policy
 from train.ranks import ALONE, Ranks
+from train.routing import RoutedPass
 from train.samples import Group, Sample, fresh_gap_metrics
 from train.schedule import learning_rate
 
@@ -30,6 +31,11 @@ class _Pass:
     learns: bool
     old_logprobs: torch.Tensor | None = None
     reference_logprobs: torch.Tensor | None = None
+    routing_counts: dict[str, int] = field(default_factory=dict)
+
+    def keep_as_old(self, logprobs: torch.Tensor, routed: RoutedPass | None) -> None:
+        self.old_logprobs = logprobs.detach()
+        self.routing_counts = routed.counts() if routed else {}
 
 
 class Learner:
@@ -57,6 +63,7 @@ class Learner:
             self.reference = Policy(reference.requires_grad_(False), config, ranks)
         self.policy = Policy(model, config, ranks)
         self.notices = list(self.policy.shortcuts.notices)
+        self._has_lacked_routing = False
         trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
         self.optimizer = torch.optim.AdamW(trained, fused=True)
 
@@ -102,7 +109,22 @@ class Learner:
                 sums["fresh_gap"] / config.epochs, int(sums["fresh"]) // config.epochs
             ),
         }
-        return metrics | ({"train/kl": sums["kl"] / sums["tokens"]} if "kl" in sums else {})
+        if "kl" in sums:
+            metrics["train/kl"] = sums["kl"] / sums["tokens"]
+        if config.load_balancing_coef:
+            metrics["routing/balance_loss"] = sums["balance"] / len(norms)
+        return metrics | (self._replay_metrics(sums) if config.replay_routing else {})
+
+    def _replay_metrics(self, sums: dict[str, float]) -> dict[str, float]:
+        replayed = sums["replayed"]
+        if replayed < sums["choices"] and not self._has_lacked_routing:
+            self._has_lacked_routing = True
+            self.notices.append(
+                f"Some sequences of step {self.version} have no `routing` in their overrides, so "
+                "the trainer chose their experts. See routing/replayed_share."
+            )
+        mismatch = {"routing/mismatch_share": sums["rerouted"] / replayed} if replayed else {}
+        return {"routing/replayed_share": replayed / sums["choices"], **mismatch}
 
     @contextmanager
     def _as_served(self, dtype: torch.dtype) -> Iterator[None]:
@@ -116,32 +138,41 @@ class Learner:
         passes = []
         # Samples without a gradient still run forward, since their logprob gap counts.
         for learns in (True, False):
-            chosen = [s for s in samples if self.objective.has_gradient(s) == learns]
+            chosen = [s for s in samples if self._has_gradient(s) == learns]
             batches = self.policy.micro_batches(chosen)
             passes += [_Pass(batch, learns) for batch in batches]
         for each in passes:
             self.passes += 1
             if not first:  # The first update finds its own, since no weight has moved by then.
-                each.old_logprobs = self.policy(each.batch)
+                routed = self.policy.routed(each.batch)
+                each.keep_as_old(self.policy(each.batch, routed), routed)
             if self.objective.algorithm.kl_coef:
-                with adapter_off(self.model):
+                with adapter_off(self.model):  # The reference chooses its own experts.
                     each.reference_logprobs = (self.reference or self.policy)(each.batch)
         return passes
+
+    def _has_gradient(self, sample: Sample) -> bool:
+        return self.config.load_balancing_coef > 0 or self.objective.has_gradient(sample)
 
     def _add_gradients(self, passes: Sequence[_Pass], tally: "_Tally") -> None:
         for each in passes:
             self.passes += 1
+            routed = self.policy.routed(each.batch)
             with torch.set_grad_enabled(each.learns):
-                logprobs = self.policy(each.batch)
+                logprobs = self.policy(each.batch, routed)
             if each.old_logprobs is None:
-                each.old_logprobs = logprobs.detach()
+                each.keep_as_old(logprobs, routed)
+            assert each.old_logprobs is not None
             if each.batch is FILLER:
                 loss = logprobs.sum() * 0
             else:
                 loss, measures = self.objective.loss(
                     each.batch.samples, logprobs, each.old_logprobs, each.reference_logprobs
                 )
-                tally.add(each.batch, loss, measures)
+                if routed and (coef := self.config.load_balancing_coef):
+                    measures["balance"] = routed.balance_loss()
+                    loss = loss + coef * measures["balance"]
+                tally.add(each, loss, measures)
             if each.learns:
                 self.policy.backward(loss)
 
@@ -152,7 +183,10 @@ class _Tally:
         self.sums: defaultdict[str, float] = defaultdict(float)
         self.max_gap = 0.0
 
-    def add(self, batch: MicroBatch, loss: torch.Tensor, measures: dict[str, torch.Tensor]) -> None:
+    def add(self, each: _Pass, loss: torch.Tensor, measures: dict[str, torch.Tensor]) -> None:
+        batch = each.batch
+        for name, count in each.routing_counts.items():
+            self.sums[name] += count
         for name, values in (measures | {"loss": loss}).items():
             self.sums[name] += values.sum().item()
         self.sums["tokens"] += len(measures["gap"])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 
 import numpy as np
@@ -16,6 +16,8 @@ from train.logprobs import sampled_logprobs
 from train.models import Model
 from train.packing import MicroBatch, deal, lay_out, micro_batches
 from train.ranks import ALONE, Ranks, whole
+from train.routers import Router, UnusableRouter, find_routers, withhold_router_logits
+from train.routing import RoutedPass, checkpoint_contexts, shared_where_routed_alike
 from train.samples import Sample
 from train.shortcuts import Shortcuts, find_shortcuts
 from train.tree_attention import TREE_ATTENTION
@@ -26,6 +28,8 @@ class Policy(torch.nn.Module):
         """Takes the model over. Its weights matter on the first rank alone."""
         super().__init__()
         self.model, self._config, self._ranks = model, config, ranks
+        withhold_router_logits(model)
+        self._routers = self._find_routers()
         found = find_shortcuts(model, config) if ranks.first else None
         self.shortcuts: Shortcuts = ranks.from_first(found)
         if self.shortcuts.layout != "padded":
@@ -38,18 +42,32 @@ class Policy(torch.nn.Module):
         if on_gpu if recomputes is None else recomputes:
             # Transformers' own switch works only in training mode, which turns dropout on.
             for layer in layers:
-                layer.forward = partial(checkpoint, layer.forward, use_reentrant=False)
+                layer.forward = partial(
+                    checkpoint, layer.forward, use_reentrant=False, context_fn=checkpoint_contexts
+                )
         ranks.shard(self, layers, self._dtype)
 
     def micro_batches(self, samples: Sequence[Sample]) -> list[MicroBatch]:
         """This rank's share. Every rank gets equally many, since they gather weights together."""
         ranks, budget = self._ranks, self._config.micro_batch_tokens
-        batches = micro_batches(samples, self.shortcuts.layout, budget, ranks.count)
+
+        def cut(samples: Sequence[Sample]) -> list[MicroBatch]:
+            return micro_batches(samples, self.shortcuts.layout, budget, ranks.count)
+
+        replays = self._config.replay_routing
+        batches = shared_where_routed_alike(samples, cut) if replays else cut(samples)
         return deal(batches, ranks.count)[ranks.index]
 
-    def forward(self, batch: MicroBatch) -> torch.Tensor:
+    def routed(self, batch: MicroBatch) -> RoutedPass | None:
+        """None if the config neither replays experts nor balances them."""
+        asked = self._config.replay_routing, self._config.load_balancing_coef > 0
+        return RoutedPass(self.model, self._routers, batch, *asked) if any(asked) else None
+
+    def forward(self, batch: MicroBatch, routed: RoutedPass | None = None) -> torch.Tensor:
+        """Without `routed`, a mixture chooses its own experts."""
         mixed = self._dtype != torch.float32
-        with torch.autocast(self._ranks.device.type, self._dtype, enabled=mixed):
+        autocast = torch.autocast(self._ranks.device.type, self._dtype, enabled=mixed)
+        with autocast, routed.running() if routed else nullcontext():
             return sampled_logprobs(self.model, batch, self.shortcuts.logit_chunk_tokens)
 
     @contextmanager
@@ -89,6 +107,22 @@ class Policy(torch.nn.Module):
             optimizer.step()
         optimizer.zero_grad()
         return norm
+
+    def _find_routers(self) -> list[Router]:
+        """If they cannot be used, every rank raises."""
+        config = self._config
+        if not (config.replay_routing or config.load_balancing_coef):
+            return []
+        found: list[Router] | UnusableRouter | None = None
+        try:
+            found = find_routers(self.model, config.replay_routing) if self._ranks.first else None
+        except UnusableRouter as error:
+            found = error
+        shared: list[Router] | UnusableRouter = self._ranks.from_first(found)
+        if isinstance(shared, UnusableRouter):
+            key = "replay_routing" if config.replay_routing else "load_balancing_coef"
+            raise ValueError(f"{self.model.config.model_type} cannot take train.{key}: {shared}")
+        return shared
 
     def _unrounded_weights(self) -> list[torch.Tensor]:
         """Leaves out those that mixed precision rounds by itself, and so needs no copy of."""

@@ -4,6 +4,7 @@ An episode counts once in its group's baseline, however many sequences it has: s
 same `overrides[i]["episode"]` are one episode.
 """
 
+import base64
 import math
 from collections import Counter
 from collections.abc import Mapping
@@ -35,6 +36,8 @@ class Sample:
     """What each token's loss counts for in its update."""
     versions: np.ndarray | None = None
     """The policy version that sampled each sampled token, where the group says."""
+    routing: np.ndarray | None = None
+    """[tokens, layers, experts]: those that the sampler chose, where the group says."""
 
     def sampled_by(self, version: int) -> np.ndarray:
         """Marks the sampled tokens that this policy version sampled."""
@@ -80,8 +83,9 @@ def read_samples(
         temperature = _temperature(group, overrides[row])
         share = len(logprobs) / max(1, lengths[episodes[row]])
         versions = _versions(overrides[row].get("policy_versions"), sampled)
-        sample = Sample(tokens, sampled, logprobs, advantages, temperature, share, 1.0, versions)
-        samples.append(sample)
+        routing = _routing(overrides[row].get("routing"), row, sampled)
+        arrays = tokens, sampled, logprobs, advantages
+        samples.append(Sample(*arrays, temperature, share, versions=versions, routing=routing))
     return samples
 
 
@@ -135,6 +139,24 @@ def _versions(changes: list[list[int]] | None, sampled: np.ndarray) -> np.ndarra
     for position, version in changes:
         versions[position:] = version
     return versions[sampled]
+
+
+def _routing(pieces: Any, row: int, sampled: np.ndarray) -> np.ndarray | None:
+    def rows(shape: list[int], dtype: str, data: str) -> np.ndarray:
+        if dtype not in ("uint8", "uint16"):
+            raise ValueError(f"{dtype} is neither uint8 nor uint16")
+        tokens, layers, experts = shape
+        return np.frombuffer(base64.b64decode(data), dtype).reshape(tokens, layers, experts)
+
+    if not pieces:
+        return None
+    try:
+        routing = np.concatenate([rows(**piece) for piece in pieces])
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"sequence {row}: its `routing` cannot be read: {error}") from None
+    if sampled[len(routing) + 1 :].any():
+        raise ValueError(f"sequence {row}: its `routing` ends before its sampled tokens do")
+    return routing
 
 
 def _temperature(group: Group, override: Mapping[str, Any]) -> float:

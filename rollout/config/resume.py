@@ -18,6 +18,7 @@ from rollout.config.schema import EvalConfig
 Values = Mapping[str, Any]
 
 _LATER_SECTIONS: dict[str, Any] = {"reward": {}, "eval": EvalConfig().model_dump(mode="json")}
+_LATER_KEYS = {"train.replay_routing": False, "train.load_balancing_coef": 0.0}
 FIXED_FOR_A_RUN = (
     *("run.seed", "env.source", "env.mix", "env.mix.*.source", "env.mix.*.weight", "engine.model"),
     *("model.name", "model.scratch.*", "model.chat_template", "model.template_kwargs.*"),
@@ -123,8 +124,8 @@ def _own_order_settings(source: str) -> tuple[str, ...]:
 
 
 def _changes(before: Values, now: Values) -> Iterator[Change]:
-    # A config from before a section existed ran with that section's defaults.
-    old, new = (dict(_flat(_LATER_SECTIONS | dict(values))) for values in (before, now))
+    # A config from before a section or a key existed ran with its defaults.
+    old, new = (_LATER_KEYS | dict(_flat(_LATER_SECTIONS | dict(v))) for v in (before, now))
     for key in old | new:
         if old.get(key) != new.get(key):
             yield Change(key, old.get(key), new.get(key))

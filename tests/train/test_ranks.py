@@ -15,6 +15,7 @@ from transformers import AutoModelForCausalLM
 from actors.trainer.rendezvous import join
 from tests.models import random_model
 from tests.train.groups import branching_groups, step_gradients, step_metrics
+from tests.train.mixtures import arbitrary_experts, mixture, with_routing
 from train.checkpoint import load_checkpoint, save_checkpoint
 from train.config import AlgorithmConfig, TrainConfig, WarmStartConfig
 from train.learner import Learner
@@ -82,6 +83,35 @@ def test_gradients_agree_across_rank_counts(on_two_ranks, architecture, seed, se
     assert expected.abs().max() > 1e-2
     torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
     assert metrics == pytest.approx(expected_metrics, abs=1e-4)
+
+
+def routed_step(ranks, groups, family, settings):
+    model = blank_on_others(lambda: mixture(family), ranks)
+    config = TrainConfig(
+        replay_routing=True, load_balancing_coef=0.1, max_grad_norm=1e9, **settings
+    )
+    return step_gradients(Learner(model, config, Objective(GRPO), ranks), groups)
+
+
+@pytest.mark.parametrize(("family", "lora_rank"), [("glm4_moe", None), ("qwen3_next", 2)])
+def test_replayed_and_balanced_experts_agree_across_rank_counts(on_two_ranks, family, lora_rank):
+    groups = with_routing(branching_groups(1), arbitrary_experts(mixture(family)))
+    expected_metrics, expected = routed_step(ALONE, groups, family, {"lora_rank": lora_rank})
+    settings = {"lora_rank": lora_rank, "micro_batch_tokens": 90, "activation_checkpointing": True}
+    metrics, found = on_two_ranks(routed_step, groups, family, settings)
+    assert expected.abs().max() > 1e-2
+    torch.testing.assert_close(found, expected, atol=1e-5, rtol=1e-4)
+    assert metrics == pytest.approx(expected_metrics, abs=1e-4)
+
+
+def refusal_of_replay(ranks):
+    with pytest.raises(ValueError) as refused:
+        new_learner(ranks, {"replay_routing": True})
+    return str(refused.value)
+
+
+def test_every_rank_refuses_a_model_that_cannot_be_replayed(on_two_ranks):
+    assert "names no router" in on_two_ranks(refusal_of_replay)
 
 
 def test_a_rank_without_work_adds_nothing(on_two_ranks):
