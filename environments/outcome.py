@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from environments.episode.reward_parts import plain_info
 from environments.messages import Message
+from environments.models.routing import ROUTING, Piece, routing_mark
 from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 
 if TYPE_CHECKING:  # Every actor imports this module, and most need none of the loop's libraries.
@@ -29,6 +30,7 @@ class TokenSequence:
     temperature: float
     policy_versions: list[list[int]]
     placeholder: bool = False
+    routing: list[Piece] = field(default_factory=list)
 
     @classmethod
     def placeholder_for(cls, messages: list[Message], temperature: float) -> "TokenSequence":
@@ -71,6 +73,7 @@ class Scored:
                 result.messages if len(nodes) == 1 else node.metadata.get("messages", []),
                 node.metadata.get("temperature", temperature),
                 node.metadata.get("policy_versions", []),
+                routing=node.metadata.get(ROUTING, []),
             )
             for node in nodes
         ] or [TokenSequence.placeholder_for(result.messages, temperature)]
@@ -148,6 +151,7 @@ def scored_data_group(episodes: Sequence[Scored], group_id: str, temperature: fl
                 "truncated": episode.truncated,
                 **episode.reward_marks(),
                 **episode.timing_marks(),
+                **routing_mark(sequence.routing),
             }
             for index, episode, sequence in rows
         ],

@@ -6,10 +6,25 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from actors.config import EngineConfig
+from actors.engines import without_vision
 from actors.engines.backend import Checksums, Completion, Inspection, Sampling, joint_checksum
-from actors.engines.vllm_settings import engine_arguments, engine_variables
+from actors.engines.vllm_settings import (
+    engine_arguments,
+    engine_variables,
+    model_settings,
+    with_users_arguments,
+)
 from rollout_packages import pin_in_spawned_children
+
+RETURNS_ROUTING = "enable_return_routed_experts"
+ROUTING_ON_A_CPU = {
+    RETURNS_ROUTING: False,  # vLLM's own classes would have to honour it.
+    "scheduler_cls": "actors.engines.vllm_cpu_routing.RoutingScheduler",
+    "worker_cls": "actors.engines.vllm_cpu_routing.RoutingCpuWorker",
+}
 
 
 class VllmBackend:
@@ -18,16 +33,30 @@ class VllmBackend:
         # vLLM reads these as it is imported.
         for name, value in engine_variables(config).items():
             os.environ.setdefault(name, value)
+        routes_on_a_cpu = config.vllm.get(RETURNS_ROUTING) and not config.gpus
+        if routes_on_a_cpu:  # vLLM would take its newer runner wherever Triton is installed.
+            os.environ["VLLM_USE_V2_MODEL_RUNNER"] = "0"
         from vllm import AsyncEngineArgs
         from vllm.v1.engine.async_llm import AsyncLLM
 
-        arguments = engine_arguments(config, folder, seed) | config.vllm
+        arguments = with_users_arguments(engine_arguments(config, folder, seed), config)
+        without_vision.register(model_settings(Path(arguments["model"]))["architectures"][0])
+        arguments |= ROUTING_ON_A_CPU if routes_on_a_cpu else {}
         self._llm = AsyncLLM.from_engine_args(AsyncEngineArgs(**arguments))
+        if routes_on_a_cpu and not self._llm.vllm_config.cache_config.enable_prefix_caching:
+            self.close()
+            raise ValueError(
+                "train.replay_routing: vLLM keeps the chosen experts with its prefix cache, which "
+                "it turns off for this model on a CPU"
+            )
         self._request_ids = map(str, itertools.count())
         self._in_flight: set[str] = set()
 
     async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
         parameters = sampling_parameters(sampling)
+        # From the prompt's end, an engine that returns routing has the least to look up.
+        start = len(prompt_ids) if sampling.routing_from is None else sampling.routing_from
+        parameters.routed_experts_prompt_start = start
         request_id = next(self._request_ids)
         prompt = {"type": "token", "prompt_token_ids": prompt_ids}
         self._in_flight.add(request_id)
@@ -42,7 +71,11 @@ class VllmBackend:
         if reply.finish_reason not in ("stop", "length", "abort"):
             raise RuntimeError(f"vLLM ended a request with {reply.finish_reason!r}")
         ending: Any = "interrupted" if reply.finish_reason == "abort" else reply.finish_reason
-        return Completion(token_ids, logprobs, ending, output.num_cached_tokens or 0)
+        routing = None
+        if token_ids and sampling.routing_from is not None:
+            routing = _routing(reply.routed_experts, len(prompt_ids) + len(token_ids) - 1 - start)
+        cached = output.num_cached_tokens or 0
+        return Completion(token_ids, logprobs, ending, cached, routing=routing)
 
     def has_died(self) -> bool:
         return bool(self._llm.errored)
@@ -80,6 +113,14 @@ class VllmBackend:
     async def _forget_prefixes(self) -> None:
         if not await self._llm.reset_prefix_cache(reset_running_requests=True):
             raise RuntimeError("vLLM kept a prefix cache that the old weights computed")
+
+
+def _routing(experts: np.ndarray | None, tokens: int) -> np.ndarray:
+    """Sorted, since the order of a token's experts means nothing."""
+    if experts is None or len(experts) != tokens:
+        found = 0 if experts is None else len(experts)
+        raise RuntimeError(f"vLLM returned the experts of {found} tokens, and not of {tokens}")
+    return np.sort(experts)
 
 
 def joined_shards(workers: Sequence[Checksums]) -> Checksums:

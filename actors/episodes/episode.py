@@ -26,6 +26,7 @@ from environments.episode.policy_time import earliest_deadline
 from environments.episode.snapshot import Snapshot
 from environments.messages import ChatServer
 from environments.models.managed_server import AppendOnlyServer
+from environments.models.routing import ROUTING, without_routing
 from environments.outcome import Lost, Outcome, Scored
 from environments.task import Task
 from sandboxes.interface import BadState
@@ -73,8 +74,10 @@ class EpisodeRunner:
         worker, request, clock = self._worker, self._request, self._clock
         self._workspace = workspace = RemoteWorkspace(pool, uuid.uuid4().hex, clock.enter)
         filters = {"top_p": request.task.top_p, "top_k": request.task.top_k}
-        engine, group_id = request.engine, request.group_id
-        self._server = worker.model.open_episode(engine, group_id, clock.enter, **filters)
+        engine, group_id, evaluates = request.engine, request.group_id, bool(request.task.name)
+        self._server = worker.model.open_episode(
+            engine, group_id, clock.enter, evaluates, **filters
+        )
         state, seconds = saved.sandbox if saved else None, worker.plan.sandbox.lease_seconds
         async with workspace.leased(request, worker.name, state, seconds):
             with workspace.attached():
@@ -133,10 +136,20 @@ class EpisodeRunner:
             actor = random.choice(nearby)
             timeout = self._worker.plan.envs[task.env].reward_timeout + actor.timeout
             where = workspace.host.name, workspace.task_id, earliest_deadline()
+            shown = _for_reward(result)
             reward, result.info, result.reward_parts = await call_with(
-                [item], actor, RewardActor.score, task.env, item, result, *where, timeout=timeout
+                [item], actor, RewardActor.score, task.env, item, shown, *where, timeout=timeout
             )
         return reward
+
+
+def _for_reward(result: AgentResult) -> AgentResult:
+    """Leaves out the routing, which is most of a result's size."""
+    state = result.managed_state or {}
+    if not any(ROUTING in node.metadata for node in state.get("nodes", ())):
+        return result
+    nodes = [n.model_copy(update={"metadata": without_routing(n.metadata)}) for n in state["nodes"]]
+    return replace(result, managed_state=state | {"nodes": nodes})
 
 
 class _ClockedServer:

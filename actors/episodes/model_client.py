@@ -37,6 +37,7 @@ class ModelClient:
         engine: str | None = None,
         group_id: str | None = None,
         on_stage: Callable[[str], None] = lambda stage: None,
+        evaluates: bool = False,
         **filters: Any,
     ) -> Episode:
         """Returns one episode's server. `filters` holds an evaluation's `top_p` and `top_k`."""
@@ -55,6 +56,7 @@ class ModelClient:
             read_reply=read_reply,
             context_length=self._plan.engine.context_length,
             filters=filters,
+            keeps_routing=self._plan.train.replay_routing and not evaluates,
         )
 
 

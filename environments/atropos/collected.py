@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from environments.atropos.group_shapes import Group, episode_rows
+from environments.models.routing import ROUTING, routing_mark
 from environments.outcome import Scored, TokenSequence
 from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 
@@ -17,7 +18,7 @@ def as_groups(returned: Any) -> list[Group]:
 
 
 def made_exact(group: Group, nodes: Sequence[Any], tokenizer: Any) -> Group:
-    """Adds each sequence's logprobs, temperature and versions from the node that sampled it.
+    """Adds each sequence's logprobs, temperature, versions and routing from its node.
 
     A sequence that was tokenised again from its text gets the sampled ids back.
     """
@@ -49,6 +50,7 @@ def made_exact(group: Group, nodes: Sequence[Any], tokenizer: Any) -> Group:
         rows["masks"].append(masks)
         rows["inference_logprobs"].append([1.0 if mask == NOT_SAMPLED else lp for lp, mask in kept])
         sampling = {key: node.metadata[key] for key in ("temperature", "policy_versions")}
+        sampling |= routing_mark(node.metadata.get(ROUTING))
         rows["overrides"].append((override or {}) | sampling)
         rows["messages"].append([{"content": "", **m} for m in node.metadata.get("messages", [])])
     if "messages" in group:
@@ -68,7 +70,8 @@ def episodes_of(group: Group) -> list[Scored]:
     def sequence(row: int) -> TokenSequence:
         arrays = group["tokens"][row], group["masks"][row], logprobs[row]
         sampling = marks[row].get("temperature", 1.0), marks[row].get("policy_versions", [])
-        return TokenSequence(*arrays, conversations[row], *sampling)
+        routing = marks[row].get(ROUTING, [])
+        return TokenSequence(*arrays, conversations[row], *sampling, routing=routing)
 
     def episode(rows: list[int]) -> Scored:
         reward, messages = group["scores"][rows[0]], conversations[rows[0]]

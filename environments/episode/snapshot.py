@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from environments.agent_loop import AgentResult, ToolError
+from environments.models.routing import routing_mark, without_routing
 from environments.outcome import Scored, Timing, TokenSequence
 from environments.task import Task
 
@@ -32,7 +33,7 @@ def encode(saved: Snapshot | Scored, task: Task) -> bytes:
     head: dict[str, Any] = {"format": FORMAT, "task": _fingerprint(task)}
     head["timing"] = saved.timing and vars(saved.timing)
     if isinstance(saved, Scored):
-        sequences = list(map(vars, saved.sequences))
+        sequences = [without_routing(vars(s)) | routing_mark(s.routing) for s in saved.sequences]
         head["scored"] = vars(saved) | {"sequences": sequences, "timing": None}
         return json.dumps(head, default=str).encode() + b"\n"
     errors = list(map(asdict, saved.result.tool_errors))

@@ -12,7 +12,7 @@ import time
 import uuid
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
@@ -22,6 +22,7 @@ from openai.types.chat import ChatCompletion
 
 from environments.messages import Message, Tools, as_message, same_message
 from environments.models.reply_message import SampledMessage
+from environments.models.routing import ROUTING, as_piece, routed_tokens, routing_mark
 from environments.models.sampling import Completion, Sampling, sample_atropos, sample_reply
 from environments.thoughts import with_thought_once
 from parsers import Reply, ToolCallParser, get_parser
@@ -103,6 +104,7 @@ class AppendOnlyServer(ManagedServer):
     """Each node's metadata holds its `messages`, `temperature` and `policy_versions`.
 
     `policy_versions` lists [position, version] wherever the version of the sampled tokens changes.
+    With `keeps_routing`, the metadata also holds the experts that were chosen, as `routing`.
     """
 
     def __init__(
@@ -114,11 +116,13 @@ class AppendOnlyServer(ManagedServer):
         read_reply: ReadReply | None = None,
         context_length: int | None = None,
         filters: Mapping[str, Any] | None = None,
+        keeps_routing: bool = False,
     ) -> None:
         """`server` is a Sampler, or an Atropos server. `filters` has `top_p` and `top_k`."""
         super().__init__(server, tokenizer=tokenizer)
         self._sample = getattr(server, "sample", None) or partial(sample_atropos, server)
         self._filters = filters or {}
+        self._keeps_routing = keeps_routing
         self._bridge = bridge or TokenBridge(tokenizer)
         self._read_reply = read_reply or inline_reader(get_parser("hermes"))
         self._context_length = context_length
@@ -141,9 +145,9 @@ class AppendOnlyServer(ManagedServer):
         sequence, new_ids = self._continue(conversation, tools, temperature)
         prompt_ids = sequence.node.tokens + new_ids
 
-        sequence.busy = True
+        sequence.busy, inherited = True, routing_mark(sequence.node.metadata.get(ROUTING))
         try:
-            samples = await self._sample_all(prompt_ids, asked)
+            samples = await self._sample_all(sequence.node, prompt_ids, asked)
             open_tag = self._bridge.open_tag(prompt_ids)
             texts = [self._text(sampled, asked.stops) for sampled in samples]
             replies = [await self._read_reply(text, tools, bool(open_tag)) for text in texts]
@@ -156,6 +160,7 @@ class AppendOnlyServer(ManagedServer):
             message = _assistant_message(text, reply, may_call, open_tag)
             if index > 0:
                 sequence, new_ids = _new_sequence(tools, temperature), prompt_ids
+                sequence.node.metadata |= inherited
             self._append(sequence, new_ids, sampled, conversation, message)
             called = "tool_calls" in message and sampled.ending == "stop"
             reason = "tool_calls" if called else sampled.ending
@@ -203,10 +208,12 @@ class AppendOnlyServer(ManagedServer):
     ) -> tuple[list[int], list[Completion]]:
         node, new_ids = self._continue_text(prompt, asked.temperature)
         prompt_ids = node.tokens + new_ids
-        samples = await self._sample_all(prompt_ids, asked)
+        inherited = routing_mark(node.metadata.get(ROUTING))
+        samples = await self._sample_all(node, prompt_ids, asked)
         for index, sampled in enumerate(samples):
             if index > 0:
                 node, new_ids = _new_node(asked.temperature), prompt_ids
+                node.metadata |= inherited
             self._extend(node, new_ids, sampled)
             if isinstance(prompt, str):
                 node.full_text = prompt + self.tokenizer.decode(sampled.token_ids)
@@ -273,7 +280,9 @@ class AppendOnlyServer(ManagedServer):
             )
         return min(max_tokens, self._context_length - len(prompt_ids))
 
-    async def _sample_all(self, prompt_ids: list[int], asked: _Asked) -> list[Completion]:
+    async def _sample_all(
+        self, node: SequenceNode, prompt_ids: list[int], asked: _Asked
+    ) -> list[Completion]:
         def has_stop_string(ids: list[int]) -> bool:
             text = self._bridge.reply_text(ids)
             return any(stop in text for stop in asked.stops)
@@ -281,6 +290,8 @@ class AppendOnlyServer(ManagedServer):
         budget = self._reply_budget(prompt_ids, asked.max_tokens)
         stop_ids = tuple(sorted(self._bridge.stop_ids))
         sampling = Sampling(budget, asked.temperature, stop_ids, **self._filters)
+        if self._keeps_routing:
+            sampling = replace(sampling, routing_from=routed_tokens(node.metadata.get(ROUTING, ())))
         request = self._sample, prompt_ids, sampling, has_stop_string if asked.stops else None
         return await asyncio.gather(*(sample_reply(*request) for _ in range(asked.n)))
 
@@ -313,6 +324,8 @@ class AppendOnlyServer(ManagedServer):
         for position, version in enumerate(sampled.versions, len(node.tokens) + len(new_ids)):
             if not versions or versions[-1][1] != version:
                 versions.append([position, version])
+        if sampled.routing is not None:
+            node.metadata[ROUTING] = [*node.metadata.get(ROUTING, ()), as_piece(sampled.routing)]
         node.tokens += new_ids + sampled.token_ids
         node.masked_tokens += [NOT_SAMPLED] * len(new_ids) + sampled.token_ids
         node.logprobs += [NO_LOGPROB] * len(new_ids) + sampled.logprobs

@@ -9,6 +9,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+import numpy as np
+
 STOP_CHECK_TOKENS = 32
 """With stop strings, a reply is sampled in pieces of this length and checked after each."""
 
@@ -22,6 +24,8 @@ class Sampling:
     stop_ids: tuple[int, ...] = ()
     top_p: float = 1.0
     top_k: int = -1
+    routing_from: int | None = None
+    """Asks for the experts of the tokens from this position on."""
 
 
 @dataclass(frozen=True)
@@ -36,14 +40,21 @@ class Completion:
     """This many of the prompt's tokens came from the prefix cache."""
     versions: list[int] = field(default_factory=list)
     """The policy version that sampled each token. Only a run's own engines know it."""
+    routing: np.ndarray | None = field(default=None, compare=False)
+    """[tokens, layers, experts], from `routing_from` up to the token before the last sampled."""
 
     def followed_by(self, later: "Completion") -> "Completion":
         ids, logprobs = self.token_ids + later.token_ids, self.logprobs + later.logprobs
-        return Completion(ids, logprobs, later.ending, versions=self.versions + later.versions)
+        versions = self.versions + later.versions
+        parts = [part for part in (self.routing, later.routing) if part is not None]
+        routing = np.concatenate(parts) if parts else None
+        return Completion(ids, logprobs, later.ending, versions=versions, routing=routing)
 
     def stopped_after(self, count: int) -> "Completion":
         kept = self.token_ids[:count], self.logprobs[:count]
-        return Completion(*kept, "stop", versions=self.versions[:count])
+        cut = count - len(self.token_ids) or None
+        routing = None if self.routing is None else self.routing[:cut]
+        return Completion(*kept, "stop", versions=self.versions[:count], routing=routing)
 
 
 async def sample_reply(
@@ -58,6 +69,8 @@ async def sample_reply(
         asked = min(remaining, STOP_CHECK_TOKENS) if has_stop_string else remaining
         piece = await sample(prompt_ids + reply.token_ids, replace(sampling, max_tokens=asked))
         checked, reply = len(reply.token_ids), reply.followed_by(piece)
+        if reply.routing is not None:  # A token keeps the experts of the pass that first read it.
+            sampling = replace(sampling, routing_from=len(prompt_ids) + len(reply.token_ids) - 1)
         if has_stop_string and has_stop_string(ids := reply.token_ids):
             ends = range(checked + 1, len(ids) + 1)
             return reply.stopped_after(next(end for end in ends if has_stop_string(ids[:end])))

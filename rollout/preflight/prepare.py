@@ -20,6 +20,7 @@ from rollout.preflight.env_config import env_sources
 from rollout.preflight.envs import RunEnvs
 from rollout.preflight.external_server import with_server
 from rollout.preflight.model import Model, find_model
+from rollout.preflight.routing import with_routing
 from rollout.preflight.tinker import with_tinker
 from rollout.reporting.progress import waiting_for
 from rollout.reporting.tracking import check_tracking
@@ -84,7 +85,7 @@ async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool
         env_has_own_parser=not type(get_parser(parser)).__module__.startswith("parsers."),
         user_tools=cloudpickle.dumps(user_tools()) if user_tools() else None,
     )
-    return Prepared(_with_roles_needed(plan), model, feed)
+    return Prepared(_with_roles_needed(with_routing(plan, config, model)), model, feed)
 
 
 def _split_defaults(folder: RunFolder) -> dict[str, Any]:

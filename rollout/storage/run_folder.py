@@ -37,6 +37,7 @@ from rollout.storage.local_disk import locked, naming_a_full_disk, naming_the_tr
 from rollout.storage.remote.mirror import MANIFEST
 from rollout.storage.remote.remote_copy import RemoteCopy
 from rollout.storage.status import ERROR_LOG, Status
+from rollout.storage.step_routing import StepRouting
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +55,7 @@ class RunFolder:
         self.location = remote.location if remote else str(path)
         """The folder as the user knows it, without credentials."""
         self._metrics, self._steps = ResultLog(path / "metrics.jsonl"), SavedSteps(path)
+        self._routing = StepRouting(path)
         self._open: ExitStack | None = None
         self._is_taken = False
         self.id = uuid.uuid4().hex[:12]
@@ -185,12 +187,12 @@ class RunFolder:
             self._metrics.append(finite)
 
     def groups(self, step: int) -> list[dict[str, Any]]:
-        return self._steps.groups(step).read()
+        return self._routing.put_back(self._steps.groups(step).read(), step)
 
     def add_groups(self, step: int, groups: Iterable[Mapping[str, Any]]) -> None:
         """Stores the complete batch, which a resumed run may have to train on again."""
         with self._changing():
-            self._steps.groups(step).replace(groups)
+            self._steps.groups(step).replace(self._routing.take_from(groups, step))
 
     def env_state(self, step: int) -> dict[str, Any] | None:
         """The environments' state and backlog after a step, if they had any."""
@@ -277,6 +279,7 @@ class RunFolder:
         paused = self._remote.paused() if self._remote else nullcontext()
         with paused, naming_a_full_disk(self.path):
             self._steps.commit_checkpoint(draft, record)
+            self._routing.keep_only(range(0))
 
     @contextmanager
     def _changing(self) -> Iterator[None]:
@@ -313,11 +316,15 @@ class RunFolder:
         """The last step that the newest checkpoint and stored groups lead to. -1 is before 0."""
         last = self.progress()[0] if self.checkpoint else -1
         for metrics in self._metrics if self.job == "train" else ():
-            if (step := metrics["step"]) == last + 1 and (
-                step == 0 or ("data/position" in metrics and self._steps.has_complete_batch(step))
-            ):
+            if (step := metrics["step"]) == last + 1 and (step == 0 or self._can_retake(metrics)):
                 last = step
         return last
+
+    def _can_retake(self, metrics: Mapping[str, Any]) -> bool:
+        step = metrics["step"]
+        if metrics.get("routing/replayed_share") and not self._routing.has(step):
+            return False
+        return "data/position" in metrics and self._steps.has_complete_batch(step)
 
     def _roll_back(self, config: Values) -> None:
         before = self._saved_config()
@@ -335,6 +342,7 @@ class RunFolder:
         if (last := self.last_step()) and last["step"] > step:
             self._metrics.replace(metrics for metrics in self._metrics if metrics["step"] <= step)
         self._steps.forget_after(step)
+        self._routing.keep_only(range(saved + 1, step + 1))
 
     def _forget_episodes_after(self, version: int) -> None:
         """Their snapshots hold tokens from weights that the run no longer has."""
