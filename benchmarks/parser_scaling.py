@@ -22,20 +22,20 @@ class Shape(NamedTuple):
         return self.head + self.unit * count + self.mirror * count + self.tail
 
 
-def _shapes(opener: str, in_value: str, ending: str, *units: str) -> list[Shape]:
+def _shapes(opener: str, in_value: str, ending: str, *units: str, quote: str = '"') -> list[Shape]:
     """`in_value` is a call up to the inside of a string argument; `ending` completes it."""
-    before_value = in_value.removesuffix('"')
+    before_value = in_value.removesuffix(quote)
     fillers = (" ", "a", "\n", "<", "\\", '"', "'", ",'", ':"', "{", "<think>", "</think>", *units)
     return [
         *(Shape(head, filler) for head in ("", opener, in_value) for filler in fillers),
         *(Shape(in_value, filler, tail=opener) for filler in fillers),
         *(Shape("", unit) for unit in (opener, opener + "\n", in_value, before_value)),
-        *(Shape("", in_value + tag) for tag in ("<think>", "</think>", "\\", '",')),
+        *(Shape("", in_value + tag) for tag in ("<think>", "</think>", "\\", quote + ",")),
         Shape("", in_value + ending),
         Shape("", in_value + ending, tail="</think>"),
         Shape(in_value, "word ", tail=ending),
-        Shape(before_value, "9", tail=ending.removeprefix('"')),
-        Shape(before_value, "[", "]", ending.removeprefix('"')),
+        Shape(before_value, "9", tail=ending.removeprefix(quote)),
+        Shape(before_value, "[", "]", ending.removeprefix(quote)),
         Shape(before_value, '{"a":', tail="1"),
         Shape("", '{"name":', "}"),
     ]
@@ -76,6 +76,49 @@ SHAPES = {
         "</arg_value></tool_call>",
         "<arg_value>",
         "<tool_call>f</arg_value><arg_key>k</arg_key><arg_value>",
+    ),
+    "nemotron_json": _shapes("<TOOLCALL>", "<TOOLCALL>[" + _OBJECT, '"}}]</TOOLCALL>', "["),
+    "deepseek_v4": _shapes(
+        "<｜DSML｜invoke",
+        '<｜DSML｜invoke name="f"><｜DSML｜parameter name="k" string="false">',
+        "</｜DSML｜parameter></｜DSML｜invoke>",
+        "<｜DSML｜parameter",
+        "<｜DSML｜tool_calls></｜DSML｜invoke>",
+    ),
+    "gemma4": _shapes(
+        "<|tool_call>",
+        '<|tool_call>call:f{k:<|"|>',
+        '<|"|>}<tool_call|>',
+        *('<|"|>', ',<|"|>', ':<|"|>a', "<|channel>", "<channel|>", "<|tool_call>call:f{k:["),
+        quote='<|"|>',
+    ),
+    "lfm2": _shapes(
+        "<|tool_call_start|>",
+        '<|tool_call_start|>[f(k="',
+        '")]<|tool_call_end|>',
+        *("='''", '="""', "='", "=\\'", '"), f(k="', "<|tool_call_start|>[f(k='''"),
+    ),
+    "olmo3": _shapes(
+        "<function_calls>", '<function_calls>f(k="', '")</function_calls>', '")\nf(k="'
+    ),
+    "harmony": _shapes(
+        "<|start|>",
+        '<|start|>assistant to=functions.f<|channel|>commentary<|message|>{"k": "',
+        '"}<|call|>',
+        *("<|channel|>", "<|end|>", "to=", "<|end|>to=f<|message|>[", '<|end|>to=f<|message|>["'),
+    ),
+    "muse": _shapes(
+        "<|start|>",
+        '<|start|>assistant to=f<|message|><atem:function_calls><atem:invoke name="f">'
+        '<atem:parameter name="k">',
+        "</atem:parameter></atem:invoke></atem:function_calls><|eom|>",
+        *("<|eom|>", "to=", "<|eom|>to=f<|message|><atem:function_calls>"),
+    ),
+    "inkling": _shapes(
+        "<|message_model|>",
+        '<|message_model|>f<|content_invoke_tool_json|>{"name": "f", "args": {"k": "',
+        '"}}<|end_message|>',
+        *("<|content_", "<|end_message|>", '<|end_message|><|content_invoke_tool_json|>["'),
     ),
 }
 TOOLS = [{"name": "f", "parameters": {"properties": {"k": {"type": "array"}}}}]

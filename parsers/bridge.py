@@ -75,6 +75,15 @@ class TokenBridge:
         )
         self._latest_tools: tuple[str, Tools] = "", None
 
+    @property
+    def template_source(self) -> str:
+        return self._template.source
+
+    @property
+    def writes_calls(self) -> bool:
+        """Whether the template renders a message's `tool_calls`, and their results."""
+        return self._calls is not None and self._calls.renders_calls
+
     def check_tools(self, tools: Tools) -> None:
         """Raises TemplateError if the template cannot carry an episode with these tools."""
         if not tools:
@@ -157,11 +166,13 @@ class TokenBridge:
         `calls_tools` says that results follow, for a reply with its calls written in its content.
         """
         (message,) = map(self._guard, in_dialect([reply], self._dialect))
-        text = self._writer.words(message, self._decode(prompt_ids[-TAIL_TOKENS:]))
+        tail = self._decode(prompt_ids[-TAIL_TOKENS:])
+        if "tool_calls" in message:
+            text = self._writer.turn_of_calls(message, tail, tools, self._call_format())
+        else:
+            text = self._writer.words(message, tail)
         end = self._chat.end.token
         end = end if end in self._chat.stops else min(self._chat.stops)
-        if "tool_calls" in message:
-            text += self._writer.calls(message, tools, self._call_format())
         if self._calls and (calls_tools or "tool_calls" in message):
             end = self._calls.end.token
         return [*self._tokens.encode_continuation(text), self._tokens.ids[end]]
@@ -198,6 +209,8 @@ class TokenBridge:
             return probe.after_reply(text) if context else text
 
         messages = [self._guard(m) for m in in_dialect([*context, *new], self._dialect)]
+        if self._chat.reads_thinking:
+            messages = list(map(_with_thinking, messages))
         text = render(messages)
         # Content can be absent because the template encodes it. A secret word settles the doubt.
         doubted = {
@@ -232,3 +245,10 @@ class TokenBridge:
             function = call["function"]
             function["name"] = self._tokens.hide(function["name"], self._tokens.pattern)
         return guarded
+
+
+def _with_thinking(message: Message) -> Message:
+    # Before a call, gpt-oss's template refuses to have both a thought and content.
+    is_taken = message.get("tool_calls") and message["content"]
+    thought = message.get("reasoning_content")
+    return {"thinking": thought, **message} if thought and not is_taken else message

@@ -46,6 +46,7 @@ class ChatFormat:
     turn_tokens: frozenset[str]  # The control tokens between one speaker's text and the next's.
     user_header: str | None  # The first of them after the end of a reply.
     moves_system: bool  # The system prompt goes to the last user message.
+    reads_thinking: bool = False  # It takes a thought as `thinking`, and not `reasoning_content`.
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,13 @@ def probe_chat(template: ChatTemplate, tokens: ControlTokens, declared: set[str]
         turn_tokens=frozenset(tokens.pattern.findall(gap + prompt)),
         user_header=after_end[0] if after_end else None,
         moves_system=moves_system,
+        reads_thinking=_writes_thought(template, "thinking")
+        and not _writes_thought(template, "reasoning_content"),
     )
+
+
+def _writes_thought(template: ChatTemplate, key: str) -> bool:
+    return _THOUGHT in template.render([ASKED, {**ANSWERED, key: _THOUGHT}], prompt=False)
 
 
 def _answer_ends(

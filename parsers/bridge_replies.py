@@ -11,11 +11,12 @@ from collections.abc import Sequence
 from parsers import bridge_probe as probe
 from parsers.bridge_template import ChatTemplate, Message, TemplateError, Tools, in_dialect
 from parsers.bridge_tokens import secret_word
-from parsers.reasoning import EVERY_FAMILY, any_of
+from parsers.reasoning import EVERY_FAMILY, GEMMA, any_of
 
 logger = logging.getLogger(__name__)
 
 _THOUGHT = secret_word()
+_GO_ON: Message = {"role": "user", "content": "Go on."}
 _TAGS = (*EVERY_FAMILY, *EVERY_FAMILY.values())
 _TAG = re.compile(any_of(_TAGS))
 
@@ -32,7 +33,10 @@ class ReplyWriter:
         reasoned = {**probe.ANSWERED, "reasoning_content": _THOUGHT, "thinking": _THOUGHT}
         before, found, after = self._after_question([reasoned]).partition(_THOUGHT)
         self._opening, self._closing = "<think>\n", "\n</think>\n\n"
-        if found:
+        opener, closer = next(iter(GEMMA.items()))
+        if closer in template.source:  # Most of Gemma 4's write a thought only before calls.
+            self._opening, self._closing = f"{opener}\n", f"\n{closer}"
+        elif found:
             self._opening = before.removeprefix(prompt) if before.startswith(prompt) else ""
             self._closing = after.partition(probe.REPLY)[0]
 
@@ -53,25 +57,49 @@ class ReplyWriter:
             logger.warning("The prompt turns reasoning off, so the replies' thoughts are left out.")
         return self._no_thought + content if last_tag == self._usual_tag else content
 
-    def calls(self, reply: Message, tools: Tools, form: probe.CallFormat) -> str:
-        """What follows the words, up to the token that ends the turn."""
+    def turn_of_calls(
+        self, reply: Message, prompt_tail: str, tools: Tools, form: probe.CallFormat
+    ) -> str:
+        """The words and then the calls, up to the token that ends the turn."""
         if not form.renders_calls:
             raise TemplateError(
                 "the chat template does not write tool calls, so write them out in the content"
             )
-        header = self._after_question([probe.ANSWERED], tools).partition(probe.REPLY)[0]
-        bare = {"role": "assistant", "tool_calls": reply["tool_calls"]}
-        text = self._after_question(in_dialect([bare], form.dialect), tools)
+        # Nemotron's template takes a last turn for the start of a reply, and leaves out its calls.
+        last = in_dialect([probe.stand_in([("call", "probe")])], form.dialect)
+        then = [] if probe.REPLY in self._after_question(last, tools) else [_GO_ON]
+
+        def written(calls: Sequence[Message]) -> str:
+            bare = {"role": "assistant", "tool_calls": calls}
+            return self._after_question(in_dialect([bare, *then], form.dialect), tools)
+
+        calls = reply["tool_calls"]
+        text = written(calls)
+        if len(calls) > 1 and text == written(calls[:1]):
+            raise TemplateError("the chat template writes only the first call of a turn")
+        header = self._after_question([probe.ANSWERED, *then], tools).partition(probe.REPLY)[0]
         if not text.startswith(header):
-            raise TemplateError(
-                "the chat template opens a turn of calls unlike an answer, so write the calls out "
-                "in the content"
-            )
+            return self._whole_turn(reply, tools, form)
         text = text.removeprefix(header).partition(form.end.token)[0]
-        if len(reply["tool_calls"]) < form.fewest_calls:
+        if len(calls) < form.fewest_calls:
             one, enough = (self._end_of_calls(n, tools, form) for n in (1, form.fewest_calls))
             text += enough.removeprefix(one)
-        return self._gap(tools, form) + text if reply["content"] else text
+        gap = self._gap(tools, form) if reply["content"] else ""
+        return self.words(reply, prompt_tail) + gap + text
+
+    def _whole_turn(self, reply: Message, tools: Tools, form: probe.CallFormat) -> str:
+        """Where calls have a header of their own, only the template can join the parts."""
+        thought = reply.get("reasoning_content", "").strip()
+        said = {**reply, "thinking": thought} if thought else reply
+        prompt = self._after_question([], tools, prompt=True)
+        text = self._after_question([said], tools)
+        words = (thought, (reply["content"] or "").strip())
+        if not (text.startswith(prompt) and all(part in text for part in words)):
+            raise TemplateError(
+                "the chat template opens a turn of calls unlike an answer, or drops its words, so "
+                "write the calls out in the content"
+            )
+        return text.removeprefix(prompt).partition(form.end.token)[0]
 
     def _gap(self, tools: Tools, form: probe.CallFormat) -> str:
         """The white space that the template adds before calls when they follow content."""

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from parsers.media import ONLY_TEXT, media_in
+
 Message = Mapping[str, Any]
 Tools = Sequence[Mapping[str, Any]] | None
 
@@ -59,6 +61,8 @@ def in_dialect(messages: Sequence[Message], dialect: Dialect) -> list[dict[str, 
         message = {key: value for key, value in original.items() if value is not None}
         if "role" not in message:
             raise ValueError(f"a message has no role, only the keys {sorted(message)}")
+        if media := media_in(message):
+            raise ValueError(f"only text parts are supported, not {media!r}. {ONLY_TEXT}")
         message["content"] = _text_of(message.get("content", ""))
         if calls := message.pop("tool_calls", None):
             names.update((call.get("id"), name_of(call)) for call in calls)

@@ -29,13 +29,24 @@ _SIGNATURES = (
     _Signature("glm45", _GLM_CALL),
     _Signature("longcat", ("<longcat_tool_call>", *_JSON_CALL), ("<longcat_arg_key>",)),
     _Signature("hermes", ("<tool_call>", *_JSON_CALL), ("<function=", "<tool_calls>")),
+    _Signature("deepseek_v41", ("<｜DSML｜ invoke",)),
+    _Signature("deepseek_v4", ("｜DSML｜", "invoke name=", "tool_calls>")),
+    _Signature("deepseek_v32", ("｜DSML｜", "invoke name=", "function_calls>")),
     _Signature("deepseek_v3", (*_DEEPSEEK_CALL, _FENCED)),
     _Signature("deepseek_v3_1", _DEEPSEEK_CALL, ("｜DSML｜",)),
     _Signature("kimi_k2", (r"<\|tool_call_begin\|>", r"<\|tool_call_argument_begin\|>")),
     _Signature("mistral", (r"\[TOOL_CALLS\]", r"\[ARGS\]|\[AVAILABLE_TOOLS\]")),
     _Signature("llama3_json", (r"<\|start_header_id\|>", *_LLAMA_CALL), ("<TOOLCALL>",)),
     _Signature("llama4_json", (r"<\|header_start\|>", *_LLAMA_CALL)),
+    _Signature("nemotron_json", (r"<TOOLCALL>\[", *_JSON_CALL)),
+    _Signature("gemma4", (r"<\|tool_call>call:",)),
+    _Signature("lfm2", (r"<\|tool_call_start\|>\[",)),
+    _Signature("olmo3", ("<function_calls>", r"""['"]\(['"]"""), ("invoke name=",)),
+    _Signature("harmony", (r"<\|channel\|>commentary", r"<\|call\|>")),
+    _Signature("muse", ("<atem:invoke", r"<\|message\|>")),
+    _Signature("inkling", (r"<\|content_invoke_tool_json\|>",)),
 )
+_LFM2_TOOL_LIST = re.compile(r"List of tools: (?:<\|tool_list_start\|>)?\[")
 _COMMENT = re.compile(r"\{#.*?#\}", re.DOTALL)
 
 
@@ -53,3 +64,8 @@ def detect_parser(chat_template: str) -> str:
         "No known tool-call format was found in the chat template. "
         f"Name a parser or register your own. Known: {', '.join(list_parsers())}"
     )
+
+
+def parser_for_tool_list(chat_template: str) -> str | None:
+    """The first LFM2 templates write no calls. Their family shows in how they list the tools."""
+    return "lfm2" if _LFM2_TOOL_LIST.search(chat_template) else None

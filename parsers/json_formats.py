@@ -34,6 +34,17 @@ class LongCat(Hermes):
     reasoning_tags: ClassVar[Tags] = {**THINK, "<longcat_think>": "</longcat_think>"}
 
 
+@register_parser("nemotron_json")
+class NemotronJson(Hermes):
+    opener = "<TOOLCALL>"
+    closer = "</TOOLCALL>"
+
+    def read_calls(self, cursor: Cursor) -> list[Call]:
+        if not (isinstance(calls := cursor.value(), list) and calls):
+            raise Unreadable("The calls must be a JSON array of at least one.")
+        return list(map(_call_from_object, calls))
+
+
 @register_parser("deepseek_v3_1")
 @register_parser("deepseek_v31")
 class DeepSeekV31(Scanner):

@@ -6,7 +6,13 @@ from collections.abc import Iterable, Iterator, Mapping
 # Opening tag to closing tag.
 Tags = Mapping[str, str]
 THINK: Tags = {"<think>": "</think>"}
-EVERY_FAMILY: Tags = {**THINK, "[THINK]": "[/THINK]", "<longcat_think>": "</longcat_think>"}
+GEMMA: Tags = {"<|channel>thought": "<channel|>", "<|channel>": "<channel|>"}
+EVERY_FAMILY: Tags = {
+    **THINK,
+    **GEMMA,
+    "[THINK]": "[/THINK]",
+    "<longcat_think>": "</longcat_think>",
+}
 
 
 def any_of(markers: Iterable[str]) -> str:

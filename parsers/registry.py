@@ -10,6 +10,10 @@ from parsers.cursor import Tools
 from parsers.reasoning import THINK, reasoning_in
 from parsers.reply import Function, Malformed, Reply, ToolCall
 
+AUTO = "auto"
+FALLBACK = "hermes"
+"""The parser where nothing says which format a model writes."""
+
 
 def new_call_id() -> str:
     return f"call_{secrets.token_hex(12)}"
@@ -87,7 +91,7 @@ def register_parser(name: str, cls: Any = None) -> Any:
     """Gives a parser class a name in this process, replacing any that had it."""
     if not isinstance(name, str):
         raise TypeError('register_parser takes a name first: @register_parser("my_format")')
-    if name == "auto":
+    if name == AUTO:
         raise ValueError("The parser name 'auto' is reserved for detection from the chat template")
 
     def register(cls: ParserClass) -> ParserClass:
@@ -105,6 +109,8 @@ def list_parsers() -> list[str]:
 
 
 def get_parser(name: str) -> ToolCallParser:
+    """Environments pass their setting as it is. With no template to go by, `auto` is Hermes."""
+    name = FALLBACK if name == AUTO else name
     if name not in _PARSERS:
         raise KeyError(f"Unknown tool-call parser {name!r}. Known: {', '.join(list_parsers())}")
     return _PARSERS[name]()

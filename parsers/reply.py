@@ -43,3 +43,4 @@ class Reply:
     calls: tuple[ToolCall, ...] = ()
     reasoning: str | None = None  # The reasoning blocks without their tags.
     malformed: tuple[Malformed, ...] = ()
+    framed: bool = False  # The text has headers. `content` is without them, and without reasoning.

@@ -1,4 +1,4 @@
-"""The one left-to-right pass behind every built-in format.
+"""The one left-to-right pass behind every format that writes calls among a reply's text.
 
 It owns the rules that formats share: what is content, what is reasoning, and how far a malformed
 attempt reaches. A format names its markers and reads one call. The pass never goes back.
@@ -6,6 +6,7 @@ attempt reaches. A format names its markers and reads one call. The pass never g
 
 import re
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, ClassVar, NamedTuple
@@ -38,6 +39,24 @@ class Draft:
         self.content.append(text)
         self.malformed.append(Malformed(text, str(error)))
 
+    def reply(
+        self, new_id: Callable[[Call], str] = lambda call: new_call_id(), *, framed: bool = False
+    ) -> Reply:
+        calls: dict[str, ToolCall] = {}
+        for call in self.calls:
+            call_id = call.id
+            while call_id is None or call_id in calls:
+                call_id = new_id(call)
+            function = Function(call.name, json_text.encode(call.arguments))
+            calls[call_id] = ToolCall(call_id, function)
+        return Reply(
+            content="".join(self.content).strip() or None,
+            calls=tuple(calls.values()),
+            reasoning=reasoning.joined(self.reasoning),
+            malformed=tuple(self.malformed),
+            framed=framed,
+        )
+
 
 class Scanner(ToolCallParser, ABC):
     opener: ClassVar[str]
@@ -50,6 +69,10 @@ class Scanner(ToolCallParser, ABC):
     @abstractmethod
     def read_call(self, cursor: Cursor) -> Call:
         """Reads what lies between the opener and the closer, or raises Unreadable."""
+
+    def read_calls(self, cursor: Cursor) -> list[Call]:
+        """As `read_call`, where one opener can begin several. They stand or fall together."""
+        return [self.read_call(cursor)]
 
     def new_id(self, call: Call) -> str:
         return new_call_id()
@@ -66,7 +89,7 @@ class Scanner(ToolCallParser, ABC):
                 continue
             draft.content.append(between.strip() if draft.in_section else between)
             if marker is None:
-                return self._finish(draft)
+                return draft.reply(self.new_id)
             start, cursor.position = marker.span()
             match marker.lastgroup:
                 case "opener":
@@ -87,13 +110,13 @@ class Scanner(ToolCallParser, ABC):
     def attempt(self, cursor: Cursor, start: int, draft: Draft) -> None:
         """Adds to `draft` whatever the opener at `start` begins, and moves the cursor past it."""
         try:
-            call = self.read_call(cursor)
+            calls = self.read_calls(cursor)
             if self.closer:
                 cursor.expect(self.closer)
         except Unreadable as error:
             self.abandon(cursor, start, draft, error)
         else:
-            draft.calls.append(call)
+            draft.calls += calls
 
     def abandon(self, cursor: Cursor, start: int, draft: Draft, error: Unreadable) -> None:
         cursor.position = self.malformed_end(cursor, start)
@@ -136,21 +159,6 @@ class Scanner(ToolCallParser, ABC):
     def _start_in_reasoning(self, cursor: Cursor) -> Draft:
         thought, cursor.position = reasoning.prompted_block(cursor.text, self.reasoning_tags)
         return Draft(content=[cursor.text[: cursor.position]], reasoning=[thought])
-
-    def _finish(self, draft: Draft) -> Reply:
-        calls: dict[str, ToolCall] = {}
-        for call in draft.calls:
-            call_id = call.id
-            while call_id is None or call_id in calls:
-                call_id = self.new_id(call)
-            function = Function(call.name, json_text.encode(call.arguments))
-            calls[call_id] = ToolCall(call_id, function)
-        return Reply(
-            content="".join(draft.content).strip() or None,
-            calls=tuple(calls.values()),
-            reasoning=reasoning.joined(draft.reasoning),
-            malformed=tuple(draft.malformed),
-        )
 
 
 @cache

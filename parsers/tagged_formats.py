@@ -3,9 +3,11 @@
 import re
 from abc import abstractmethod
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
+from parsers import json_text
 from parsers.cursor import Cursor, Unreadable
+from parsers.literals import PythonLiterals
 from parsers.reasoning import any_of
 from parsers.registry import register_parser
 from parsers.scanner import Call, Scanner
@@ -19,14 +21,6 @@ class _Tagged(Scanner):
     value_closer: ClassVar[str]
     # A value stops at these, or one that was left open would swallow the next argument or call.
     argument_openers: ClassVar[tuple[str, ...]]
-
-    @abstractmethod
-    def read_texts(self, cursor: Cursor) -> tuple[str, dict[str, str]]:
-        """The tool's name and the text of each argument."""
-
-    def read_call(self, cursor: Cursor) -> Call:
-        name, texts = self.read_texts(cursor)
-        return Call(name, typed_arguments(cursor.tools, name, texts))
 
     @classmethod
     def data_pattern(cls) -> str:
@@ -52,6 +46,19 @@ class _Tagged(Scanner):
         return value
 
 
+class _TypedBySchema(_Tagged):
+    @abstractmethod
+    def read_texts(self, cursor: Cursor) -> tuple[str, dict[str, str]]:
+        """The tool's name and the text of each argument."""
+
+    def read_call(self, cursor: Cursor) -> Call:
+        name, texts = self.read_texts(cursor)
+        return Call(name, typed_arguments(cursor.tools, name, texts, self.decode))
+
+    def decode(self, text: str) -> Any:
+        return json_text.decode(text)
+
+
 def _read_key(cursor: Cursor, pattern: re.Pattern[str], closer: str) -> str:
     key = cursor.take(pattern).strip()
     cursor.expect(closer)
@@ -61,11 +68,12 @@ def _read_key(cursor: Cursor, pattern: re.Pattern[str], closer: str) -> str:
 
 
 @register_parser("qwen3_coder")
-class Qwen3Coder(_Tagged):
+class Qwen3Coder(_TypedBySchema):
     value_opener = "<parameter="
     value_closer = "</parameter>"
     argument_openers = ("<parameter=",)
     _key = re.compile(r"[^<>\n]*+")
+    _python = PythonLiterals()
 
     def read_texts(self, cursor: Cursor) -> tuple[str, dict[str, str]]:
         cursor.expect("<function=")
@@ -77,10 +85,19 @@ class Qwen3Coder(_Tagged):
         cursor.expect("</function>")
         return name, texts
 
+    def decode(self, text: str) -> Any:
+        """The first Qwen3-Coder template writes lists and objects as Python prints them."""
+        try:
+            return json_text.decode(text)
+        except ValueError:
+            if not text.startswith(("[", "{")):
+                raise
+            return self._python.decode(text)
+
 
 @register_parser("glm45")
 @register_parser("glm47")
-class Glm(_Tagged):
+class Glm(_TypedBySchema):
     value_opener = "<arg_value>"
     value_closer = "</arg_value>"
     argument_openers = ("<arg_key>", "<arg_value>")
@@ -93,3 +110,58 @@ class Glm(_Tagged):
             cursor.expect(self.value_opener)
             texts[key] = self.read_value(cursor)
         return name, texts
+
+
+class _Invoke(_Tagged):
+    """`<invoke name="f">` around `<parameter name="k">`. Formats differ in the tags' prefix."""
+
+    _key = re.compile(r'[^"<>\n]*+')
+
+    def __init_subclass__(cls, prefix: str = "", section: str = "") -> None:
+        if prefix:
+            cls.section = (f"<{prefix}{section}>", f"</{prefix}{section}>")
+            cls.opener, cls.closer = f"<{prefix}invoke", f"</{prefix}invoke>"
+            cls.value_opener, cls.value_closer = f"<{prefix}parameter", f"</{prefix}parameter>"
+            cls.argument_openers = (cls.value_opener,)
+
+    def read_call(self, cursor: Cursor) -> Call:
+        cursor.expect('name="')
+        call = Call(cursor.name(), {})
+        cursor.expect('">')
+        while cursor.accept(self.value_opener):
+            cursor.expect('name="')
+            key = _read_key(cursor, self._key, '"')
+            call.arguments[key] = self._read_argument(cursor, call.name, key)
+        return call
+
+    def _read_argument(self, cursor: Cursor, name: str, key: str) -> Any:
+        """The `string` attribute says whether a value is text or JSON. Else the schema does."""
+        is_text = cursor.accept('string="true"')
+        is_json = not is_text and cursor.accept('string="false"')
+        cursor.expect(">")
+        text = self.read_value(cursor)
+        if not is_json:
+            return text if is_text else typed_arguments(cursor.tools, name, {key: text})[key]
+        try:
+            return json_text.decode(text.strip())
+        except ValueError as error:
+            raise Unreadable(f'A value with string="false" must be JSON. {error}') from None
+
+
+@register_parser("deepseek_v32")
+class DeepSeekV32(_Invoke, prefix="｜DSML｜", section="function_calls"):
+    pass
+
+
+@register_parser("deepseek_v4")
+class DeepSeekV4(_Invoke, prefix="｜DSML｜", section="tool_calls"):
+    pass
+
+
+@register_parser("deepseek_v41")
+class DeepSeekV41(_Invoke, prefix="｜DSML｜ ", section="calls"):
+    pass
+
+
+class Atem(_Invoke, prefix="atem:", section="function_calls"):
+    """The body of Muse's calls."""

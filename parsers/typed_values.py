@@ -1,24 +1,28 @@
 """Gives a tagged value the type that its tool's schema declares. When in doubt it stays text."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from parsers import json_text
 from parsers.cursor import Tools
 
 _DECODED_TYPES = {"integer", "number", "boolean", "array", "object"}
+Decode = Callable[[str], Any]
+"""Raises ValueError for a text that is not one value."""
 
 
-def typed_arguments(tools: Tools, name: str, texts: dict[str, str]) -> dict[str, Any]:
+def typed_arguments(
+    tools: Tools, name: str, texts: dict[str, str], decode: Decode = json_text.decode
+) -> dict[str, Any]:
     parameters = _parameters(tools, name)
     properties = _child(parameters, "properties")
     return {
-        key: _typed(text, _allowed_types(_child(properties, key), parameters))
+        key: _typed(text, _allowed_types(_child(properties, key), parameters), decode)
         for key, text in texts.items()
     }
 
 
-def _typed(text: str, allowed: set[str]) -> Any:
+def _typed(text: str, allowed: set[str], decode: Decode) -> Any:
     if "null" in allowed and text in ("null", "None"):
         return None
     if "string" in allowed or not allowed & _DECODED_TYPES:
@@ -27,7 +31,7 @@ def _typed(text: str, allowed: set[str]) -> Any:
     if "boolean" in allowed and stripped in ("True", "False"):
         return stripped == "True"
     try:
-        return json_text.decode(stripped)
+        return decode(stripped)
     except ValueError:
         return text
 

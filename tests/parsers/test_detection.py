@@ -63,21 +63,29 @@ def test_a_template_is_detected_exactly_when_a_parser_reads_what_it_writes(name)
         ("deepseekv3_v5", "deepseek_v3_1"),
         ("glm4moe", "glm45"),
         ("glm4_7", "glm47"),
+        ("gptoss", "harmony"),
+        ("gemma4", "gemma4"),
+        ("deepseekv4_1_flash", "deepseek_v41"),
+        ("lfm2_2_5", "lfm2"),
+        ("olmo3_instruct", "olmo3"),
     ],
 )
 def test_each_family_gets_its_own_parser(name, parser):
     assert detect_parser(source(name)) == parser
 
 
-@pytest.mark.parametrize("name", ["gptoss", "gemma4", "deepseekv4_1_flash", "lfm2_2_5", "llama3"])
-def test_other_formats_are_refused_with_the_known_names(name):
-    with pytest.raises(ValueError, match=r"No known tool-call format.*hermes, kimi_k2"):
+@pytest.mark.parametrize("name", ["lfm2", "llama3"])
+def test_templates_without_calls_are_refused_with_the_known_names(name):
+    with pytest.raises(ValueError, match=r"No known tool-call format.*hermes, inkling"):
         detect_parser(source(name))
 
 
-@pytest.mark.parametrize("parser", ["longcat", "kimi_k2"])
+@pytest.mark.parametrize(
+    "parser", ["longcat", "kimi_k2", "nemotron_json", "deepseek_v32", "deepseek_v4"]
+)
 def test_formats_that_trl_has_no_template_for(parser):
-    assert detect_parser(FORMATS[parser].call("{{ name }}", {})) == parser
+    form = FORMATS[parser]
+    assert detect_parser(form.wrap(form.call("{{ name }}", {}))) == parser
 
 
 def test_llama_4_is_told_from_llama_3_by_its_header():

@@ -165,6 +165,15 @@ def test_qwen3_coder_removes_at_most_one_newline_from_each_end(text, value):
     assert decoded(get_parser("qwen3_coder").read(written).calls) == [("f", {"k": value})]
 
 
+@pytest.mark.parametrize(
+    ("text", "value"), [("['a', True]", ["a", True]), ("['a'] b", ...), ("[a]", ...), ("'a'", ...)]
+)
+def test_qwen3_coder_takes_a_list_as_python_prints_it(text, value):
+    tool = {"name": "f", "parameters": {"properties": {"k": {"type": "array"}}}}
+    reply = get_parser("qwen3_coder").read(FORMATS["qwen3_coder"].call("f", {"k": text}), [tool])
+    assert decoded(reply.calls) == [("f", {"k": text if value is ... else value})]
+
+
 def test_mistral_keeps_the_ids_that_its_template_accepts():
     text = "[TOOL_CALLS]a[CALL_ID]{}[ARGS]{{}}".format
     array = '[TOOL_CALLS][{"name": "a", "arguments": {}, "id": "k7Qp2xR00"}]'

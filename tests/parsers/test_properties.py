@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from benchmarks.parser_scaling import SHAPES
 from parsers import get_parser, json_text, list_parsers
 from parsers.reply import MALFORMED_TEXT_CHARS
-from tests.parsers.formats import FORMATS, decoded, exactly
+from tests.parsers.formats import EVERY_FORMAT, FORMATS, decoded, exactly
 from tests.strategies import json_values, soup, spliced
 
-MARKERS = sorted({part for form in FORMATS.values() for part in (*form.parts, *form.section)})
+MARKERS = sorted({part for form in EVERY_FORMAT.values() for part in (*form.parts, *form.section)})
 TAGS = ["<think>", "</think>", "[THINK]", "[/THINK]", "<longcat_think>", "</longcat_think>"]
 PIECES = [*"{}[]\"'\\,:; \n\t\x00é森🌲\ud800", "null", "1", "True", "&lt;", "```", *TAGS, *MARKERS]
 TYPES = {str: "string", int: "integer", float: "number", bool: "boolean", type(None): "null"}
@@ -39,7 +39,7 @@ def tool_for(name, arguments):
 
 
 def test_every_built_in_parser_has_a_format():
-    assert {form.parser for form in FORMATS.values()} == set(list_parsers())
+    assert {form.parser for form in EVERY_FORMAT.values()} == set(list_parsers())
 
 
 @pytest.mark.parametrize("name", FORMATS)
@@ -63,9 +63,9 @@ def test_written_calls_parse_back(name):
         assert reply.malformed == ()
 
 
-@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize("name", EVERY_FORMAT)
 def test_no_damage_makes_a_parser_raise_or_return_bad_json(name):
-    rng, form = random.Random(name), FORMATS[name]
+    rng, form = random.Random(name), EVERY_FORMAT[name]
     for _ in range(400):
         arguments = {"x": some_value(rng)}
         text = form.wrap(form.call("a", arguments) * 2)
@@ -109,7 +109,7 @@ SOUP = soup([*PIECES, *EXTREMES, "a", "x", '"name"', '"arguments"', "<parameter=
 ARGUMENTS = st.dictionaries(
     st.from_regex(r"[a-z_][a-z0-9_]{0,4}", fullmatch=True), json_values(st.text()), max_size=3
 )
-ANY_FORMAT = st.sampled_from(sorted(FORMATS)).map(FORMATS.get)
+ANY_FORMAT = st.sampled_from(sorted(EVERY_FORMAT)).map(EVERY_FORMAT.get)
 
 
 @given(ANY_FORMAT, st.lists(ARGUMENTS, min_size=1, max_size=2), st.booleans())
@@ -137,7 +137,9 @@ def test_any_reply_gives_calls_that_can_be_stored(form, declared, in_reasoning, 
     assert all(bad.reason and len(bad.text) <= MALFORMED_TEXT_CHARS for bad in reply.malformed)
 
 
-@given(ANY_FORMAT, ARGUMENTS, st.sampled_from(["", "<think>"]))
+@given(
+    st.sampled_from(sorted(FORMATS)).map(FORMATS.get), ARGUMENTS, st.sampled_from(["", "<think>"])
+)
 def test_a_call_drafted_in_an_open_thought_is_never_made(form, arguments, opener):
     text = opener + form.wrap(form.call("a", arguments))
     assume("think>" not in repr(arguments).lower() and "THINK]" not in repr(arguments))

@@ -7,7 +7,7 @@ from tests.parsers.formats import FORMATS, decoded
 
 GOOD = ("ping", {"host": "a"})
 OTHER = ("list_jobs", {})
-JSON_FORMATS = [name for name, form in FORMATS.items() if not form.pair]
+JSON_FORMATS = [name for name, form in FORMATS.items() if not (form.pair or form.spell)]
 CLOSED_FORMATS = [name for name in FORMATS if not name.startswith(("mistral", "llama"))]
 BAD_JSON = [
     "{'a': 'b'}",

@@ -124,7 +124,7 @@ def test_what_cannot_be_taught_is_refused_by_its_number(demonstration, cause):
     ("call", "cause"),
     [
         ("", "does not write tool calls"),
-        ("{{ m.tool_calls[0].function.arguments | tojson }}", "unlike an answer"),
+        ("{{ m.tool_calls[0].function.arguments | tojson }}", "unlike an answer, or drops"),
     ],
 )
 def test_a_template_that_cannot_teach_calls_is_refused(call, cause):
@@ -133,8 +133,9 @@ def test_a_template_that_cannot_teach_calls_is_refused(call, cause):
         f"{{% if m.tool_calls %}}{call}{{% else %}}: {{% endif %}}{{{{ m.content }}}}<|im_end|>"
         "{% endfor %}{% if add_generation_prompt %}<|im_start|>assistant{% endif %}"
     )
+    tokenizer = build_tokenizer(template, **FAMILIES["qwen2.5"].vocabulary)
     with pytest.raises(ConfigError, match=cause):
-        list(encoded(build_tokenizer(template, **FAMILIES["qwen2.5"].vocabulary), shown("a")))
+        list(encoded(tokenizer, shown("a", reasoning_content=THOUGHT)))
 
 
 @pytest.mark.parametrize(("returned", "cause"), [("[]", "no demonstration"), ("[{}]", "a dict")])
