@@ -42,8 +42,8 @@ class HermesAgentEnvConfig(BaseEnvConfig):
     """The column that holds a task's prompt."""
     tool_pool_size: PositiveInt = 128
     """Threads of `_tool_executor`. The tools themselves need none."""
-    tool_call_parser: str = "hermes"
-    """A parser's name, or `auto` to pick it from the chat template."""
+    tool_call_parser: str = "auto"
+    """A parser's name, or `auto` for the one that reads back the chat template's own call."""
     extra_body: dict[str, Any] | None = None
     """Further fields of each request to an OpenAI-compatible server."""
     default_result_size_chars: PositiveInt = 100_000

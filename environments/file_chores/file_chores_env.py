@@ -24,7 +24,6 @@ class FileChoresEnv(HermesAgentBaseEnv):
     def config_init(cls) -> tuple[FileChoresConfig, list[APIServerConfig]]:
         config = FileChoresConfig(
             enabled_toolsets=TOOLSETS,
-            tool_call_parser="auto",
             max_agent_turns=3,
             max_token_length=64,
             terminal_timeout=2,

@@ -6,21 +6,32 @@ from pathlib import Path
 
 from actors.plan import EnvPlan, set_up_env
 from environments.atropos.hosted import is_agent_env, overrides
+from environments.data.text_files import InputError
 from environments.loading import EnvSource
-from environments.messages import Tools
+from environments.messages import Tools, as_message
+from environments.parser_choice import (
+    choose_parser,
+    known_parser,
+    parser_without_tools,
+    reading_parser,
+)
 from environments.prompt_env.prompt_env import PromptEnv
 from environments.scheduling.tasks import Source, TaskFeed
 from environments.tools.toolsets import check_toolsets
-from parsers import detect_parser, get_parser
-from parsers.bridge import TemplateError
+from parsers import get_parser
+from parsers.bridge import TemplateError, TokenBridge
+from parsers.registry import AUTO, FALLBACK
 from rollout.config.schema import Config
 from rollout.errors import ConfigError
+from rollout.preflight.demonstrations import ask_teacher
 from rollout.preflight.model import Model, unusable_template
 from rollout.reporting.progress import waiting_for
+from train.config import WarmStartConfig
 
 log = logging.getLogger(__name__)
 
 LONGEST_PROMPTS_CHECKED = 100
+DEMONSTRATIONS_CHECKED = 16
 # By name, since users keep environments of their own in `environments/` too.
 SHIPPED = (
     *("environments.prompt_env.", "environments.dataset_env.", "environments.file_chores."),
@@ -53,36 +64,51 @@ class RunEnvs:
 
     def fit_to(self, model: Model | None, window: int | None) -> str:
         """Returns the parser that the environments share."""
-        if model is None:
-            return self._parser_without_template()
-        parsers = set()
-        for member, plan in zip(self._members, self.plans, strict=True):
-            if not (window and is_agent_env(member.env)):
+        if model and window:
+            self._check_prompts_fit(model, window)
+        try:
+            return self._parser(model.bridge) if model else self._parser_without_template()
+        except InputError as error:
+            raise ConfigError(str(error)) from error
+
+    def _check_prompts_fit(self, model: Model, window: int) -> None:
+        for member in self._members:
+            if not is_agent_env(member.env):
                 continue
-            settings, tools = member.env.config, self._tools[member.name]
-            _check_opening(model, settings.system_prompt, tools, window)
+            tools = self._tools[member.name]
+            _check_opening(model, member.env.config.system_prompt, tools, window)
             if isinstance(member.env, PromptEnv):
                 _check_prompts(member.env, model, tools, window)
                 if self._config.model.scratch:
                     log.warning("This run trains the quickstart's toy model. Give it model=NAME.")
-            if tools or plan.has_own_agent:
-                template = model.tokenizer.get_chat_template(None, tools)
-                parsers.add(_parser(settings.tool_call_parser, template))
-        if len({type(get_parser(name)) for name in parsers}) > 1:
+
+    def _parser(self, bridge: TokenBridge) -> str:
+        """`auto` yields to a parser that another environment names."""
+        pairs = zip(self._members, self.plans, strict=True)
+        callers = [member for member, plan in pairs if is_agent_env(member.env) and plan.has_tools]
+        names = {known_parser(member.env.config.tool_call_parser) for member in callers} - {AUTO}
+        if len({type(get_parser(name)) for name in names}) > 1:
             raise ConfigError(
-                f"the environments ask for different parsers ({', '.join(sorted(parsers))}), but "
+                f"the environments ask for different parsers ({', '.join(sorted(names))}), but "
                 "they share one model. Set env.tool_call_parser for all of them"
             )
-        # Without tools only reasoning is parsed, which every parser does.
-        return min(parsers, default="hermes")
+        if names:
+            return choose_parser(min(names), bridge)
+        if not any(self._tools[m.name] or m.env.config.distribution for m in callers):
+            return parser_without_tools(bridge, may_bring_tools=bool(callers))
+        warm_start = self._config.model.warm_start
+        if warm_start and reading_parser(bridge) != FALLBACK and _teaches_hermes(warm_start):
+            log.info(f"Tool-call parser: {FALLBACK}, picked from the warm start's calls.")
+            return FALLBACK
+        return choose_parser(AUTO, bridge)
 
     def _parser_without_template(self) -> str:
         """An OpenAI-compatible server parses calls itself. This reads those that it leaves."""
         envs = [member.env for member in self._members if is_agent_env(member.env)]
-        names = {env.config.tool_call_parser for env in envs} - {"auto"}
+        names = {env.config.tool_call_parser for env in envs} - {AUTO}
         if len(names) > 1:
             log.warning(f"The environments name different parsers. All get {min(names)}.")
-        return _parser(min(names, default="hermes"), "")
+        return known_parser(min(names, default=FALLBACK))
 
     async def _set_up(self, name: str, source: EnvSource, weight: float) -> EnvPlan:
         config, index = self._config, len(self._members)
@@ -166,20 +192,9 @@ def _check_opening(model: Model, system: str | None, tools: Tools, context_lengt
         )
 
 
-def _parser(name: str, template: str) -> str:
-    try:
-        detected = detect_parser(template)
-    except ValueError as error:
-        if name == "auto":
-            raise ConfigError(f"env.tool_call_parser=auto: {error}") from error
-        detected = None
-    if name == "auto":
-        log.info(f"Tool-call parser: {detected}, picked from the model's chat template.")
-        return str(detected)
-    try:
-        parser = get_parser(name)
-    except KeyError as error:
-        raise ConfigError(f"env.tool_call_parser: {error.args[0]}") from None
-    if detected and type(parser) is not type(get_parser(detected)):
-        log.warning(f"The chat template writes {detected} calls, and the parser reads {name}.")
-    return name
+def _teaches_hermes(warm_start: WarmStartConfig) -> bool:
+    """Whether the teacher writes its calls out as Hermes text, whatever the template's format."""
+    shown = ask_teacher(warm_start, DEMONSTRATIONS_CHECKED, seed=0)
+    messages = (as_message(message) for one in shown for message in one.messages)
+    texts = (m.get("content") for m in messages if m.get("role") == "assistant")
+    return any(isinstance(text, str) and get_parser(FALLBACK).read(text).calls for text in texts)

@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any, Self
 
 from environments.data.text_files import InputError
+from parsers.registry import AUTO, FALLBACK
 
+_PARSER = "env.tool_call_parser"
 # Settings that say how fast or how far a run goes, and not what its results mean.
 _FREE_TO_CHANGE = {
     "data_dir_to_save_evals",
@@ -98,6 +100,8 @@ class Progress:
             self.seed, earlier = saved["seed"], saved["settings"]
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{self.output} cannot be resumed. {way_out}") from None
+        if earlier.get(_PARSER) == FALLBACK and self._settings.get(_PARSER) == AUTO:
+            del earlier[_PARSER]  # Each was the default in its time.
         # A marker from an older version lacks the settings that were added since.
         if changed := [
             name for name, value in self._settings.items() if earlier.get(name, value) != value

@@ -9,6 +9,7 @@ import socket
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
+from random import Random
 from types import SimpleNamespace
 from typing import Any
 from urllib.parse import urlsplit
@@ -22,8 +23,11 @@ from environments.models.manager import Episode, Models
 from environments.models.openai_chat import OpenAIChat
 from environments.models.remote_tokens import RemoteTokens
 from environments.models.transport import CONNECT_TIMEOUT, key_from_environment, proxy_for
-from parsers import detect_parser, get_parser
+from environments.parser_choice import choose_parser, known_parser, parser_without_tools
+from environments.tools.toolsets import resolve_tools
+from parsers import get_parser
 from parsers.bridge import TemplateError, TokenBridge
+from parsers.registry import AUTO
 
 
 class ConfiguredServers(Models):
@@ -82,10 +86,7 @@ class _Server(Models):
             reasoning = ReasoningConfig.from_env_config(env)
         except ValueError as error:
             raise InputError(f"env.reasoning_effort: {error}") from None
-        try:  # There is no template to detect a parser from.
-            parser = None if env.tool_call_parser == "auto" else get_parser(env.tool_call_parser)
-        except KeyError as error:
-            raise InputError(f"env.tool_call_parser: {error.args[0]}") from None
+        parser = get_parser(known_parser(env.tool_call_parser))
         reading = {"n_is_ignored": config.n_kwarg_is_ignored, "parser": parser}
         return OpenAIChat(url, key, config.model_name, reasoning=reasoning, **reading, **limits)
 
@@ -94,18 +95,29 @@ class _Server(Models):
         own_name, env = self.config.tokenizer_name, self._env
         tokenizer = env.tokenizer if own_name == "none" else load_tokenizer(own_name)
         options = (env.config.extra_body or {}).get("chat_template_kwargs")
-        name = env.config.tool_call_parser
         try:
             bridge = TokenBridge(tokenizer, stop_ids=_end_ids(tokenizer), template_kwargs=options)
         except TemplateError as error:
             raise InputError(f"env.tokenizer_name: {error}") from None
-        try:
-            if name == "auto":
-                name = detect_parser(tokenizer.get_chat_template(None, []))
-            parser = get_parser(name)
-        except (KeyError, ValueError) as error:
-            raise InputError(f"env.tool_call_parser: {error.args[0]}") from None
-        return {"tokenizer": tokenizer, "bridge": bridge, "read_reply": inline_reader(parser)}
+        name = known_parser(env.config.tool_call_parser)
+        if _offers_tools(env.config):
+            name = choose_parser(name, bridge)
+        elif name == AUTO:
+            name = parser_without_tools(bridge, may_bring_tools=env.has_own_agent())
+        reader = inline_reader(get_parser(name))
+        return {"tokenizer": tokenizer, "bridge": bridge, "read_reply": reader}
+
+
+def _offers_tools(config: Any) -> bool:
+    """Asks for no toolset, since a draw from a distribution would shift the later ones."""
+    if config.distribution:
+        return True
+    try:
+        return bool(
+            resolve_tools(config.enabled_toolsets, config.disabled_toolsets, None, Random())[0]
+        )
+    except ValueError:  # `setup` has yet to register a toolset.
+        return True
 
 
 def load_tokenizer(name: str) -> Any:
