@@ -12,7 +12,9 @@ from typing import Any, Literal
 
 from aiohttp import web
 from openai.types.chat import ChatCompletion
-from pydantic import AliasChoices, BaseModel, Field, PositiveInt, ValidationError
+from pydantic import AliasChoices, BaseModel, Field, PositiveInt, ValidationError, model_validator
+
+from parsers.media import ONLY_TEXT, media_in
 
 MAX_REQUEST_BYTES = 32 * 2**20
 MODEL_NAME = "policy"
@@ -67,6 +69,13 @@ class _Message(BaseModel):
     extra_content: Any = None
     thinking_blocks: Any = None
     reasoning_items: Any = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_text(cls, message: Any) -> Any:
+        if isinstance(message, dict) and (media := media_in(message)):
+            raise ValueError(f"the message holds {media!r}. {ONLY_TEXT}")
+        return message
 
 
 class _Signature(BaseModel, extra="allow"):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from parsers import json_text
+from parsers.media import media_in
 
 Message = dict[str, Any]
 Tools = list[dict[str, Any]]
@@ -45,7 +46,9 @@ def call_arguments(call: Mapping[str, Any]) -> dict[str, Any] | None:
 
 def same_message(first: Message, second: Message) -> bool:
     """Allows for what clients do to a reply as they echo it: trimming, and re-encoding JSON."""
-    return first == second or _meaning(first) == _meaning(second)
+    if first == second:
+        return True
+    return not (media_in(first) or media_in(second)) and _meaning(first) == _meaning(second)
 
 
 def _meaning(message: Message) -> tuple[Any, ...]:

@@ -8,11 +8,20 @@ from typing import Any
 
 from environments.data.rows import Row
 from environments.messages import Message
+from parsers.media import ONLY_TEXT, media_in
 
 Prompt = str | list[Message]
 
 _ROLES = {"human": "user", "gpt": "assistant", "model": "assistant", "developer": "system"}
 _KEPT = ("tool_calls", "tool_call_id", "name", "reasoning_content")
+_MEDIA_COLUMN = re.compile(
+    r"(\w+_)?(image|img|audio|video)s?(_\d+|_(url|path|file)s?|_bytes|_base64)?"
+)
+_MEDIA_FILE = re.compile(
+    r"^data:(image|audio|video)/|"
+    r"\.(png|jpe?g|gif|webp|bmp|tiff?|wav|mp3|flac|ogg|m4a|mp4|mov|avi|mkv|webm)(\?|$)",
+    re.IGNORECASE,
+)
 
 
 def structured(value: Any) -> Any:
@@ -52,6 +61,21 @@ def awaiting_reply(row: Row, column: str, prompt: Prompt) -> Prompt:
     return prompt
 
 
+def refuse_media(row: Row) -> None:
+    """The model would be asked about a picture that it never sees."""
+    for column in filter(_MEDIA_COLUMN.fullmatch, row.values):
+        if _is_media(structured(row.get(column))):
+            row.refuse(f"{column} holds an image, audio or video. Only text is supported")
+
+
+def _is_media(value: Any) -> bool:
+    if isinstance(value, list):
+        return any(map(_is_media, value))
+    if isinstance(value, str):  # It may also be a caption, or name a sandbox's image.
+        return bool(_MEDIA_FILE.search(value.strip()))
+    return not isinstance(value, int | float | None)
+
+
 def prompt_content(prompt: Prompt) -> list[tuple[str, str]]:
     """Normalises a prompt, ignoring white space and whether it is text or one message."""
     messages = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
@@ -66,10 +90,12 @@ def _message(row: Row, place: str, entry: dict[str, Any]) -> Message:
     if role not in ("system", "user", "assistant", "tool"):
         row.refuse(f"{place} has the role {role!r}, not system, user, assistant or tool")
     content = entry.get("content", entry.get("value", "" if "tool_calls" in entry else None))
+    if media := media_in(entry | {"content": content}):
+        row.refuse(f"{place} holds more than text ({media}). {ONLY_TEXT}")
     if isinstance(content, list):
         texts = [part.get("text") if isinstance(part, dict) else part for part in content]
         if not all(isinstance(text, str) for text in texts):
-            row.refuse(f"{place} holds more than text. Images and audio are not supported")
+            row.refuse(f"{place} holds more than text. {ONLY_TEXT}")
         content = "".join(map(str, texts))
     if not isinstance(content, str):
         row.refuse(f"{place} needs text as its content, not {content!r:.60}")

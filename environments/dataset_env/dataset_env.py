@@ -10,7 +10,7 @@ from atroposlib.envs.server_handling.server_manager import APIServerConfig
 from pydantic import PositiveFloat
 
 from environments.agent_loop import AgentResult
-from environments.data.prompts import Prompt, prompt_content, read_prompt
+from environments.data.prompts import Prompt, prompt_content, read_prompt, refuse_media
 from environments.data.rows import Row
 from environments.task_lists import TaskListConfig, TaskListEnv
 from environments.tool_context import ToolContext
@@ -69,6 +69,7 @@ class DatasetEnv(TaskListEnv):
         return rows
 
     def read_item(self, name: str, row: Row) -> CheckedTask:
+        refuse_media(row)
         prompt = read_prompt(row, self.config.prompt_field)
         check = read_check(self, row, self.config.check_timeout)
         category, sandbox = row.word("category"), read_sandbox(row)

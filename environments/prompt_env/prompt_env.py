@@ -11,7 +11,7 @@ from atroposlib.envs.server_handling.server_manager import APIServerConfig
 from pydantic import Field, PositiveFloat
 
 from environments.agent_loop import AgentResult
-from environments.data.prompts import Prompt, prompt_content
+from environments.data.prompts import Prompt, prompt_content, refuse_media
 from environments.data.rows import Row
 from environments.data.text_files import InputError
 from environments.dataset_env.dataset_env import read_check, read_sandbox, sandbox_content
@@ -66,7 +66,7 @@ class PromptEnv(TaskListEnv):
 
     @classmethod
     def config_init(cls) -> tuple[PromptEnvConfig, list[APIServerConfig]]:
-        return PromptEnvConfig(shuffle=True, tool_call_parser="auto"), [APIServerConfig()]
+        return PromptEnvConfig(shuffle=True), [APIServerConfig()]
 
     def name_rows(self, rows: list[Row]) -> dict[str, Row]:
         """In other people's data, `name` and `id` may repeat, or mean something else."""
@@ -110,8 +110,7 @@ class PromptEnv(TaskListEnv):
         self, name: str, row: Row, columns: Columns | None = None, default: str | None = None
     ) -> PromptTask:
         columns = columns or Columns.find([row])
-        if isinstance(row.get("image", "images", "audio"), dict | list | bytes):
-            row.refuse("the row holds an image or audio. Only text is supported")
+        refuse_media(row)
         has_check = row.get("check", "check_command") is not None
         category = row.get("category")
         return PromptTask(
