@@ -1,5 +1,6 @@
 """Settings of the cluster and its engines. Free of Ray, so that the driver can check them first."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
@@ -32,6 +33,8 @@ class EngineKind:
     """A replica can span several GPUs, and can take its weights over NCCL."""
     trainer: str = "actors.trainer.client:TrainerClient"
     """The `module:Class` that trains its weights."""
+    disk_names: bool = False
+    """It takes weights as checkpoints name them, and not as transformers holds them."""
 
     @property
     def is_external(self) -> bool:
@@ -45,7 +48,11 @@ class EngineKind:
 
 ENGINES = {
     "vllm": EngineKind(
-        "actors.engines.vllm_backend:VllmBackend", "vllm", holds_weights=True, multi_gpu=True
+        "actors.engines.vllm_backend:VllmBackend",
+        "vllm",
+        holds_weights=True,
+        multi_gpu=True,
+        disk_names=True,
     ),
     "transformers": EngineKind(
         "actors.engines.transformers_backend:TransformersBackend", holds_weights=True
@@ -76,7 +83,7 @@ class EngineConfig(BaseModel):
     max_batch: PositiveInt = 256
     """Sequences that one engine decodes at once, or requests that one actor has at a server."""
     dtype: Literal["float32", "bfloat16", "float16"] | None = None
-    """None is bfloat16 on a GPU and float32 on a CPU."""
+    """None is bfloat16 on a GPU and float32 on a CPU where vLLM has the kernels for it."""
     gpus: NonNegativeFloat | None = None
     """For each replica. None takes a whole GPU where there are enough, or else part of one."""
     threads: PositiveInt | None = None
@@ -87,6 +94,8 @@ class EngineConfig(BaseModel):
     """Further arguments for vLLM's AsyncEngineArgs."""
     plugin: str | None = None
     """`module:Class`, a Backend of your own that samples in place of vLLM or transformers."""
+    weight_names: Literal["disk", "memory"] | None = None
+    """How a plugin's weights are named. None is `memory`, as in transformers' state dict."""
 
     base_url: str | None = None
     """An external server. None takes the first in `config_init`, with its model and key."""
@@ -103,6 +112,10 @@ class EngineConfig(BaseModel):
     def _counts_agree(self) -> Self:
         if (self.max_replicas or self.replicas) < self.replicas:
             raise ValueError(f"max_replicas={self.max_replicas} is below replicas={self.replicas}")
+        if self.weight_names and not self.plugin:
+            raise ValueError(
+                "weight_names is for an engine.plugin. The built-in engines know theirs"
+            )
         if self.tensor_parallel > 1:
             if not self.kind.multi_gpu or self.gpus not in (None, 0, self.tensor_parallel):
                 raise ValueError("tensor_parallel needs engine=vllm, and as many engine.gpus")
@@ -119,8 +132,32 @@ class EngineConfig(BaseModel):
         return None if self.plugin and self.kind.holds_weights else self.kind.package
 
     @property
+    def takes_disk_names(self) -> bool:
+        return self.weight_names == "disk" if self.plugin else self.kind.disk_names
+
+    @property
     def is_outside(self) -> bool:
         return self.kind.is_external
+
+    def dtype_for(self, model: Mapping[str, Any]) -> str:
+        """`model` is the text model's config.json. Holds once the run has filled in `gpus`."""
+        return self.dtype or ("bfloat16" if self.gpus or self.needs_bfloat16(model) else "float32")
+
+    def needs_bfloat16(self, model: Mapping[str, Any]) -> bool:
+        """vLLM's CPU kernel for gated linear attention has no other dtype."""
+        return self._is_cpu_vllm and "linear_key_head_dim" in model
+
+    def missing_kernel(self, model: Mapping[str, Any]) -> str | None:
+        """Says what the model has that this engine cannot compute."""
+        has_experts = "moe" in (model.get("layers_block_type") or ())
+        has_experts |= "E" in model.get("hybrid_override_pattern", "")
+        if self._is_cpu_vllm and model.get("model_type") == "nemotron_h" and has_experts:
+            return "vLLM has no CPU kernel for experts without a gate"
+        return None
+
+    @property
+    def _is_cpu_vllm(self) -> bool:
+        return self.package == "vllm" and not self.gpus
 
 
 class RunApiConfig(BaseModel):

@@ -26,6 +26,13 @@ class ModelFiles:
             (folder / name).write_bytes(content)
         return folder
 
+    def without(self, name: str) -> "ModelFiles":
+        return ModelFiles({key: content for key, content in self.contents.items() if key != name})
+
+    def settings(self) -> dict[str, Any]:
+        """The text model's config.json."""
+        return dict(json.loads(self.contents.get("config.json", "{}")))
+
     def end_token_ids(self) -> set[int]:
         ids = json.loads(self.contents.get("generation_config.json", "{}")).get("eos_token_id")
         return {ids} if isinstance(ids, int) else set(ids or ())

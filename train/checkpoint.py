@@ -1,8 +1,8 @@
 """Saves and restores a learner, under any number of ranks.
 
-`model/` opens with `from_pretrained`, and has any adapter merged in. `optimizer/` is a torch
-distributed checkpoint. `base/` holds the weights that training began from, where `adapter/` or a KL
-term needs them.
+`model/` opens with `from_pretrained` as its source did, and has any adapter merged in. `optimizer/`
+is a torch distributed checkpoint. `base/` holds the weights that training began from, where
+`adapter/` or a KL term needs them.
 
 Each rank may save to a folder of its own, and their files together are the checkpoint. Only the
 first rank reads one.
@@ -23,24 +23,19 @@ from train.config import TrainConfig
 from train.learner import Learner
 from train.lora import add_adapter, load_adapter, save_adapter
 from train.loss import Objective
-from train.models import Model, load_on_first
+from train.models import load_on_first
 from train.ranks import ALONE, Ranks
-from train.weights import plain_model
+from train.weights import save_model
 
 
 def save_checkpoint(learner: Learner, folder: Path) -> None:
     ranks, optimizer = learner.ranks, learner.optimizer
-
-    def save(name: str, model: Model) -> None:
-        if ranks.first:
-            model.save_pretrained(folder / name)
-
-    save("model", plain_model(learner.model, ranks))
+    save_model(learner.model, folder / "model", ranks)
     if learner.config.lora_rank:
-        save("base", plain_model(learner.model, ranks, merged=False))
+        save_model(learner.model, folder / "base", ranks, merged=False)
         save_adapter(learner.model, folder / "adapter", ranks)
     elif learner.reference:
-        save("base", plain_model(learner.reference.model, ranks))
+        save_model(learner.reference.model, folder / "base", ranks)
     parameters = learner.model.named_parameters()
     if state := {name: optimizer.state[p] for name, p in parameters if p in optimizer.state}:
         with _quietly():
@@ -92,6 +87,8 @@ def _load_optimizer(learner: Learner, reader: dcp.FileSystemReader) -> None:
         set(reader.read_metadata().state_dict_metadata) if ranks.first else None
     )
     for name, parameter in learner.model.named_parameters():
+        if f"state.{name}.step" not in saved:  # Some checkpoints trained the wrapper whole.
+            name = name.replace("model.", "model.language_model.", 1)
         if f"state.{name}.step" not in saved:
             continue
         moments = {key: torch.empty(parameter.shape) for key in ("exp_avg", "exp_avg_sq")}

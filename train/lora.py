@@ -1,7 +1,11 @@
-"""A LoRA adapter on every linear layer but the output head, through peft."""
+"""A LoRA adapter on every linear layer but the output head, through peft.
+
+Routed experts are no linear layers, and stay frozen. Dense and shared MLPs beside them are adapted.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,18 +25,23 @@ def add_adapter(model: Model, config: TrainConfig) -> None:
     """In place, and freezes the rest. A new adapter changes no output."""
     import peft  # Slow to import, and most runs do without.
 
-    head = model.get_output_embeddings()
+    head, is_mamba = model.get_output_embeddings(), _has_mamba_layers(model)
     linear = {
-        name.rpartition(".")[2]: module
+        name: module
         for name, module in model.named_modules()
         if type(module) in (torch.nn.Linear, Conv1D) and module is not head
+        # Mamba's fused kernel reads this weight itself, and would bypass an adapter.
+        if not (is_mamba and name.endswith(".out_proj"))
     }
+    # peft takes a short name such as down_proj to mean the routed experts too.
+    has_experts = any(name.endswith(".experts") for name, _ in model.named_modules())
+    targets = {name if has_experts else name.rpartition(".")[2] for name in linear}
     assert config.lora_rank
     settings = peft.LoraConfig(
         task_type="CAUSAL_LM",
         r=config.lora_rank,
         lora_alpha=config.lora_alpha,
-        target_modules=sorted(linear),
+        target_modules=sorted(targets),
         fan_in_fan_out=any(isinstance(module, Conv1D) for module in linear.values()),
     )
     peft.inject_adapter_in_model(settings, model, ADAPTER).eval()
@@ -68,10 +77,12 @@ def adapter_off(model: Model) -> Iterator[None]:
 
 
 def save_adapter(model: Model, folder: Path, ranks: Ranks) -> None:
-    """As `PeftModel.from_pretrained` reads it."""
+    """As `PeftModel.from_pretrained` reads it for the published model."""
     weights = {name: whole(p.detach()).cpu() for name, p in _adapter_parameters(model).items()}
     if ranks.first:
-        model.peft_config[ADAPTER].save_pretrained(folder)
+        # In full, so that peft matches no layer of a vision tower.
+        targets = sorted(_published_layers(model))
+        replace(model.peft_config[ADAPTER], target_modules=targets).save_pretrained(folder)
         save_file(weights, folder / WEIGHTS_FILE)
 
 
@@ -85,6 +96,19 @@ def load_adapter(model: Model, folder: Path) -> None:
 def _adapter_parameters(model: Model) -> dict[str, torch.Tensor]:
     return {
         f"base_model.model.{name}.{part}.weight": getattr(layer, part)[ADAPTER].weight
-        for name, layer in adapted_layers(model).items()
+        for name, layer in _published_layers(model).items()
         for part in ("lora_A", "lora_B")
     }
+
+
+def _published_layers(model: Model) -> dict[str, Any]:
+    """The adapted layers, by their names inside any wrapper."""
+    outer = source.outer_names if (source := getattr(model, "source", None)) else {}
+    return {
+        outer.get(f"{name}.weight", name).removesuffix(".weight"): layer
+        for name, layer in adapted_layers(model).items()
+    }
+
+
+def _has_mamba_layers(model: Model) -> bool:
+    return any("Mamba" in type(module).__name__ for module in model.modules())

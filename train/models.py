@@ -6,22 +6,66 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from transformers import AutoConfig, AutoModelForCausalLM
+from transformers import AutoModelForCausalLM
 from transformers.initialization import no_init_weights
 
+from train.pretrained.description import ModelDescription, UnsupportedModel
+from train.pretrained.source import Source, outer_names
 from train.ranks import Ranks
 
 Model = Any
 
+WRAPPER_PROBE = [11, 12, 13, 14, 15, 16, 17]
+WRAPPER_TOLERANCE = 1e-3
+
 
 def load_model(source: str | Path) -> Model:
-    """From a hub name or a folder, with float32 master weights."""
-    return AutoModelForCausalLM.from_pretrained(source, dtype=torch.float32).eval()
+    """The text model of a hub name or a folder, with float32 master weights."""
+    description = ModelDescription.read(source)
+    config = copy.deepcopy(description.config)
+    if description.quantisation:
+        packed = description.settings["quantization_config"]
+        config.quantization_config = packed | {"dequantize": True}
+    published, report = description.published_class.from_pretrained(
+        source, config=config, dtype=torch.float32, output_loading_info=True
+    )
+    is_plain = not (description.is_wrapped or description.quantisation)
+    model = published if is_plain else _text_model(published, description)
+    if missing := sorted(set(report["missing_keys"]) & {*outer_names(model, published).values()}):
+        raise UnsupportedModel(f"{source} lacks {len(missing)} weights, such as {missing[0]}")
+    if description.is_wrapped:
+        _check_against_wrapper(model, published)
+    model.source = Source.read(source, description, published, model)
+    return ready(model)
+
+
+def source_of(model: Model) -> Source:
+    """On the first rank, which alone loads and saves."""
+    return getattr(model, "source", None) or Source.made_here(model)
 
 
 def new_model(folder: Path, dtype: torch.dtype = torch.float32) -> Model:
     """With random weights, from the config in a folder."""
-    return AutoModelForCausalLM.from_config(AutoConfig.from_pretrained(folder), dtype=dtype).eval()
+    config = ModelDescription.read(folder).text_config()
+    model = AutoModelForCausalLM.from_config(config, dtype=dtype)
+    for buffer in map(model.get_buffer, stored_buffers(model)):
+        buffer.data = buffer.float()
+    return ready(model)
+
+
+def ready(model: Model) -> Model:
+    """Turns dropout off, and mends where transformers departs from the config and from vLLM."""
+    if model.config.model_type == "nemotron_h":
+        # It takes time_step_min, which is meant for initialisation, as the floor of each step.
+        for mixer in (layer for layer in model.modules() if hasattr(layer, "time_step_limit")):
+            mixer.time_step_limit = tuple(model.config.time_step_limit)
+    return model.eval()
+
+
+def stored_buffers(model: Model) -> set[str]:
+    """Saved values that are no parameters, such as routing biases. They always stay float32."""
+    floats = {name for name, buffer in model.named_buffers() if buffer.is_floating_point()}
+    return floats & model.state_dict().keys()
 
 
 def blank_model(config: Any) -> Model:
@@ -31,7 +75,7 @@ def blank_model(config: Any) -> Model:
             copy.deepcopy(config), dtype=torch.float32, attn_implementation=None
         )
     model.tie_weights()
-    return model.eval()
+    return ready(model)
 
 
 def blank_on_others(make: Callable[[], Model], ranks: Ranks) -> Model:
@@ -43,3 +87,32 @@ def blank_on_others(make: Callable[[], Model], ranks: Ranks) -> Model:
 
 def load_on_first(source: str | Path, ranks: Ranks) -> Model:
     return blank_on_others(lambda: load_model(source), ranks)
+
+
+def _text_model(published: Model, description: ModelDescription) -> Model:
+    model, weights = blank_model(description.text_config()), published.state_dict()
+    names = outer_names(model, published).items()
+    own = {name: weights[outer] for name, outer in names if outer in weights}
+    if lacking := sorted(model.state_dict().keys() - own.keys()):
+        raise UnsupportedModel(f"{type(published).__name__} has no weight for {lacking[0]}")
+    # Dequantised weights come in 16 bits, whatever was asked for.
+    model.load_state_dict(
+        {name: w.float() if w.is_floating_point() else w for name, w in own.items()}, assign=True
+    )
+    model.tie_weights()
+    model.generation_config = published.generation_config
+    return model
+
+
+@torch.no_grad()
+def _check_against_wrapper(model: Model, wrapper: Model) -> None:
+    ids = torch.tensor([WRAPPER_PROBE])
+    own, wrapped = (
+        each(input_ids=ids, use_cache=False).logits.log_softmax(-1)
+        for each in (model, wrapper.float())
+    )
+    if not torch.allclose(own, wrapped, atol=WRAPPER_TOLERANCE, rtol=0):
+        raise UnsupportedModel(
+            f"{type(wrapper).__name__} treats text otherwise than the {model.config.model_type} "
+            "model inside it, so that one cannot be trained in its place"
+        )

@@ -4,12 +4,14 @@ Every rank must run these to the end, since each weight is gathered from all of 
 """
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import safetensors.torch
 import torch
 
 from train.lora import adapted_layers, adapter_change
-from train.models import Model, blank_model
+from train.models import Model, blank_model, source_of, stored_buffers
+from train.pretrained.disk_names import Weights
 from train.ranks import Ranks, whole
 
 BUCKET_BYTES = 256 * 2**20
@@ -24,16 +26,18 @@ def named_weights(
     first rounded as the trainer's passes round them, or an engine would see updates that they miss.
     """
     adapted = {f"{name}.weight": layer for name, layer in adapted_layers(model).items()}
+    rounded, sent = _dtypes(model, trained_in), _dtypes(model, dtype)
     for name, weight in _own_weights(model).items():
-        weight = weight.to(_sent_as(weight, trained_in))
+        weight = weight.to(rounded[name])
         if merged and name in adapted:
             weight = whole(weight) + adapter_change(adapted[name])
-        yield name, whole(weight.to(_sent_as(weight, dtype)))
+        yield name, whole(weight.to(sent[name]))
 
 
 def weight_shapes(model: Model, dtype: torch.dtype) -> dict[str, tuple[torch.dtype, torch.Size]]:
     """What `named_weights` will yield. One rank may call this alone."""
-    return {name: (_sent_as(w, dtype), w.shape) for name, w in _own_weights(model).items()}
+    dtypes = _dtypes(model, dtype)
+    return {name: (dtypes[name], w.shape) for name, w in _own_weights(model).items()}
 
 
 def weight_buckets(
@@ -42,9 +46,15 @@ def weight_buckets(
     bucket_bytes: int = BUCKET_BYTES,
     trained_in: torch.dtype = torch.float32,
 ) -> Iterator[dict[str, torch.Tensor]]:
+    return in_buckets(named_weights(model, dtype, trained_in=trained_in), bucket_bytes)
+
+
+def in_buckets(
+    weights: Weights, bucket_bytes: int = BUCKET_BYTES
+) -> Iterator[dict[str, torch.Tensor]]:
     bucket: dict[str, torch.Tensor] = {}
     size = 0
-    for name, weight in named_weights(model, dtype, trained_in=trained_in):
+    for name, weight in weights:
         bucket[name] = weight
         size += weight.nbytes
         if size >= bucket_bytes:
@@ -71,7 +81,18 @@ def plain_model(model: Model, ranks: Ranks, merged: bool = True) -> Model:
     if ranks.first:
         plain.load_state_dict(weights, assign=True)
         plain.tie_weights()
+        plain.source = getattr(model, "source", None)
     return plain
+
+
+def save_model(model: Model, folder: Path, ranks: Ranks, merged: bool = True) -> None:
+    """In float32, and otherwise in the form that it was published in."""
+    plain = plain_model(model, ranks, merged)
+    if ranks.first:
+        # Not save_pretrained, which refuses some generation configs that it loads.
+        folder.mkdir(parents=True, exist_ok=True)
+        plain.generation_config.to_json_file(folder / "generation_config.json")
+        source_of(plain).save(plain.state_dict(), folder)
 
 
 def _own_weights(model: Model) -> dict[str, torch.Tensor]:
@@ -79,5 +100,9 @@ def _own_weights(model: Model) -> dict[str, torch.Tensor]:
     return {name.replace(".base_layer.", "."): w for name, w in weights if ".lora_" not in name}
 
 
-def _sent_as(weight: torch.Tensor, dtype: torch.dtype) -> torch.dtype:
-    return dtype if weight.is_floating_point() else weight.dtype
+def _dtypes(model: Model, dtype: torch.dtype) -> dict[str, torch.dtype]:
+    kept = stored_buffers(model)
+    return {
+        name: dtype if weight.is_floating_point() and name not in kept else weight.dtype
+        for name, weight in _own_weights(model).items()
+    }

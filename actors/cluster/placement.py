@@ -1,6 +1,7 @@
 """Decides what each role asks of a node, and refuses what no node can give."""
 
 import asyncio
+import logging
 import math
 import time
 from collections import Counter
@@ -16,6 +17,8 @@ from actors.cluster.nodes import NodeRequests, usable_nodes
 from actors.plan import Plan
 from actors.rpc.handle import ClusterError
 from actors.rpc.registry import Role
+
+log = logging.getLogger(__name__)
 
 Nodes = Sequence[Mapping[str, float]]
 """Each entry holds one node's resources."""
@@ -88,6 +91,7 @@ async def place(plan: Plan) -> Plan:
             nodes = [node.resources for node in await usable_nodes({})]
             placed = with_gpu_shares(plan, nodes)
             if not (lack := shortage(placed, nodes)):
+                check_kernels(placed)
                 return placed
             if time.monotonic() >= deadline:
                 raise ClusterError(lack)
@@ -96,6 +100,18 @@ async def place(plan: Plan) -> Plan:
             await asyncio.sleep(0.5)
     finally:
         await requests.ask_for([])
+
+
+def check_kernels(plan: Plan) -> None:
+    model = plan.model.settings() if plan.model else {}
+    if missing := plan.engine.missing_kernel(model):
+        raise ClusterError(f"{missing}, as this model has. Set engine=transformers")
+    if not plan.engine.needs_bfloat16(model):
+        return
+    reason = "On a CPU, vLLM computes this model's linear attention only in bfloat16"
+    if plan.engine.dtype != "bfloat16":
+        raise ClusterError(f"{reason}. Set engine.dtype=bfloat16, or engine=transformers")
+    log.info(f"{reason}, so the engines use that.")
 
 
 def with_gpu_shares(plan: Plan, nodes: Nodes) -> Plan:
@@ -113,10 +129,11 @@ def with_gpu_shares(plan: Plan, nodes: Nodes) -> Plan:
     engine_gpus = share(engine.gpus, cluster.engine_resource)
     # vLLM's own argument wins in the engine, so the trainer must round to it too.
     dtype = VLLM_DTYPES.get(engine.vllm.get("dtype", "")) if engine.kind.multi_gpu else None
-    dtype = dtype or engine.dtype or ("bfloat16" if engine_gpus else "float32")
+    engine = engine.model_copy(update={"gpus": engine_gpus, "dtype": dtype or engine.dtype})
+    model = plan.model.settings() if plan.model else {}
     return replace(
         plan,
-        engine=engine.model_copy(update={"gpus": engine_gpus, "dtype": dtype}),
+        engine=engine.model_copy(update={"dtype": engine.dtype_for(model)}),
         train=train.model_copy(update={"gpus": share(train.gpus, cluster.trainer_resource)}),
     )
 

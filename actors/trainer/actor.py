@@ -27,10 +27,11 @@ from train.learner import Learner
 from train.loss import Objective
 from train.models import blank_on_others, load_on_first, new_model
 from train.policy import Policy
+from train.pretrained.disk_names import DiskNames, Weights
 from train.ranks import Ranks
 from train.samples import Group, Sample
 from train.warm_start import warm_start
-from train.weights import as_safetensors, named_weights, plain_model, weight_buckets, weight_shapes
+from train.weights import as_safetensors, in_buckets, named_weights, plain_model, weight_shapes
 
 HEARTBEAT_SECONDS = 2
 
@@ -92,8 +93,13 @@ class Trainer(FileEndpoint):
         """It is created on first use, so that it begins from the weights of any warm start."""
         return Learner(self._model, self._plan.train, self._objective, self._ranks)
 
+    def layout(self) -> str:
+        return self._learner.policy.shortcuts.layout
+
     def take_notices(self) -> list[str]:
         notices, self._learner.notices = self._learner.notices, []
+        if source := getattr(self._learner.model, "source", None):
+            notices, source.notices = source.notices + notices, []
         return notices
 
     def step(self, groups: Sequence[Group]) -> dict[str, float]:
@@ -120,17 +126,13 @@ class Trainer(FileEndpoint):
 
     def begin_weights(self) -> int:
         """Returns the version of the weights that `next_bucket` will hand out."""
-        model, dtype = self._learner.model, self._served_dtype
-        self._buckets = weight_buckets(model, dtype, trained_in=self._compute_dtype)
+        self._buckets = in_buckets(self.outgoing_weights())
         return self._learner.version
 
     def next_bucket(self) -> Any:
         """Returns an ObjectRef, so that the weights bypass the driver, or None after the last."""
         bucket = next(self._buckets, None)
-        if not (bucket and self._ranks.first):
-            return None
-        self._sent |= checksums(bucket.items())
-        return ray.put(as_safetensors(bucket))
+        return ray.put(as_safetensors(bucket)) if bucket and self._ranks.first else None
 
     def sent_checksums(self) -> Checksums:
         """Of the last weights that the first rank sent, in either way."""
@@ -144,24 +146,45 @@ class Trainer(FileEndpoint):
         self._sender = NcclSender(address, receivers)
 
     def announce_weights(self) -> tuple[int, dict[str, Any]]:
-        shapes = weight_shapes(self._learner.model, self._served_dtype)
+        own = weight_shapes(self._learner.model, self._served_dtype).items()
+        blank = ((n, torch.empty(shape, dtype=dtype, device="meta")) for n, (dtype, shape) in own)
+        shapes = {name: (w.dtype, w.shape) for name, w in self._as_engines_name(blank)}
         return self._learner.version, announcement(shapes)
 
     def broadcast_weights(self) -> None:
         """The first rank sends what all of them gather."""
-        model, dtype = self._learner.model, self._served_dtype
-        for name, weight in named_weights(model, dtype, trained_in=self._compute_dtype):
+        for _, weight in self.outgoing_weights():
             if self._ranks.first:
-                self._sent |= checksums([(name, weight)])
                 self._sender.send(weight)
 
     def save_checkpoint(self, folder: Path) -> None:
-        if self._ranks.first:
-            self._files.unpack(folder / "model")
         save_checkpoint(self._learner, folder)
+        if self._ranks.first:  # The template and stop ids of this run replace the source's.
+            self._files.without("config.json").unpack(folder / "model")
 
     def clear_transit(self) -> None:
         shutil.rmtree(Path(self._folder.name) / "transit", ignore_errors=True)
 
     def close(self) -> None:
         self._folder.cleanup()
+
+    def outgoing_weights(self) -> Weights:
+        """As the engines take them. Every rank must run it to the end."""
+
+        def summed(weights: Weights) -> Weights:
+            # Before they are renamed, since vLLM names them in memory much as transformers does.
+            for name, weight in weights:
+                if self._ranks.first:
+                    self._sent |= checksums([(name, weight)])
+                yield name, weight
+
+        model, dtype = self._learner.model, self._served_dtype
+        weights = named_weights(model, dtype, trained_in=self._compute_dtype)
+        return self._as_engines_name(summed(weights))
+
+    def _as_engines_name(self, weights: Weights) -> Weights:
+        return self._disk_names.convert(weights) if self._plan.engine.takes_disk_names else weights
+
+    @cached_property
+    def _disk_names(self) -> DiskNames:
+        return DiskNames.of(self._learner.model)

@@ -26,7 +26,8 @@ class ChecksumAudit:
         known = {part for part in wanted if found.get(part) is not None}
         equal = {part for part in known if found[part] == wanted[part]}
         untouched = {part for part in known if found[part] == before.get(part)}
-        self._verbatim |= equal
+        # Zeros look alike in every dtype, and so do not show that a part is kept as it comes.
+        self._verbatim |= {part for part in equal if wanted[part]}
         self.verified_share = sum(_part(name, shared) in equal for name in sent) / len(sent)
         return [
             p or "the model" for p in wanted if p in self._verbatim | untouched and p not in equal

@@ -1,8 +1,9 @@
 """Finds a run's model and checks it, without loading its weights."""
 
+import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import parsers
 from actors.model_files import ModelFiles
@@ -11,6 +12,9 @@ from parsers.bridge import TemplateError, TokenBridge
 from rollout.config.schema import ModelConfig
 from rollout.errors import ConfigError
 from rollout.preflight.demonstrations import ask_teacher
+
+if TYPE_CHECKING:
+    from train.pretrained.description import ModelDescription
 
 TOKENIZER_DEMONSTRATIONS = 1000
 TEMPLATES = Path(parsers.__file__).with_name("templates")
@@ -26,6 +30,8 @@ class Model:
     tokenizer: Any
     bridge: TokenBridge
     context_length: int | None
+    description: "ModelDescription | None" = None
+    """As it was published. None for a model that is made on the spot."""
 
 
 def find_model(config: ModelConfig, checkpoint: Path | None, folder: Path) -> Model:
@@ -44,6 +50,7 @@ def find_model(config: ModelConfig, checkpoint: Path | None, folder: Path) -> Mo
 
     from rollout.preflight.scratch_model import write_scratch_model
 
+    description = None
     if weights is None:
         assert config.scratch and config.warm_start
         text = ask_teacher(config.warm_start, TOKENIZER_DEMONSTRATIONS, seed=0)
@@ -52,20 +59,21 @@ def find_model(config: ModelConfig, checkpoint: Path | None, folder: Path) -> Mo
         except (TypeError, ValueError) as error:
             raise ConfigError(f"model.scratch.architecture: {_first_line(error)}") from error
     else:
-        _copy_config_and_tokenizer(weights, folder)
+        description = _copy_config_and_tokenizer(weights, folder)
 
     tokenizer = AutoTokenizer.from_pretrained(folder)
     if template:
         tokenizer.chat_template = template
         tokenizer.save_pretrained(folder)
-    files = ModelFiles.pack(folder)
     try:
-        bridge = files.bridge(tokenizer, config.template_kwargs)
+        bridge = ModelFiles.pack(folder).bridge(tokenizer, config.template_kwargs)
     except TemplateError as error:
         raise unusable_template(error) from error
+    _declare_stop_ids(bridge.stop_ids, folder / "generation_config.json")
+    files = ModelFiles.pack(folder)
     architecture = AutoConfig.from_pretrained(folder).get_text_config()
     context_length = getattr(architecture, "max_position_embeddings", None)
-    return Model(weights, files, folder, tokenizer, bridge, context_length)
+    return Model(weights, files, folder, tokenizer, bridge, context_length, description)
 
 
 def unusable_template(error: TemplateError) -> ConfigError:
@@ -92,18 +100,20 @@ def _check_on_hub(name: str) -> None:
         ) from error
 
 
-def _copy_config_and_tokenizer(source: str | Path, folder: Path) -> None:
-    from transformers import AutoConfig, AutoTokenizer, GenerationConfig
-    from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
+def _copy_config_and_tokenizer(source: str | Path, folder: Path) -> "ModelDescription":
+    """The folder gets the text model's config, which is all that actors need to know."""
+    from transformers import AutoTokenizer, GenerationConfig
+
+    from train.pretrained.description import ModelDescription, UnsupportedModel, write_settings
 
     try:
-        architecture = AutoConfig.from_pretrained(source, trust_remote_code=False)
+        description = ModelDescription.read(source)
         tokenizer = AutoTokenizer.from_pretrained(source, trust_remote_code=False)
+    except UnsupportedModel as error:
+        raise ConfigError(f"'{source}' is {error}") from error
     except (OSError, ValueError) as error:
         kind = "a model's folder" if isinstance(source, Path) else "a folder, nor found on the hub"
         raise ConfigError(f"unknown model '{source}': not {kind} ({_first_line(error)})") from error
-    if architecture.model_type not in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES:
-        raise ConfigError(f"'{source}' is a {architecture.model_type}, not a causal language model")
     if isinstance(source, Path) and not any(
         any(source.glob(pattern)) for pattern in ("*.safetensors", "pytorch_model*.bin")
     ):
@@ -111,10 +121,29 @@ def _copy_config_and_tokenizer(source: str | Path, folder: Path) -> None:
     try:
         generation = GenerationConfig.from_pretrained(source)
     except OSError:
-        generation = GenerationConfig.from_model_config(architecture)
-    architecture.save_pretrained(folder)
+        generation = GenerationConfig.from_model_config(description.config)
+    tokenizer.chat_template = tokenizer.chat_template or _processor_template(source)
+    write_settings(description.text_settings, folder / "config.json")
     tokenizer.save_pretrained(folder)
     generation.to_json_file(folder / "generation_config.json")
+    return description
+
+
+def _processor_template(source: str | Path) -> str | None:
+    """Some wrappers keep their template with the processor alone."""
+    from transformers.utils import cached_file
+
+    path = cached_file(source, "chat_template.json", _raise_exceptions_for_missing_entries=False)
+    return json.loads(Path(path).read_bytes())["chat_template"] if path else None
+
+
+def _declare_stop_ids(stop_ids: frozenset[int], path: Path) -> None:
+    """Whoever serves a checkpoint must end turns where training did."""
+    settings = json.loads(path.read_bytes()) if path.exists() else {}
+    declared = settings.get("eos_token_id")
+    declared = [declared] if isinstance(declared, int) else declared or []
+    if more := sorted(stop_ids - set(declared)):
+        path.write_text(json.dumps(settings | {"eos_token_id": declared + more}, indent=2))
 
 
 def _template_text(setting: str) -> str:

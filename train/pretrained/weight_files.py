@@ -1,0 +1,70 @@
+"""Reads and writes the weight files of a model's folder, without building the model."""
+
+import json
+from pathlib import Path
+
+import torch
+from safetensors.torch import load_file, save_file
+
+from train.pretrained.disk_names import Weights
+
+SHARD_BYTES = 5 * 10**9
+SAFETENSORS, PICKLED = "model.safetensors", "pytorch_model.bin"
+
+
+def weight_files(folder: Path) -> list[Path]:
+    """Those that `from_pretrained` would read."""
+    for name in (SAFETENSORS, PICKLED):
+        if (folder / name).exists():
+            return [folder / name]
+        if (index := folder / f"{name}.index.json").exists():
+            shards = json.loads(index.read_text())["weight_map"].values()
+            return [folder / shard for shard in sorted(set(shards))]
+    return []
+
+
+def read_weights(folder: Path) -> dict[str, torch.Tensor]:
+    """They are mapped, so they take no memory until they are read, and outlive their files."""
+    return {name: w for path in weight_files(folder) for name, w in _read(path).items()}
+
+
+def write_weights(weights: Weights, folder: Path, shard_bytes: int = SHARD_BYTES) -> None:
+    """Holds one shard at a time."""
+    folder.mkdir(parents=True, exist_ok=True)
+    shards: list[list[str]] = []
+    shard: dict[str, torch.Tensor] = {}
+    size = total = 0
+
+    def flush() -> None:
+        save_file(shard, folder / f"{len(shards)}.shard", {"format": "pt"})
+        shards.append(list(shard))
+        shard.clear()
+
+    for name, weight in weights:
+        if shard and size + weight.nbytes > shard_bytes:
+            flush()
+            size = 0
+        # The format refuses tensors that share memory, as the experts of one layer do.
+        is_view = weight.untyped_storage().nbytes() != weight.nbytes
+        shard[name] = (weight.clone() if is_view else weight).contiguous()
+        size, total = size + weight.nbytes, total + weight.nbytes
+    flush()
+
+    if len(shards) == 1:
+        (folder / "0.shard").rename(folder / SAFETENSORS)
+        return
+    places: dict[str, str] = {}
+    for number, names in enumerate(shards):
+        file = f"model-{number + 1:05}-of-{len(shards):05}.safetensors"
+        (folder / f"{number}.shard").rename(folder / file)
+        places |= dict.fromkeys(names, file)
+    index = {"metadata": {"total_size": total}, "weight_map": places}
+    (folder / f"{SAFETENSORS}.index.json").write_text(json.dumps(index, indent=2))
+
+
+def _read(path: Path) -> dict[str, torch.Tensor]:
+    if path.suffix == ".safetensors":
+        return load_file(path)
+    from transformers.modeling_utils import load_state_dict  # It knows the older pickle formats.
+
+    return load_state_dict(path)
