@@ -1,4 +1,4 @@
-"""Adapts vLLM's CPU worker: its matrix product for small models, and checksums of packed weights.
+"""Adapts vLLM's CPU worker: its matrix product for small models, and its packing of weights.
 
 oneDNN compiles a kernel for each layer and batch size, and anew after every weight update. In a
 small model that takes several times as long as the product. vLLM has no setting for it.
@@ -10,10 +10,12 @@ from vllm import _custom_ops
 from vllm.model_executor.layers import utils as layer_utils
 from vllm.v1.worker.cpu_worker import CPUWorker
 
+from actors.engines import without_vision
 from train.checksums import checksum
 
 SMALL_HIDDEN_SIZE = 512
 _pack = layer_utils.dispatch_cpu_unquantized_gemm
+without_vision.allow_imports()
 
 
 class CpuWorker(CPUWorker):
@@ -22,6 +24,13 @@ class CpuWorker(CPUWorker):
             _custom_ops._supports_onednn = False
         layer_utils.dispatch_cpu_unquantized_gemm = _pack_with_checksum
         super().load_model(*args, **options)
+
+    def reload_weights(self, *args: Any, **options: Any) -> None:
+        # Experts are packed only while they have no kernel. It would misread unpacked ones.
+        for layer in self.get_model().modules():
+            if getattr(getattr(layer, "quant_method", None), "moe_kernel", None):
+                layer.quant_method.moe_kernel = None
+        super().reload_weights(*args, **options)
 
 
 def _pack_with_checksum(layer: Any, remove_weight: bool) -> None:

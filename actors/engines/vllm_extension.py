@@ -1,9 +1,12 @@
 """Runs inside each of vLLM's workers, to load weights and to report on those that it holds."""
 
 import logging
+import re
 from typing import Any
 
 RELOAD_LOGGER = "vllm.model_executor.model_loader.reload"
+_DERIVED_ALONE = re.compile(r"Following weights were not loaded.*: \{('[^']*\.W_U(K_T|V)'(, )?)+\}")
+"""Latent attention computes these two from a weight that is loaded."""
 
 
 class _Warnings(logging.Handler):
@@ -30,6 +33,10 @@ class WorkerExtension:
         logger = logging.getLogger(RELOAD_LOGGER)
         logger.setLevel(min(logging.WARNING, logger.getEffectiveLevel()))
         logger.addHandler(_warnings)
+        if self.model_config.hf_config.model_type == "gpt_oss":
+            from actors.engines.vllm_gpt_oss import load_through_loaders
+
+            load_through_loaders(self.get_model())
         # Not model.load_weights: vLLM repacks weights after loading, and only this undoes that.
         weights = (weight for path in paths for weight in load_file(path).items())
         self.reload_weights(weights_iterator=weights)
@@ -45,5 +52,11 @@ class WorkerExtension:
             found[name] = checksum(weight) if weight.numel() else packed
         messages, _warnings.messages = _warnings.messages, []
         # It also warns of layers that have nothing to load, such as a rotary embedding's cache.
-        bare = {type(layer).__name__ for layer in model.modules() if not [*layer.parameters()]}
-        return found, [text for text in messages if text.partition(":")[0] not in bare]
+        bare = {type(layer).__name__ for layer in model.modules() if not _has_weights(layer)}
+        real = (text for text in messages if text.partition(":")[0] not in bare)
+        return found, [text for text in real if not _DERIVED_ALONE.fullmatch(text)]
+
+
+def _has_weights(layer: Any) -> bool:
+    stored = layer._buffers.keys() - layer._non_persistent_buffers_set
+    return bool(stored or [*layer.parameters(recurse=False)])

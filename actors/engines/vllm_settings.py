@@ -1,5 +1,6 @@
 """The environment variables and arguments that a vLLM engine starts with."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -32,11 +33,11 @@ def engine_variables(config: EngineConfig) -> dict[str, str]:
 
 
 def engine_arguments(config: EngineConfig, folder: Path, seed: int) -> dict[str, Any]:
+    model = model_settings(folder)
     arguments = {
         "model": str(folder),
         "load_format": "dummy",
-        # Reloading a tied model leaves its output head stale, without an error.
-        "hf_overrides": {"tie_word_embeddings": False},
+        **_as_the_trainer_computes(model),
         "worker_extension_cls": f"{WorkerExtension.__module__}.{WorkerExtension.__name__}",
         "skip_tokenizer_init": True,
         "generation_config": "vllm",
@@ -55,9 +56,33 @@ def engine_arguments(config: EngineConfig, folder: Path, seed: int) -> dict[str,
             "gpu_memory_utilization": GPU_MEMORY_SHARE * min(config.gpus, 1),
             "weight_transfer_config": {"backend": "nccl"},
         }
+    if "kv_lora_rank" in model:  # The CPU's rotary kernel misreads latent attention's slices.
+        arguments["compilation_config"] = {"custom_ops": ["all", "-rotary_embedding"]}
     return arguments | {
         "enforce_eager": True,
         "worker_cls": "actors.engines.vllm_cpu_worker.CpuWorker",
         # Only whole blocks are cached, so each turn computes a part of one again. vLLM's is 128.
         "block_size": 32,
     }
+
+
+def with_users_arguments(arguments: dict[str, Any], config: EngineConfig) -> dict[str, Any]:
+    """A user's `hf_overrides` add to ours, on which exact logprobs depend."""
+    both = (key for key, own in config.vllm.items() if isinstance(own, dict) and key in arguments)
+    return arguments | config.vllm | {key: arguments[key] | config.vllm[key] for key in both}
+
+
+def model_settings(folder: Path) -> dict[str, Any]:
+    return dict(json.loads((folder / "config.json").read_bytes()))
+
+
+def _as_the_trainer_computes(model: dict[str, Any]) -> dict[str, Any]:
+    # Reloading a tied model leaves its output head stale, without an error.
+    overrides: dict[str, Any] = {"tie_word_embeddings": False}
+    # vLLM reads Ministral 3's scaling of far queries only under the name in Mistral's own format.
+    if beta := (rope := model.get("rope_parameters") or {}).get("llama_4_scaling_beta"):
+        start = rope["original_max_position_embeddings"]
+        overrides["llama_4_scaling"] = {"beta": beta, "original_max_position_embeddings": start}
+    # It turns Llama 4's on only for contexts over 32,768 tokens, whatever the config says.
+    tuning = {key: bool(model[key]) for key in model.keys() & {"attn_temperature_tuning"}}
+    return {"hf_overrides": overrides, "override_generation_config": tuning}
