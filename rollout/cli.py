@@ -30,6 +30,7 @@ usage: rollout JOB [OVERRIDE ...]
   serve      Send scored groups to an Atropos run-api.
   episode    Run one episode in this process, and print it with its reward's parts.
              --reply TEXT and --run COMMAND stand for the model. --task NAME picks the task.
+  export     Write a checkpoint's model for vllm serve: rollout export RUN_DIR OUT_DIR
   view       Browse runs in a local web page: rollout view RUN_DIR [RUN_DIR ...]
   doctor     Check this machine or a cluster for a run: rollout doctor [JOB] [OVERRIDE ...]
 
@@ -54,6 +55,9 @@ def main() -> None:
     try:
         if job == "view":
             return pkgutil.resolve_name("rollout.viewer.command:view")(arguments)
+        if job == "export":
+            start_process()
+            return pkgutil.resolve_name("rollout.jobs.export:export")(arguments)
         if job == "doctor":
             return _doctor(arguments)
         if job == "episode":

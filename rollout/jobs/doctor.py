@@ -22,6 +22,7 @@ from rollout.config.schema import Config, TrackingConfig
 from rollout.errors import ConfigError, RunError
 from rollout.jobs.base import Job
 from rollout.preflight.prepare import Prepared, prepare
+from rollout.reporting.progress import waiting_for
 from rollout.storage.remote.store import Store, StoreError
 from rollout.storage.run_folder import RunFolder
 from sandboxes.temporary import temporary_folder
@@ -49,6 +50,8 @@ def examine(config: Config, job: type[Job]) -> None:
         findings += found + _check_wandb(config.tracking)
         if prepared and prepared.plan.engine.is_outside:
             findings.append(io.run(_check_server(prepared.plan.engine)))
+        if prepared and prepared.plan.engine.kind.holds_weights:
+            findings += _check_model(prepared)
         _show(f"Driver (rollout {job.name})", findings)
         for title, found in _check_cluster(config, prepared, io).items():
             _show(title, found)
@@ -97,6 +100,15 @@ async def _check_experiment(
     if prepared.model:
         parts += [f"a context of {plan.engine.context_length} tokens", f"parser {plan.parser}"]
     return prepared, [*findings, Finding("ok", "experiment", ", ".join(parts))]
+
+
+def _check_model(prepared: Prepared) -> list[Finding]:
+    if not (prepared.model and prepared.model.description):
+        return []
+    from actors.conformance.finding import check_model  # It brings torch.
+
+    with waiting_for(lambda: "a tiny copy of the model to train"):
+        return [check_model(prepared.model.description, prepared.plan.engine)]
 
 
 def _check_wandb(config: TrackingConfig) -> list[Finding]:
