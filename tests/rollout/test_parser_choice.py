@@ -42,7 +42,7 @@ def in_words(count, rng):
 
 async def chosen(template, *overrides):
     if "{" in template:
-        bridge = TokenBridge(chatml_tokenizer(template))
+        bridge = TokenBridge(chatml_tokenizer(template, eos="</s>"))
     else:
         bridge = Model(read_template(template)).bridge
     config = compose(["model=some/model", *overrides])
@@ -86,7 +86,7 @@ async def test_the_default_is_the_parser_that_reads_all_of_the_call(template, pa
             r"glm47 reads .*'tags': \"\[",
         ),
         (writing("{% for v in c.arguments.values() %}{{ '=' + v }}{% endfor %}"), "fails on"),
-        (writing(f"<tool_call><|im_end|>{AS_OBJECT}</tool_call>"), "own call, '<tool_call>'"),
+        (writing(f"<tool_call></s>{AS_OBJECT}</tool_call>"), "own call, '<tool_call>'"),
     ],
     ids=["unknown", "lists as Python prints them", "only strings", "stop token in the call"],
 )
