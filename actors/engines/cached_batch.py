@@ -5,7 +5,7 @@ left and whichever others have ended.
 """
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -25,10 +25,7 @@ def cache_name(model: Model) -> str:
     for name in CACHE_NAMES:
         if name in parameters:
             return name
-    raise ValueError(
-        f"engine=transformers cannot sample from {model.config.model_type}, "
-        "which keeps no cache of the usual kind. Use engine=vllm."
-    )
+    raise _no_cache(model)
 
 
 class CachedBatch:
@@ -39,22 +36,20 @@ class CachedBatch:
         ids = torch.tensor(padded, device=model.device)
         self._unseen, self._mask = ids.clamp(min=0), (ids >= 0).long()
         self._cache: Any = None
-        self._tempered = [m for m in model.modules() if has_query_temperature(m)]
-        self._limited = [m for m in model.modules() if _limits_time_steps(m)]
+        self._tempered, self._limited, self._biased = (
+            list(filter(needs_hook, model.modules()))
+            for needs_hook in (has_query_temperature, _limits_time_steps, _convolves_a_bias)
+        )
 
     def next_logits(self) -> torch.Tensor:
         """[sequences, vocabulary]. Call `extend` before asking again."""
         seen = self._mask.shape[1] - self._unseen.shape[1]
         positions = (self._mask.cumsum(1) - 1).clamp(min=0)[:, seen:]
+        # Pure Mamba models multiply their input by the mask, so it must be no longer.
+        mask = self._mask[:, seen:] if self._cache_name == "cache_params" else self._mask
         with ExitStack() as hooks:
-            for layer in self._tempered:
-                hook = partial(_scale_queries, temperature_correction(layer, positions, seen))
-                hooks.enter_context(layer.q_proj.register_forward_hook(hook))
-            for mixer in self._limited if seen else ():
-                hook = partial(_limit_time_steps, mixer)
-                hooks.enter_context(mixer.in_proj.register_forward_hook(hook))
-            # Pure Mamba models multiply their input by the mask, so it must be no longer.
-            mask = self._mask[:, seen:] if self._cache_name == "cache_params" else self._mask
+            for projection, hook in self._corrections(positions, seen):
+                hooks.enter_context(projection.register_forward_hook(hook))
             output = self._model(
                 input_ids=self._unseen,
                 attention_mask=mask,
@@ -63,6 +58,8 @@ class CachedBatch:
                 logits_to_keep=1,
                 **{self._cache_name: self._cache},
             )
+        if self._cache_name not in output:
+            raise _no_cache(self._model)
         self._cache = output[self._cache_name]
         return output.logits[:, -1].float()
 
@@ -78,9 +75,31 @@ class CachedBatch:
         self._unseen = tokens.unsqueeze(1)
         self._mask = torch.nn.functional.pad(self._mask, (0, 1), value=1)
 
+    def _corrections(self, positions: torch.Tensor, seen: int) -> Iterator[tuple[Any, Any]]:
+        """Projections and their hooks, wherever transformers would depart from its plain pass."""
+        for layer in self._tempered:
+            yield layer.q_proj, partial(_scale, temperature_correction(layer, positions, seen))
+        if seen:
+            yield from ((m.in_proj, partial(_limit_time_steps, m)) for m in self._limited)
+        else:
+            yield from ((m.in_proj, partial(_scale, self._mask)) for m in self._biased)
 
-def _scale_queries(factors: torch.Tensor, _: Any, __: Any, queries: torch.Tensor) -> torch.Tensor:
-    return (queries * factors.unsqueeze(2)).to(queries.dtype)
+
+def _no_cache(model: Model) -> ValueError:
+    return ValueError(
+        f"engine=transformers cannot sample from {model.config.model_type}, "
+        "which keeps no cache of the usual kind. Use engine=vllm."
+    )
+
+
+def _scale(factors: torch.Tensor, _: Any, __: Any, projected: torch.Tensor) -> torch.Tensor:
+    return (projected * factors.unsqueeze(2)).to(projected.dtype)
+
+
+def _convolves_a_bias(module: Any) -> bool:
+    """Padding is zeroed before the projection, whose bias would then reach the first tokens."""
+    convolves = any(isinstance(child, torch.nn.Conv1d) for child in module.children())
+    return convolves and hasattr(module, "in_proj") and module.in_proj.bias is not None
 
 
 def _limits_time_steps(module: Any) -> bool:
