@@ -8,7 +8,7 @@ from torch.utils.checkpoint import checkpoint
 
 from train.models import Model
 from train.packing import MicroBatch
-from train.tree_attention import TokenTree
+from train.token_tree import TokenTree
 
 
 def sampled_logprobs(model: Model, batch: MicroBatch, chunk_tokens: int | None) -> torch.Tensor:
@@ -26,8 +26,8 @@ def sampled_logprobs(model: Model, batch: MicroBatch, chunk_tokens: int | None) 
     if batch.subtree_ends is not None:
         inputs["position_ids"] = tensor(batch.positions)
         inputs["token_tree"] = TokenTree(batch.subtree_ends, device)
-        # Never read. A mask of four dimensions keeps transformers from building its own.
-        inputs["attention_mask"] = torch.ones(1, 1, 1, 1, dtype=torch.bool, device=device)
+        # Without one, transformers would take each jump in the positions for a new sequence.
+        inputs["attention_mask"] = torch.ones_like(inputs["input_ids"])
 
     states = []
 

@@ -1,134 +1,61 @@
-"""Attention over a token tree, in which each token sees itself and its ancestors.
+"""Gives transformers an attention over token trees. A padded row is a tree without a fork.
 
-No mask over pairs of tokens is ever built, so memory grows in line with the row's length.
+No mask over pairs of tokens is built for either, so memory grows in line with the row's length.
+Each layer's span is read from the mask that the model asks for, which is where its eager attention
+gets it too.
 """
 
-from functools import cache, cached_property
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from torch.nn.attention.flex_attention import BlockMask, flex_attention
 from transformers import AttentionInterface, AttentionMaskInterface
 
+from train.block_attention import attend_by_blocks
+from train.branch_attention import attend_by_branches
+from train.query_temperature import has_query_temperature, temperature_correction
+from train.token_tree import BLOCK, Span, TokenTree
+
+__all__ = ["BLOCK", "TREE_ATTENTION", "TokenTree", "attend_by_blocks", "attend_by_branches"]
+
 TREE_ATTENTION = "token_tree"
-"""The name that transformers knows it by. A model that is given no tree attends as with SDPA."""
-BLOCK = 128
+"""The name that transformers knows it by."""
 
 
-class TokenTree:
-    def __init__(self, subtree_ends: np.ndarray, device: torch.device) -> None:
-        self._ends, self._device = subtree_ends, device
+@dataclass(frozen=True)
+class _CausalMask:
+    """Passes through the model in place of a mask."""
 
-    @cached_property
-    def branches(self) -> list[tuple[slice, slice]]:
-        """Each run of tokens without a fork, and the tokens that see it: itself and its subtree."""
-        starts = np.flatnonzero(np.diff(self._ends, prepend=-1)).tolist()
-        stops = [*starts[1:], len(self._ends)]
-        return [
-            (slice(start, stop), slice(start, int(self._ends[start])))
-            for start, stop in zip(starts, stops, strict=True)
-        ]
-
-    @cached_property
-    def block_mask(self) -> BlockMask:
-        """For the row padded to whole blocks, where each padding token sees itself alone."""
-        length = len(self._ends)
-        padding = np.arange(length, length + -length % BLOCK) + 1
-        ends = torch.from_numpy(np.concatenate([self._ends, padding])).to(self._device)
-
-        def sees(batch: Any, head: Any, query: torch.Tensor, key: torch.Tensor) -> torch.Tensor:
-            return (key <= query) & (query < ends[key])
-
-        # [query blocks, key blocks]
-        key_start = torch.arange(0, len(ends), BLOCK, device=self._device)
-        query_start, ends_by_block = key_start[:, None], ends.view(-1, BLOCK)
-        some = (key_start <= query_start) & (query_start < ends_by_block.amax(1))
-        every = (key_start < query_start) & (query_start + BLOCK <= ends_by_block.amin(1))
-        return BlockMask.from_kv_blocks(*_listed(some & ~every), *_listed(every), BLOCK, sees)
+    span: Span | None
+    unforked: TokenTree
+    """The tree of each row, if the model is given no other."""
 
 
-def _listed(blocks: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """As FlexAttention takes them: each row's count, and its columns with the chosen ones first."""
-    blocks = blocks[None, None].int()
-    return blocks.sum(-1).int(), blocks.argsort(dim=-1, descending=True, stable=True).int()
+def _mask(**request: Any) -> _CausalMask | torch.Tensor:
+    """With a cache, left padding or an unknown pattern, it is the usual mask over all pairs."""
+    length, padding = request["q_length"], request["attention_mask"]
+    whole_rows = request["kv_length"] == length and not request.get("q_offset")
+    if whole_rows and not request.get("use_vmap") and (padding is None or padding.all()):
+        size, device = request.get("local_size"), request["device"]
+        rows = torch.arange(request["batch_size"], device=device)[:, None]
+        columns = torch.arange(length, device=device)
+        for span in (Span(size), Span(size, chunked=True)) if size else (None,):
+            if _has_edges_of(span, request["mask_function"], rows, columns):
+                return _CausalMask(span, TokenTree(np.full(length, length), device))
+    return AttentionMaskInterface()["eager"](**request)
 
 
-def attend_by_blocks(
-    query: torch.Tensor,
-    key: torch.Tensor,
-    value: torch.Tensor,
-    tree: TokenTree,
-    scale: float | None,
-) -> torch.Tensor:
-    """For GPUs. Tensors are [1, heads, tokens, head size]."""
-    length = query.shape[2]
-    padded = (torch.nn.functional.pad(x, (0, 0, 0, -length % BLOCK)) for x in (query, key, value))
-    attend: Any = _compiled_flex_attention() if query.is_cuda else flex_attention
-    return attend(*padded, block_mask=tree.block_mask, scale=scale, enable_gqa=True)[:, :, :length]
-
-
-@cache
-def _compiled_flex_attention() -> Any:
-    # Whole or not at all: uncompiled, it would score every pair of tokens.
-    return torch.compile(flex_attention, fullgraph=True, recompile_limit=32)  # type: ignore[call-overload]
-
-
-def attend_by_branches(
-    query: torch.Tensor,
-    key: torch.Tensor,
-    value: torch.Tensor,
-    tree: TokenTree,
-    scale: float | None,
-) -> torch.Tensor:
-    """For CPUs, where FlexAttention has no backward pass."""
-    if (repeats := query.shape[1] // key.shape[1]) > 1:
-        key, value = key.repeat_interleave(repeats, 1), value.repeat_interleave(repeats, 1)
-    return _BranchAttention.apply(query, key, value, tree, scale)
-
-
-class _BranchAttention(torch.autograd.Function):
-    """One call of torch's flash kernel for each branch, joined by the softmax's log-sum-exp.
-
-    A subtree follows its branch in the row, so a causal mask from the top left is the tree's mask.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, *inputs: Any) -> torch.Tensor:
-        query, key, value, tree, scale = inputs
-        output = torch.zeros_like(query, dtype=torch.float32)
-        log_sum = output.new_full(query.shape[:3], -torch.inf)
-        for own, seers in tree.branches:
-            part, part_log_sum = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu(
-                query[:, :, seers], key[:, :, own], value[:, :, own], 0.0, True, scale=scale
-            )
-            so_far = log_sum[:, :, seers]
-            output[:, :, seers].lerp_(part.float(), (part_log_sum - so_far).sigmoid()[..., None])
-            so_far.copy_(so_far.logaddexp(part_log_sum))
-        output = output.to(query.dtype)
-        ctx.save_for_backward(query, key, value, output, log_sum)
-        ctx.tree, ctx.scale = tree, scale
-        return output
-
-    @staticmethod
-    def backward(ctx: Any, *grads: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        query, key, value, output, log_sum = ctx.saved_tensors
-        query_grad = torch.zeros_like(query, dtype=torch.float32)
-        key_grad, value_grad = torch.empty_like(key), torch.empty_like(value)
-        for own, seers in ctx.tree.branches:
-            # Given the whole softmax's output and sum, the kernel finds this branch's exact share.
-            part, key_grad[:, :, own], value_grad[:, :, own] = (
-                torch.ops.aten._scaled_dot_product_flash_attention_for_cpu_backward(
-                    *(x[:, :, seers] for x in (grads[0], query)),
-                    *(x[:, :, own] for x in (key, value)),
-                    *(x[:, :, seers] for x in (output, log_sum)),
-                    0.0,
-                    True,
-                    scale=ctx.scale,
-                )
-            )
-            query_grad[:, :, seers] += part
-        return query_grad.to(query.dtype), key_grad, value_grad, None, None
+def _has_edges_of(
+    span: Span | None, sees: Callable[..., torch.Tensor], rows: torch.Tensor, queries: torch.Tensor
+) -> bool:
+    """Tries the keys on both sides of where each query's view starts, and of where it ends."""
+    earliest = span.earliest(queries) if span else torch.zeros_like(queries)
+    keys = torch.stack([earliest - 1, earliest, queries, queries + 1]).clamp(0, len(queries) - 1)
+    expected = (earliest <= keys) & (keys <= queries)
+    return bool((sees(rows[..., None], 0, queries, keys) == expected).all())
 
 
 def _attention(
@@ -136,18 +63,31 @@ def _attention(
     query: torch.Tensor,
     key: torch.Tensor,
     value: torch.Tensor,
-    attention_mask: torch.Tensor | None,
+    attention_mask: _CausalMask | torch.Tensor | None,
     token_tree: TokenTree | None = None,
     **options: Any,
-) -> tuple[torch.Tensor, None]:
+) -> tuple[torch.Tensor, torch.Tensor | None]:
+    sinks, softcap = options.get("s_aux"), options.get("softcap")
+    suits_sdpa, sdpa = sinks is None and not softcap, AttentionInterface()["sdpa"]
+    if not isinstance(attention_mask, _CausalMask):
+        if token_tree is not None:
+            raise NotImplementedError("its attention mask is not causal, windowed or chunked")
+        usual = sdpa if suits_sdpa else vars(inspect.getmodule(module))["eager_attention_forward"]
+        return usual(module, query, key, value, attention_mask, **options)
+
+    tree = (token_tree or attention_mask.unforked).within(attention_mask.span)
     if token_tree is None:
-        return AttentionInterface()["sdpa"](module, query, key, value, attention_mask, **options)
+        # With a mask, or on a CPU with two head sizes, SDPA would hold all pairs of tokens.
+        if suits_sdpa and not tree.span and (query.is_cuda or key.shape == value.shape):
+            return sdpa(module, query, key, value, None, **options | {"is_causal": True})
+    elif has_query_temperature(module):
+        query = query * temperature_correction(module, tree.positions)[:, None]
     # Under autocast, rotary embeddings leave queries and keys in float32.
     query, key = query.to(value.dtype), key.to(value.dtype)
     attend = attend_by_blocks if query.is_cuda else attend_by_branches
-    output = attend(query, key, value, token_tree, options.get("scaling"))
+    output = attend(query, key, value, tree, options.get("scaling"), sinks, softcap)
     return output.transpose(1, 2).contiguous(), None
 
 
 AttentionInterface.register(TREE_ATTENTION, _attention)
-AttentionMaskInterface.register(TREE_ATTENTION, AttentionMaskInterface()["sdpa"])
+AttentionMaskInterface.register(TREE_ATTENTION, _mask)

@@ -113,12 +113,12 @@ def test_activation_checkpointing_keeps_far_less():
 @pytest.mark.parametrize(
     ("architecture", "settings", "layout", "notice"),
     [
-        ("mistral", {"sliding_window": 8}, "padded", "not all of its layers use full attention"),
+        ("mistral", {"sliding_window": 8}, "tree", None),
         ("bloom", {}, "padded", "cannot take train.layout=tree"),
         ("mamba", {}, "padded", "cannot take train.layout=tree"),
         ("granite", {"logits_scaling": 4.0}, "tree", None),
         ("cohere", {"logit_scale": 0.25, "pad_token_id": 0}, "tree", None),
-        ("gemma2", {"final_logit_softcapping": 2.0, "head_dim": 32}, "padded", "full attention"),
+        ("gemma2", {"final_logit_softcapping": 2.0, "head_dim": 32}, "tree", None),
     ],
 )
 def test_other_architectures_stay_exact(architecture, settings, layout, notice):
