@@ -109,15 +109,14 @@ class _Server(Models):
 
 
 def _offers_tools(config: Any) -> bool:
-    """Asks for no toolset, since a draw from a distribution would shift the later ones."""
+    """Draws from no distribution, since that would shift the later draws."""
     if config.distribution:
         return True
     try:
-        return bool(
-            resolve_tools(config.enabled_toolsets, config.disabled_toolsets, None, Random())[0]
-        )
+        tools, _ = resolve_tools(config.enabled_toolsets, config.disabled_toolsets, None, Random())
     except ValueError:  # `setup` has yet to register a toolset.
         return True
+    return bool(tools)
 
 
 def load_tokenizer(name: str) -> Any:

@@ -10,7 +10,7 @@ from tests.parsers.test_round_trip import Model
 from tests.rollout.test_parser_choice import UNKNOWN
 
 FLAGS = """--openai.server_type sglang --env.tokenizer_name tokenizer --env.words ["elm"]
-    --env.total_steps 1 --env.group_size 1 --env.data_path_to_save_groups groups.jsonl""".split()
+    --env.total_steps 1 --env.group_size 1 --env.data_path_to_save_groups groups.jsonl"""
 
 
 def test_a_gpt_oss_call_runs_with_the_default_parser(run, model):
@@ -19,7 +19,7 @@ def test_a_gpt_oss_call_runs_with_the_default_parser(run, model):
     call = ' to=functions.terminal<|message|>{"command": "echo elm >> note.txt"}<|call|>'
     replies = iter([call, "<|channel|>final<|message|>Done.<|return|>"])
     model.policy = lambda request: gpt_oss.encode(next(replies))
-    assert run(NotesEnv, "process", *FLAGS).status == 0
+    assert run(NotesEnv, "process", *FLAGS.split()).status == 0
     assert lines_of("groups.jsonl")[0]["scores"] == [1]
 
 
@@ -31,6 +31,6 @@ def test_an_unknown_format_is_refused_only_where_auto_must_read_calls(run, model
     tokenizer = chatml_tokenizer(UNKNOWN)
     tokenizer.save_pretrained("tokenizer")
     model.policy = lambda request: tokenizer.encode("Done.<|im_end|>")
-    ended = run(NotesEnv, "process", *FLAGS, *flags.split())
+    ended = run(NotesEnv, "process", *FLAGS.split(), *flags.split())
     assert (ended.status, bool(model.requests)) == (status, status == 0)
     assert ("no parser reads back" in ended.err) == (status == 2)
