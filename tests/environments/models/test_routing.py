@@ -3,17 +3,20 @@
 import json
 import random
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from actors.episodes.episode import _for_reward
+from actors.episodes.model_client import ModelClient
 from environments.agent_loop import AgentResult
 from environments.atropos.collected import episodes_of, made_exact
 from environments.episode import snapshot
 from environments.models.sampling import Completion
 from environments.outcome import Scored, Timing, scored_data_group
 from environments.task import Task
+from parsers import get_parser
 from tests.environments.scripted import QWEN, ScriptedEngine
 from train.config import AlgorithmConfig
 from train.samples import read_samples
@@ -25,7 +28,7 @@ class RoutingEngine(ScriptedEngine):
     def __init__(self):
         super().__init__([])
         self._rng, self.rows = random.Random(0), 0
-        self._words = QWEN.encode("one two three four five STOP")
+        self._words = QWEN.encode("one two three, four five!")
 
     async def sample(self, prompt_ids, sampling):
         count = min(self._rng.randrange(8), sampling.max_tokens)
@@ -58,7 +61,7 @@ async def converse(server, messages, turns, **asked):
         messages.append(reply.choices[0].message.model_dump(exclude_none=True))
 
 
-@pytest.mark.parametrize("asked", [{}, {"stop": "STOP"}, {"n": 3, "stop": "five"}])
+@pytest.mark.parametrize("asked", [{}, {"stop": "!"}, {"n": 3, "stop": ","}])
 async def test_every_token_but_the_last_has_its_experts_once(asked):
     server = (engine := RoutingEngine()).server(keeps_routing=True)
     await converse(server, [], 3, **asked)
@@ -92,6 +95,25 @@ async def test_snapshots_hold_routing_only_if_it_is_kept(keeps_routing):
         assert_routed_in_full(group)
     else:
         assert not engine.rows and "routing" not in f"{saved} {finished} {group}"
+
+
+@pytest.mark.parametrize(
+    ("replays", "evaluates", "is_kept"),
+    [(True, False, True), (True, True, False), (False, False, False)],
+)
+async def test_only_episodes_to_replay_ask_for_routing(replays, evaluates, is_kept, tmp_path):
+    plan, server = mock.MagicMock(), (engine := RoutingEngine()).server()
+    plan.engine.configure_mock(is_outside=False, context_length=None)
+    plan.train.replay_routing = replays
+    plan.model.bridge.return_value, plan.load_parser.return_value = (
+        server._bridge,
+        get_parser("hermes"),
+    )
+    server.tokenizer.save_pretrained(tmp_path)
+    with mock.patch("actors.episodes.model_client.EngineClient", return_value=engine):
+        episode = ModelClient(plan, tmp_path, None).open_episode(evaluates=evaluates)
+    await converse(episode, [], 1)
+    assert bool(engine.rows) == is_kept
 
 
 async def test_a_reward_is_sent_no_routing():
