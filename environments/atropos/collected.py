@@ -9,6 +9,7 @@ from environments.atropos.group_shapes import Group, episode_rows
 from environments.models.routing import ROUTING, routing_mark
 from environments.outcome import Scored, TokenSequence
 from parsers.masks import NOT_SAMPLED, PLACEHOLDER
+from parsers.media import ONLY_TEXT
 
 
 def as_groups(returned: Any) -> list[Group]:
@@ -22,6 +23,8 @@ def made_exact(group: Group, nodes: Sequence[Any], tokenizer: Any) -> Group:
 
     A sequence that was tokenised again from its text gets the sampled ids back.
     """
+    if any(image is not None and image != [] for image in group.get("images") or ()):
+        raise ValueError(f"the group has images, which the trainer would not see. {ONLY_TEXT}")
     count = len(group["tokens"])
     scores = [float(score) for score in group["scores"]]
     if len(scores) != count or not all(map(math.isfinite, scores)):

@@ -376,7 +376,7 @@ def _with_plain_replies(conversation: list[Message]) -> list[Message]:
 
 
 def _assistant_message(text: str, reply: Reply, may_call: bool, open_tag: str | None) -> Message:
-    content = reply.content if may_call else text
+    content = reply.content if may_call or reply.framed else text
     tags = (*EVERY_FAMILY, *EVERY_FAMILY.values())
     if open_tag and content and not any(tag in content for tag in tags):
         # The reply ended inside the prompt's thought, and would otherwise pass for an answer.

@@ -5,6 +5,7 @@ import json
 import aiohttp
 import pytest
 
+from environments.atropos.collected import made_exact
 from environments.data.prompts import read_prompt
 from environments.data.rows import Row
 from environments.data.text_files import InputError
@@ -90,3 +91,8 @@ def test_in_a_column(source, cells, is_refused):
             env.read_item("a", row)
     else:
         assert env.read_item("a", row).sandbox.image == "python:3.12"
+
+
+def test_in_a_group_that_an_environment_collected():
+    with pytest.raises(ValueError, match=REFUSAL):
+        made_exact({"tokens": [[1]], "masks": [[1]], "scores": [1], "images": ["AA=="]}, [], None)

@@ -141,6 +141,15 @@ def test_gpt_oss_keeps_its_analysis_in_a_history_that_is_rendered_afresh(content
     assert f"<|channel|>analysis<|message|>{kept}<|end|>" in text
 
 
+async def test_without_tools_gpt_oss_answers_with_its_final_channel_alone():
+    model = Model(read_template("gptoss"))
+    text = model.written({"role": "assistant", "content": "4", "reasoning_content": "Not 5."})
+    reader, engine = inline_reader(get_parser("harmony")), ScriptedEngine([text], model)
+    server = AppendOnlyServer(engine, model.tokenizer(), bridge=model.bridge, read_reply=reader)
+    reply = (await server.chat_completion(messages=[ASKED])).choices[0].message
+    assert (reply.content, reply.reasoning_content) == ("4", "Not 5.")
+
+
 async def test_gemma_4_goes_on_in_its_turn_and_in_the_thought_that_a_result_opens():
     call = "<|tool_call>call:run{limit:1}<tool_call|>"
     first = f"<|channel>thought\nRun.\n<channel|>{call}<|tool_response>"
