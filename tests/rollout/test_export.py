@@ -1,0 +1,137 @@
+"""`rollout export`, on checkpoints that a real trainer saved."""
+
+import json
+import shutil
+import sys
+import tarfile
+from pathlib import Path
+
+import pytest
+import torch
+from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig
+
+from actors.trainer.actor import Trainer
+from rollout.cli import main
+from rollout.config.schema import ModelConfig
+from rollout.errors import ConfigError
+from rollout.preflight.model import find_model
+from tests.actors.test_weight_proof import plan_of
+from tests.published import END_OF_TEXT, END_OF_TURN, PROCESSOR, TEMPLATE, published_model
+from train.pretrained.weight_files import read_weights, write_weights
+
+RELEASED_RUNS = Path(__file__).parents[1] / "compatibility/release_1/runs.tar.xz"
+OWN_TEMPLATE = "{# Ours. #}" + TEMPLATE
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    source = published_model(tmp_path_factory.mktemp("source"), "Gemma 3")
+    (source / "chat_template.json").write_text(json.dumps({"chat_template": TEMPLATE}))
+    config = ModelConfig(name=str(source), chat_template=OWN_TEMPLATE)
+    plan, trainer = plan_of(), Trainer()
+    plan.model = find_model(config, None, tmp_path_factory.mktemp("files")).files
+    trainer.start(plan, 0, trainer.rendezvous_endpoint(one_node=True))
+    trainer.load_model(source)
+    for step in (2, 10):
+        trainer.save_checkpoint(folder / f"checkpoints/step-{step}")
+        (folder / f"checkpoints/step-{step}/model/step.txt").write_text(str(step))
+    (folder / "run.json").write_text('{"format": 1}')
+    (folder / "metrics.jsonl").write_text('{"step": 2, "eval/best_step": 2}\n')
+    shutil.rmtree(source)
+    return folder
+
+
+@pytest.fixture
+def export(tmp_path, monkeypatch):
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    monkeypatch.setattr("rollout.reporting.progress.log_to_console", lambda _: None)
+
+    def export(source, *options, target=tmp_path / "out"):
+        monkeypatch.setattr(sys, "argv", ["rollout", "export", str(source), str(target), *options])
+        main()
+        return target
+
+    return export
+
+
+def test_checkpoint_and_export_keep_side_files_template_and_stop_ids(run, export):
+    out = export(run)
+    for folder in (run / "checkpoints/step-10/model", out):
+        generation = GenerationConfig.from_pretrained(folder)
+        assert (generation.eos_token_id, generation.temperature) == (
+            [END_OF_TEXT, END_OF_TURN],
+            0.7,
+        )
+        assert AutoTokenizer.from_pretrained(folder).chat_template == OWN_TEMPLATE
+        assert (folder / "preprocessor_config.json").read_text() == PROCESSOR
+        assert not (folder / "chat_template.json").exists()
+    model = AutoModelForCausalLM.from_pretrained(out)
+    assert (type(model).__name__, model.dtype) == ("Gemma3ForConditionalGeneration", torch.bfloat16)
+
+
+@pytest.mark.parametrize(
+    ("place", "options", "step"),
+    [
+        ("", [], "10"),
+        ("", ["--step", "2"], "2"),
+        ("", ["--step", "best"], "2"),
+        ("checkpoints/step-2", [], "2"),
+        ("checkpoints/step-2/model", [], "2"),
+    ],
+)
+def test_it_takes_the_checkpoint_that_is_named(run, export, place, options, step):
+    out = export(run / place, *options, "--dtype", "float16")
+    assert (out / "step.txt").read_text() == step
+    assert {weight.dtype for weight in read_weights(out).values()} == {torch.float16}
+
+
+def test_a_released_run_exports(tmp_path, export, caplog):
+    with tarfile.open(RELEASED_RUNS) as runs:
+        runs.extractall(tmp_path / "runs", filter="data")
+    saved = max(tmp_path.glob("runs/**/checkpoints/step-*/model"))
+    torch.testing.assert_close(read_weights(export(saved)), read_weights(saved))
+    assert "does not say what dtype its source had" in caplog.text
+
+
+def test_each_refusal_names_its_cause_and_leaves_nothing(run, export, tmp_path, capsys):
+    def refusal(*arguments, code=2, **options):
+        before = sorted(tmp_path.iterdir())
+        with pytest.raises(SystemExit) as exit:
+            export(*arguments, **options)
+        assert (exit.value.code, sorted(tmp_path.iterdir())) == (code, before)
+        return capsys.readouterr().err
+
+    assert "the run has the checkpoints 2, 10, best" in refusal(run, "--step", "3")
+    assert "is one checkpoint" in refusal(run / "checkpoints/step-2", "--step", "2")
+    assert "is not a run folder" in refusal(tmp_path)
+    assert "is a URL. Copy it to a folder" in refusal("s3://bucket/run")
+    assert "is not an empty folder" in refusal(run, target=run)
+    assert "cannot export to" in refusal(run, target=run / "run.json/out", code=1)
+
+    own = shutil.copytree(run, tmp_path / "run")
+    model = own / "checkpoints/step-10/model"
+    write_weights(((n, w * 1e6) for n, w in read_weights(model).items()), model)
+    assert "too large for float16. Choose another --dtype" in refusal(own, "--dtype", "float16")
+    shutil.rmtree(model)
+    assert "holds no weights: they are with the service" in refusal(own)
+    shutil.rmtree(own / "checkpoints")
+    assert "has no checkpoint" in refusal(own)
+
+
+def test_a_template_that_only_the_processor_has_is_used(tmp_path):
+    source = published_model(tmp_path / "source", "Mistral 3")
+    (source / "chat_template.jinja").unlink()
+    (source / "chat_template.json").write_text(json.dumps({"chat_template": OWN_TEMPLATE}))
+    found = find_model(ModelConfig(name=str(source)), None, tmp_path / "files")
+    assert found.tokenizer.chat_template == OWN_TEMPLATE
+    assert found.files.settings()["architectures"] == ["MistralForCausalLM"]
+
+
+def test_a_quantised_model_is_refused_before_a_run(tmp_path):
+    source = published_model(tmp_path / "source", "Qwen3")
+    settings = json.loads((source / "config.json").read_text())
+    settings["quantization_config"] = {"quant_method": "gptq"}
+    (source / "config.json").write_text(json.dumps(settings))
+    with pytest.raises(ConfigError, match="is quantised with gptq, which cannot be undone"):
+        find_model(ModelConfig(name=str(source)), None, tmp_path / "files")
