@@ -22,6 +22,7 @@ WRAPPER_TOLERANCE = 1e-3
 def load_model(source: str | Path) -> Model:
     """The text model of a hub name or a folder, with float32 master weights."""
     description = ModelDescription.read(source)
+    description.check_loadable()
     config = copy.deepcopy(description.config)
     if description.quantisation:
         packed = description.settings["quantization_config"]

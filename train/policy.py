@@ -20,7 +20,6 @@ from train.routers import Router, UnusableRouter, find_routers, withhold_router_
 from train.routing import RoutedPass, checkpoint_contexts, shared_where_routed_alike
 from train.samples import Sample
 from train.shortcuts import Shortcuts, find_shortcuts
-from train.tree_attention import TREE_ATTENTION
 
 
 class Policy(torch.nn.Module):
@@ -32,8 +31,7 @@ class Policy(torch.nn.Module):
         self._routers = self._find_routers()
         found = find_shortcuts(model, config) if ranks.first else None
         self.shortcuts: Shortcuts = ranks.from_first(found)
-        if self.shortcuts.layout != "padded":
-            model.config._attn_implementation = TREE_ATTENTION
+        model.config._attn_implementation = self.shortcuts.attention
 
         on_gpu = ranks.device.type == "cuda"
         self._dtype = getattr(torch, config.dtype or ("bfloat16" if on_gpu else "float32"))

@@ -14,6 +14,7 @@ from actors.conformance.engine_process import EngineFailed, EngineProcess, start
 from actors.conformance.shrink import WINDOW, shrink
 from actors.conformance.tiny_model import write_tiny_model
 from actors.engines.backend import Checksums, Completion, Sampling
+from actors.engines.vllm_settings import as_the_trainer_computes
 from actors.model_files import ModelFiles
 from actors.plan import Plan
 from actors.trainer.actor import Trainer
@@ -31,8 +32,8 @@ from train.weights import as_safetensors, in_buckets
 FLOAT32_GAP = 1e-3
 DISK_MARGIN = 2
 """In 16 bits, a gap may be this many times that of the same weights loaded from disk."""
-ROUNDING_GAP = 0.2
-"""And no more than this, which would stop a run."""
+ROUNDING_GAP, ROUNDING_MARGIN = 0.2, 3
+"""That one may reach this gap, or this many times the gap that transformers has in 16 bits."""
 PROMPTS = [random.Random(seed).choices(range(10, 400), k=2 * WINDOW + seed) for seed in range(4)]
 REPLY_TOKENS, CONTEXT = 12, 128
 MODES = {"full": None, "LoRA": 4}
@@ -54,6 +55,8 @@ class Report:
     """After the last update, by mode of training."""
     disk_gaps: dict[str, float] = field(default_factory=dict)
     """Of each mode's export, as vLLM loads it by itself."""
+    rounding_gap: float = 0.0
+    """Of transformers' own pass in the engine's dtype. Some random models are that sensitive."""
     verified_share: float = 0.0
     notices: list[str] = field(default_factory=list)
     fault: str | None = None
@@ -87,7 +90,8 @@ def check(
 def judge(report: Report) -> None:
     for mode, gap in report.gaps.items():
         on_disk = report.disk_gaps.get(mode)
-        limit = FLOAT32_GAP if report.dtype == "float32" else ROUNDING_GAP
+        rounding = max(ROUNDING_GAP, ROUNDING_MARGIN * report.rounding_gap)
+        limit = FLOAT32_GAP if report.dtype == "float32" else rounding
         if on_disk is not None and not on_disk < limit:
             raise _too_wide(report, f"the export of {mode} training", on_disk, limit)
         if on_disk is not None and report.dtype != "float32":
@@ -120,7 +124,11 @@ def _run(
             report.gaps[mode] = pair.train(folder / "source")
             report.layout, report.notices = pair.trainer.layout(), pair.trainer.take_notices()
             pair.save_and_resume(saved.parent)
-            _check_saved(description, saved, pair)
+            if not (gap := _published_gap(description, saved, "float32", pair)) < FLOAT32_GAP:
+                raise Nonconforming(f"the saved model differs from the trainer's by {gap:.2g}")
+            if engine.dtype != "float32":
+                gap = _published_gap(description, saved, str(engine.dtype), pair)
+                report.rounding_gap = max(report.rounding_gap, gap)
             _check_export(description, folder / "source", saved)
             if engine.backend == "vllm" and (from_disk or engine.dtype != "float32"):
                 export_model(saved, exported := saved.with_name("served"), engine.dtype)
@@ -194,14 +202,13 @@ class _Pair:
 
 
 @torch.no_grad()
-def _check_saved(description: ModelDescription, saved: Path, pair: _Pair) -> None:
+def _published_gap(description: ModelDescription, saved: Path, dtype: str, pair: _Pair) -> float:
     """Holds the trainer against the published class's own forward pass."""
-    model, (prompt, reply) = ready(description.published_class.from_pretrained(saved)), PROMPTS[:2]
+    model = ready(description.published_class.from_pretrained(saved, dtype=dtype))
+    prompt, reply = PROMPTS[:2]
     logits = model(input_ids=torch.tensor([prompt + reply])).logits[0, len(prompt) - 1 : -1]
-    logprobs = logits.log_softmax(-1)[range(len(reply)), reply].tolist()
-    (gap,) = pair.trainer.logprob_gaps(prompt, [Completion(reply, logprobs, "length")])
-    if not gap < FLOAT32_GAP:
-        raise Nonconforming(f"the saved model's logprobs differ from the trainer's by {gap:.2g}")
+    logprobs = logits.float().log_softmax(-1)[range(len(reply)), reply].tolist()
+    return pair.trainer.logprob_gaps(prompt, [Completion(reply, logprobs, "length")])[0]
 
 
 def _check_export(description: ModelDescription, source: Path, saved: Path) -> None:
@@ -238,6 +245,8 @@ def _plan(engine: EngineConfig, files: ModelFiles) -> Plan:
 
 def _from_disk(engine: EngineConfig, description: ModelDescription, folder: Path) -> EngineConfig:
     """As `vllm serve --language-model-only` loads the folder."""
-    tied = {"tie_word_embeddings": description.text_config().tie_word_embeddings}
+    overrides = as_the_trainer_computes(description.text_settings)["hf_overrides"]
+    overrides["tie_word_embeddings"] = description.text_config().tie_word_embeddings
+    overrides |= {"text_config": dict(overrides)} if description.is_wrapped else {}
     arguments = {"model": str(folder), "load_format": "auto", "language_model_only": True}
-    return engine.model_copy(update={"vllm": arguments | {"hf_overrides": tied}})
+    return engine.model_copy(update={"vllm": arguments | {"hf_overrides": overrides}})

@@ -8,6 +8,7 @@ from transformers import AutoConfig
 from train.pretrained.description import ModelDescription, Settings, settings_of
 
 TIED = {"tie_word_embeddings": True}
+NORMALISED = {"norm_topk_prob": True}
 MXFP4 = {"quantization_config": {"quant_method": "mxfp4"}}
 FP8 = {"quantization_config": {"quant_method": "fp8", "weight_block_size": [128, 128]}}
 FP8_BY_TENSOR = {
@@ -60,9 +61,9 @@ GEMMA4_MOE = {
 FAMILIES: dict[str, tuple[str, Settings]] = {
     "Qwen2.5": ("qwen2", TIED | {"num_key_value_heads": 2}),
     "Qwen3": ("qwen3", {"num_key_value_heads": 8}),
-    "Qwen3-MoE": ("qwen3_moe", {"norm_topk_prob": True}),
+    "Qwen3-MoE": ("qwen3_moe", NORMALISED),
     "Qwen3-VL": ("qwen3_vl", TIED | {"text_config": _mrope(24, 20, 20)}),
-    "Qwen3-VL MoE": ("qwen3_vl_moe", {"text_config": _mrope(24, 20, 20)}),
+    "Qwen3-VL MoE": ("qwen3_vl_moe", {"text_config": _mrope(24, 20, 20) | NORMALISED}),
     "Qwen3-Next": ("qwen3_next", {}),
     "Qwen3.5, text": ("qwen3_5_text", QWEN3_5),
     "Qwen3.5": ("qwen3_5", TIED | {"text_config": QWEN3_5 | TIED}),

@@ -53,7 +53,8 @@ def finding_of(report: dict[str, Any], name: str, caveat: str | None = None) -> 
 def _engine_here(engine: EngineConfig) -> tuple[dict[str, Any], str | None]:
     """Returns the settings to check with, and what that leaves unchecked."""
     gpus = GPU_SHARE if torch.cuda.device_count() and engine.gpus != 0 else 0
-    plain = {"backend": "transformers", "dtype": engine.dtype, "gpus": gpus}
+    # On a CPU the default is float32 wherever it can be, which shows the smallest fault.
+    plain = {"backend": "transformers", "dtype": engine.dtype if gpus else None, "gpus": gpus}
     if engine.plugin:
         return plain, "The plugin itself is proved only when the run starts."
     if engine.backend == "vllm" and not (gpus or _has_cpu_vllm()):

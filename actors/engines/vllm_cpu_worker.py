@@ -31,6 +31,11 @@ class CpuWorker(CPUWorker):
             if getattr(getattr(layer, "quant_method", None), "moe_kernel", None):
                 layer.quant_method.moe_kernel = None
         super().reload_weights(*args, **options)
+        # Mamba 2 reads a view of its convolution, which packing has parted from the weight.
+        for layer in self.get_model().modules():
+            unpacked = getattr(getattr(layer, "conv1d", None), "_cpu_unpacked_conv_weight", None)
+            if unpacked is not None and hasattr(layer, "conv_weights"):
+                layer.conv_weights.copy_(unpacked)
 
 
 def _pack_with_checksum(layer: Any, remove_weight: bool) -> None:

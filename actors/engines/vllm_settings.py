@@ -37,7 +37,7 @@ def engine_arguments(config: EngineConfig, folder: Path, seed: int) -> dict[str,
     arguments = {
         "model": str(folder),
         "load_format": "dummy",
-        **_as_the_trainer_computes(model),
+        **as_the_trainer_computes(model),
         "worker_extension_cls": f"{WorkerExtension.__module__}.{WorkerExtension.__name__}",
         "skip_tokenizer_init": True,
         "generation_config": "vllm",
@@ -76,7 +76,7 @@ def model_settings(folder: Path) -> dict[str, Any]:
     return dict(json.loads((folder / "config.json").read_bytes()))
 
 
-def _as_the_trainer_computes(model: dict[str, Any]) -> dict[str, Any]:
+def as_the_trainer_computes(model: dict[str, Any]) -> dict[str, Any]:
     # Reloading a tied model leaves its output head stale, without an error.
     overrides: dict[str, Any] = {"tie_word_embeddings": False}
     # vLLM reads Ministral 3's scaling of far queries only under the name in Mistral's own format.

@@ -76,6 +76,16 @@ def find_model(config: ModelConfig, checkpoint: Path | None, folder: Path) -> Mo
     return Model(weights, files, folder, tokenizer, bridge, context_length, description)
 
 
+def check_loadable(model: Model) -> None:
+    from train.pretrained.description import UnsupportedModel
+
+    try:
+        if model.description:
+            model.description.check_loadable()
+    except UnsupportedModel as error:
+        raise ConfigError(str(error)) from error
+
+
 def unusable_template(error: TemplateError) -> ConfigError:
     return ConfigError(
         f"the model's chat template cannot be used: {str(error).rstrip('.')}. "
@@ -133,7 +143,10 @@ def _processor_template(source: str | Path) -> str | None:
     """Some wrappers keep their template with the processor alone."""
     from transformers.utils import cached_file
 
-    path = cached_file(source, "chat_template.json", _raise_exceptions_for_missing_entries=False)
+    try:
+        path = cached_file(source, "chat_template.json")
+    except OSError:
+        return None
     return json.loads(Path(path).read_bytes())["chat_template"] if path else None
 
 

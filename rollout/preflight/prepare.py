@@ -19,7 +19,7 @@ from rollout.errors import ConfigError
 from rollout.preflight.env_config import env_sources
 from rollout.preflight.envs import RunEnvs
 from rollout.preflight.external_server import with_server
-from rollout.preflight.model import Model, find_model
+from rollout.preflight.model import Model, check_loadable, find_model
 from rollout.preflight.routing import with_routing
 from rollout.preflight.tinker import with_tinker
 from rollout.reporting.progress import waiting_for
@@ -63,6 +63,8 @@ async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool
             raise ConfigError(f"engine={engine.backend} needs model=NAME, for its tokenizer")
         with waiting_for(lambda: "the model's config and tokenizer"):
             model = find_model(config.model, checkpoint, scratch)
+        if kind.holds_weights:
+            check_loadable(model)
         length = _context_length(engine.context_length, model.context_length)
         engine = engine.model_copy(update={"context_length": length})
 

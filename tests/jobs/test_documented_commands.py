@@ -61,6 +61,9 @@ class Reader:
                     self.type(shlex.split(train[0]))
             case ["rollout", "view", *folders]:
                 self.view(folders)
+            case ["rollout", "export", _, target]:  # The run that it names is the reader's own.
+                self.run(["rollout", "export", self.home / "rollout-runs/quickstart", target])
+                assert Path(target, "model.safetensors").exists()
             case ["rollout", "episode", *_] as command:
                 self.outputs.append(self.run(command))
             case ["rollout", job, *arguments]:

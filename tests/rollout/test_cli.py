@@ -8,6 +8,7 @@ import pytest
 import rollout.jobs.base
 from rollout.cli import main
 from rollout.config.compose import compose
+from tests.published import published_model
 
 BROKEN_ENV = """
 from environments.hermes_base_env import HermesAgentBaseEnv
@@ -160,3 +161,10 @@ def test_a_member_without_weight_needs_tasks_to_evaluate(refusal, tmp_path):
     )
     mix = ["env=mix", "env.mix.a.source=idle.py", "env.mix.b.source=idle.py", "env.mix.b.weight=0"]
     assert "env.mix.b.weight=0, and it has nothing to evaluate on" in refusal(*mix)
+
+
+def test_a_quantised_model_is_refused_only_where_the_run_would_load_it(refusal, tmp_path):
+    source = published_model(tmp_path / "m", "Qwen3", quantization_config={"quant_method": "gptq"})
+    assert "quantised with gptq, which cannot be undone" in refusal(f"model={source}")
+    remote = ["engine=remote", "engine.base_url=http://127.0.0.1:9", "engine.context_length=9999"]
+    assert "beyond the model's 1024" in refusal(f"model={source}", *remote, job="evaluate")

@@ -13,7 +13,6 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig
 from actors.trainer.actor import Trainer
 from rollout.cli import main
 from rollout.config.schema import ModelConfig
-from rollout.errors import ConfigError
 from rollout.preflight.model import find_model
 from tests.actors.test_weight_proof import plan_of
 from tests.published import END_OF_TEXT, END_OF_TURN, PROCESSOR, TEMPLATE, published_model
@@ -66,6 +65,7 @@ def test_checkpoint_and_export_keep_side_files_template_and_stop_ids(run, export
         assert AutoTokenizer.from_pretrained(folder).chat_template == OWN_TEMPLATE
         assert (folder / "preprocessor_config.json").read_text() == PROCESSOR
         assert not (folder / "chat_template.json").exists()
+    assert (out / "model.safetensors").stat().st_mode == (out / "config.json").stat().st_mode
     model = AutoModelForCausalLM.from_pretrained(out)
     assert (type(model).__name__, model.dtype) == ("Gemma3ForConditionalGeneration", torch.bfloat16)
 
@@ -126,12 +126,3 @@ def test_a_template_that_only_the_processor_has_is_used(tmp_path):
     found = find_model(ModelConfig(name=str(source)), None, tmp_path / "files")
     assert found.tokenizer.chat_template == OWN_TEMPLATE
     assert found.files.settings()["architectures"] == ["MistralForCausalLM"]
-
-
-def test_a_quantised_model_is_refused_before_a_run(tmp_path):
-    source = published_model(tmp_path / "source", "Qwen3")
-    settings = json.loads((source / "config.json").read_text())
-    settings["quantization_config"] = {"quant_method": "gptq"}
-    (source / "config.json").write_text(json.dumps(settings))
-    with pytest.raises(ConfigError, match="is quantised with gptq, which cannot be undone"):
-        find_model(ModelConfig(name=str(source)), None, tmp_path / "files")

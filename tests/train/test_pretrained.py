@@ -10,7 +10,6 @@ from peft import PeftModel
 from safetensors.torch import save_file
 from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
 
-from actors.conformance.families import describe
 from tests.models import SMOL_LM, random_model, reference_logprobs
 from tests.published import PROCESSOR, published_model
 from tests.train.groups import sampled_group
@@ -21,7 +20,7 @@ from train.lora import adapted_layers
 from train.loss import Objective
 from train.models import load_model, new_model
 from train.pretrained import description, side_files
-from train.pretrained.description import ModelDescription, UnsupportedModel
+from train.pretrained.description import UnsupportedModel
 from train.pretrained.disk_names import DiskNames
 from train.pretrained.export import export_model
 from train.pretrained.weight_files import read_weights, write_weights
@@ -112,7 +111,7 @@ def test_a_dequantised_weight_is_its_value_times_its_scale(tmp_path):
 def test_a_wrapper_that_could_not_be_saved_is_refused_as_it_loads(tmp_path, monkeypatch):
     source = published_model(tmp_path, "Gemma 3")
     monkeypatch.setattr(DiskNames, "convert", lambda self, weights: weights)
-    with pytest.raises(UnsupportedModel, match="checkpoints could not keep .* under another name"):
+    with pytest.raises(UnsupportedModel, match=r"checkpoints could not keep .* under another name"):
         load_model(source)
 
 
@@ -130,11 +129,10 @@ def test_a_missing_weight_is_refused_and_not_made_up(tmp_path):
         load_model(source)
 
 
-def test_a_quantisation_that_cannot_be_undone_is_refused():
+def test_a_quantisation_that_cannot_be_undone_is_refused(tmp_path):
+    source = published_model(tmp_path, "Qwen3", quantization_config={"quant_method": "awq"})
     with pytest.raises(UnsupportedModel, match="quantised with awq, which cannot be undone"):
-        ModelDescription(
-            describe("Qwen3").settings | {"quantization_config": {"quant_method": "awq"}}
-        )
+        load_model(source)
 
 
 def test_routing_biases_stay_float32_on_the_way_to_an_engine(tmp_path):

@@ -44,10 +44,13 @@ class ModelDescription:
     def __post_init__(self) -> None:
         if self.text_settings["architectures"] == [None]:
             raise UnsupportedModel(f"a {self.config.model_type}, not a causal language model")
+
+    def check_loadable(self) -> None:
+        """A model that only lends its tokenizer to an external engine need not be."""
         if self.quantisation not in (None, *DEQUANTISED):
             raise UnsupportedModel(
-                f"quantised with {self.quantisation}, which cannot be undone for training. Give "
-                f"the model that it was made from, or one in {' or '.join(DEQUANTISED)}"
+                f"the model is quantised with {self.quantisation}, which cannot be undone. Give "
+                f"the one that it was made from, or one in {' or '.join(DEQUANTISED)}"
             )
 
     @classmethod

@@ -36,7 +36,8 @@ def write_weights(weights: Weights, folder: Path, shard_bytes: int = SHARD_BYTES
     size = total = 0
 
     def flush() -> None:
-        save_file(shard, folder / f"{len(shards)}.shard", {"format": "pt"})
+        save_file(shard, path := folder / f"{len(shards)}.shard", {"format": "pt"})
+        path.chmod(folder.stat().st_mode & 0o666)  # It would be readable by its owner alone.
         shards.append(list(shard))
         shard.clear()
 
