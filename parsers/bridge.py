@@ -32,6 +32,9 @@ logger = logging.getLogger(__name__)
 _SYSTEM_ROLES = ("system", "developer")
 TAIL_TOKENS = 32  # Enough for the longest tag spelled byte by byte, and the space after it.
 
+PLAIN_TOKENIZER: dict[str, Any] = {"trust_remote_code": False, "mistral_format": False}
+"""Options of AutoTokenizer. Mistral's own tokenizer, its default, has no template to bridge."""
+
 
 class TokenBridge:
     """Gives the ids that open an episode, and the ids between one sampled reply and the next.

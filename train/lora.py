@@ -19,18 +19,19 @@ from train.ranks import Ranks, whole
 
 ADAPTER = "default"
 WEIGHTS_FILE = "adapter_model.safetensors"
+MAMBA_TYPES = ("falcon_h1", "falcon_mamba", "mamba", "mamba2", "nemotron_h")
+"""peft refuses to adapt their `out_proj`, whose weight a fused kernel may read by itself."""
 
 
 def add_adapter(model: Model, config: TrainConfig) -> None:
     """In place, and freezes the rest. A new adapter changes no output."""
     import peft  # Slow to import, and most runs do without.
 
-    head, is_mamba = model.get_output_embeddings(), _has_mamba_layers(model)
+    head, is_mamba = model.get_output_embeddings(), model.config.model_type in MAMBA_TYPES
     linear = {
         name: module
         for name, module in model.named_modules()
         if type(module) in (torch.nn.Linear, Conv1D) and module is not head
-        # Mamba's fused kernel reads this weight itself, and would bypass an adapter.
         if not (is_mamba and name.endswith(".out_proj"))
     }
     # peft takes a short name such as down_proj to mean the routed experts too.
@@ -108,7 +109,3 @@ def _published_layers(model: Model) -> dict[str, Any]:
         outer.get(f"{name}.weight", name).removesuffix(".weight"): layer
         for name, layer in adapted_layers(model).items()
     }
-
-
-def _has_mamba_layers(model: Model) -> bool:
-    return any("Mamba" in type(module).__name__ for module in model.modules())

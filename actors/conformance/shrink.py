@@ -43,7 +43,8 @@ def shrink(description: ModelDescription) -> ModelDescription:
 def _text(settings: Settings, config: Any) -> Settings:
     small = _fewer_layers(_within_vocabulary(settings), config.num_hidden_layers)
     for key, value in settings.items():
-        limit = WIDTH if "intermediate_size" in key else AT_MOST.get(key)
+        # Unlike the width, so that a transposed weight shows.
+        limit = 2 * WIDTH if "intermediate_size" in key else AT_MOST.get(key)
         if limit and isinstance(value, int):
             small[key] = min(value, limit)
     small |= _fewer_heads(settings, config)

@@ -37,6 +37,9 @@ def write_tiny_model(description: ModelDescription, folder: Path, seed: int = 0)
     if quantisation := description.settings.get("quantization_config"):
         weights = read_weights(folder).items()
         write_weights((each for pair in weights for each in _packed(*pair, quantisation)), folder)
+    if description.config.model_type == "qwen3_vl_moe":  # transformers saves another layout.
+        weights = read_weights(folder).items()
+        write_weights(((name, w.mT if ".experts." in name else w) for name, w in weights), folder)
     write_settings(with_dtype(description.settings, "bfloat16"), folder / "config.json")
 
 

@@ -77,7 +77,7 @@ def model_settings(folder: Path) -> dict[str, Any]:
 
 
 def as_the_trainer_computes(model: dict[str, Any]) -> dict[str, Any]:
-    # Reloading a tied model leaves its output head stale, without an error.
+    # Untied, the output head is loaded and proved as a weight of its own, and cannot go stale.
     overrides: dict[str, Any] = {"tie_word_embeddings": False}
     # vLLM reads Ministral 3's scaling of far queries only under the name in Mistral's own format.
     if beta := (rope := model.get("rope_parameters") or {}).get("llama_4_scaling_beta"):

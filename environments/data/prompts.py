@@ -17,8 +17,9 @@ _KEPT = ("tool_calls", "tool_call_id", "name", "reasoning_content")
 _MEDIA_COLUMN = re.compile(
     r"(\w+_)?(image|img|audio|video)s?(_\d+|_(url|path|file)s?|_bytes|_base64)?"
 )
+_INLINE_MEDIA = re.compile("^data:(image|audio|video)/")
 _MEDIA_FILE = re.compile(
-    r"^data:(image|audio|video)/|"
+    rf"{_INLINE_MEDIA.pattern}|"
     r"\.(png|jpe?g|gif|webp|bmp|tiff?|wav|mp3|flac|ogg|m4a|mp4|mov|avi|mkv|webm)(\?|$)",
     re.IGNORECASE,
 )
@@ -63,17 +64,19 @@ def awaiting_reply(row: Row, column: str, prompt: Prompt) -> Prompt:
 
 def refuse_media(row: Row) -> None:
     """The model would be asked about a picture that it never sees."""
+    # A task with a check has a sandbox, where a tool may well work on a file of that name.
+    in_text = _INLINE_MEDIA if row.get("check", "check_command") else _MEDIA_FILE
+
+    def is_media(value: Any) -> bool:
+        if isinstance(value, list):
+            return any(map(is_media, value))
+        if isinstance(value, str):  # It may also be a caption, or name a sandbox's image.
+            return bool(in_text.search(value.strip()))
+        return not isinstance(value, int | float | None)
+
     for column in filter(_MEDIA_COLUMN.fullmatch, row.values):
-        if _is_media(structured(row.get(column))):
+        if is_media(structured(row.get(column))):
             row.refuse(f"{column} holds an image, audio or video. Only text is supported")
-
-
-def _is_media(value: Any) -> bool:
-    if isinstance(value, list):
-        return any(map(_is_media, value))
-    if isinstance(value, str):  # It may also be a caption, or name a sandbox's image.
-        return bool(_MEDIA_FILE.search(value.strip()))
-    return not isinstance(value, int | float | None)
 
 
 def prompt_content(prompt: Prompt) -> list[tuple[str, str]]:

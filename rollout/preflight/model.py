@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import parsers
 from actors.model_files import ModelFiles
 from environments.data.text_files import read_text
-from parsers.bridge import TemplateError, TokenBridge
+from parsers.bridge import PLAIN_TOKENIZER, TemplateError, TokenBridge
 from rollout.config.schema import ModelConfig
 from rollout.errors import ConfigError
 from rollout.preflight.demonstrations import ask_teacher
@@ -118,7 +118,7 @@ def _copy_config_and_tokenizer(source: str | Path, folder: Path) -> "ModelDescri
 
     try:
         description = ModelDescription.read(source)
-        tokenizer = AutoTokenizer.from_pretrained(source, trust_remote_code=False)
+        tokenizer = AutoTokenizer.from_pretrained(source, **PLAIN_TOKENIZER)
     except UnsupportedModel as error:
         raise ConfigError(f"'{source}' is {error}") from error
     except (OSError, ValueError) as error:

@@ -53,6 +53,12 @@ def test_a_family_conforms_as_the_manual_says(reports, family):
     ]
 
 
+@pytest.mark.timeout(1500)
+@pytest.mark.parametrize("family", ["Qwen2.5", "Qwen3-MoE"])
+def test_a_tied_head_and_packed_experts_are_proved_bit_for_bit(reports, family):
+    assert reports[family]["verified_share"] == 1
+
+
 def test_the_doctor_checks_in_16_bits_where_vllm_packs_mambas_convolution(monkeypatch):
     engine = {"backend": "vllm", "dtype": "bfloat16"}
     monkeypatch.setattr(finding, "_engine_here", lambda _: (engine, "A caveat."))

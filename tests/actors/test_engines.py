@@ -28,6 +28,11 @@ pytestmark = pytest.mark.asyncio(loop_scope="module")
 PROMPT = [(7 * index) % 128 for index in range(150)]
 
 
+def model_of(tied, seed=0):
+    """The tied one is wide enough for vLLM to pack its weights."""
+    return random_model(tied=tied, seed=seed, hidden_size=544 if tied else 64)
+
+
 class Served:
     def __init__(self, engine, tied):
         self.engine, self.tied = engine, tied
@@ -37,7 +42,7 @@ class Served:
         return await sample_reply(self.engine.sample, prompt, sampling)
 
     async def stage(self, model=None):
-        self.models.append(model or random_model(tied=self.tied, seed=len(self.models)))
+        self.models.append(model or model_of(self.tied, seed=len(self.models)))
         for index, bucket in enumerate(weight_buckets(self.models[-1], torch.float32, 100_000)):
             await self.engine.stage_weights(index, as_safetensors(bucket))
 
@@ -64,7 +69,7 @@ class Served:
 async def served(request, tmp_path_factory):
     backend, tied = request.param
     folder = tmp_path_factory.mktemp("model")
-    config = random_model(tied=tied).config
+    config = model_of(tied).config
     config.architectures = ["Qwen3ForCausalLM"]
     config.save_pretrained(folder)
     settings = EngineConfig(backend=backend, gpus=0, dtype="float32", context_length=512, threads=1)
@@ -93,7 +98,7 @@ async def test_logprobs_match_the_trainers_before_and_after_an_update(served):
 
 async def test_an_adapters_step_reaches_the_engine(served):
     config = TrainConfig(lora_rank=4, lr=1e-3)
-    learner = Learner(random_model(tied=served.tied), config, Objective(AlgorithmConfig()))
+    learner = Learner(model_of(served.tied), config, Objective(AlgorithmConfig()))
     before = copy.deepcopy(learner.model)
     learner.step([sampled_group(learner.model, [1, 0])])
     await served.update(learner.model)

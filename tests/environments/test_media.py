@@ -76,9 +76,10 @@ def test_the_empty_keys_of_a_table_are_no_media():
     [
         ({"image": object()}, True),  # As `datasets` decodes one.
         ({"image": "python:3.12", "images": [{"bytes": b""}]}, True),
-        ({"images": json.dumps(["a.JPG"])}, True),
+        ({"images": json.dumps(["a.JPG"]), "image": "python:3.12"}, False),
         ({"image_2": "data:image/png;base64,AA=="}, True),
-        ({"video_url": "https://example.com/a.mp4?t=1"}, True),
+        ({"check": None, "video_url": "https://example.com/a.mp4?t=1"}, True),
+        ({"check": None, "images": json.dumps(["a.JPG"])}, True),
         ({"decoded_audio": {"array": [0.0]}}, True),
         ({"image": "python:3.12", "images": [], "num_images": 0, "image_size": [1, 2]}, False),
     ],

@@ -13,8 +13,8 @@ WORK += ["env.turns=0", "rollout.group_size=4", "rollout.groups_per_step=2", "tr
 
 def test_a_wrapped_hybrid_mixture_of_experts_trains_and_exports(cluster, tmp_path):
     source = published_model(tmp_path / "source", "Qwen3.5 MoE")
-    rate = ["train.lr=1e-3", "train.warmup_steps=0"]
-    run = cluster.submit(tmp_path / "run", "cluster=split", f"model={source}", *WORK, *rate)
+    train = ["train.lr=1e-3", "train.warmup_steps=0", "train.ranks=2"]
+    run = cluster.submit(tmp_path / "run", "cluster=split", f"model={source}", *WORK, *train)
     steps = run.succeeded().metrics()[1:]
     assert "linear attention only in bfloat16" in run.output
     assert [step["logprob/mismatch_mean"] < 0.15 for step in steps] == [True, True]

@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 import tarfile
+from importlib.resources import files
 from pathlib import Path
 
 import pytest
@@ -126,3 +127,10 @@ def test_a_template_that_only_the_processor_has_is_used(tmp_path):
     found = find_model(ModelConfig(name=str(source)), None, tmp_path / "files")
     assert found.tokenizer.chat_template == OWN_TEMPLATE
     assert found.files.settings()["architectures"] == ["MistralForCausalLM"]
+
+
+def test_mistrals_own_vocabulary_file_does_not_displace_the_template(tmp_path):
+    source = published_model(tmp_path / "source", "Mistral 3")
+    shutil.copy(files("mistral_common") / "data/tekken_240911.json", source / "tekken.json")
+    found = find_model(ModelConfig(name=str(source)), None, tmp_path / "files")
+    assert found.tokenizer.chat_template == TEMPLATE

@@ -35,6 +35,8 @@ class Source:
     """Each weight of the text model that is saved, and what the published class calls it."""
     untrained: dict[str, torch.Tensor] = field(default_factory=dict)
     """What else the files held, such as a vision tower or layers for speculative decoding."""
+    transposed: set[str] = field(default_factory=set)
+    """Those that transformers transposes as it loads, and would not turn back. By name on disk."""
     side_files: dict[str, bytes] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
 
@@ -61,13 +63,20 @@ class Source:
         source.side_files, source.notices = read_side_files(place)
 
         shapes = ((outer[name], w.to("meta")) for name, w in text_model.state_dict().items())
-        written = [name for name, _ in disk_names.convert(shapes)]
-        source._sort(read_weights(folder_of(place)), written, published.base_model_prefix)
+        written, stored = dict(disk_names.convert(shapes)), read_weights(folder_of(place))
+        source._sort(stored, list(written), published.base_model_prefix)
+        source.transposed = {
+            name
+            for name, own in written.items()
+            if own.ndim > 1 and name in stored and own.shape != stored[name].shape == own.mT.shape
+        }
         return source
 
     def save(self, weights: Mapping[str, torch.Tensor], folder: Path) -> None:
         trained = ((outer, weights[name]) for name, outer in self.outer_names.items())
-        write_weights(chain(self.disk_names.convert(trained), self.untrained.items()), folder)
+        named = self.disk_names.convert(trained)
+        turned = ((name, w.mT if name in self.transposed else w) for name, w in named)
+        write_weights(chain(turned, self.untrained.items()), folder)
         write_settings(
             with_dtype(self.description.plain_settings, "float32"), folder / "config.json"
         )

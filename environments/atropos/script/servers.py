@@ -26,7 +26,7 @@ from environments.models.transport import CONNECT_TIMEOUT, key_from_environment,
 from environments.parser_choice import choose_parser, known_parser, parser_without_tools
 from environments.tools.toolsets import resolve_tools
 from parsers import get_parser
-from parsers.bridge import TemplateError, TokenBridge
+from parsers.bridge import PLAIN_TOKENIZER, TemplateError, TokenBridge
 from parsers.registry import AUTO
 
 
@@ -123,7 +123,7 @@ def load_tokenizer(name: str) -> Any:
     from transformers import AutoTokenizer
 
     try:
-        return AutoTokenizer.from_pretrained(name, trust_remote_code=False)
+        return AutoTokenizer.from_pretrained(name, **PLAIN_TOKENIZER)
     except (OSError, ValueError) as error:
         cause = str(error).strip().splitlines()[0]
         raise InputError(f"tokenizer_name: cannot load {name}: {cause}") from None
