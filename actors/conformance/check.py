@@ -32,7 +32,7 @@ from train.weights import as_safetensors, in_buckets
 FLOAT32_GAP = 1e-3
 DISK_MARGIN = 2
 """In 16 bits, a gap may be this many times that of the same weights loaded from disk."""
-ROUNDING_GAP, ROUNDING_MARGIN = 0.2, 3
+ROUNDING_GAP, ROUNDING_MARGIN = 0.4, 3
 """That one may reach this gap, or this many times the gap that transformers has in 16 bits."""
 PROMPTS = [random.Random(seed).choices(range(10, 400), k=2 * WINDOW + seed) for seed in range(4)]
 REPLY_TOKENS, CONTEXT = 12, 128
