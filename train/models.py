@@ -34,6 +34,13 @@ def load_model(source: str | Path) -> Model:
     model = published if is_plain else _text_model(published, description)
     if missing := sorted(set(report["missing_keys"]) & {*outer_names(model, published).values()}):
         raise UnsupportedModel(f"{source} lacks {len(missing)} weights, such as {missing[0]}")
+    head, embeddings = published.get_output_embeddings(), published.get_input_embeddings()
+    would_tie = getattr(config, "tie_word_embeddings", False) and published._tied_weights_keys
+    if would_tie and head.weight is not embeddings.weight:
+        raise UnsupportedModel(
+            f"{source} has an output head of its own, which a checkpoint would lose. "
+            "Set tie_word_embeddings to false in its config.json"
+        )
     if description.is_wrapped:
         _check_against_wrapper(model, published)
     model.source = Source.read(source, description, published, model)

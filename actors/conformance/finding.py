@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ import torch
 
 from actors.cluster.node_checks import Finding
 from actors.config import EngineConfig
+from rollout_packages import ROOT
 from sandboxes.temporary import temporary_folder
 from train.pretrained.description import ModelDescription, write_settings
 
@@ -25,8 +27,13 @@ def check_model(description: ModelDescription, engine: EngineConfig) -> Finding:
         # A process of its own, since the suite sets vLLM's variables and may crash with a kernel.
         command = [sys.executable, "-m", "actors.conformance", folder, "--json"]
         command += ["--engine", json.dumps(settings)]
+        # Away from the user's folder, whose train.py would shadow our package.
+        paths = os.pathsep.join(filter(None, [ROOT, os.getenv("PYTHONPATH")]))
+        place: dict[str, Any] = {"cwd": folder, "env": os.environ | {"PYTHONPATH": paths}}
         try:
-            done = subprocess.run(command, capture_output=True, text=True, timeout=CHECK_SECONDS)
+            done = subprocess.run(
+                command, capture_output=True, text=True, timeout=CHECK_SECONDS, **place
+            )
         except subprocess.TimeoutExpired:
             return Finding("FAIL", "model", f"a tiny copy took over {CHECK_SECONDS} s to check")
     if not (lines := [line for line in done.stdout.splitlines() if line.startswith('{"model"')]):

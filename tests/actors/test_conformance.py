@@ -19,6 +19,7 @@ from actors.engines.vllm_settings import engine_arguments, with_users_arguments
 from actors.model_files import ModelFiles
 from actors.rpc.handle import ClusterError
 from actors.trainer.checksum_audit import ChecksumAudit
+from tests.namesakes import Namesakes
 from train.pretrained.description import ModelDescription, write_settings
 
 MANUAL = Path(__file__).parents[2] / "docs/guides/models.md"
@@ -59,11 +60,13 @@ def test_a_tied_head_and_packed_experts_are_proved_bit_for_bit(reports, family):
     assert reports[family]["verified_share"] == 1
 
 
-def test_the_doctor_checks_in_16_bits_where_vllm_packs_mambas_convolution(monkeypatch):
+def test_the_doctor_checks_in_16_bits_where_vllm_packs_mambas_convolution(monkeypatch, tmp_path):
+    namesakes = Namesakes(tmp_path / "mine")
+    monkeypatch.chdir(namesakes.folder)
     engine = {"backend": "vllm", "dtype": "bfloat16"}
     monkeypatch.setattr(finding, "_engine_here", lambda _: (engine, "A caveat."))
     found = finding.check_model(describe("Nemotron-H"), EngineConfig())
-    assert found.status == "warn", found.text
+    assert (found.status, namesakes.executed()) == ("warn", []), found.text
     assert re.fullmatch(r"a tiny nemotron_h trains.* on vllm in bfloat16.* A caveat\.", found.text)
 
 

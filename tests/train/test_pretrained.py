@@ -89,14 +89,13 @@ def test_weights_stored_without_the_base_prefix_are_replaced_and_not_carried(tmp
     assert_same_weights(exported, dict(expected))
 
 
-def test_quantised_extras_are_left_out_with_a_notice(tmp_path):
-    source = published_model(tmp_path / "source", "DeepSeek V3")
-    rewrite(source, lambda w: w | {"mtp.fc.weight": torch.ones(4).to(torch.float8_e4m3fn)})
+@pytest.mark.parametrize("family", ["DeepSeek V3", "Ministral 3"])
+def test_quantised_extras_are_left_out_with_a_notice(tmp_path, family):
+    source = published_model(tmp_path / "source", family)
+    extra = {"mtp.fc.weight": torch.ones(4).to(torch.float8_e4m3fn), "mtp.norm.bias": torch.ones(4)}
+    rewrite(source, lambda weights: weights | extra)
     model, exported = round_trip(source, tmp_path)
-    assert model.source.notices == [
-        "Checkpoints leave out the 1 weights beside the text model, such as mtp.fc.weight: "
-        "they are quantised."
-    ]
+    assert model.source.notices == ["Checkpoints leave out mtp: it is quantised."]
     assert {w.dtype for n, w in exported.items() if "e_score" not in n} == {torch.bfloat16}
     assert "quantization_config" not in (tmp_path / "export/config.json").read_text()
 
@@ -104,7 +103,7 @@ def test_quantised_extras_are_left_out_with_a_notice(tmp_path):
 def test_a_dequantised_weight_is_its_value_times_its_scale(tmp_path):
     source, name = published_model(tmp_path, "DeepSeek V3"), "model.layers.0.mlp.up_proj.weight"
     stored = read_weights(source)
-    expected = stored[name].float() * stored[f"{name}_scale_inv"].item()
+    expected = stored[name].float() * stored[f"{name}_scale_inv"].repeat_interleave(128, 0)
     torch.testing.assert_close(load_model(source).get_parameter(name), expected, atol=0, rtol=1e-2)
 
 
@@ -117,7 +116,8 @@ def test_a_wrapper_that_could_not_be_saved_is_refused_as_it_loads(tmp_path, monk
 
 def test_a_wrapper_that_treats_text_otherwise_is_refused(tmp_path, monkeypatch):
     source = published_model(tmp_path, "Qwen3-VL MoE")
-    monkeypatch.setitem(description.SAME_ON_TEXT, "qwen3_vl_moe_text", {"model_type": "qwen3_moe"})
+    wrong = {"model_type": "qwen3_moe", "norm_topk_prob": False}
+    monkeypatch.setitem(description.SAME_ON_TEXT, "qwen3_vl_moe_text", wrong)
     with pytest.raises(UnsupportedModel, match="treats text otherwise than the qwen3_moe model"):
         load_model(source)
 
@@ -126,6 +126,13 @@ def test_a_missing_weight_is_refused_and_not_made_up(tmp_path):
     source = published_model(tmp_path, "Qwen3")
     rewrite(source, lambda weights: {n: w for n, w in weights.items() if n != "model.norm.weight"})
     with pytest.raises(UnsupportedModel, match=r"lacks 1 weights, such as model\.norm\.weight"):
+        load_model(source)
+
+
+def test_a_head_that_differs_from_the_embeddings_it_is_tied_to_is_refused(tmp_path):
+    source = published_model(tmp_path, "Qwen2.5")
+    rewrite(source, lambda w: w | {"lm_head.weight": w["model.embed_tokens.weight"] * 2})
+    with pytest.raises(UnsupportedModel, match="Set tie_word_embeddings to false"):
         load_model(source)
 
 
@@ -203,7 +210,9 @@ def test_a_hub_that_fails_leaves_the_cached_side_files(monkeypatch):
 
 
 def test_shards_open_in_transformers(tmp_path):
-    model = random_model()
+    model = random_model(tied=True)
+    write_weights(model.state_dict().items(), tmp_path / "whole")
+    assert_same_weights(read_weights(tmp_path / "whole"), dict(model.state_dict()))
     model.config.save_pretrained(tmp_path)
     write_weights(model.state_dict().items(), tmp_path, shard_bytes=100_000)
     assert len([*tmp_path.glob("model-*-of-*.safetensors")]) > 2

@@ -1,7 +1,7 @@
 """What a text model was loaded from, kept so that it can be saved in the same form."""
 
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import chain
@@ -64,7 +64,7 @@ class Source:
 
         shapes = ((outer[name], w.to("meta")) for name, w in text_model.state_dict().items())
         written, stored = dict(disk_names.convert(shapes)), read_weights(folder_of(place))
-        source._sort(stored, list(written), published.base_model_prefix)
+        source._sort(stored, list(written), published)
         source.transposed = {
             name
             for name, own in written.items()
@@ -83,31 +83,33 @@ class Source:
         for name, content in self.side_files.items():
             (folder / name).write_bytes(content)
 
-    def _sort(self, stored: dict[str, torch.Tensor], written: list[str], prefix: str) -> None:
+    def _sort(self, stored: dict[str, torch.Tensor], written: list[str], published: Any) -> None:
         """Tells the stored tensors that training replaces from those to carry over."""
         # Older checkpoints, such as GPT-2's, leave the base model's prefix out.
-        if not any(name.startswith(f"{prefix}.") for name in stored):
-            replaced = set(_modules(name.removeprefix(f"{prefix}.") for name in written))
-        else:
-            replaced = set(_modules(written))
-        rest = {name: w for name, w in stored.items() if _module(name) not in replaced}
-        own = {name: w for name, w in stored.items() if name not in rest}
+        prefix = f"{published.base_model_prefix}."
+        has_prefix = any(name.startswith(prefix) for name in stored)
+        replaced = set(_modules(n if has_prefix else n.removeprefix(prefix) for n in written))
+        parts: defaultdict[str, dict[str, torch.Tensor]] = defaultdict(dict)
+        for name, weight in stored.items():
+            if _module(name) not in replaced:
+                parts[min({name, *_modules([name])} - replaced, key=len)][name] = weight
         lost = replaced - set(_modules(stored))
-        if rest and len(lost) > 1:  # The one may be a tied output head.
-            self._cannot_carry(f"transformers would save {min(lost)} under another name", rest)
-        elif any(w.element_size() == 1 and w.dtype != torch.bool for w in rest.values()):
-            self._cannot_carry("they are quantised", rest)
-        else:
-            self.untrained = rest
+        is_misnamed = len(lost) > 1  # The one may be a tied output head.
+        built = {name.rpartition(".")[2] for name, _ in published.named_modules()}
+        for part, weights in parts.items():
+            if is_misnamed:
+                reason = f"transformers would save {min(lost)} under another name"
+            elif any(w.element_size() == 1 and w.dtype != torch.bool for w in weights.values()):
+                reason = "it is quantised"
+            else:
+                self.untrained |= weights
+                continue
+            if self.description.is_wrapped and part.rpartition(".")[2] in built:
+                raise UnsupportedModel(f"checkpoints could not keep {part}: {reason}")
+            self.notices.append(f"Checkpoints leave out {part}: {reason}.")
+        kept = {n: w for n, w in stored.items() if _module(n) in replaced} | self.untrained
         # A checkpoint brings the record of its own source.
-        record = json.dumps(_dtypes(own | self.untrained), indent=2)
-        self.side_files.setdefault(DTYPES_FILE, record.encode())
-
-    def _cannot_carry(self, reason: str, weights: Mapping[str, torch.Tensor]) -> None:
-        what = f"the {len(weights)} weights beside the text model, such as {min(weights)}"
-        if self.description.is_wrapped:
-            raise UnsupportedModel(f"checkpoints could not keep {what}: {reason}")
-        self.notices.append(f"Checkpoints leave out {what}: {reason}.")
+        self.side_files.setdefault(DTYPES_FILE, json.dumps(_dtypes(kept), indent=2).encode())
 
 
 def outer_names(text_model: Any, published: Any) -> dict[str, str]:
@@ -144,7 +146,7 @@ def _dtypes(weights: Mapping[str, torch.Tensor]) -> Settings:
     sizes: Counter[str] = Counter()
     for name, weight in plain.items():
         sizes[names[name]] += weight.numel()
-    usual = max(sizes, key=sizes.__getitem__)
+    usual = max(sizes, key=sizes.__getitem__, default="float32")
     return {"dtype": usual, "except": {n: dtype for n, dtype in names.items() if dtype != usual}}
 
 

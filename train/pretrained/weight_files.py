@@ -33,6 +33,7 @@ def write_weights(weights: Weights, folder: Path, shard_bytes: int = SHARD_BYTES
     folder.mkdir(parents=True, exist_ok=True)
     shards: list[list[str]] = []
     shard: dict[str, torch.Tensor] = {}
+    storages: set[int] = set()
     size = total = 0
 
     def flush() -> None:
@@ -46,8 +47,10 @@ def write_weights(weights: Weights, folder: Path, shard_bytes: int = SHARD_BYTES
             flush()
             size = 0
         # The format refuses tensors that share memory, as the experts of one layer do.
-        is_view = weight.untyped_storage().nbytes() != weight.nbytes
-        shard[name] = (weight.clone() if is_view else weight).contiguous()
+        storage = weight.untyped_storage()
+        is_shared = storage.nbytes() != weight.nbytes or storage.data_ptr() in storages
+        storages.add(storage.data_ptr())
+        shard[name] = (weight.clone() if is_shared else weight).contiguous()
         size, total = size + weight.nbytes, total + weight.nbytes
     flush()
 
