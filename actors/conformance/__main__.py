@@ -46,7 +46,11 @@ def main() -> None:
 
 
 def _check(name: str, engine: EngineConfig, from_disk: bool) -> Report:
-    description = describe(name) if name in FAMILIES else ModelDescription.read(name)
+    try:
+        description = describe(name) if name in FAMILIES else ModelDescription.read(name)
+        description.check_loadable()
+    except (OSError, ValueError) as error:
+        return Report("", "", "", fault=str(error).partition("\n")[0])
     if missing := engine.missing_kernel(description.text_settings):
         engine = engine.model_copy(update={"backend": "transformers"})
     engine = engine.model_copy(update={"dtype": engine.dtype_for(description.text_settings)})

@@ -36,6 +36,8 @@ ROUNDING_GAP, ROUNDING_MARGIN = 0.4, 3
 """That one may reach this gap, or this many times the gap that transformers has in 16 bits."""
 PROMPTS = [random.Random(seed).choices(range(10, 400), k=2 * WINDOW + seed) for seed in range(4)]
 REPLY_TOKENS, CONTEXT = 12, 128
+NOISY_REPLY_TOKENS = 56
+"""In 16 bits, a few tokens that go to other experts would decide the mean of a short reply."""
 MODES = {"full": None, "LoRA": 4}
 SIDE_FILE = "LICENSE"
 
@@ -159,9 +161,10 @@ class _Pair:
         return self.gap(self._engine)
 
     def gap(self, engine: EngineProcess) -> float:
-        """Greedy, so that two engines with the same weights are judged on the same tokens."""
-        pairs = zip(PROMPTS, engine.sample(PROMPTS, Sampling(REPLY_TOKENS, 0)), strict=True)
-        return fmean(self.trainer.logprob_gaps(prompt, [reply])[0] for prompt, reply in pairs)
+        """Greedy and unbatched, so that two engines with the same weights round alike."""
+        is_exact = self._plan.engine.dtype == "float32"
+        greedy = Sampling(REPLY_TOKENS if is_exact else NOISY_REPLY_TOKENS, temperature=0)
+        return fmean(self.trainer.logprob_gaps(p, engine.sample([p], greedy))[0] for p in PROMPTS)
 
     def save_and_resume(self, folder: Path) -> None:
         """Two resumed trainers would agree even without the optimiser's state. So one goes on."""

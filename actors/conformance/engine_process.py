@@ -20,7 +20,7 @@ from actors.engines.vllm_settings import engine_variables
 from actors.model_files import ModelFiles
 
 PRELOADED = ["vllm.v1.engine.async_llm", "vllm.v1.engine.core", "actors.engines.vllm_cpu_worker"]
-_ERROR_LINE = re.compile(r"\b\w*(?:Error|Exception): .*")
+_ERROR_LINE = re.compile(r"\b\w+(?:Error|Exception)(: .*)?$", re.MULTILINE)
 
 
 class EngineFailed(Exception):

@@ -12,6 +12,7 @@ import pytest
 from actors.cluster.placement import check_kernels
 from actors.config import EngineConfig
 from actors.conformance import finding
+from actors.conformance.__main__ import _check
 from actors.conformance.check import Nonconforming, Report, judge
 from actors.conformance.families import FAMILIES, describe
 from actors.conformance.shrink import WINDOW, shrink
@@ -184,3 +185,7 @@ def test_zeros_do_not_show_that_an_engine_keeps_a_weight_as_it_comes():
     audit = ChecksumAudit()
     assert audit.stale_parts({"bias": 0}, {"bias": 0}, None) == []
     assert audit.stale_parts({"bias": 0x3F80}, {"bias": 0x3F800000}, None) == []
+
+
+def test_a_model_that_cannot_be_read_gets_a_row_of_its_own(tmp_path):
+    assert "config.json" in _check(str(tmp_path), EngineConfig(), from_disk=False).fault

@@ -8,7 +8,8 @@ from tests.published import published_model
 from train.pretrained.weight_files import read_weights
 
 WORK = ["env=benchmarks.workload_env", "env.tool_call_parser=any_reply", "env.max_token_length=12"]
-WORK += ["env.turns=0", "rollout.group_size=4", "rollout.groups_per_step=2", "train.steps=2"]
+WORK += ["model.chat_template=chatml-tools", "env.turns=2"]
+WORK += ["rollout.group_size=4", "rollout.groups_per_step=2", "train.steps=2"]
 
 
 def test_a_wrapped_hybrid_mixture_of_experts_trains_and_exports(cluster, tmp_path):
