@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Awaitable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
+from actors.cluster.nodes import NodeRequests
 from actors.cluster.placement import layouts, place
 from actors.episodes.dispatcher import Dispatcher
 from actors.episodes.replicas import Replicas, Report, States
@@ -36,7 +37,9 @@ STARTING = {
 
 
 class Runtime:
-    def __init__(self, plan: Plan, episode_timeout: float) -> None:
+    def __init__(
+        self, plan: Plan, episode_timeout: float, requests: NodeRequests | None = None
+    ) -> None:
         self.plan = plan
         self.activity, self.gauges = Activity(), Gauges(plan.run_id)
         self._trainer: FaultTolerantTrainer | None = None
@@ -48,7 +51,7 @@ class Runtime:
         self.dispatcher = Dispatcher(self._groups, episode_timeout, self.activity)
         self._layouts = layouts(plan)
         self._supervisor = Supervisor(
-            self._groups, self._layouts, plan.cluster, self.activity, self.gauges
+            self._groups, self._layouts, plan.cluster, self.activity, self.gauges, requests
         )
 
     @property
@@ -201,7 +204,8 @@ class Runtime:
 
 @asynccontextmanager
 async def launch(plan: Plan, episode_timeout: float) -> AsyncIterator[Runtime]:
-    runtime = Runtime(await place(plan), episode_timeout)
+    requests = NodeRequests()
+    runtime = Runtime(await place(plan, requests), episode_timeout, requests)
     try:
         yield runtime
     finally:

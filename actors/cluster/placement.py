@@ -81,17 +81,21 @@ def layouts(plan: Plan) -> list[Layout]:
     return found
 
 
-async def place(plan: Plan) -> Plan:
-    """Waits for the nodes that the plan needs, then fills in its GPU shares and dtype."""
+async def place(plan: Plan, held: NodeRequests | None = None) -> Plan:
+    """Waits for the nodes that the plan needs, then fills in its GPU shares and dtype.
+
+    A request through `held` stands afterwards, or an idle node could go before its actors come.
+    """
     embedded = cluster_address(plan.cluster) is None
     deadline = time.monotonic() + (0 if embedded else plan.cluster.resource_timeout)
-    requests = NodeRequests()
+    requests, keeps = held or NodeRequests(), False
     try:
         while True:
             nodes = [node.resources for node in await usable_nodes({})]
             placed = with_gpu_shares(plan, nodes)
             if not (lack := shortage(placed, nodes)):
                 check_kernels(placed)
+                keeps = held is not None
                 return placed
             if time.monotonic() >= deadline:
                 raise ClusterError(lack)
@@ -99,7 +103,8 @@ async def place(plan: Plan) -> Plan:
             await requests.ask_for(_bundles(placed))
             await asyncio.sleep(0.5)
     finally:
-        await requests.ask_for([])
+        if not keeps:
+            await requests.ask_for([])
 
 
 def check_kernels(plan: Plan) -> None:

@@ -28,11 +28,13 @@ class Supervisor:
         config: ClusterConfig,
         activity: Activity,
         gauges: Gauges,
+        requests: NodeRequests | None = None,
     ) -> None:
+        """What `requests` has asked for so far stands until every actor has started."""
         self._groups, self._layouts, self._config = groups, layouts, config
         self._activity, self._gauges = activity, gauges
         self._scaler = Scaler(layouts, config.scale_seconds)
-        self._requests = NodeRequests()
+        self._requests = requests or NodeRequests()
         self._empty_since: dict[Role, float] = {}
         self._stalled: set[str] = set()
         self.nodes: dict[str, Node] = {}
@@ -61,7 +63,7 @@ class Supervisor:
                     raise failure
             # Reconcile before returning too, since a dead actor no longer counts as starting.
             if self._all_have_started() or time.monotonic() - refreshed > POLL_SECONDS:
-                await self._reconcile(gpus_taken)
+                await self._reconcile(gpus_taken, is_starting=True)
                 refreshed = time.monotonic()
 
     async def run(self, loads: Callable[[], Mapping[str, float]]) -> None:
@@ -82,12 +84,13 @@ class Supervisor:
     def _all_have_started(self) -> bool:
         return all(group.ready and not group.is_starting for group in self._groups.values())
 
-    async def _reconcile(self, gpus_taken: Mapping[str, float]) -> None:
+    async def _reconcile(self, gpus_taken: Mapping[str, float], is_starting: bool = False) -> None:
         """Moves actors off lost nodes, replaces dead ones, and requests any missing nodes."""
         self._update_layouts(await self._refresh_nodes(gpus_taken))
         self._reconcile_groups()
         shapes = [shape for layout in self._layouts for shape in layout.nodes_to_ask_for()]
-        await self._requests.ask_for(shapes)
+        if shapes or not is_starting:
+            await self._requests.ask_for(shapes)
         self._check_empty_roles()
 
     async def _refresh_nodes(self, gpus_taken: Mapping[str, float]) -> list[Node]:

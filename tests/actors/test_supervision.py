@@ -6,6 +6,7 @@ from unittest import mock
 
 import pytest
 
+from actors.cluster import nodes, placement
 from actors.cluster.layout import Demand, Layout, Node
 from actors.config import ClusterConfig
 from actors.rpc.handle import ClusterError
@@ -14,6 +15,7 @@ from actors.supervision import actor_group, supervisor
 from actors.supervision.activity import Activity
 from actors.supervision.actor_group import MAX_FAILED_STARTS, ActorGroup, ActorSpec
 from tests.actors.fakes import InProcess, until
+from tests.actors.test_placement import plan_of
 
 
 class Engine:
@@ -156,3 +158,19 @@ async def test_the_watchdog_names_a_stalled_stage_once(cluster, caplog):
         await until(lambda: "Watchdog" in caplog.text)
         await asyncio.sleep(0.05)
     assert caplog.text.count("get_next_item") == 1
+
+
+async def test_the_nodes_that_a_run_asked_for_are_held_until_its_actors_have_started(
+    cluster, monkeypatch
+):
+    asked, requests = [], nodes.NodeRequests()
+    monkeypatch.setattr(nodes, "request_resources", lambda bundles: asked.append(bundles))
+    offers = [[], [Node("a", "a", {"engine": 1, "sandbox": 1})]]
+    monkeypatch.setattr(placement, "usable_nodes", mock.AsyncMock(side_effect=offers))
+    await placement.place(plan_of(ClusterConfig(address="a", engine_resource="engine")), requests)
+    cluster.supervisor._requests = requests
+    await cluster.supervisor.assign({})
+    await cluster.supervisor.await_start({})
+    assert [bool(bundles) for bundles in asked] == [True]
+    cluster.running = asyncio.create_task(cluster.supervisor.run(dict))
+    await until(lambda: asked[-1] == [])
