@@ -75,6 +75,7 @@ def test_a_run_gets_its_nodes_grows_to_its_maximum_and_gives_them_back(tmp_path)
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_a_run_gets_as_many_nodes_as_its_gpus_take(tmp_path):
     settings = [f"model={write_random_model(tmp_path)}", *SCRIPTED, "cluster=split"]
     settings += ["cluster.resource_timeout=120", "cluster.engine_resource=card"]

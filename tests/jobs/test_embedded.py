@@ -171,6 +171,7 @@ def test_sigterm_takes_a_checkpoint_and_leaves_nothing(small, tmp_path, temp):
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_distilgpt2_trains(tmp_path):
     shape = ["rollout.group_size=4", "rollout.groups_per_step=2", "env.eval_size=2"]
     short = ["model.warm_start.steps=2", "train.steps=2", "env.max_agent_turns=1"]

@@ -8,13 +8,15 @@ from tests.published import published_model
 from train.pretrained.weight_files import read_weights
 
 WORK = ["env=benchmarks.workload_env", "env.tool_call_parser=any_reply", "env.max_token_length=12"]
-WORK += ["model.chat_template=chatml-tools", "env.turns=2"]
-WORK += ["rollout.group_size=4", "rollout.groups_per_step=2", "train.steps=2"]
+WORK += ["model.chat_template=chatml-tools", "model.template_kwargs.tool_names_only=true"]
+WORK += ["env.turns=2", "rollout.group_size=4", "rollout.groups_per_step=2", "train.steps=2"]
 
 
 def test_a_wrapped_hybrid_mixture_of_experts_trains_and_exports(cluster, tmp_path):
     source = published_model(tmp_path / "source", "Qwen3.5 MoE")
     train = ["train.lr=1e-3", "train.warmup_steps=0", "train.ranks=2"]
+    # The probe chooses its own experts, and a random router's choices tip easily in bfloat16.
+    train += ["train.replay_routing=true", "train.max_logprob_gap=0.5"]
     run = cluster.submit(tmp_path / "run", "cluster=split", f"model={source}", *WORK, *train)
     steps = run.succeeded().metrics()[1:]
     assert "linear attention only in bfloat16" in run.output
