@@ -48,7 +48,8 @@ def finding_of(report: dict[str, Any], name: str, caveat: str | None = None) -> 
         return Finding("warn", "model", text)
     if report["fault"]:
         fix = " Try engine=transformers" if report["engine"] == "vllm" else ""
-        return Finding("FAIL", "model", f"a tiny {name} does not train: {report['fault']}.{fix}")
+        fault = report["fault"].rstrip(".")
+        return Finding("FAIL", "model", f"a tiny {name} does not train: {fault}.{fix}")
     text = (
         f"a tiny {name} trains, resumes and exports on {report['engine']} in {report['dtype']}, "
         f"with a logprob gap of {max(report['gaps'].values()):.1g}"
