@@ -34,15 +34,13 @@ def add_adapter(model: Model, config: TrainConfig) -> None:
         if type(module) in (torch.nn.Linear, Conv1D) and module is not head
         if not (is_mamba and name.endswith(".out_proj"))
     }
-    # peft takes a short name such as down_proj to mean the routed experts too.
-    has_experts = any(name.endswith(".experts") for name, _ in model.named_modules())
-    targets = {name if has_experts else name.rpartition(".")[2] for name in linear}
     assert config.lora_rank
     settings = peft.LoraConfig(
         task_type="CAUSAL_LM",
         r=config.lora_rank,
         lora_alpha=config.lora_alpha,
-        target_modules=sorted(targets),
+        # In full: peft takes a short name such as down_proj to mean the routed experts too.
+        target_modules=sorted(linear),
         fan_in_fan_out=any(isinstance(module, Conv1D) for module in linear.values()),
     )
     peft.inject_adapter_in_model(settings, model, ADAPTER).eval()

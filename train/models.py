@@ -15,8 +15,9 @@ from train.ranks import Ranks
 
 Model = Any
 
-WRAPPER_PROBE = [11, 12, 13, 14, 15, 16, 17]
-WRAPPER_TOLERANCE = 1e-3
+PROBE = [11, 12, 13, 14, 15, 16, 17]
+TOLERANCE = 1e-3
+"""Two ways to run a model count as the same if they agree this closely on those tokens."""
 
 
 def load_model(source: str | Path) -> Model:
@@ -114,12 +115,12 @@ def _text_model(published: Model, description: ModelDescription) -> Model:
 
 @torch.no_grad()
 def _check_against_wrapper(model: Model, wrapper: Model) -> None:
-    ids = torch.tensor([WRAPPER_PROBE])
+    ids = torch.tensor([PROBE])
     own, wrapped = (
         each(input_ids=ids, use_cache=False).logits.log_softmax(-1)
         for each in (model, wrapper.float())
     )
-    if not torch.allclose(own, wrapped, atol=WRAPPER_TOLERANCE, rtol=0):
+    if not torch.allclose(own, wrapped, atol=TOLERANCE, rtol=0):
         raise UnsupportedModel(
             f"{type(wrapper).__name__} treats text otherwise than the {model.config.model_type} "
             "model inside it, so that one cannot be trained in its place"

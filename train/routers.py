@@ -16,10 +16,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from transformers import PreTrainedModel
 
-from train.models import Model, new_model
-
-PROBE = [11, 12, 13, 14, 15, 16, 17]
-TOLERANCE = 1e-3
+from train.models import PROBE, TOLERANCE, Model, new_model
 
 Choice = tuple[torch.Tensor, torch.Tensor]
 """The scores and the indices of each token's experts, as `topk` returns them."""

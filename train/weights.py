@@ -26,18 +26,18 @@ def named_weights(
     first rounded as the trainer's passes round them, or an engine would see updates that they miss.
     """
     adapted = {f"{name}.weight": layer for name, layer in adapted_layers(model).items()}
-    rounded, sent = _dtypes(model, trained_in), _dtypes(model, dtype)
+    kept = stored_buffers(model)
     for name, weight in _own_weights(model).items():
-        weight = weight.to(rounded[name])
+        weight = weight.to(_sent_as(weight, trained_in, name in kept))
         if merged and name in adapted:
             weight = whole(weight) + adapter_change(adapted[name])
-        yield name, whole(weight.to(sent[name]))
+        yield name, whole(weight.to(_sent_as(weight, dtype, name in kept)))
 
 
 def weight_shapes(model: Model, dtype: torch.dtype) -> dict[str, tuple[torch.dtype, torch.Size]]:
     """What `named_weights` will yield. One rank may call this alone."""
-    dtypes = _dtypes(model, dtype)
-    return {name: (dtypes[name], w.shape) for name, w in _own_weights(model).items()}
+    kept, weights = stored_buffers(model), _own_weights(model).items()
+    return {name: (_sent_as(w, dtype, name in kept), w.shape) for name, w in weights}
 
 
 def weight_buckets(
@@ -100,9 +100,5 @@ def _own_weights(model: Model) -> dict[str, torch.Tensor]:
     return {name.replace(".base_layer.", "."): w for name, w in weights if ".lora_" not in name}
 
 
-def _dtypes(model: Model, dtype: torch.dtype) -> dict[str, torch.dtype]:
-    kept = stored_buffers(model)
-    return {
-        name: dtype if weight.is_floating_point() and name not in kept else weight.dtype
-        for name, weight in _own_weights(model).items()
-    }
+def _sent_as(weight: torch.Tensor, dtype: torch.dtype, is_kept: bool) -> torch.dtype:
+    return dtype if weight.is_floating_point() and not is_kept else weight.dtype
