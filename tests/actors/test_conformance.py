@@ -19,9 +19,13 @@ from actors.conformance.shrink import WINDOW, shrink
 from actors.engines.vllm_settings import engine_arguments, with_users_arguments
 from actors.model_files import ModelFiles
 from actors.rpc.handle import ClusterError
+from actors.trainer.actor import Trainer
 from actors.trainer.checksum_audit import ChecksumAudit
+from tests.actors.test_weight_proof import plan_of
 from tests.namesakes import Namesakes
+from tests.published import published_model
 from train.pretrained.description import ModelDescription, write_settings
+from train.pretrained.weight_files import read_weights
 
 MANUAL = Path(__file__).parents[2] / "docs/guides/models.md"
 UNLOADABLE = {"topk_method": "greedy"}
@@ -189,3 +193,13 @@ def test_zeros_do_not_show_that_an_engine_keeps_a_weight_as_it_comes():
 
 def test_a_model_that_cannot_be_read_gets_a_row_of_its_own(tmp_path):
     assert "config.json" in _check(str(tmp_path), EngineConfig(), from_disk=False).fault
+
+
+def test_a_broadcast_is_announced_as_it_is_sent_under_the_names_on_disk(tmp_path):
+    source, trainer = published_model(tmp_path, "Mixtral"), Trainer()
+    trainer.start(plan_of(backend="vllm"), 0, trainer.rendezvous_endpoint(one_node=True))
+    trainer.load_model(source)
+    _, announced = trainer.announce_weights()
+    sent = [(name, list(weight.shape)) for name, weight in trainer.outgoing_weights()]
+    assert list(zip(announced["names"], announced["shapes"], strict=True)) == sent
+    assert set(announced["names"]) == read_weights(source).keys()
