@@ -186,6 +186,8 @@ class ClusterConfig(BaseModel):
     """The Ray node resource that engines need. None runs them anywhere."""
     trainer_resource: str | None = None
     """The Ray node resource that trainer ranks need. None runs them anywhere."""
+    colocate: bool | None = None
+    """Engines and ranks take turns on the same GPUs. None does so if there are too few for both."""
     sandbox_resource: str | None = None
     """The Ray node resource that sandbox pools need. None runs them anywhere."""
     episode_resource: str | None = None

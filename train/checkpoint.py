@@ -24,6 +24,7 @@ from train.learner import Learner
 from train.lora import add_adapter, load_adapter, save_adapter
 from train.loss import Objective
 from train.models import load_on_first
+from train.optimizer import set_state
 from train.ranks import ALONE, Ranks
 from train.weights import save_model
 
@@ -98,9 +99,8 @@ def _load_optimizer(learner: Learner, reader: dcp.FileSystemReader) -> None:
                 wanted = {"state": {name: moments | {"step": step}}}
                 dcp.load(wanted, storage_reader=reader, no_dist=True)
         state = {key: _laid_out_as(parameter, m.to(ranks.device)) for key, m in moments.items()}
-        learner.optimizer.state[parameter] = state | {
-            "step": ranks.from_first(step).to(ranks.device)
-        }
+        state["step"] = ranks.from_first(step).to(ranks.device)
+        set_state(learner.optimizer, parameter, state)
 
 
 def _laid_out_as(parameter: torch.Tensor, tensor: torch.Tensor) -> torch.Tensor:

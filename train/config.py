@@ -49,6 +49,10 @@ class TrainConfig(BaseModel):
     """How many steps a sampled token may be behind the weights that train on it."""
     ranks: PositiveInt = 1
     """Processes that each hold a shard of the weights, the gradient and the optimiser's state."""
+    sequence_parallel: PositiveInt = 1
+    """Ranks that share each micro-batch, each holding a part of its tokens. It divides `ranks`."""
+    offload_optimizer: bool | None = None
+    """Keeps AdamW's state in host memory. None does so where the GPU has no room for it."""
     dtype: Literal["float32", "bfloat16"] | None = None
     """The dtype of the passes, over float32 weights. None is bfloat16 on a GPU."""
     activation_checkpointing: bool | None = None
@@ -59,6 +63,8 @@ class TrainConfig(BaseModel):
     """The adapter is scaled by this over its rank."""
     lora_lr_factor: PositiveFloat = 10.0
     """An adapter learns at this multiple of `lr`, so that one `lr` suits both ways of training."""
+    lora_sync: Literal["adapter", "merged"] | None = None
+    """What engines get after a step. None is the adapter alone, where vLLM can serve it."""
     layout: Layout = "tree"
     """How a micro-batch holds its sequences. `tree` computes shared prefixes once."""
     logit_chunk_tokens: PositiveInt = 1024

@@ -3,23 +3,19 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from functools import partial
 
 import numpy as np
 import torch
 from torch.distributed.tensor import DTensor
-from torch.utils.checkpoint import checkpoint
-from transformers.modeling_layers import GradientCheckpointingLayer
 
 from train.config import TrainConfig
 from train.logprobs import sampled_logprobs
 from train.models import Model
 from train.packing import MicroBatch, deal, lay_out, micro_batches
+from train.preparation import prepare
 from train.ranks import ALONE, Ranks, whole
-from train.routers import Router, UnusableRouter, find_routers, withhold_router_logits
-from train.routing import RoutedPass, checkpoint_contexts, shared_where_routed_alike
+from train.routing import RoutedPass, shared_where_routed_alike
 from train.samples import Sample
-from train.shortcuts import Shortcuts, find_shortcuts
 
 
 class Policy(torch.nn.Module):
@@ -27,23 +23,9 @@ class Policy(torch.nn.Module):
         """Takes the model over. Its weights matter on the first rank alone."""
         super().__init__()
         self.model, self._config, self._ranks = model, config, ranks
-        withhold_router_logits(model)
-        self._routers = self._find_routers()
-        found = find_shortcuts(model, config) if ranks.first else None
-        self.shortcuts: Shortcuts = ranks.from_first(found)
-        model.config._attn_implementation = self.shortcuts.attention
-
         on_gpu = ranks.device.type == "cuda"
         self._dtype = getattr(torch, config.dtype or ("bfloat16" if on_gpu else "float32"))
-        layers = [m for m in model.modules() if isinstance(m, GradientCheckpointingLayer)]
-        recomputes = config.activation_checkpointing
-        if on_gpu if recomputes is None else recomputes:
-            # Transformers' own switch works only in training mode, which turns dropout on.
-            for layer in layers:
-                layer.forward = partial(
-                    checkpoint, layer.forward, use_reentrant=False, context_fn=checkpoint_contexts
-                )
-        ranks.shard(self, layers, self._dtype)
+        self._routers, self.shortcuts = prepare(self, model, config, ranks, self._dtype)
 
     def micro_batches(self, samples: Sequence[Sample]) -> list[MicroBatch]:
         """This rank's share. Every rank gets equally many, since they gather weights together."""
@@ -105,22 +87,6 @@ class Policy(torch.nn.Module):
             optimizer.step()
         optimizer.zero_grad()
         return norm
-
-    def _find_routers(self) -> list[Router]:
-        """If they cannot be used, every rank raises."""
-        config = self._config
-        if not (config.replay_routing or config.load_balancing_coef):
-            return []
-        found: list[Router] | UnusableRouter | None = None
-        try:
-            found = find_routers(self.model, config.replay_routing) if self._ranks.first else None
-        except UnusableRouter as error:
-            found = error
-        shared: list[Router] | UnusableRouter = self._ranks.from_first(found)
-        if isinstance(shared, UnusableRouter):
-            key = "replay_routing" if config.replay_routing else "load_balancing_coef"
-            raise ValueError(f"{self.model.config.model_type} cannot take train.{key}: {shared}")
-        return shared
 
     def _unrounded_weights(self) -> list[torch.Tensor]:
         """Leaves out those that mixed precision rounds by itself, and so needs no copy of."""

@@ -37,6 +37,7 @@ def actor_options(demand: Demand) -> dict[str, Any]:
 
 def demands(plan: Plan) -> dict[str, Demand]:
     cluster = plan.cluster
+    own_gpus = 0 if cluster.colocate else plan.train.gpus or 0  # Or else ranks borrow the engines'.
     own = {
         "episode worker": cluster.episode_resource,
         "reward actor": cluster.reward_resource,
@@ -44,7 +45,7 @@ def demands(plan: Plan) -> dict[str, Demand]:
     }
     return {
         "engine": Demand(cluster.engine_resource, plan.engine.gpus or 0),
-        "trainer": Demand(cluster.trainer_resource, plan.train.gpus or 0),
+        "trainer": Demand(cluster.trainer_resource, own_gpus),
         "sandbox": Demand(cluster.sandbox_resource),
         **{role: Demand(resource) for role, resource in own.items() if resource},
     }

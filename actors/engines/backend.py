@@ -64,5 +64,7 @@ class Receiver(Protocol):
 
     async def join_broadcast(self, settings: dict[str, Any]) -> None: ...
 
+    async def leave_broadcast(self) -> None: ...
+
     async def receive(self, announcement: dict[str, Any]) -> None:
         """Works like `load`, but receives the announced weights by broadcast."""

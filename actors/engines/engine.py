@@ -114,6 +114,10 @@ class Engine(TakesBatches):
         assert isinstance(self._backend, Receiver)
         await self._backend.join_broadcast(settings)
 
+    async def leave_broadcast(self) -> None:
+        assert isinstance(self._backend, Receiver)
+        await self._backend.leave_broadcast()
+
     async def receive_weights(
         self, version: int, announcement: dict[str, Any], probes: bool = False
     ) -> Evidence:

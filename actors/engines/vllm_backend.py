@@ -11,6 +11,7 @@ import numpy as np
 from actors.config import EngineConfig
 from actors.engines import without_vision
 from actors.engines.backend import Checksums, Completion, Inspection, Sampling, joint_checksum
+from actors.engines.vllm_receiver import VllmReceiver, forget_prefixes
 from actors.engines.vllm_settings import (
     engine_arguments,
     engine_variables,
@@ -27,7 +28,7 @@ ROUTING_ON_A_CPU = {
 }
 
 
-class VllmBackend:
+class VllmBackend(VllmReceiver):
     def __init__(self, config: EngineConfig, folder: Path, seed: int) -> None:
         pin_in_spawned_children("actors")  # vLLM's workers import our classes by name.
         # vLLM reads these as it is imported.
@@ -88,31 +89,14 @@ class VllmBackend:
 
     async def load(self, buckets: Sequence[Path]) -> None:
         await self._llm.collective_rpc("load_buckets", args=([str(path) for path in buckets],))
-        await self._forget_prefixes()
+        await forget_prefixes(self._llm)
 
     async def inspect(self) -> Inspection:
         shards, warnings = zip(*await self._llm.collective_rpc("inspect_weights"), strict=True)
         return Inspection(joined_shards(shards), [f"vLLM: {w}" for own in warnings for w in own])
 
-    async def join_broadcast(self, settings: dict[str, Any]) -> None:
-        from vllm.distributed.weight_transfer.base import WeightTransferInitRequest
-
-        await self._llm.init_weight_transfer_engine(WeightTransferInitRequest(settings))
-
-    async def receive(self, announcement: dict[str, Any]) -> None:
-        from vllm.distributed.weight_transfer.base import WeightTransferUpdateRequest
-
-        await self._llm.start_weight_update()
-        await self._llm.update_weights(WeightTransferUpdateRequest(announcement))
-        await self._llm.finish_weight_update()
-        await self._forget_prefixes()
-
     def close(self) -> None:
         self._llm.shutdown()
-
-    async def _forget_prefixes(self) -> None:
-        if not await self._llm.reset_prefix_cache(reset_running_requests=True):
-            raise RuntimeError("vLLM kept a prefix cache that the old weights computed")
 
 
 def _routing(experts: np.ndarray | None, tokens: int) -> np.ndarray:

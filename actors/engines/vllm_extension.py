@@ -4,6 +4,8 @@ import logging
 import re
 from typing import Any
 
+from actors.engines.vllm_receiving_worker import ReceivingWorker
+
 RELOAD_LOGGER = "vllm.model_executor.model_loader.reload"
 _DERIVED_ALONE = re.compile(r"Following weights were not loaded.*: \{('[^']*\.W_U(K_T|V)'(, )?)+\}")
 """Latent attention computes these two from a weight that is loaded."""
@@ -23,7 +25,7 @@ class _Warnings(logging.Handler):
 _warnings = _Warnings()
 
 
-class WorkerExtension:
+class WorkerExtension(ReceivingWorker):
     """vLLM mixes this class into each of its workers."""
 
     def load_buckets(self: Any, paths: list[str]) -> None:

@@ -4,44 +4,39 @@ import shutil
 import socket
 import time
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import ray
 import torch
 
-from actors.engines.backend import Checksums, Completion
+from actors.engines.backend import Completion
 from actors.plan import Plan
 from actors.trainer import rendezvous
+from actors.trainer.broadcasting import Broadcasting
+from actors.trainer.checkpointing import Checkpointing
 from actors.trainer.file_transfer import FileEndpoint
-from actors.trainer.nccl import NcclSender, announcement
 from actors.worker_process import cpu_threads, scratch_folder
 from environments.loading import load_function
 from train.allocator import keep_freed_memory
-from train.checkpoint import load_checkpoint, save_checkpoint
-from train.checksums import checksums
 from train.config import WarmStartConfig
 from train.learner import Learner
 from train.loss import Objective
 from train.models import blank_on_others, load_on_first, new_model
 from train.policy import Policy
-from train.pretrained.disk_names import DiskNames, Weights
 from train.ranks import Ranks
 from train.samples import Group, Sample
 from train.warm_start import warm_start
-from train.weights import as_safetensors, in_buckets, named_weights, plain_model, weight_shapes
+from train.weights import plain_model
 
 HEARTBEAT_SECONDS = 2
 
 
-class Trainer(FileEndpoint):
+class Trainer(Broadcasting, Checkpointing, FileEndpoint):
     def __init__(self) -> None:
+        super().__init__()
         self._folder = scratch_folder("trainer")
         self._listener: socket.socket | None = None
-        self._buckets: Iterator[dict[str, torch.Tensor]] = iter(())
-        self._sent: Checksums = {}
 
     def locate(self) -> tuple[str, Path]:
         """Returns this node's id, and a folder on it for files in transit."""
@@ -59,7 +54,6 @@ class Trainer(FileEndpoint):
         self._plan, self._files = plan, plan.model
         self._objective = Objective(plan.algorithm, load_function)
         self._served_dtype = getattr(torch, plan.engine.dtype or "float32")
-        self._compute_dtype = getattr(torch, plan.train.compute_dtype)
         # Ray shows each actor its own GPU alone.
         device = torch.device("cuda:0" if plan.train.gpus else "cpu")
         self._ranks = Ranks(device, index, plan.train.ranks)
@@ -79,19 +73,11 @@ class Trainer(FileEndpoint):
         else:
             self._model = load_on_first(source, self._ranks)
 
-    def load_checkpoint(self, folder: Path) -> None:
-        self._learner = load_checkpoint(folder, self._plan.train, self._objective, self._ranks)
-
     def warm_start(self, demonstrations: Group, config: WarmStartConfig) -> Iterator[float]:
         """Trains every weight. An adapter comes afterwards."""
         policy = Policy(self._model, self._plan.train, self._ranks)
         yield from warm_start(policy, demonstrations, config)
         self._model = plain_model(policy.model, self._ranks)
-
-    @cached_property
-    def _learner(self) -> Learner:
-        """It is created on first use, so that it begins from the weights of any warm start."""
-        return Learner(self._model, self._plan.train, self._objective, self._ranks)
 
     def layout(self) -> str:
         return self._learner.policy.shortcuts.layout
@@ -124,67 +110,8 @@ class Trainer(FileEndpoint):
             samples.append(Sample(tokens, sampled, logprobs, np.zeros_like(logprobs)))
         return self._learner.policy.logprob_gaps(samples)
 
-    def begin_weights(self) -> int:
-        """Returns the version of the weights that `next_bucket` will hand out."""
-        self._buckets = in_buckets(self.outgoing_weights())
-        return self._learner.version
-
-    def next_bucket(self) -> Any:
-        """Returns an ObjectRef, so that the weights bypass the driver, or None after the last."""
-        bucket = next(self._buckets, None)
-        return ray.put(as_safetensors(bucket)) if bucket and self._ranks.first else None
-
-    def sent_checksums(self) -> Checksums:
-        """Of the last weights that the first rank sent, in either way."""
-        return self._sent
-
-    def free_address(self) -> rendezvous.Address:
-        with rendezvous.listen() as listener:
-            return listener.getsockname()[:2]
-
-    def open_broadcast(self, address: rendezvous.Address, receivers: int) -> None:
-        self._sender = NcclSender(address, receivers)
-
-    def announce_weights(self) -> tuple[int, dict[str, Any]]:
-        own = weight_shapes(self._learner.model, self._served_dtype).items()
-        blank = ((n, torch.empty(shape, dtype=dtype, device="meta")) for n, (dtype, shape) in own)
-        shapes = {name: (w.dtype, w.shape) for name, w in self._as_engines_name(blank)}
-        return self._learner.version, announcement(shapes)
-
-    def broadcast_weights(self) -> None:
-        """The first rank sends what all of them gather."""
-        for _, weight in self.outgoing_weights():
-            if self._ranks.first:
-                self._sender.send(weight)
-
-    def save_checkpoint(self, folder: Path) -> None:
-        save_checkpoint(self._learner, folder)
-        if self._ranks.first:  # The template and stop ids of this run replace the source's.
-            self._files.without("config.json").unpack(folder / "model")
-
     def clear_transit(self) -> None:
         shutil.rmtree(Path(self._folder.name) / "transit", ignore_errors=True)
 
     def close(self) -> None:
         self._folder.cleanup()
-
-    def outgoing_weights(self) -> Weights:
-        """As the engines take them. Every rank must run it to the end."""
-
-        def summed(weights: Weights) -> Weights:
-            # Before they are renamed, since vLLM names them in memory much as transformers does.
-            for name, weight in weights:
-                if self._ranks.first:
-                    self._sent |= checksums([(name, weight)])
-                yield name, weight
-
-        model, dtype = self._learner.model, self._served_dtype
-        weights = named_weights(model, dtype, trained_in=self._compute_dtype)
-        return self._as_engines_name(summed(weights))
-
-    def _as_engines_name(self, weights: Weights) -> Weights:
-        return self._disk_names.convert(weights) if self._plan.engine.takes_disk_names else weights
-
-    @cached_property
-    def _disk_names(self) -> DiskNames:
-        return DiskNames.of(self._learner.model)

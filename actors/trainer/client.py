@@ -16,6 +16,7 @@ from actors.rpc.handle import ActorDied, ClusterError, Handle, Method, NoAnswer,
 from actors.trainer.actor import Trainer
 from actors.trainer.file_transfer import copy_folder, here
 from actors.trainer.rank_group import RankGroup
+from actors.trainer.saver import CheckpointSaver
 from actors.trainer.weight_proof import WeightProof
 from actors.trainer.weight_sync import Failures, WeightTransfer
 from train.config import WarmStartConfig
@@ -45,6 +46,7 @@ class TrainerClient:
         own_node = ray.get_runtime_context().get_node_id()
         # The entry is None for a rank that shares the driver's disk.
         self._transits = [None if node == own_node else transit for node, transit in homes]
+        self.saver = CheckpointSaver(plan, ranks, self._transits)
 
     async def load_model(self, source: str | Path | None) -> None:
         """Loads a hub name or a folder on the driver's node. None gives random weights."""
@@ -54,7 +56,7 @@ class TrainerClient:
             await self._call(Trainer.load_model, source)
 
     async def load_checkpoint(self, folder: Path) -> None:
-        await self._call_with_folder(Trainer.load_checkpoint, folder)
+        await self.saver.load(folder)
 
     async def warm_start(self, examples: Group, config: WarmStartConfig) -> AsyncIterator[float]:
         """Yields each step's loss."""
@@ -85,13 +87,7 @@ class TrainerClient:
         return any(await asyncio.gather(*(rank.has_died() for rank in self.ranks)))
 
     async def save_checkpoint(self, folder: Path) -> None:
-        async def save(rank: Handle, transit: Path | None) -> None:
-            await rank.call(Trainer.save_checkpoint, transit or folder)
-            if transit:
-                await copy_folder(rank.call, transit, here, folder)
-                await rank.call(Trainer.clear_transit)
-
-        await asyncio.gather(*map(save, self.ranks, self._transits))
+        await self.saver.save(folder)
 
     async def _probe_gaps(self, replies: Sequence[Completion]) -> list[float]:
         return await self._call(Trainer.logprob_gaps, PROBE_PROMPT, replies)

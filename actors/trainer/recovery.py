@@ -44,7 +44,7 @@ class FaultTolerantTrainer:
         self._lock = asyncio.Lock()
 
     async def start(self) -> None:
-        await self._use("start", lambda client: asyncio.sleep(0))
+        await self.use("start", lambda client: asyncio.sleep(0))
 
     async def step(self, groups: Sequence[Group]) -> dict[str, float]:
         async def step(client: Client) -> dict[str, float]:
@@ -52,7 +52,7 @@ class FaultTolerantTrainer:
             self.version += 1
             return metrics
 
-        return await self._use("training", step)
+        return await self.use("training", step)
 
     async def publish_weights(self) -> dict[str, float]:
         """Returns its metrics once every engine has proved the new weights, or is marked dead."""
@@ -66,7 +66,7 @@ class FaultTolerantTrainer:
                     log.warning(f"{engine.name} is replaced: {error}")
             return client.proof.metrics if hasattr(client, "proof") else {}
 
-        return await self._use("weights", publish)
+        return await self.use("weights", publish)
 
     async def sync_new_engine(self, engine: Handle) -> None:
         """Syncs the current weights to a new engine, and includes it in all later syncs."""
@@ -80,12 +80,12 @@ class FaultTolerantTrainer:
                 del self._new_engines[: len(engines)]
 
         self._new_engines.append(engine)
-        await self._use("weights", send)
+        await self.use("weights", send)
         if failure := self._failures.pop(engine, None):
             raise failure
 
     async def save_checkpoint(self, folder: Path) -> None:
-        await self._use("checkpoint", lambda client: client.save_checkpoint(folder))
+        await self.use("checkpoint", lambda client: client.save_checkpoint(folder))
 
     async def release_ranks(self) -> None:
         """Frees the ranks, in a job that only needs the weights. A new engine restarts them."""
@@ -98,7 +98,8 @@ class FaultTolerantTrainer:
         if client:
             await client.close()
 
-    async def _use(self, stage: str, work: Callable[[Client], Awaitable[T]]) -> T:
+    async def use(self, stage: str, work: Callable[[Client], Awaitable[T]]) -> T:
+        """Runs `work` with the ranks to itself. If they die, it runs again on new ones."""
         async with self._lock:
             try:
                 with self._activity.trainer.working():

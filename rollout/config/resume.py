@@ -44,7 +44,8 @@ HARMLESS = {
     "train": (
         *("ranks", "gpus", "threads", "activation_checkpointing", "layout", "logit_chunk_tokens"),
         *("micro_batch_tokens", "max_logprob_gap", "weight_transfer", "transfer_timeout"),
-        *("checkpoint_every", "keep_checkpoints"),
+        *("checkpoint_every", "keep_checkpoints", "sequence_parallel", "offload_optimizer"),
+        "lora_sync",
     ),
     "engine": (
         *("replicas", "max_replicas", "tensor_parallel", "gpus", "threads", "max_batch"),
