@@ -90,6 +90,15 @@ class TrainConfig(BaseModel):
     threads: PositiveInt | None = None
     """CPU threads for each rank. None shares out the node's cores, or half with staleness."""
 
+    @model_validator(mode="after")
+    def _ranks_divide(self) -> Self:
+        if self.ranks % self.sequence_parallel:
+            raise ValueError(
+                f"sequence_parallel={self.sequence_parallel} does not divide ranks={self.ranks}. "
+                "Set train.ranks to a multiple of it"
+            )
+        return self
+
     @property
     def compute_dtype(self) -> str:
         """Holds once the run has filled in `gpus`."""

@@ -10,7 +10,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from actors.cluster.connect import WORKER_VARIABLES
 from actors.cluster.node_checks import Finding, Needs, check_node
-from actors.cluster.placement import place
+from actors.cluster.placement import gpus_wanted, place
 from actors.plan import Plan
 from actors.rpc.handle import ClusterError, Handle
 from actors.rpc.remote_class import remote_class
@@ -46,8 +46,7 @@ async def check_capacity(plan: Plan) -> Finding:
         placed = await place(replace(plan, cluster=at_once))
     except ClusterError as error:
         return Finding("FAIL", "resources", str(error))
-    engine, train = placed.engine, placed.train
-    wanted = (engine.gpus or 0) * engine.replicas + (train.gpus or 0) * train.ranks
+    wanted = gpus_wanted(placed)
     free = ray.available_resources().get("GPU", 0)
     if wanted > free:
         fix = "Stop the jobs that hold the others, which `ray job list` shows"

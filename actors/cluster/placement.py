@@ -11,6 +11,7 @@ from typing import Any
 
 import ray
 
+from actors.cluster.colocation import with_colocation
 from actors.cluster.connect import WORKER_VARIABLES, cluster_address
 from actors.cluster.layout import RESOURCE_SHARE, Demand, Layout
 from actors.cluster.nodes import NodeRequests, usable_nodes
@@ -121,10 +122,11 @@ def check_kernels(plan: Plan) -> None:
 
 
 def with_gpu_shares(plan: Plan, nodes: Nodes) -> Plan:
-    """Fills in unset shares: a whole GPU each if there are enough, or else equal parts of one."""
+    """Fills in unset shares: whole GPUs, in turns if need be, or else equal parts of one."""
+    plan = with_colocation(plan, _gpus_with(plan.cluster.engine_resource, nodes))
     cluster, engine, train = plan.cluster, plan.engine, plan.train
-    users = Counter({cluster.engine_resource: engine.replicas})
-    users[cluster.trainer_resource] += train.ranks
+    users = Counter({cluster.engine_resource: engine.replicas * (engine.gpus != 0)})
+    users[cluster.trainer_resource] += train.ranks * (train.gpus != 0)
 
     def share(asked: float | None, resource: str | None) -> float:
         if asked is not None:
@@ -156,6 +158,10 @@ def shortage(plan: Plan, nodes: Nodes) -> str | None:
             where = f" on nodes with {Demand(resource)}" if resource else ""
             return f"the run needs {wanted:g} GPUs{where}, and the cluster has {offered:g}"
     return None
+
+
+def gpus_wanted(plan: Plan) -> float:
+    return sum(slot.gpus for slot in _gpu_slots(plan))
 
 
 def _gpu_slots(plan: Plan) -> list[Demand]:

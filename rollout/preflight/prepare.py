@@ -103,9 +103,10 @@ def _with_roles_needed(plan: Plan) -> Plan:
         cluster = cluster.model_copy(update={"engine_resource": None, "trainer_resource": None})
         engine, train = engine.model_copy(update={"gpus": 0}), train.model_copy(update={"gpus": 0})
     elif not plan.trains:
-        # The trainer only reads the weights and hands them to the engines.
+        # Only a model from scratch or a warm start needs a trainer, which makes the weights.
         cluster = cluster.model_copy(update={"trainer_resource": cluster.engine_resource})
-        train = train.model_copy(update={"gpus": 0, "ranks": 1, "lora_rank": None})
+        one_rank = {"gpus": 0, "ranks": 1, "sequence_parallel": 1, "offload_optimizer": False}
+        train = train.model_copy(update=one_rank | {"lora_rank": None})
     return replace(plan, cluster=cluster, engine=engine, train=train)
 
 
