@@ -7,6 +7,7 @@ from torch.utils.checkpoint import checkpoint
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 from train.config import TrainConfig
+from train.lora import adapted_layers
 from train.models import Model
 from train.ranks import Ranks
 from train.routers import Router, UnusableRouter, find_routers, withhold_router_logits
@@ -31,6 +32,9 @@ def prepare(
             layer.forward = partial(
                 checkpoint, layer.forward, use_reentrant=False, context_fn=checkpoint_contexts
             )
+    for parameter in model.parameters() if adapted_layers(model) else ():
+        if parameter.is_floating_point() and not parameter.requires_grad:
+            parameter.data = parameter.data.to(dtype)
     ranks.shard(root, layers, dtype)
     return routers, shortcuts
 

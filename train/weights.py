@@ -30,7 +30,7 @@ def named_weights(
     for name, weight in _own_weights(model).items():
         weight = weight.to(_sent_as(weight, trained_in, name in kept))
         if merged and name in adapted:
-            weight = whole(weight) + adapter_change(adapted[name])
+            weight = whole(weight).float() + adapter_change(adapted[name])
         yield name, whole(weight.to(_sent_as(weight, dtype, name in kept)))
 
 

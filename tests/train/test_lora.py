@@ -5,10 +5,13 @@ from transformers import AutoModelForCausalLM
 
 from tests.models import random_model, reference_logprobs
 from tests.train.groups import sampled_group
+from tests.train.mixtures import mixture
 from train.checkpoint import load_checkpoint, save_checkpoint
 from train.config import AlgorithmConfig, TrainConfig
 from train.learner import Learner
+from train.lora import adapted_layers, adapter_change
 from train.loss import Objective
+from train.weights import named_weights
 
 LORA, GRPO = TrainConfig(lora_rank=4, lr=1e-3), Objective(AlgorithmConfig())
 TEXT = list(range(20))
@@ -31,6 +34,25 @@ def test_the_merged_model_and_the_adapter_both_give_the_trained_policy(tmp_path,
     torch.testing.assert_close(base.state_dict(), first_weights, atol=0, rtol=0)
     adapted = PeftModel.from_pretrained(base, tmp_path / "adapter")
     assert reference_logprobs(adapted, TEXT, 1.0) == trained
+
+
+def test_the_frozen_base_is_held_in_the_compute_dtype_and_merged_in_float32():
+    model, bias = mixture("glm4_moe"), "model.layers.1.mlp.gate.e_score_correction_bias"
+    base = {n: w.clone() if "e_score" in n else w.bfloat16() for n, w in model.state_dict().items()}
+    group = sampled_group(model, [1, 0])
+    learner = Learner(model, LORA.model_copy(update={"dtype": "bfloat16"}), GRPO)
+    learner.step([group], torch.bfloat16)
+    held = {(p.requires_grad, p.dtype) for p in model.parameters()}
+    assert held == {(False, torch.bfloat16), (True, torch.float32)}
+    assert {state["exp_avg"].dtype for state in learner.optimizer.state.values()} == {torch.float32}
+    assert model.get_buffer(bias).dtype == torch.float32
+    sent = dict(named_weights(model, torch.bfloat16, merged=False))
+    torch.testing.assert_close(sent, base, atol=0, rtol=0)
+
+    merged = dict(named_weights(model, torch.float32, trained_in=torch.bfloat16))
+    for name, layer in adapted_layers(model).items():
+        assert (change := adapter_change(layer)).any()
+        assert torch.equal(merged[f"{name}.weight"], base[f"{name}.weight"].float() + change)
 
 
 def test_kl_is_measured_from_the_model_without_its_adapter():
