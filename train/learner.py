@@ -15,9 +15,11 @@ from train.config import TrainConfig
 from train.lora import adapted_layers, adapter_off, add_adapter
 from train.loss import Objective
 from train.models import Model, blank_on_others
+from train.optimizer import HOST, move_state, new_optimizer
 from train.packing import FILLER, MicroBatch
 from train.policy import Policy
 from train.ranks import ALONE, Ranks
+from train.residence import release_cached_memory
 from train.routing import RoutedPass
 from train.samples import Group, Sample, fresh_gap_metrics
 from train.schedule import learning_rate
@@ -64,8 +66,25 @@ class Learner:
         self.policy = Policy(model, config, ranks)
         self.notices = list(self.policy.shortcuts.notices)
         self._has_lacked_routing = False
-        trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-        self.optimizer = torch.optim.AdamW(trained, fused=True)
+        self.optimizer = new_optimizer(model.parameters(), config.offload_optimizer)
+
+    @property
+    def on_host(self) -> bool:
+        return self.policy.residence.on_host
+
+    def to_host(self) -> None:
+        """Leaves the device to the engines. Each rank moves its own shards, and waits for none."""
+        if not self.on_host:
+            for policy in filter(None, (self.policy, self.reference)):
+                policy.residence.to_host()
+            move_state(self.optimizer, HOST)
+        release_cached_memory(self.ranks.device)
+
+    def to_device(self) -> None:
+        if self.on_host:
+            move_state(self.optimizer, self.ranks.device)
+            for policy in filter(None, (self.reference, self.policy)):
+                policy.residence.to_device()
 
     def step(
         self, groups: Sequence[Group], served_dtype: torch.dtype = torch.float32

@@ -14,6 +14,7 @@ from train.models import Model
 from train.packing import MicroBatch, deal, lay_out, micro_batches
 from train.preparation import prepare
 from train.ranks import ALONE, Ranks, whole
+from train.residence import Residence
 from train.routing import RoutedPass, shared_where_routed_alike
 from train.samples import Sample
 
@@ -26,6 +27,7 @@ class Policy(torch.nn.Module):
         on_gpu = ranks.device.type == "cuda"
         self._dtype = getattr(torch, config.dtype or ("bfloat16" if on_gpu else "float32"))
         self._routers, self.shortcuts = prepare(self, model, config, ranks, self._dtype)
+        self.residence = Residence(self, ranks.device)
 
     def micro_batches(self, samples: Sequence[Sample]) -> list[MicroBatch]:
         """This rank's share. Every rank gets equally many, since they gather weights together."""
@@ -42,6 +44,11 @@ class Policy(torch.nn.Module):
         """None if the config neither replays experts nor balances them."""
         asked = self._config.replay_routing, self._config.load_balancing_coef > 0
         return RoutedPass(self.model, self._routers, batch, *asked) if any(asked) else None
+
+    def __call__(self, batch: MicroBatch, routed: RoutedPass | None = None) -> torch.Tensor:
+        if self.residence.on_host:  # Checked here, since FSDP gathers weights before `forward`.
+            raise RuntimeError("the weights are in host memory: call to_device() before a pass")
+        return super().__call__(batch, routed)
 
     def forward(self, batch: MicroBatch, routed: RoutedPass | None = None) -> torch.Tensor:
         """Without `routed`, a mixture chooses its own experts."""

@@ -16,6 +16,7 @@ from actors.trainer.rendezvous import join
 from tests.models import random_model
 from tests.train.groups import branching_groups, step_gradients, step_metrics
 from tests.train.mixtures import arbitrary_experts, mixture, with_routing
+from tests.train.test_offload import SETTINGS, check_offloaded_optimizer, check_round_trips
 from train.checkpoint import load_checkpoint, save_checkpoint
 from train.config import AlgorithmConfig, TrainConfig, WarmStartConfig
 from train.learner import Learner
@@ -219,3 +220,12 @@ def warmed(ranks):
 
 def test_a_warm_start_is_the_same_on_two_ranks(on_two_ranks):
     torch.testing.assert_close(on_two_ranks(warmed), warmed(ALONE), atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("settings", SETTINGS)
+def test_shards_go_to_the_host_and_back(on_two_ranks, settings):
+    on_two_ranks(check_round_trips, settings)
+
+
+def test_an_offloaded_optimiser_gives_the_same_shards(on_two_ranks):
+    on_two_ranks(check_offloaded_optimizer)
