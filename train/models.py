@@ -2,14 +2,18 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch.nn.modules.module import register_module_parameter_registration_hook
 from transformers import AutoModelForCausalLM
 from transformers.initialization import no_init_weights
 
+from train.deferred import releasing
 from train.pretrained.description import ModelDescription, UnsupportedModel
+from train.pretrained.layer_reader import deferring
 from train.pretrained.source import Source, outer_names
 from train.ranks import Ranks
 
@@ -20,17 +24,22 @@ TOLERANCE = 1e-3
 """Two ways to run a model count as the same if they agree this closely on those tokens."""
 
 
-def load_model(source: str | Path) -> Model:
-    """The text model of a hub name or a folder, with float32 master weights."""
+def load_model(source: str | Path, deferred: bool = False) -> Model:
+    """The text model of a hub name or a folder, with float32 master weights.
+
+    Deferred weights stay on disk until a policy takes the model over.
+    """
     description = ModelDescription.read(source)
     description.check_loadable()
     config = copy.deepcopy(description.config)
     if description.quantisation:
         packed = description.settings["quantization_config"]
         config.quantization_config = packed | {"dequantize": True}
-    published, report = description.published_class.from_pretrained(
-        source, config=config, dtype=torch.float32, output_loading_info=True
-    )
+    notices: list[str] = []
+    with deferring(description.published_class, notices) if deferred else nullcontext():
+        published, report = description.published_class.from_pretrained(
+            source, config=config, dtype=torch.float32, output_loading_info=True
+        )
     is_plain = not (description.is_wrapped or description.quantisation)
     model = published if is_plain else _text_model(published, description)
     if missing := sorted(set(report["missing_keys"]) & {*outer_names(model, published).values()}):
@@ -43,8 +52,10 @@ def load_model(source: str | Path) -> Model:
             "Set tie_word_embeddings to false in its config.json"
         )
     if description.is_wrapped:
-        _check_against_wrapper(model, published)
+        with releasing(model):
+            _check_against_wrapper(model, published)
     model.source = Source.read(source, description, published, model)
+    model.source.notices += notices
     return ready(model)
 
 
@@ -78,7 +89,7 @@ def stored_buffers(model: Model) -> set[str]:
 
 
 def blank_model(config: Any) -> Model:
-    """With weights that are never written, and so take no memory until they are filled in."""
+    """With weights that are not initialised."""
     with no_init_weights():
         model = AutoModelForCausalLM.from_config(
             copy.deepcopy(config), dtype=torch.float32, attn_implementation=None
@@ -87,19 +98,32 @@ def blank_model(config: Any) -> Model:
     return ready(model)
 
 
+def meta_model(config: Any) -> Model:
+    """Its parameters are on the meta device. Its buffers, which files may lack, are real."""
+    with register_module_parameter_registration_hook(_on_meta):
+        return blank_model(config)
+
+
 def blank_on_others(make: Callable[[], Model], ranks: Ranks) -> Model:
-    """The first rank makes the model, and the others get a blank one like it."""
+    """The first rank makes the model, and the others get one like it on the meta device."""
     model = make() if ranks.first else None
     config = ranks.from_first(model.config if model else None)
-    return model or blank_model(config)
+    return model or meta_model(config)
 
 
 def load_on_first(source: str | Path, ranks: Ranks) -> Model:
-    return blank_on_others(lambda: load_model(source), ranks)
+    """Reads no weights yet. A policy deals them out, even if the files have been deleted since."""
+    return blank_on_others(lambda: load_model(source, deferred=True), ranks)
+
+
+def _on_meta(_: torch.nn.Module, name: str, parameter: torch.Tensor) -> Any:
+    if parameter.is_meta:
+        return None
+    return torch.nn.Parameter(parameter.to("meta"), parameter.requires_grad)
 
 
 def _text_model(published: Model, description: ModelDescription) -> Model:
-    model, weights = blank_model(description.text_config()), published.state_dict()
+    model, weights = meta_model(description.text_config()), published.state_dict()
     names = outer_names(model, published).items()
     own = {name: weights[outer] for name, outer in names if outer in weights}
     if lacking := sorted(model.state_dict().keys() - own.keys()):

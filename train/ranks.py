@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -10,6 +11,8 @@ import torch.distributed as dist
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor import DTensor
+
+from train.deferred import loaded, replace_tensors
 
 T = TypeVar("T")
 
@@ -51,21 +54,41 @@ class Ranks:
         return values[0]
 
     def shard(
-        self, root: torch.nn.Module, layers: Sequence[torch.nn.Module], dtype: torch.dtype
+        self,
+        root: torch.nn.Module,
+        layers: Sequence[torch.nn.Module],
+        dtype: torch.dtype,
+        frozen_dtype: torch.dtype | None = None,
     ) -> None:
-        """Spreads the first rank's weights a layer at a time, so that no GPU holds them all."""
+        """Spreads the first rank's weights a layer at a time, so that no rank holds them all.
+
+        Passes compute in `dtype`. Parameters that are not trained are held in `frozen_dtype`.
+        """
+        place = partial(self._placed, frozen_dtype=frozen_dtype)
         if self.count == 1:
-            root.to(self.device)
+            replace_tensors(root, place)
             return
         mesh = init_device_mesh(self.device.type, (self.count,))
         precision = MixedPrecisionPolicy(dtype, torch.float32, cast_forward_inputs=False)
         for unit in [*layers, root]:
-            for tensor in [*unit.parameters(), *unit.buffers()]:
-                if not isinstance(tensor, DTensor):
-                    tensor.data = tensor.data.to(self.device).contiguous()
-                    dist.broadcast(tensor.data, src=0)
+            replace_tensors(unit, place)
             # The root too, or a pass without a backward would leave its weights gathered.
             fully_shard(unit, mesh=mesh, mp_policy=precision, reshard_after_forward=True)
+
+    def _placed(self, tensor: torch.Tensor, frozen_dtype: torch.dtype | None) -> torch.Tensor:
+        """The first rank's values, whole, on this rank's device."""
+        if isinstance(tensor, DTensor):
+            return tensor
+        is_frozen = isinstance(tensor, torch.nn.Parameter) and not tensor.requires_grad
+        dtype = (frozen_dtype if is_frozen and tensor.is_floating_point() else None) or tensor.dtype
+        if self.count == 1:
+            return loaded(tensor, self.device, dtype)
+        if self.first:
+            values = loaded(tensor, self.device, dtype).contiguous()
+        else:
+            values = torch.empty(tensor.shape, dtype=dtype, device=self.device)
+        dist.broadcast(values, src=0)
+        return values
 
 
 ALONE = Ranks(torch.device("cpu"))

@@ -10,7 +10,7 @@ import safetensors.torch
 import torch
 
 from train.lora import adapted_layers, adapter_change
-from train.models import Model, blank_model, source_of, stored_buffers
+from train.models import Model, meta_model, source_of, stored_buffers
 from train.pretrained.disk_names import Weights
 from train.ranks import Ranks, whole
 
@@ -76,9 +76,14 @@ def plain_model(model: Model, ranks: Ranks, merged: bool = True) -> Model:
     weights = {
         name: w.cpu() for name, w in named_weights(model, torch.float32, merged) if ranks.first
     }
-    plain = blank_model(model.config)
+    return with_weights(model, weights)
+
+
+def with_weights(model: Model, weights: dict[str, torch.Tensor]) -> Model:
+    """An unsharded model like this one, without an adapter. Given no weights, it is blank."""
+    plain = meta_model(model.config)
     plain.generation_config = model.generation_config
-    if ranks.first:
+    if weights:
         plain.load_state_dict(weights, assign=True)
         plain.tie_weights()
         plain.source = getattr(model, "source", None)

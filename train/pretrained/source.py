@@ -62,7 +62,10 @@ class Source:
         source = cls(description, disk_names, {n: outer[n] for n in _untied_names(text_model)})
         source.side_files, source.notices = read_side_files(place)
 
-        shapes = ((outer[name], w.to("meta")) for name, w in text_model.state_dict().items())
+        shapes = (
+            (outer[name], torch.empty(w.shape, dtype=w.dtype, device="meta"))
+            for name, w in text_model.state_dict().items()
+        )
         written, stored = dict(disk_names.convert(shapes)), read_weights(folder_of(place))
         source._sort(stored, list(written), published)
         source.transposed = {
