@@ -2,13 +2,10 @@
 
 import copy
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
 from statistics import fmean
 
-import numpy as np
 import torch
 
 from train.config import TrainConfig
@@ -16,28 +13,13 @@ from train.lora import adapted_layers, adapter_off, add_adapter
 from train.loss import Objective
 from train.models import Model, blank_on_others
 from train.optimizer import HOST, move_state, new_optimizer
-from train.packing import FILLER, MicroBatch
+from train.packing import FILLER
 from train.policy import Policy
 from train.ranks import ALONE, Ranks
 from train.residence import release_cached_memory
-from train.routing import RoutedPass
 from train.samples import Group, Sample, fresh_gap_metrics
 from train.schedule import learning_rate
-
-
-@dataclass
-class _Pass:
-    """A micro-batch, with the logprobs that stay fixed throughout its step."""
-
-    batch: MicroBatch
-    learns: bool
-    old_logprobs: torch.Tensor | None = None
-    reference_logprobs: torch.Tensor | None = None
-    routing_counts: dict[str, int] = field(default_factory=dict)
-
-    def keep_as_old(self, logprobs: torch.Tensor, routed: RoutedPass | None) -> None:
-        self.old_logprobs = logprobs.detach()
-        self.routing_counts = routed.counts() if routed else {}
+from train.tally import Pass, Tally
 
 
 class Learner:
@@ -104,7 +86,7 @@ class Learner:
         for settings in self.optimizer.param_groups:
             # Set at each step, so that the config wins over what a checkpoint restored.
             settings.update(lr=lr, betas=config.betas, weight_decay=config.weight_decay)
-        tally, norms = _Tally(self.version), []
+        tally, norms = Tally(self.version), []
         for passes in updates * config.epochs:
             with self.policy.as_served(served_dtype):
                 self._add_gradients(passes, tally)
@@ -153,32 +135,32 @@ class Learner:
             yield
 
     @torch.no_grad()
-    def _passes(self, samples: Sequence[Sample], first: bool) -> list[_Pass]:
+    def _passes(self, samples: Sequence[Sample], first: bool) -> list[Pass]:
         passes = []
         # Samples without a gradient still run forward, since their logprob gap counts.
         for learns in (True, False):
             chosen = [s for s in samples if self._has_gradient(s) == learns]
             batches = self.policy.micro_batches(chosen)
-            passes += [_Pass(batch, learns) for batch in batches]
+            passes += [Pass(batch, learns) for batch in batches]
         for each in passes:
             self.passes += 1
             if not first:  # The first update finds its own, since no weight has moved by then.
                 routed = self.policy.routed(each.batch)
-                each.keep_as_old(self.policy(each.batch, routed), routed)
+                each.keep_as_old(self.policy.logprobs(each.batch, routed), routed)
             if self.objective.algorithm.kl_coef:
                 with adapter_off(self.model):  # The reference chooses its own experts.
-                    each.reference_logprobs = (self.reference or self.policy)(each.batch)
+                    each.reference_logprobs = (self.reference or self.policy).logprobs(each.batch)
         return passes
 
     def _has_gradient(self, sample: Sample) -> bool:
         return self.config.load_balancing_coef > 0 or self.objective.has_gradient(sample)
 
-    def _add_gradients(self, passes: Sequence[_Pass], tally: "_Tally") -> None:
+    def _add_gradients(self, passes: Sequence[Pass], tally: Tally) -> None:
         for each in passes:
             self.passes += 1
             routed = self.policy.routed(each.batch)
             with torch.set_grad_enabled(each.learns):
-                logprobs = self.policy(each.batch, routed)
+                logprobs = self.policy.logprobs(each.batch, routed)
             if each.old_logprobs is None:
                 each.keep_as_old(logprobs, routed)
             assert each.old_logprobs is not None
@@ -191,34 +173,7 @@ class Learner:
                 if routed and (coef := self.config.load_balancing_coef):
                     measures["balance"] = routed.balance_loss()
                     loss = loss + coef * measures["balance"]
-                tally.add(each, loss, measures)
+                if self.policy.team.member == 0:  # The others of its team found the same.
+                    tally.add(each, loss, measures)
             if each.learns:
                 self.policy.backward(loss)
-
-
-class _Tally:
-    def __init__(self, version: int) -> None:
-        self._version = version
-        self.sums: defaultdict[str, float] = defaultdict(float)
-        self.max_gap = 0.0
-
-    def add(self, each: _Pass, loss: torch.Tensor, measures: dict[str, torch.Tensor]) -> None:
-        batch = each.batch
-        for name, count in each.routing_counts.items():
-            self.sums[name] += count
-        for name, values in (measures | {"loss": loss}).items():
-            self.sums[name] += values.sum().item()
-        self.sums["tokens"] += len(measures["gap"])
-        fresh = np.concatenate([sample.sampled_by(self._version) for sample in batch.samples])
-        self.sums["fresh"] += int(fresh.sum())
-        self.sums["fresh_gap"] += measures["gap"][torch.from_numpy(fresh)].sum().item()
-        self.sums["run"] += batch.input_ids.size
-        self.sums["unshared"] += batch.unshared_tokens
-        self.max_gap = max(self.max_gap, measures["gap"].max().item())
-
-    def join(self, ranks: Ranks) -> None:
-        """Makes this the tally of all ranks."""
-        tallies = ranks.gather(self)
-        self.max_gap = max(tally.max_gap for tally in tallies)
-        names = {name for tally in tallies for name in tally.sums}
-        self.sums.update({name: sum(tally.sums[name] for tally in tallies) for name in names})

@@ -8,31 +8,54 @@ from torch.utils.checkpoint import checkpoint
 
 from train.models import Model
 from train.packing import MicroBatch
+from train.sequence_parallel import Part
 from train.token_tree import TokenTree
 
 
-def sampled_logprobs(model: Model, batch: MicroBatch, chunk_tokens: int | None) -> torch.Tensor:
-    """At the temperature that each was sampled at. With no chunk size, all in one go."""
-    head, device = model.get_output_embeddings(), model.device
+def sampled_logprobs(
+    model: Model, batch: MicroBatch, chunk_tokens: int | None, part: Part | None = None
+) -> torch.Tensor:
+    """At the temperature that each was sampled at. With no chunk size, all in one go.
+
+    With a `part`, the tokens that other ranks predict get 0.
+    """
 
     def tensor(array: Any) -> torch.Tensor:
-        return torch.from_numpy(array).to(device)
+        return torch.from_numpy(array).to(model.device)
 
-    samples = batch.samples
-    targets = tensor(np.concatenate([sample.tokens[sample.sampled] for sample in samples]))
+    samples, ids, positions = batch.samples, batch.input_ids, batch.positions
+    targets = np.concatenate([sample.tokens[sample.sampled] for sample in samples])
     counts = [len(sample.advantages) for sample in samples]
-    temperatures = tensor(np.array([s.temperature for s in samples], np.float32).repeat(counts))
-    inputs: dict[str, Any] = {"input_ids": tensor(batch.input_ids), "use_cache": False}
-    if batch.subtree_ends is not None:
-        inputs["position_ids"] = tensor(batch.positions)
-        inputs["token_tree"] = TokenTree(batch.subtree_ends, device)
-        # Without one, transformers would take each jump in the positions for a new sequence.
-        inputs["attention_mask"] = torch.ones_like(inputs["input_ids"])
+    temperatures = np.array([sample.temperature for sample in samples], np.float32).repeat(counts)
+    own = part.own if part else slice(0, ids.size)
+    is_own = (own.start <= batch.predictors) & (batch.predictors < own.stop)
 
-    states = []
+    inputs: dict[str, Any] = {"use_cache": False}
+    if batch.subtree_ends is not None and positions is not None:
+        if part:
+            ids, positions = part.take(ids), part.take(positions, spare=positions.max())
+            inputs["row_part"] = part
+        inputs["position_ids"] = tensor(positions)
+        inputs["token_tree"] = TokenTree(batch.subtree_ends, model.device)
+        # Without one, transformers would take each jump in the positions for a new sequence.
+        inputs["attention_mask"] = tensor(np.ones_like(ids))
+    inputs["input_ids"] = tensor(ids)
+
+    wanted = (tensor(x[is_own]) for x in (batch.predictors - own.start, targets, temperatures))
+    logprobs = _logprobs(model, inputs, chunk_tokens, *wanted)
+    if not part:
+        return logprobs
+    return logprobs.new_zeros(len(is_own)).masked_scatter(tensor(is_own), logprobs)
+
+
+def _logprobs(
+    model: Model, inputs: dict[str, Any], chunk_tokens: int | None, *wanted: torch.Tensor
+) -> torch.Tensor:
+    predictors, targets, temperatures = wanted
+    head, states = model.get_output_embeddings(), []
 
     def keep_predictors(_: torch.nn.Module, arguments: tuple[torch.Tensor]) -> torch.Tensor:
-        states.append(arguments[0].flatten(0, 1)[tensor(batch.predictors)])
+        states.append(arguments[0].flatten(0, 1)[predictors])
         return states[0][None, : 0 if chunk_tokens else None]
 
     with head.register_forward_pre_hook(keep_predictors):

@@ -11,12 +11,13 @@ from torch.distributed.tensor import DTensor
 from train.config import TrainConfig
 from train.logprobs import sampled_logprobs
 from train.models import Model
-from train.packing import MicroBatch, deal, lay_out, micro_batches
+from train.packing import FILLER, MicroBatch, deal, lay_out, micro_batches
 from train.preparation import prepare
 from train.ranks import ALONE, Ranks, whole
 from train.residence import Residence
 from train.routing import RoutedPass, shared_where_routed_alike
 from train.samples import Sample
+from train.sequence_parallel import Part, Team
 
 
 class Policy(torch.nn.Module):
@@ -26,24 +27,37 @@ class Policy(torch.nn.Module):
         self.model, self._config, self._ranks = model, config, ranks
         on_gpu = ranks.device.type == "cuda"
         self._dtype = getattr(torch, config.dtype or ("bfloat16" if on_gpu else "float32"))
+        self.team = Team(config, ranks, getattr(model.config, "num_attention_heads", None))
         self._routers, self.shortcuts = prepare(self, model, config, ranks, self._dtype)
+        if self.team.size > 1 and self.shortcuts.layout == "padded":
+            obstacle = self.shortcuts.notices[0].partition(". ")[0]
+            raise ValueError(
+                f"train.sequence_parallel={self.team.size} cannot split padded rows, and "
+                f"{obstacle}. Set train.sequence_parallel=1"
+            )
         self.residence = Residence(self, ranks.device)
 
     def micro_batches(self, samples: Sequence[Sample]) -> list[MicroBatch]:
-        """This rank's share. Every rank gets equally many, since they gather weights together."""
-        ranks, budget = self._ranks, self._config.micro_batch_tokens
+        """This team's share. Every team gets equally many, since ranks gather weights together."""
+        team, budget = self.team, self._config.micro_batch_tokens
 
         def cut(samples: Sequence[Sample]) -> list[MicroBatch]:
-            return micro_batches(samples, self.shortcuts.layout, budget, ranks.count)
+            return micro_batches(samples, self.shortcuts.layout, budget, team.count)
 
         replays = self._config.replay_routing
         batches = shared_where_routed_alike(samples, cut) if replays else cut(samples)
-        return deal(batches, ranks.count)[ranks.index]
+        return deal(batches, team.count)[team.index]
 
     def routed(self, batch: MicroBatch) -> RoutedPass | None:
         """None if the config neither replays experts nor balances them."""
         asked = self._config.replay_routing, self._config.load_balancing_coef > 0
-        return RoutedPass(self.model, self._routers, batch, *asked) if any(asked) else None
+        part = self._part(batch)
+        return RoutedPass(self.model, self._routers, batch, *asked, part) if any(asked) else None
+
+    def logprobs(self, batch: MicroBatch, routed: RoutedPass | None = None) -> torch.Tensor:
+        """Of the whole micro-batch, on every rank of the team."""
+        own, part = self(batch, routed), self._part(batch)
+        return part.total(own) if part else own
 
     def __call__(self, batch: MicroBatch, routed: RoutedPass | None = None) -> torch.Tensor:
         if self.residence.on_host:  # Checked here, since FSDP gathers weights before `forward`.
@@ -51,11 +65,12 @@ class Policy(torch.nn.Module):
         return super().__call__(batch, routed)
 
     def forward(self, batch: MicroBatch, routed: RoutedPass | None = None) -> torch.Tensor:
-        """Without `routed`, a mixture chooses its own experts."""
+        """Tokens that other ranks predict get 0. Without `routed`, a mixture routes by itself."""
         mixed = self._dtype != torch.float32
         autocast = torch.autocast(self._ranks.device.type, self._dtype, enabled=mixed)
         with autocast, routed.running() if routed else nullcontext():
-            return sampled_logprobs(self.model, batch, self.shortcuts.logit_chunk_tokens)
+            chunk_tokens = self.shortcuts.logit_chunk_tokens
+            return sampled_logprobs(self.model, batch, chunk_tokens, self._part(batch))
 
     @contextmanager
     def as_served(self, served_dtype: torch.dtype) -> Iterator[None]:
@@ -77,14 +92,14 @@ class Policy(torch.nn.Module):
 
     @torch.no_grad()
     def logprob_gaps(self, samples: Sequence[Sample]) -> list[float]:
-        """Returns the mean gap to each short sample's sampler logprobs. Every rank runs all."""
-        logprobs = self(lay_out(samples, self.shortcuts.layout)).cpu().numpy()
+        """Returns the mean gap to each short sample's sampler logprobs. Every team runs all."""
+        logprobs = self.logprobs(lay_out(samples, self.shortcuts.layout)).cpu().numpy()
         ends = np.cumsum([len(sample.sampler_logprobs) for sample in samples])
         pairs = zip(samples, np.split(logprobs, ends[:-1]), strict=True)
         return [float(np.abs(own - sample.sampler_logprobs).mean()) for sample, own in pairs]
 
     def backward(self, loss: torch.Tensor) -> None:
-        """Adds to the gradient of the sum of all ranks' losses. FSDP would take their mean."""
+        """Adds to the gradient of the sum of all teams' losses. FSDP would take their mean."""
         (loss * self._ranks.count).backward()
 
     def update(self, optimizer: torch.optim.Optimizer, max_grad_norm: float) -> float:
@@ -94,6 +109,9 @@ class Policy(torch.nn.Module):
             optimizer.step()
         optimizer.zero_grad()
         return norm
+
+    def _part(self, batch: MicroBatch) -> Part | None:
+        return None if batch is FILLER else self.team.part(batch.input_ids.size)
 
     def _unrounded_weights(self) -> list[torch.Tensor]:
         """Leaves out those that mixed precision rounds by itself, and so needs no copy of."""

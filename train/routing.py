@@ -19,18 +19,28 @@ from train.models import Model
 from train.packing import MicroBatch
 from train.routers import Choice, Router, choice_of, wrapped
 from train.samples import Sample
+from train.sequence_parallel import Part
 
 _running: ContextVar["RoutedPass | None"] = ContextVar("routed_pass", default=None)
 
 
 class RoutedPass:
-    """One forward pass. Tokens that came without experts take those that the trainer chooses."""
+    """One forward pass. Tokens that came without experts take those that the trainer chooses.
+
+    With a `part`, the team's ranks make the same calls, and each learns of the whole micro-batch.
+    """
 
     def __init__(
-        self, model: Model, routers: list[Router], batch: MicroBatch, replays: bool, balances: bool
+        self,
+        model: Model,
+        routers: list[Router],
+        batch: MicroBatch,
+        replays: bool,
+        balances: bool,
+        part: Part | None = None,
     ) -> None:
         self._model, self._routers, self._batch = model, routers, batch
-        self._replays, self._balances = replays, balances
+        self._replays, self._balances, self._part = replays, balances, part
         self._paths = list(_paths(batch))
         size = batch.input_ids.size
         experts = np.zeros((len(routers), size, routers[0].experts_per_token), np.int16)
@@ -39,8 +49,8 @@ class RoutedPass:
             if replays and sample.routing is not None:
                 experts[:, path] = _at_routers(sample.routing[: len(path)], routers)
                 readers[path] += 1
-        self._experts = dict(zip(routers, self._tensor(experts), strict=True))
-        self._readers = self._tensor(readers)
+        self._experts = dict(zip(routers, self._own(experts, axis=1), strict=True))
+        self._readers = self._own(readers)
         """How many replayed sequences hold each token."""
         self._differing = self._readers.new_zeros(())
         self._chosen: dict[Router, torch.Tensor] = {}
@@ -63,8 +73,8 @@ class RoutedPass:
         layers = len(self._routers)
         counts = {
             "choices": layers * self._batch.unshared_tokens,
-            "replayed": layers * int(self._readers.sum()),
-            "rerouted": int(self._differing),
+            "replayed": layers * int(self._total(self._readers.sum())),
+            "rerouted": int(self._total(self._differing)),
         }
         return counts if self._replays else {}
 
@@ -76,11 +86,12 @@ class RoutedPass:
         means = np.zeros((len(self._paths), self._batch.input_ids.size), np.float32)
         for row, path in enumerate(self._paths):
             means[row, path] = 1 / len(path)
-        mean, losses = self._tensor(means), []
+        mean, losses = self._own(means), []
         for router, logits in self._logits.items():
             shares = logits.float() if router.gives_probabilities else logits.float().softmax(-1)
             used = torch.zeros_like(shares).scatter_(-1, self._chosen[router], 1)
-            losses.append(router.experts * ((mean @ used) * (mean @ shares)).sum(-1))
+            mean_used, mean_shares = self._total(torch.stack([mean @ used, mean @ shares]))
+            losses.append(router.experts * (mean_used * mean_shares).sum(-1))
         weights = [sample.weight * len(sample.advantages) for sample in self._batch.samples]
         return torch.stack(losses).mean(0) @ mean.new_tensor(weights)
 
@@ -100,8 +111,13 @@ class RoutedPass:
             self._logits[router] = router.logits(output)
         return output
 
-    def _tensor(self, array: np.ndarray) -> torch.Tensor:
-        return torch.from_numpy(array).to(self._model.device)
+    def _own(self, array: np.ndarray, axis: int = -1) -> torch.Tensor:
+        """The entries for the tokens that this rank runs."""
+        own = self._part.take(array, axis=axis) if self._part else array
+        return torch.from_numpy(own).to(self._model.device)
+
+    def _total(self, tensor: torch.Tensor) -> torch.Tensor:
+        return self._part.total(tensor) if self._part else tensor
 
 
 def checkpoint_contexts() -> tuple[AbstractContextManager[None], AbstractContextManager[None]]:

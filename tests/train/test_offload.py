@@ -12,6 +12,7 @@ from torch.multiprocessing.reductions import StorageWeakRef
 
 from tests.models import needs_gpus, random_model
 from tests.train.groups import branching_groups
+from tests.train.rank_processes import real_ranks
 from train import optimizer
 from train.config import AlgorithmConfig, TrainConfig
 from train.learner import Learner
@@ -156,6 +157,13 @@ def check_the_gpu_is_left_empty(ranks, settings):
 @pytest.mark.parametrize("settings", SETTINGS)
 def test_a_learner_on_the_host_leaves_the_gpu_empty(settings):
     check_the_gpu_is_left_empty(Ranks(GPU), settings)
+
+
+@needs_gpus(2)
+def test_shards_on_the_host_leave_both_gpus_empty():
+    with real_ranks(2, on_gpus=True) as on_gpus:
+        for settings in SETTINGS:
+            on_gpus(check_the_gpu_is_left_empty, settings)
 
 
 @needs_gpus(1)

@@ -1,10 +1,6 @@
 """Two real ranks over gloo, against one rank on its own."""
 
-import multiprocessing
 import shutil
-import socket
-from concurrent.futures import ProcessPoolExecutor
-from unittest import mock
 
 import pytest
 import torch
@@ -12,10 +8,10 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
 from transformers import AutoModelForCausalLM
 
-from actors.trainer.rendezvous import join
 from tests.models import random_model
 from tests.train.groups import branching_groups, step_gradients, step_metrics
 from tests.train.mixtures import arbitrary_experts, mixture, with_routing
+from tests.train.rank_processes import real_ranks
 from tests.train.test_offload import SETTINGS, check_offloaded_optimizer, check_round_trips
 from train.checkpoint import load_checkpoint, save_checkpoint
 from train.config import AlgorithmConfig, TrainConfig, WarmStartConfig
@@ -24,36 +20,16 @@ from train.loss import Objective
 from train.models import blank_on_others
 from train.packing import FILLER, deal, micro_batches
 from train.policy import Policy
-from train.ranks import ALONE, Ranks
+from train.ranks import ALONE
 from train.warm_start import warm_start
 from train.weights import plain_model
 
 GRPO, WITH_KL = AlgorithmConfig(), AlgorithmConfig(kl_coef=0.1, importance_cap=2)
 
 
-def connect(ranks, listener):
-    """As ranks on different nodes do."""
-    torch.set_num_threads(1)
-    with mock.patch("ray.util.get_node_ip_address", return_value="127.0.0.1"):
-        join(ranks, listener.getsockname(), listener if ranks.first else None, timeout=200)
-
-
 @pytest.fixture(scope="module")
 def on_two_ranks():
-    """Calls a function on both ranks, and returns the first one's answer."""
-    spawn = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, spawn) as first, ProcessPoolExecutor(1, spawn) as second:
-
-        def call(function, *args):
-            calls = [
-                process.submit(function, Ranks(torch.device("cpu"), index, 2), *args)
-                for index, process in enumerate((first, second))
-            ]
-            answer, _ = (call.result() for call in calls)
-            return answer
-
-        with socket.create_server(("127.0.0.1", 0)) as listener:
-            call(connect, listener)
+    with real_ranks(2) as call:
         yield call
 
 
