@@ -8,10 +8,11 @@ from pathlib import Path
 
 from rollout.config.schema import ModelConfig
 from rollout.errors import ConfigError, RunError
-from rollout.preflight.model import find_model
+from rollout.preflight.model import ENOUGH_KEPT, find_model
 from rollout.storage.checkpoints import SavedSteps
 from rollout.storage.results import Run, load_run
 from sandboxes.temporary import temporary_folder
+from train.checkpoint_base import existing_base
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +27,9 @@ def export(arguments: list[str]) -> None:
     parser.add_argument("target", metavar="OUT_DIR", help="a folder that is new or empty")
     parser.add_argument("--step", help="a checkpoint's step, or `best` (default: the newest)")
     parser.add_argument(
-        "--dtype", choices=["bfloat16", "float16", "float32"], help="(default: the source's)"
+        "--dtype",
+        choices=["bfloat16", "float16", "float32"],
+        help="(default: the source's, or float32 with an adapter)",
     )
     options = parser.parse_intermixed_args(arguments)
     checkpoint = _checkpoint(options.source, options.step)
@@ -74,8 +77,24 @@ def _write(checkpoint: Path, folder: Path, dtype: str | None) -> str:
         from train.pretrained.export import export_model
         from train.pretrained.source import DTYPES_FILE
 
+        if (checkpoint / "adapter").is_dir():
+            dtype = _dtype_with_adapter(checkpoint, dtype)
         written = export_model(checkpoint / "model", folder, dtype)
     (folder / GENERATION).write_bytes(model.files.contents[GENERATION])
     if not dtype and not (checkpoint / "model" / DTYPES_FILE).exists():
         log.warning("The checkpoint does not say what dtype its source had. --dtype sets one.")
     return written
+
+
+def _dtype_with_adapter(checkpoint: Path, asked: str | None) -> str:
+    """An adapter's change is often smaller than the gap between two 16-bit values."""
+    from train.pretrained.merge import AdaptedModel
+
+    rounded = asked if asked in ("bfloat16", "float16") else "bfloat16"
+    if (share := AdaptedModel(checkpoint).share_kept_in(rounded)) < ENOUGH_KEPT:
+        log.warning(
+            f"Weights in {rounded} keep about {share:.0%} of the adapter's change. Export and "
+            f"serve in float32, or serve {existing_base(checkpoint)} with the adapter in "
+            f"{checkpoint / 'adapter'}."
+        )
+    return asked or "float32"

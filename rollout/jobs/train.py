@@ -12,6 +12,7 @@ from rollout.config.schema import Config
 from rollout.errors import ConfigError, RunError, Terminated
 from rollout.jobs.base import Job, Running
 from rollout.jobs.best_checkpoint import BEST_STEP, BestStep
+from rollout.jobs.checkpointer import Checkpointer
 from rollout.jobs.env_states import EnvStates
 from rollout.jobs.evaluation import ON_TRAINING_TASKS, evaluate
 from rollout.jobs.fresh_tokens import FreshTokenCheck
@@ -60,6 +61,7 @@ class Training(Job):
     async def work(self, running: Running) -> None:
         self._running, self._trainer = running, running.runtime.trainer
         self._termination = Termination()
+        self._checkpoints = Checkpointer(self.config, self.folder, self._trainer)
         self._fresh_tokens = FreshTokenCheck(running.runtime.plan)
         self._best = BestStep(self.config.eval.best_metric, self.folder.metrics())
         self._learning = LearningMonitor(
@@ -69,16 +71,17 @@ class Training(Job):
         running.scheduler.position = self._position
         async with AsyncExitStack() as stack:
             stack.enter_context(self._termination.listening())
+            await stack.enter_async_context(self._checkpoints.writing())
             if self.config.run_api.url:
                 source = open_run_api(self.config, running.runtime, self.folder)
                 self._run_api = await stack.enter_async_context(source)
             try:
                 await self._train()
             except Terminated:
-                await self._checkpoint()
+                await self._last_checkpoint()
                 raise Terminated(f"stopped after step {self._trainer.version}") from None
             except OutOfTasks:
-                await self._checkpoint()
+                await self._last_checkpoint()
                 step = self._trainer.version + 1
                 raise RunError(f"the environment ran out of items in step {step}") from None
 
@@ -100,7 +103,7 @@ class Training(Job):
             with waiting_for(lambda: "the evaluation before the first step"):
                 await self._record({"step": 0} | await self._evaluate(0))
         if self._best.step == done or (config.model.warm_start and not self.folder.checkpoint):
-            await self._checkpoint()
+            await self._checkpoint(is_needed=True)
         with progress_bar("Training", steps, done) as advance:
             for step in range(done + 1, steps + 1):
                 batch, metrics = await self._step(step)
@@ -108,28 +111,30 @@ class Training(Job):
                     metrics = await self._evaluate(step) | metrics
                 await self._record(metrics, batch)
                 self._learning.observe(metrics, len(batch.groups))
-                draining = self._running.runtime.trainer_is_draining()
-                if step % config.train.checkpoint_every == 0 or draining or self._best.step == step:
-                    await self._checkpoint()
+                is_needed = self._running.runtime.trainer_is_draining() or self._best.step == step
+                is_due = step % config.train.checkpoint_every == 0 or self._checkpoints.is_overdue
+                if is_needed or is_due:
+                    await self._checkpoint(is_needed)
                 advance()
-        await self._checkpoint()
+        await self._last_checkpoint()
 
     async def _step(self, step: int) -> tuple[Batch, Metrics]:
         metrics: Metrics = {"step": step, "time/started": time.time()}
         with _timed(metrics, "time/step"):
             with _timed(metrics, "time/rollout"):
                 batch = await self._termination.interruptible(self._next_batch(step))
-            with _timed(metrics, "time/train"):
-                # Stored first, since a trainer that restarts takes its steps again from them.
-                self.folder.add_groups(step, batch.data)
-                metrics |= await self._trainer.step(batch.data)
-            metrics |= batch_metrics(batch, self._running.env_names)
-            metrics |= staleness_metrics(batch, step - 1)
-            self._fresh_tokens.observe(metrics)
-            with _timed(metrics, "time/weights"):
-                metrics |= await self._trainer.publish_weights()
+            async with self._checkpoints.stepping():
+                with _timed(metrics, "time/train"):
+                    # Stored first, since a trainer that restarts takes its steps again from them.
+                    self.folder.add_groups(step, batch.data)
+                    metrics |= await self._trainer.step(batch.data)
+                metrics |= batch_metrics(batch, self._running.env_names)
+                metrics |= staleness_metrics(batch, step - 1)
+                self._fresh_tokens.observe(metrics)
+                with _timed(metrics, "time/weights"):
+                    metrics |= await self._trainer.publish_weights()
             reported = await self._running.env_metrics()
-        return batch, reported | metrics
+        return batch, reported | metrics | self._checkpoints.take_metrics()
 
     async def _next_batch(self, step: int) -> Batch:
         if self._run_api:
@@ -151,14 +156,12 @@ class Training(Job):
                 metrics |= self._best.observe(step, metrics)
         return metrics and metrics | timing
 
-    async def _checkpoint(self) -> None:
-        step, keep = self._trainer.version, self.config.train.keep_checkpoints
-        if self.folder.checkpoint and self.folder.progress()[0] == step:
-            return
-        position, keep_groups = self._running.scheduler.position, self.config.rollout.keep_groups
-        best = self._best.step
-        async with self.folder.new_checkpoint(step, position, keep, keep_groups, best) as path:
-            await self._trainer.save_checkpoint(path)
+    async def _checkpoint(self, is_needed: bool) -> None:
+        await self._checkpoints.begin(self._running.scheduler.position, self._best.step, is_needed)
+
+    async def _last_checkpoint(self) -> None:
+        await self._checkpoint(is_needed=True)
+        await self._checkpoints.wait()
 
     async def _record(self, metrics: Metrics, batch: Batch | None = None) -> None:
         """Writes the step's metrics, which commits the step."""

@@ -1,6 +1,7 @@
 """Finds a run's model and checks it, without loading its weights."""
 
 import json
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,11 +13,16 @@ from parsers.bridge import PLAIN_TOKENIZER, TemplateError, TokenBridge
 from rollout.config.schema import ModelConfig
 from rollout.errors import ConfigError
 from rollout.preflight.demonstrations import ask_teacher
+from train.checkpoint_base import existing_base, needs_merging
 
 if TYPE_CHECKING:
     from train.pretrained.description import ModelDescription
 
+log = logging.getLogger(__name__)
+
 TOKENIZER_DEMONSTRATIONS = 1000
+ENOUGH_KEPT = 0.95
+"""The share of an adapter's change that rounding may leave without a warning."""
 TEMPLATES = Path(parsers.__file__).with_name("templates")
 
 
@@ -43,6 +49,11 @@ def find_model(config: ModelConfig, checkpoint: Path | None, folder: Path) -> Mo
         weights = _model_folder(Path(config.name).expanduser().resolve())
     elif config.name:
         _check_on_hub(config.name)
+    if isinstance(weights, Path) and needs_merging(weights):
+        try:
+            existing_base(weights.parent)
+        except FileNotFoundError as error:
+            raise ConfigError(str(error)) from None
     template = config.chat_template and _template_text(config.chat_template)
 
     # These bring torch, which no refusal above should wait for.
@@ -73,6 +84,8 @@ def find_model(config: ModelConfig, checkpoint: Path | None, folder: Path) -> Mo
     files = ModelFiles.pack(folder)
     architecture = AutoConfig.from_pretrained(folder).get_text_config()
     context_length = getattr(architecture, "max_position_embeddings", None)
+    if not checkpoint and isinstance(weights, Path) and needs_merging(weights):
+        weights = _merged(weights.parent, folder / "merged")
     return Model(weights, files, folder, tokenizer, bridge, context_length, description)
 
 
@@ -97,6 +110,26 @@ def _model_folder(path: Path) -> Path:
     """A checkpoint keeps its model one folder down."""
     is_checkpoint = not (path / "config.json").exists() and (path / "model").is_dir()
     return path / "model" if is_checkpoint else path
+
+
+def _merged(checkpoint: Path, folder: Path) -> Path:
+    """Engines and trainers start from a whole model, and a LoRA checkpoint holds an adapter."""
+    from train.pretrained.merge import AdaptedModel
+
+    model = AdaptedModel(checkpoint)
+    try:
+        model.save_merged(folder)
+    except OSError as error:
+        raise ConfigError(
+            f"cannot merge the adapter of {checkpoint} in {folder}: {error}. Set TMPDIR to a "
+            "folder with room for the model in float32, or give the output of `rollout export`"
+        ) from error
+    if (share := model.share_kept_in("bfloat16")) < ENOUGH_KEPT:
+        log.warning(
+            f"The checkpoint's adapter is merged in, and weights in bfloat16 keep about "
+            f"{share:.0%} of its change. engine.dtype=float32 and train.dtype=float32 keep all."
+        )
+    return folder
 
 
 def _check_on_hub(name: str) -> None:

@@ -1,6 +1,7 @@
 """What a run folder holds of each training step: its groups, evaluation, state and checkpoint.
 
-A checkpoint is written atomically. What it supersedes is deleted only afterwards.
+A checkpoint is written atomically. What it supersedes is deleted only afterwards. The weights
+that a run began from are stored once, as `bases/step-N`, for the checkpoints from step N on.
 """
 
 import json
@@ -8,15 +9,17 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import asdict, dataclass
 from itertools import islice
 from pathlib import Path
 
 from environments.data.jsonl import ResultLog, finished_length, sync, write_atomic
+from train.checkpoint_base import BASE, base_of, refer_to_base
 
 RECORD = "driver.json"
 ENV_STATE = "environments.json"
+BASES = "bases"
 
 
 @dataclass(frozen=True)
@@ -43,10 +46,16 @@ class Record:
 
 
 def step_of(name: str) -> int | None:
-    """Of a step's episodes or checkpoint, or of a file in one, by its path in the run folder."""
+    """Of a step's episodes, checkpoint or base, or a file in one, by its path in the run folder."""
     files = r"(?:groups|evals)/step-(\d+)\.jsonl|state/step-(\d+)\.json"
-    match = re.fullmatch(files + r"|checkpoints/step-(\d+)(/.*)?", name)
+    match = re.fullmatch(files + r"|(?:checkpoints|bases)/step-(\d+)(/.*)?", name)
     return int(match[1] or match[2] or match[3]) if match else None
+
+
+def bases_needed(bases: Collection[int], checkpoints: Iterable[int]) -> set[int]:
+    """By their steps. A checkpoint can only refer to the last base up to its own step."""
+    earlier = ([base for base in bases if base <= step] for step in checkpoints)
+    return {max(each) for each in earlier if each}
 
 
 class SavedSteps:
@@ -58,6 +67,15 @@ class SavedSteps:
 
     def checkpoints(self) -> dict[int, Path]:
         return self._by_step("checkpoints")
+
+    def bases(self) -> dict[int, Path]:
+        return self._by_step(BASES)
+
+    @property
+    def shared_base(self) -> Path | None:
+        """The newest checkpoint's base, if it is one of the run's. It may not be on this disk."""
+        base = self.newest and base_of(self.newest)
+        return self._folder / BASES / base.name if base and base.name != BASE else None
 
     def group_files(self) -> dict[int, Path]:
         return self._by_step("groups")
@@ -102,23 +120,31 @@ class SavedSteps:
             shutil.copy(state, draft / ENV_STATE)
         return draft
 
+    def seal_checkpoint(self, draft: Path, record: Record) -> None:
+        """The slow part of a commit, which changes nothing outside the draft."""
+        if (draft / BASE).exists():
+            refer_to_base(draft, f"../../{BASES}/step-{record.step}", draft / BASE)
+        elif base_of(draft) and (base := self.shared_base):
+            refer_to_base(draft, f"../../{BASES}/{base.name}", base)
+        for path in (*draft.rglob("*"), draft):
+            sync(path)
+
     def commit_checkpoint(self, draft: Path, record: Record) -> None:
-        final = self._folder / "checkpoints" / f"step-{record.step}"
-        try:
-            for path in (*draft.rglob("*"), draft):
-                sync(path)
-            final.parent.mkdir(exist_ok=True)
-            draft.rename(final)
-            sync(final.parent)
-        finally:
-            shutil.rmtree(draft, ignore_errors=True)
+        """Of a sealed draft. What it supersedes takes the draft's place, to be deleted there."""
+        for source, kind in ((draft / BASE, BASES), (draft, "checkpoints")):
+            if source.exists():
+                (self._folder / kind).mkdir(exist_ok=True)
+                source.rename(self._folder / kind / f"step-{record.step}")
+                sync(self._folder / kind)
         steps = self.checkpoints()
         for old in steps.keys() - record.kept_of(steps):
-            shutil.rmtree(steps[old].rename(draft))
+            _move_into(draft, steps[old])
+        self._drop_unneeded_bases(draft)
         self._trim(record)
 
     def tidy(self) -> None:
         """Finishes or removes what a killed writer left half done."""
+        self._drop_unneeded_bases(self._unfinished)
         shutil.rmtree(self._unfinished, ignore_errors=True)
         for kind in ("groups", "evals", "state"):
             for path in self._folder.glob(f"{kind}/.*.unfinished"):
@@ -132,6 +158,11 @@ class SavedSteps:
                 path.unlink()
         if self._last_trimmed() > max(step, 0):
             write_atomic(self._trimmed, [str(step)])
+
+    def _drop_unneeded_bases(self, trash: Path) -> None:
+        bases = self.bases()
+        for step in bases.keys() - bases_needed(bases, self.checkpoints()):
+            _move_into(trash, bases[step])
 
     def _trim(self, record: Record) -> None:
         for step, path in self.state_files().items():
@@ -154,3 +185,9 @@ class SavedSteps:
         paths = (self._folder / kind).glob("step-*")
         steps = ((step_of(f"{kind}/{path.name}"), path) for path in paths)
         return {step: path for step, path in steps if step is not None}
+
+
+def _move_into(trash: Path, folder: Path) -> None:
+    """So that a kill leaves no half of it in its place."""
+    trash.mkdir(parents=True, exist_ok=True)
+    folder.rename(trash / uuid.uuid4().hex[:8])

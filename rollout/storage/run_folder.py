@@ -13,7 +13,15 @@ import re
 import shutil
 import time
 import uuid
-from collections.abc import AsyncIterator, Collection, Iterable, Iterator, Mapping
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Collection,
+    Iterable,
+    Iterator,
+    Mapping,
+)
 from contextlib import (
     AbstractContextManager,
     ExitStack,
@@ -38,13 +46,17 @@ from rollout.storage.remote.mirror import MANIFEST
 from rollout.storage.remote.remote_copy import RemoteCopy
 from rollout.storage.status import ERROR_LOG, Status
 from rollout.storage.step_routing import StepRouting
+from train.checkpoint_base import BASE
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
+FORMAT = 2
+"""The newest that this release reads. A run has format 1 until it stores a shared base."""
 EPISODES = "episodes"
 RESULT_FILES = ("groups.jsonl", "samples.jsonl", "sft.jsonl", "metrics.json", "sent.jsonl")
 OWN_NAMES = ("config.yaml", "metrics.jsonl", "groups", "checkpoints", *RESULT_FILES)
+
+Work = Callable[[], Awaitable[None]]
 
 
 class RunFolder:
@@ -58,6 +70,7 @@ class RunFolder:
         self._routing = StepRouting(path)
         self._open: ExitStack | None = None
         self._is_taken = False
+        self._format, self._status = 1, Status()
         self.id = uuid.uuid4().hex[:12]
         self.held_out_by = "content"
         """A run keeps the rule that it began with, or it would train on its held-out tasks."""
@@ -102,6 +115,11 @@ class RunFolder:
     def checkpoint(self) -> Path | None:
         """The newest checkpoint, if there is one."""
         return self._steps.newest
+
+    @property
+    def has_base(self) -> bool:
+        """Whether the next checkpoint can refer to a base that is stored already."""
+        return bool((base := self._steps.shared_base) and base.exists())
 
     def progress(self) -> tuple[int, int]:
         """The newest checkpoint's step, and how many tasks the run had used by then."""
@@ -216,22 +234,27 @@ class RunFolder:
         keep: int | None,
         keep_groups: int | None = None,
         best: int | None = None,
+        alone: Callable[[Work], Awaitable[None]] = lambda commit: commit(),
     ) -> AsyncIterator[Path]:
-        """Older checkpoints and surplus groups go only once the block has filled the new one."""
+        """Older checkpoints and surplus groups go only once the block has filled the new one.
+
+        Later steps may be stored meanwhile. `alone` runs the commit while nothing reads what goes.
+        """
         record = Record(step, position, self.progress()[0], keep, keep_groups, best)
         with self._changing():
             draft = self._steps.begin_checkpoint(record)
+
+        async def commit() -> None:
+            if self.progress()[0] != step or not self.checkpoint:  # `alone` may run it again.
+                await _in_thread(self._commit, draft, record)
+
         try:
             with naming_the_trainers_full_disk(self.path):
                 yield draft
-        except BaseException:
-            shutil.rmtree(draft, ignore_errors=True)
-            raise
-        commit = asyncio.ensure_future(asyncio.to_thread(self._commit, draft, record))
-        try:
-            await asyncio.shield(commit)
+            await _in_thread(self._seal, draft, record)
+            await alone(commit)
         finally:
-            await asyncio.wait([commit])  # Its thread cannot be cancelled.
+            await _in_thread(lambda: shutil.rmtree(draft, ignore_errors=True))
 
     @contextmanager
     def _taken(self, secrets: Collection[str]) -> Iterator[None]:
@@ -267,7 +290,8 @@ class RunFolder:
             log.warning(f"run.json does not record that the run has {status.state}: {error}")
 
     def _write_identity(self, status: Status) -> None:
-        identity = {"format": FORMAT, "id": self.id, "job": self.job}
+        self._status = status
+        identity = {"format": self._format, "id": self.id, "job": self.job}
         values = identity | {"held_out_by": self.held_out_by, "status": asdict(status)}
         self.write("run.json", json.dumps(values) + "\n")
 
@@ -275,11 +299,21 @@ class RunFolder:
         """A staging folder is locked for as long as it is open."""
         return nullcontext() if self._remote else locked(self.path, self.location)
 
+    def _seal(self, draft: Path, record: Record) -> None:
+        with naming_a_full_disk(self.path):
+            self._steps.seal_checkpoint(draft, record)
+        with self._paused():  # Here, so that the commit does not wait for an earlier upload.
+            if (draft / BASE).exists():
+                self._format = FORMAT
+                self._write_identity(self._status)
+
     def _commit(self, draft: Path, record: Record) -> None:
-        paused = self._remote.paused() if self._remote else nullcontext()
-        with paused, naming_a_full_disk(self.path):
+        with self._paused(), naming_a_full_disk(self.path):
             self._steps.commit_checkpoint(draft, record)
-            self._routing.keep_only(range(0))
+            self._routing.forget_up_to(record.step)
+
+    def _paused(self) -> AbstractContextManager[None]:
+        return self._remote.paused() if self._remote else nullcontext()
 
     @contextmanager
     def _changing(self) -> Iterator[None]:
@@ -300,6 +334,7 @@ class RunFolder:
                     f"{self.location} holds a `{earlier}` run. Give `{self.job}` another run.dir"
                 )
             self.id, self.held_out_by = identity["id"], identity.get("held_out_by", "name")
+            self._format = identity["format"]
             return
         for name in OWN_NAMES:
             if name in present:
@@ -357,3 +392,11 @@ class RunFolder:
         for path in (self.path / EPISODES).rglob("*"):
             if path.is_file() and is_later(path.name):
                 path.unlink(missing_ok=True)
+
+
+async def _in_thread(function: Callable[..., None], *args: Any) -> None:
+    work = asyncio.ensure_future(asyncio.to_thread(function, *args))
+    try:
+        await asyncio.shield(work)
+    finally:
+        await asyncio.wait([work])  # Its thread cannot be cancelled.

@@ -4,6 +4,7 @@ Routing is many times the size of the rest of a group, and only the trainer read
 """
 
 import re
+import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -48,6 +49,9 @@ class StepRouting:
             match = re.fullmatch(r"\.?routing-(\d+)\.ndjson(\.unfinished)?", path.name)
             if match and int(match[1]) not in steps:
                 path.unlink()
+
+    def forget_up_to(self, step: int) -> None:
+        self.keep_only(range(step + 1, sys.maxsize))
 
     def _log(self, step: int) -> ResultLog:
         # At a URL, a file at the top that ends in .jsonl is taken for a log, and never deleted.

@@ -11,6 +11,7 @@ from actors.rpc.handle import ClusterError, NoAnswer
 from actors.trainer import client as client_module
 from actors.trainer.actor import Trainer
 from actors.trainer.client import TrainerClient
+from actors.trainer.file_transfer import FileEndpoint
 from tests.actors.fakes import handle_of
 from tests.actors.test_weight_proof import plan_of
 from tests.models import random_model
@@ -19,7 +20,7 @@ from tests.models import random_model
 @pytest.fixture
 async def client(monkeypatch):
     trainer, plan = Trainer(), plan_of()
-    plan.cluster = ClusterConfig()
+    plan.cluster, plan.own_weights = ClusterConfig(), None
     # It records each call, so that the paths that the rank is given can be seen.
     rank = handle_of("trainer 0", mock.Mock(wraps=trainer))
     group = mock.AsyncMock(ranks=[rank])
@@ -31,15 +32,22 @@ async def client(monkeypatch):
     trainer.close()
 
 
-async def test_a_rank_on_another_node_is_never_given_a_path_of_the_driver(client, tmp_path):
+@pytest.mark.parametrize("shares_disk", [False, True])
+async def test_a_rank_on_another_node_uses_the_folder_only_if_it_reaches_it(
+    client, tmp_path, shares_disk
+):
+    rank = client.ranks[0].ray_actor.actor
+    if not shares_disk:
+        rank.take_marker = lambda marker: FileEndpoint().take_marker(Path(f"/elsewhere{marker}"))
     random_model().save_pretrained(tmp_path / "model")
     await client.load_model(tmp_path / "model")
     await client.save_checkpoint(tmp_path / "checkpoint")
     await client.load_checkpoint(tmp_path / "checkpoint")
     assert (tmp_path / "checkpoint/model/model.safetensors").exists()
-    calls = client.ranks[0].ray_actor.actor.mock_calls
-    paths = [arg for call in calls for arg in call.args if isinstance(arg, Path)]
-    assert paths and not any(path.is_relative_to(tmp_path) for path in paths)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["checkpoint", "model"]
+    for method in (rank.save_checkpoint, rank.load_checkpoint):
+        assert method.call_args.args[0].is_relative_to(tmp_path) == shares_disk
+    assert rank.read_chunk.called != shares_disk
 
 
 async def test_ranks_restart_after_a_missed_deadline_or_a_death_but_not_after_an_error(client):

@@ -9,6 +9,7 @@ from itertools import count
 
 from rollout.storage.remote import lease, log_parts, remote_copy
 from rollout.storage.run_folder import RunFolder
+from train.checkpoint_base import base_of
 
 QUICK = [(remote_copy, "PUSH_SECONDS", 0.005), (log_parts, "WHOLE_BYTES", 200)]
 SHARDS = ("model/weights", "optimizer/.metadata", "optimizer/shard")
@@ -29,7 +30,17 @@ def shard(step):
     return f"{step:8}" * 4000
 
 
-async def write_steps(folder, steps, checkpoints=(), keep=None, keep_groups=None, best=None):
+def write_base(folder, draft):
+    """As a trainer with a KL term does."""
+    (draft / "learner.json").write_text(json.dumps({"adapter": None, "base": "base"}))
+    if not folder.has_base:
+        (draft / "base").mkdir()
+        (draft / "base/weights").write_text(shard(0))
+
+
+async def write_steps(
+    folder, steps, checkpoints=(), keep=None, keep_groups=None, best=None, with_base=False
+):
     for step in steps:
         if step:
             folder.add_groups(step, batch(step))
@@ -42,6 +53,8 @@ async def write_steps(folder, steps, checkpoints=(), keep=None, keep_groups=None
                 for name in SHARDS:
                     (path / name).parent.mkdir(exist_ok=True)
                     (path / name).write_text(shard(step))
+                if with_base:
+                    write_base(folder, path)
 
 
 def check_whole(folder):
@@ -51,6 +64,8 @@ def check_whole(folder):
     if folder.checkpoint:
         assert saved in steps
         assert all((folder.checkpoint / name).read_text() == shard(saved) for name in SHARDS)
+        if base := base_of(folder.checkpoint):
+            assert (base / "weights").read_text() == shard(0)
     assert all(folder.groups(step) == batch(step) for step in steps[saved + 1 :])
     assert all(folder.env_state(step) == {"level": step} for step in steps[saved:])
     return len(steps) - 1
@@ -67,7 +82,7 @@ def write_until_killed(location, config):
     folder = RunFolder.at(location)
     with folder.writing(config):
         first = check_whole(folder) + 1
-        asyncio.run(write_steps(folder, announced(first), range(3, 10**6, 3), 2, 1))
+        asyncio.run(write_steps(folder, announced(first), range(3, 10**6, 3), 2, 1, None, True))
 
 
 if __name__ == "__main__":

@@ -1,25 +1,41 @@
 """`rollout export`, on checkpoints that a real trainer saved."""
 
+import asyncio
 import json
 import shutil
 import sys
 import tarfile
 from importlib.resources import files
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file, save_file
 from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig
 
 from actors.trainer.actor import Trainer
 from rollout.cli import main
 from rollout.config.schema import ModelConfig
+from rollout.errors import ConfigError
 from rollout.preflight.model import find_model
+from rollout.storage.run_folder import RunFolder
 from tests.actors.test_weight_proof import plan_of
+from tests.models import reference_logprobs
 from tests.published import END_OF_TEXT, END_OF_TURN, PROCESSOR, TEMPLATE, published_model
+from tests.rollout.folder_writer import values
+from train.config import AlgorithmConfig, TrainConfig
+from train.learner import Learner
+from train.lora import adapted_layers
+from train.loss import Objective
+from train.models import load_model
+from train.pretrained.merge import AdaptedModel
 from train.pretrained.weight_files import read_weights, write_weights
+from train.snapshot import Snapshot
 
 RELEASED_RUNS = Path(__file__).parents[1] / "compatibility/release_1/runs.tar.xz"
+TEXT = list(range(20, 40))
 OWN_TEMPLATE = "{# Ours. #}" + TEMPLATE
 
 
@@ -85,6 +101,65 @@ def test_it_takes_the_checkpoint_that_is_named(run, export, place, options, step
     out = export(run / place, *options, "--dtype", "float16")
     assert (out / "step.txt").read_text() == step
     assert {weight.dtype for weight in read_weights(out).values()} == {torch.float16}
+
+
+@pytest.fixture(scope="module")
+def lora_run(tmp_path_factory):
+    """Returns a run over a bfloat16 base, and the logprobs of its policy in float32."""
+    folder = RunFolder(tmp_path_factory.mktemp("lora"))
+    source = published_model(tmp_path_factory.mktemp("source"), "Gemma 3")
+    config = TrainConfig(lora_rank=4, dtype="bfloat16")
+    learner = Learner(load_model(source), config, Objective(AlgorithmConfig()))
+    for layer in adapted_layers(learner.model).values():
+        torch.nn.init.normal_(layer.lora_B["default"].weight, std=5e-5)
+
+    async def save():
+        async with folder.new_checkpoint(1, 0, keep=1) as draft:
+            Snapshot(learner).write(draft)
+
+    with folder.writing(values()):
+        asyncio.run(save())
+    before = reference_logprobs(load_model(source), TEXT, 1.0)
+    shutil.rmtree(source)
+    trained = pytest.approx(reference_logprobs(learner.model.float(), TEXT, 1.0), abs=1e-5)
+    assert before != trained
+    return folder, trained
+
+
+def test_an_adapter_is_merged_without_being_rounded_away(lora_run, export, tmp_path, caplog):
+    folder, trained = lora_run
+    assert {w.dtype for w in read_weights(folder.path / "bases/step-1").values()} == {
+        torch.bfloat16
+    }
+    found = find_model(ModelConfig(name=str(folder.checkpoint)), None, tmp_path / "files")
+    assert "adapter is merged in, and weights in bfloat16 keep about" in caplog.text
+    for model in (folder.checkpoint / "model", found.weights, export(folder.path)):
+        assert reference_logprobs(AutoModelForCausalLM.from_pretrained(model), TEXT, 1.0) == trained
+    assert not any((tmp_path / "out").glob("adapter*"))
+    assert (tmp_path / "out/preprocessor_config.json").read_text() == PROCESSOR
+
+    export(folder.path, "--dtype", "float16", target=tmp_path / "half")
+    assert {w.dtype for w in read_weights(tmp_path / "half").values()} == {torch.float16}
+    assert "Weights in bfloat16 keep about" in caplog.text
+
+
+def test_an_adapter_is_never_taken_for_its_base_alone(lora_run, tmp_path):
+    checkpoint = lora_run[0].checkpoint
+    with pytest.raises(ValueError, match="holds an adapter and names its base"):
+        read_weights(checkpoint / "model")
+    alone = shutil.copytree(checkpoint, tmp_path / "far/from/home")
+    config = ModelConfig(name=str(alone))
+    with pytest.raises(ConfigError, match=f"lacks the weights .* to {alone}/base"):
+        find_model(config, None, tmp_path / "first")
+
+    shutil.copytree(lora_run[0].path / "bases/step-1", alone / "base")
+    full = mock.patch("train.pretrained.weight_files.save_file", side_effect=SafetensorError())
+    with full, pytest.raises(ConfigError, match=r"cannot merge the adapter .* Set TMPDIR"):
+        find_model(config, None, tmp_path / "second")
+    adapter = alone / "adapter/adapter_model.safetensors"
+    save_file({name.replace("q_proj", "odd"): w for name, w in load_file(adapter).items()}, adapter)
+    with pytest.raises(ValueError, match="has layers that its base lacks"):
+        AdaptedModel(alone)
 
 
 def test_a_released_run_exports(tmp_path, export, caplog):

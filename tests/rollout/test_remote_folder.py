@@ -58,6 +58,26 @@ async def test_another_machine_fetches_only_what_it_needs(machine, tmp_path):
         assert check_whole(first) == 6
 
 
+async def test_a_base_is_sent_once_and_stays_while_a_checkpoint_needs_it(
+    machine, tmp_path, monkeypatch
+):
+    requests = []
+    on_request(monkeypatch, lambda action, path: "bases" in path and requests.append(action))
+
+    async def go_on(steps, with_base):
+        folder = machine()
+        with folder.writing(values()):
+            check_whole(folder)
+            await write_steps(folder, steps, set(steps), keep=3, with_base=with_base)
+        return files(tmp_path / "run", "bases/*/*")
+
+    assert await go_on([0, 1], True) == await go_on([2], True) == ["bases/step-0/weights"]
+    assert requests == ["put", "get"]
+    await go_on([3], with_base=False)
+    assert await go_on([4], True) == ["bases/step-0/weights", "bases/step-4/weights"]
+    assert await go_on([5, 6], True) == ["bases/step-4/weights"]
+
+
 async def test_the_url_is_a_whole_run_between_any_two_requests(machine, tmp_path, monkeypatch):
     def keep_a_copy(action, path):
         if action != "get" and lease.FOLDER not in path:
@@ -67,9 +87,9 @@ async def test_the_url_is_a_whole_run_between_any_two_requests(machine, tmp_path
     copies, folder = [], machine()
     on_request(monkeypatch, keep_a_copy)
     with folder.writing(values()):
-        await write_steps(folder, range(4), {2}, keep=1, keep_groups=1)
+        await write_steps(folder, range(4), {2}, keep=1, keep_groups=1, with_base=True)
     with folder.writing(values("train.lr=0")):
-        await write_steps(folder, [3, 4], {4}, keep=1, keep_groups=1)
+        await write_steps(folder, [3, 4], {4}, keep=1, keep_groups=1, with_base=True)
     on_request(monkeypatch, lambda *_: None)
 
     reached = []

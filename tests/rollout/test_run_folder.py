@@ -278,6 +278,6 @@ def test_places_that_would_lose_data_are_refused(tmp_path):
         RunFolder.at(str(tmp_path / "metrics.jsonl"))
     with pytest.raises(ConfigError, match="which Ray deletes"):
         RunFolder.at(str(tmp_path / "runtime_resources/working_dir_files/pkg/runs"))
-    (tmp_path / "run.json").write_text(json.dumps({"format": 2, "id": "x"}))
+    (tmp_path / "run.json").write_text(json.dumps({"format": 3, "id": "x"}))
     with pytest.raises(ConfigError, match="newer release"):
         RunFolder.at(str(tmp_path))

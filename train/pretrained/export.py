@@ -3,10 +3,13 @@
 import json
 import shutil
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import torch
 
+from train.checkpoint_base import needs_merging
 from train.pretrained.description import ModelDescription, write_settings
+from train.pretrained.merge import AdaptedModel
 from train.pretrained.side_files import read_side_files
 from train.pretrained.source import DTYPES_FILE, with_dtype
 from train.pretrained.weight_files import read_weights, write_weights
@@ -14,6 +17,11 @@ from train.pretrained.weight_files import read_weights, write_weights
 
 def export_model(model: Path, target: Path, dtype: str | None = None) -> str:
     """Returns the dtype of most weights. Those that the source had in float32 always stay so."""
+    if needs_merging(model):
+        target.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(dir=target) as merged:
+            AdaptedModel(model.parent).save_merged(Path(merged))
+            return export_model(Path(merged), target, dtype)
     record = model / DTYPES_FILE
     source = json.loads(record.read_text() if record.exists() else "{}")
     usual: str = dtype or source.get("dtype", "float32")

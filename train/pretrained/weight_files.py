@@ -1,15 +1,34 @@
 """Reads and writes the weight files of a model's folder, without building the model."""
 
 import json
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 
 import torch
+from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 
+from train.checkpoint_base import needs_merging
 from train.pretrained.disk_names import Weights
 
-SHARD_BYTES = 5 * 10**9
+SHARD_BYTES = 10**9
 SAFETENSORS, PICKLED = "model.safetensors", "pytorch_model.bin"
+
+
+class LazyWeights(Mapping[str, torch.Tensor]):
+    """Makes each weight when it is asked for, and keeps none."""
+
+    def __init__(self, names: Collection[str], make: Callable[[str], torch.Tensor]) -> None:
+        self._names, self._make = names, make
+
+    def __getitem__(self, name: str) -> torch.Tensor:
+        return self._make(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
 
 
 def weight_files(folder: Path) -> list[Path]:
@@ -25,6 +44,10 @@ def weight_files(folder: Path) -> list[Path]:
 
 def read_weights(folder: Path) -> dict[str, torch.Tensor]:
     """They are mapped, so they take no memory until they are read, and outlive their files."""
+    if needs_merging(folder):
+        raise ValueError(
+            f"{folder} holds an adapter and names its base. `rollout export` merges it"
+        )
     return {name: w for path in weight_files(folder) for name, w in _read(path).items()}
 
 
@@ -37,10 +60,15 @@ def write_weights(weights: Weights, folder: Path, shard_bytes: int = SHARD_BYTES
     size = total = 0
 
     def flush() -> None:
-        save_file(shard, path := folder / f"{len(shards)}.shard", {"format": "pt"})
+        path = folder / f"{len(shards)}.shard"
+        try:
+            save_file(shard, path, {"format": "pt"})
+        except SafetensorError as error:  # As on a full disk.
+            raise OSError(str(error)) from error
         path.chmod(folder.stat().st_mode & 0o666)  # It would be readable by its owner alone.
         shards.append(list(shard))
         shard.clear()
+        storages.clear()
 
     for name, weight in weights:
         if shard and size + weight.nbytes > shard_bytes:

@@ -10,13 +10,14 @@ import shutil
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from rollout.storage.checkpoints import RECORD, SavedSteps, step_of
+from rollout.storage.checkpoints import BASES, RECORD, SavedSteps, bases_needed, step_of
 from rollout.storage.remote import log_parts
 from rollout.storage.remote.log_parts import Entry, fetch_log, send_log
 from rollout.storage.remote.store import Store, StoreError
 
 MANIFEST = ".manifest.json"
 _EPISODES = ("groups/", "evals/")
+_FOLDERS = ("checkpoints", BASES, "groups", "evals", "state")
 _NOT_FOR_RESUMING = ("groups.html", "sft.jsonl", "error.log")
 
 
@@ -72,7 +73,7 @@ class Mirror:
     def _claim(self) -> None:
         """Signs the manifest, and removes what a killed push left outside it."""
         self._write_manifest(self._files, self._logs)
-        folders = ("checkpoints", "groups", "evals", "state", log_parts.FOLDER)
+        folders = (*_FOLDERS, log_parts.FOLDER)
         found = {name for folder in folders for name in self._store.sizes(folder)}
         ours = {name for name in found if step_of(name) is not None or "/." in f"/{name}"}
         self._delete(ours - self._listed())
@@ -112,8 +113,8 @@ class Mirror:
         paths = [path for path in self._top_files() if not _is_log(path.name)]
         paths += (*self._steps.group_files().values(), *self._steps.eval_files().values())
         paths += self._steps.state_files().values()
-        for checkpoint in self._steps.checkpoints().values():
-            paths += (path for path in checkpoint.rglob("*") if path.is_file())
+        for folder in (*self._steps.checkpoints().values(), *self._steps.bases().values()):
+            paths += (path for path in folder.rglob("*") if path.is_file())
         stats = {str(path.relative_to(self._staging)): path.stat() for path in paths}
         return {name: {"size": s.st_size, "time": s.st_mtime_ns} for name, s in stats.items()}
 
@@ -121,6 +122,7 @@ class Mirror:
         """The files that only the store has, and that should stay there."""
         record = self._steps.record()
         kept = record.kept_of({*self._checkpoint_steps(), *self._steps.checkpoints()})
+        bases = bases_needed({*self._stored_steps(BASES), *self._steps.bases()}, kept)
         return {
             name: entry
             for name, entry in self._files.items()
@@ -129,11 +131,15 @@ class Mirror:
                 name in _NOT_FOR_RESUMING
                 or _is_groups(name, record.step)
                 or (name.startswith("checkpoints/") and step_of(name) in kept)
+                or (name.startswith(f"{BASES}/") and step_of(name) in bases)
             )
         }
 
     def _checkpoint_steps(self) -> set[int]:
-        return {step_of(name) or 0 for name in self._files if name.startswith("checkpoints/")}
+        return self._stored_steps("checkpoints")
+
+    def _stored_steps(self, kind: str) -> set[int]:
+        return {step_of(name) or 0 for name in self._files if name.startswith(f"{kind}/")}
 
     def _is_intact(self) -> bool:
         newest = max(self._steps.checkpoints(), default=-1)
@@ -152,10 +158,12 @@ class Mirror:
         (self._staging / "run.json").unlink(missing_ok=True)  # Restored last: it marks completion.
         for path in self._top_files():
             path.unlink()
-        for folder in ("checkpoints", "groups", "evals", "state"):
+        for folder in _FOLDERS:
             shutil.rmtree(self._staging / folder, ignore_errors=True)
         newest = max(self._checkpoint_steps(), default=0)
         self._download(n for n in self._files if n.startswith(f"checkpoints/step-{newest}/"))
+        if base := self._steps.shared_base:
+            self._download(n for n in self._files if n.startswith(f"{BASES}/{base.name}/"))
         untrimmed = self._steps.record().steps_to_trim
         self._download(
             name
@@ -176,7 +184,8 @@ class Mirror:
             if not path.resolve().is_relative_to(self._staging.resolve()):
                 raise StoreError(f"{MANIFEST} names {name}, which is outside the run folder")
             self._store.download(name, unfinished)
-            if name.startswith("checkpoints/") and unfinished.stat().st_size != entry["size"]:
+            has_weights = name.startswith(("checkpoints/", f"{BASES}/"))
+            if has_weights and unfinished.stat().st_size != entry["size"]:
                 raise StoreError(f"{name} is not of the size that was written")
             os.utime(unfinished, ns=(entry["time"], entry["time"]))
             path.parent.mkdir(parents=True, exist_ok=True)

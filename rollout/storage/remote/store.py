@@ -86,9 +86,9 @@ class Store:
     def delete(self, name: str) -> None:
         with self._explained(), suppress(FileNotFoundError):
             self._fs.rm_file(self._path(name))
-        if self._has_folders and name.startswith("checkpoints/"):
+        if self._has_folders and name.startswith(("checkpoints/", "bases/")):
             with suppress(Exception):  # Until a folder is not empty.
-                while (name := posixpath.dirname(name)) != "checkpoints":
+                while "/" in (name := posixpath.dirname(name)):
                     self._fs.rmdir(self._path(name))
 
     def _put(self, name: str, put: Callable[[str], object]) -> None:
