@@ -16,6 +16,8 @@ from pydantic import (
     model_validator,
 )
 
+from train.config import Planned
+
 
 @dataclass(frozen=True)
 class EngineKind:
@@ -67,19 +69,20 @@ ENGINES = {
 }
 
 
-class EngineConfig(BaseModel):
+class EngineConfig(Planned):
     model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
+    planned = ("replicas", "tensor_parallel", "context_length")
 
     backend: Literal["vllm", "transformers", "openai", "remote", "tinker"] = "vllm"
     """What samples. `engine=NAME` sets it."""
     replicas: PositiveInt = 1
-    """Engines at the start, and the fewest that the run keeps."""
+    """Engines at the start, and the fewest kept. Unset, enough to lend colocated ranks a GPU."""
     max_replicas: PositiveInt | None = None
     """The most that it grows to. None never asks the autoscaler, and takes any node that joins."""
     tensor_parallel: PositiveInt = 1
-    """GPUs of one node that each vLLM replica spreads its model over."""
+    """GPUs of one node that each vLLM replica spreads its model over. Unset, it rises to fit."""
     context_length: PositiveInt | None = None
-    """Tokens that one sequence may hold. None takes the model's own limit."""
+    """Tokens that one sequence may hold. None takes the model's limit, or what the GPUs fit."""
     max_batch: PositiveInt = 256
     """Sequences that one engine decodes at once, or requests that one actor has at a server."""
     dtype: Literal["float32", "bfloat16", "float16"] | None = None
@@ -188,6 +191,8 @@ class ClusterConfig(BaseModel):
     """The Ray node resource that trainer ranks need. None runs them anywhere."""
     colocate: bool | None = None
     """Engines and ranks take turns on the same GPUs. None does so if there are too few for both."""
+    check_memory: bool = True
+    """Fits unset sizes to the memory plan, and refuses a run that exceeds it. False only warns."""
     sandbox_resource: str | None = None
     """The Ray node resource that sandbox pools need. None runs them anywhere."""
     episode_resource: str | None = None

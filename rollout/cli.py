@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from actors.memory.hardware import described
 from environments.data.text_files import InputError
 from rollout.errors import ConfigError, RunError, Terminated
 
@@ -33,11 +34,12 @@ usage: rollout JOB [OVERRIDE ...]
   export     Write a checkpoint's model for vllm serve: rollout export RUN_DIR OUT_DIR
   view       Browse runs in a local web page: rollout view RUN_DIR [RUN_DIR ...]
   doctor     Check this machine or a cluster for a run: rollout doctor [JOB] [OVERRIDE ...]
+             --gpus 1x24 plans its memory for other GPUs. 4x8x80 is 4 nodes with 8 of 80 GB.
 
   rollout train train.steps=10 run.dir=runs/first
-  rollout train model=Qwen/Qwen3-4B env=data.jsonl reward=exact
+  rollout train model=Qwen/Qwen3-4B train.lora_rank=32 env=data.jsonl reward=exact
   rollout episode env=data.jsonl reward=my_reward.py:score --reply 42
-  rollout train model=Qwen/Qwen3-4B env=my_env.py cluster=split
+  rollout train experiment=qwen3_4b_lora env=my_env.py cluster=split
   rollout evaluate env=my_env.py engine=openai engine.base_url=URL engine.model=NAME
   rollout train --cfg job                 check and print the config, and run nothing
   rollout train --multirun run.seed=0,1   run once for each value, each in a folder of its own
@@ -77,12 +79,22 @@ def main() -> None:
 
 
 def _doctor(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser("rollout doctor", add_help=False, allow_abbrev=False)
+    parser.add_argument("--gpus", metavar="GPUSxGB")
+    options, arguments = parser.parse_known_args(arguments)
+    try:
+        machines = None if options.gpus is None else described(options.gpus)
+    except ValueError as error:
+        raise ConfigError(f"--gpus: {error}") from None
     named = arguments.pop(0) if arguments and arguments[0] in JOBS else None
 
     def examine(config: "Config") -> None:
         # An external server cannot be trained.
-        job = named or ("evaluate" if config.engine.is_outside else "train")
-        pkgutil.resolve_name("rollout.jobs.doctor:examine")(config, pkgutil.resolve_name(JOBS[job]))
+        name = named or ("evaluate" if config.engine.is_outside else "train")
+        doctor, job = map(pkgutil.resolve_name, ("rollout.jobs.doctor", JOBS[name]))
+        if machines:
+            return doctor.examine_plan(config, job, machines)
+        doctor.examine(config, job)
 
     _for_each_config(arguments, examine)
 

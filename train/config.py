@@ -1,6 +1,6 @@
 """The learner's settings. Free of torch, so that the driver can check them first."""
 
-from typing import Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import (
     BaseModel,
@@ -22,8 +22,24 @@ _ALIASES = dict.fromkeys(("standardized", "normalized", "normalised"), "standard
 _ALIASES["centered"] = "centred"
 
 
-class TrainConfig(BaseModel):
+class Planned(BaseModel):
+    """Settings of which the memory plan may choose some. For those, None is the same as unset."""
+
+    planned: ClassVar[tuple[str, ...]] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _none_is_unset(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        return {
+            k: value for k, value in values.items() if value is not None or k not in cls.planned
+        }
+
+
+class TrainConfig(Planned):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+    planned = ("micro_batch_tokens",)
 
     steps: NonNegativeInt = 100
     """The step at which the run ends."""
@@ -70,7 +86,7 @@ class TrainConfig(BaseModel):
     logit_chunk_tokens: PositiveInt = 1024
     """Sampled tokens whose logits are held at once."""
     micro_batch_tokens: PositiveInt = 8192
-    """Tokens in one forward pass, padding included. The gradient does not depend on it."""
+    """Tokens in one pass, padding included. The gradient is the same. Unset, it falls to fit."""
     replay_routing: bool = False
     """Trains a mixture of experts through the experts that vLLM chose for each token."""
     load_balancing_coef: NonNegativeFloat = 0.0

@@ -156,7 +156,12 @@ def default_values() -> dict[str, Any]:
         for name, field in Config.model_fields.items()
         if not field.is_required()
     }
-    return {name: value and value.model_dump(mode="json") for name, value in defaults.items()}
+    return {name: value and _with_unset(value) for name, value in defaults.items()}
+
+
+def _with_unset(section: BaseModel) -> dict[str, Any]:
+    """Or else every size would seem to be the user's own."""
+    return section.model_dump(mode="json") | dict.fromkeys(getattr(section, "planned", ()))
 
 
 def parse_config(values: Mapping[str, Any]) -> Config:

@@ -5,14 +5,16 @@ import logging
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import aiohttp
 
-from actors.cluster.checks import check_capacity, check_nodes
+from actors.cluster.checks import check_cluster, check_nodes, check_plan
 from actors.cluster.connect import cluster_address, connect
 from actors.cluster.node_checks import Finding, Needs, check_disk, check_versions, versions
 from actors.config import EngineConfig
+from actors.memory.hardware import Machine
 from actors.rpc.handle import ClusterError
 from environments.atropos.hosted import is_agent_env
 from environments.data.text_files import InputError
@@ -21,6 +23,8 @@ from environments.tools.registry import TOOLS
 from rollout.config.schema import Config, TrackingConfig
 from rollout.errors import ConfigError, RunError
 from rollout.jobs.base import Job
+from rollout.preflight.disk import disk_findings
+from rollout.preflight.own_weights import own_weights
 from rollout.preflight.prepare import Prepared, prepare
 from rollout.reporting.progress import waiting_for
 from rollout.storage.remote.store import Store, StoreError
@@ -51,15 +55,36 @@ def examine(config: Config, job: type[Job]) -> None:
         if prepared and prepared.plan.engine.is_outside:
             findings.append(io.run(_check_server(prepared.plan.engine)))
         if prepared and prepared.plan.engine.kind.holds_weights:
+            findings += disk_findings(prepared.plan, folder, config.eval.keep_best)
             findings += _check_model(prepared)
         _show(f"Driver (rollout {job.name})", findings)
         for title, found in _check_cluster(config, prepared, io).items():
             _show(title, found)
             findings += found
+    _raise_if_failed(findings)
+    log.info("Ready to run.")
+
+
+def examine_plan(config: Config, job: type[Job], machines: Sequence[Machine]) -> None:
+    """Works the run out for machines that are not here, and checks nothing of this one."""
+    if not config.engine.kind.holds_weights:
+        raise ConfigError(f"engine={config.engine.backend} uses none of the GPUs that --gpus names")
+    with temporary_folder("model") as temp, asyncio.Runner() as io:
+        folder = RunFolder.at(None, job.name)
+        prepared, findings = io.run(_check_experiment(config, job, folder, Path(temp)))
+        if prepared:
+            findings = [finding for finding in findings if finding.status != "ok"]
+            findings += check_plan(prepared.plan, machines)
+            findings += disk_findings(prepared.plan, None, config.eval.keep_best)
+    _show(f"Plan (rollout {job.name})", findings)
+    _raise_if_failed(findings)
+    log.info("The run fits." if config.cluster.check_memory else "The run would start.")
+
+
+def _raise_if_failed(findings: Sequence[Finding]) -> None:
     failed = [finding.subject for finding in findings if finding.status == "FAIL"]
     if failed:
         raise RunError(f"these checks failed: {', '.join(dict.fromkeys(failed))}")
-    log.info("Ready to run.")
 
 
 def _check_folder(folder: RunFolder, config: Config) -> list[Finding]:
@@ -91,15 +116,21 @@ async def _check_experiment(
     with _warnings() as findings:
         try:
             job.check(config)
-            prepared = await prepare(config, folder, scratch, trains=job.name == "train")
+            prepared = await prepare(
+                config, folder, scratch, job.name == "train", checks_disk=False
+            )
             job(config, folder, prepared)
         except REFUSALS as error:
             return None, [*findings, Finding("FAIL", "experiment", str(error))]
-    plan = prepared.plan
+    plan = replace(
+        prepared.plan,
+        run_api=config.run_api if prepared.plan.trains and config.run_api.url else None,
+        own_weights=own_weights(prepared.plan, prepared.model, config.model),
+    )
     parts = [f"env {', '.join(env.name for env in plan.envs)}", f"engine={plan.engine.backend}"]
     if prepared.model:
         parts += [f"a context of {plan.engine.context_length} tokens", f"parser {plan.parser}"]
-    return prepared, [*findings, Finding("ok", "experiment", ", ".join(parts))]
+    return replace(prepared, plan=plan), [*findings, Finding("ok", "experiment", ", ".join(parts))]
 
 
 def _check_model(prepared: Prepared) -> list[Finding]:
@@ -161,7 +192,7 @@ def _check_cluster(
     title = f"Cluster ({cluster_address(cluster) or 'embedded'})"
     try:
         with connect(cluster):
-            capacity = {title: [io.run(check_capacity(prepared.plan))]} if prepared else {}
+            capacity = {title: io.run(check_cluster(prepared.plan))} if prepared else {}
             return capacity | io.run(check_nodes(roles, needs))
     except ClusterError as error:
         return {title: [Finding("FAIL", "Ray", str(error))]}

@@ -9,6 +9,7 @@ from typing import Any
 import cloudpickle
 from atroposlib.envs.server_handling.server_baseline import ReasoningConfig
 
+from actors.config import EngineConfig
 from actors.plan import Plan
 from environments.loading import LoadError, load_function
 from environments.scheduling.tasks import TaskFeed
@@ -16,6 +17,7 @@ from environments.tools import user_tools
 from parsers import get_parser
 from rollout.config.schema import Config
 from rollout.errors import ConfigError
+from rollout.preflight.disk import check_disk_room
 from rollout.preflight.env_config import env_sources
 from rollout.preflight.envs import RunEnvs
 from rollout.preflight.external_server import with_server
@@ -37,7 +39,9 @@ class Prepared:
     feed: TaskFeed
 
 
-async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool) -> Prepared:
+async def prepare(
+    config: Config, folder: RunFolder, scratch: Path, trains: bool, checks_disk: bool = True
+) -> Prepared:
     engine, kind = config.engine, config.engine.kind
     check_tracking(config.tracking)
     if engine.package and not importlib.util.find_spec(engine.package):
@@ -65,8 +69,7 @@ async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool
             model = find_model(config.model, checkpoint, scratch)
         if kind.holds_weights:
             check_loadable(model)
-        length = _context_length(engine.context_length, model.context_length)
-        engine = engine.model_copy(update={"context_length": length})
+        engine = _with_context_length(engine, model.context_length)
 
     await envs.set_up(only_shipped=False)
     feed, parser = envs.feed, envs.fit_to(model, engine.context_length)
@@ -87,6 +90,8 @@ async def prepare(config: Config, folder: RunFolder, scratch: Path, trains: bool
         env_has_own_parser=not type(get_parser(parser)).__module__.startswith("parsers."),
         user_tools=cloudpickle.dumps(user_tools()) if user_tools() else None,
     )
+    if checks_disk:
+        check_disk_room(plan, folder, config.eval.keep_best)
     return Prepared(_with_roles_needed(with_routing(plan, config, model)), model, feed)
 
 
@@ -117,9 +122,14 @@ def _reasoning(env_config: Any) -> ReasoningConfig:
         raise ConfigError(f"env.reasoning_effort: {error}") from None
 
 
-def _context_length(asked: int | None, limit: int | None) -> int:
+def _with_context_length(engine: EngineConfig, limit: int | None) -> EngineConfig:
+    asked = engine.context_length
     if asked and limit and asked > limit:
         raise ConfigError(f"engine.context_length={asked} is beyond the model's {limit} positions")
-    if length := asked or limit:
-        return length
-    raise ConfigError("the model states no context length, so set engine.context_length")
+    if asked:
+        return engine
+    if not limit:
+        raise ConfigError("the model states no context length, so set engine.context_length")
+    engine = engine.model_copy(update={"context_length": limit})
+    engine.model_fields_set.remove("context_length")  # So the memory plan may still lower it.
+    return engine

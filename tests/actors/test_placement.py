@@ -2,7 +2,7 @@ from dataclasses import fields, replace
 
 import pytest
 
-from actors.cluster.placement import gpus_wanted, shortage, with_gpu_shares
+from actors.cluster.shares import gpus_wanted, shortage, with_gpu_shares
 from actors.config import ClusterConfig, EngineConfig, RunApiConfig
 from actors.plan import Plan
 from actors.rpc.handle import ClusterError

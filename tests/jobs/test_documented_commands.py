@@ -66,6 +66,8 @@ class Reader:
                 assert Path(target, "model.safetensors").exists()
             case ["rollout", "episode", *_] as command:
                 self.outputs.append(self.run(command))
+            case ["rollout", "doctor", "--gpus", gpus, *arguments]:
+                self.job(["rollout", "doctor", "--gpus", gpus], arguments)
             case ["rollout", job, *arguments]:
                 self.job(["rollout", job], arguments)
             case ["ray", "job", "submit", *rest]:
@@ -147,6 +149,7 @@ def test_the_tutorial(reader):
     reader.follow(PROJECT / "docs" / "start" / "tutorial.md")
     doctor, trained, config, submitted = reader.outputs
     assert doctor.endswith("Ready to run.\n")
+    assert re.search(r"ok +host +\S+ of \S+ GB", doctor)  # The nodes told their memory.
     assert "source: rename_env.py" in config
     assert "On 127.0.0.2: engine 0" in submitted
     for output in (trained, submitted):

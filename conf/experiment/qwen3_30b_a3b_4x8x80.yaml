@@ -1,0 +1,39 @@
+# @package _global_
+# The mixture Qwen3-30B-A3B in full on 4 nodes of 8 GPUs with 80 GB each: 16 train and 16 sample.
+defaults:
+  - override /engine: vllm
+  - override /env: hermes_swe
+  - override /model: pretrained
+
+model:
+  name: Qwen/Qwen3-30B-A3B
+env:
+  tool_call_parser: auto
+  disabled_toolsets: [web]
+  max_token_length: 8192
+rollout:
+  groups_per_step: 64
+  max_episodes: 1024
+  keep_groups: 8
+train:
+  steps: 500
+  lr: 1e-6
+  ranks: 16
+  gpus: 1
+  sequence_parallel: 2
+  replay_routing: true
+  max_staleness: 1
+  micro_batch_tokens: 32768
+  checkpoint_every: 25
+algorithm:
+  importance_cap: 2.0
+engine:
+  replicas: 8
+  tensor_parallel: 2
+  context_length: 32768
+sandbox:
+  pools: 4
+cluster:
+  episode_workers: 8
+  reward_actors: 4
+  parser_workers: 4
