@@ -3,6 +3,8 @@
 import gc
 import os
 import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from sandboxes.temporary import temporary_folder
@@ -15,7 +17,41 @@ def collect_garbage_less_often() -> None:
 
 def cpu_threads(asked: int | None, alone: bool = False) -> int:
     """An engine and a trainer often share a machine. If they run at once, each gets half."""
-    return asked or max(1, len(os.sched_getaffinity(0)) // (1 if alone else 2))
+    return asked or max(1, usable_cores() // (1 if alone else 2))
+
+
+def usable_cores(process: Path = Path("/proc/self")) -> int:
+    """A container sees all of its node's cores, and is throttled if it runs a thread on each."""
+    quotas = (max(1, int(quota)) for quota in map(_cpu_quota, _cpu_cgroups(process)) if quota)
+    return min([len(os.sched_getaffinity(0)), *quotas])
+
+
+def _cpu_cgroups(process: Path) -> Iterator[Path]:
+    """Yields the process's cgroups of both versions, and those of their ancestors that it sees."""
+    try:
+        cgroups, mounts = ((process / n).read_text().splitlines() for n in ("cgroup", "mountinfo"))
+    except OSError:
+        return
+    own = {}
+    for _, controllers, path in (line.split(":", 2) for line in cgroups):
+        if "cpu" in controllers.split(",") or not controllers:
+            own["cgroup" if controllers else "cgroup2"] = Path(path)
+    for mount in mounts:
+        *_, kind, _, options = fields = mount.split(" ")
+        if kind in own and (kind == "cgroup2" or "cpu" in options.split(",")):
+            # A container's mount often begins at its own cgroup.
+            root, folder = fields[3:5]
+            inner = own[kind].relative_to(root) if own[kind].is_relative_to(root) else Path()
+            yield from (Path(folder, level) for level in (inner, *inner.parents))
+
+
+def _cpu_quota(cgroup: Path) -> float | None:
+    """In cores. No limit is written as "max" in version 2, and as -1 in version 1."""
+    for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        with suppress(OSError):
+            quota, period = " ".join((cgroup / name).read_text() for name in files).split()
+            return int(quota) / int(period) if quota.isdigit() else None
+    return None
 
 
 def scratch_folder(role: str) -> tempfile.TemporaryDirectory[str]:
