@@ -3,7 +3,8 @@
 # version 580 or newer.
 FROM python:3.11-slim-bookworm
 
-# Triton compiles kernels with gcc. KubeRay's probes use wget, and Ray's launcher rsync and ssh.
+# Triton compiles with gcc, libc6-dev and the Python headers that this base image has.
+# KubeRay's probes use wget, and Ray's launcher rsync and ssh.
 # Local sandboxes run this image's programs, so add here what your tasks need.
 # hadolint ignore=DL3008
 RUN apt-get update \

@@ -16,6 +16,7 @@ from typing import Literal
 import psutil
 from packaging.requirements import Requirement
 
+from actors.cluster.triton_check import find_compiler, why_triton_cannot_build
 from actors.config import EngineConfig
 from environments.tools.toolsets import why_unavailable
 from sandboxes.config import SandboxConfig
@@ -54,6 +55,8 @@ def check_node(roles: Collection[str], gpus: float, needs: Needs) -> list[Findin
     findings = [check_versions(needs.versions), check_memory(), check_disk(tempfile.gettempdir())]
     if "engine" in roles or "trainer" in roles:
         findings += [*_check_nvidia_driver(gpus), _check_gpus(gpus)]
+    if gpus and ("trainer" in roles or ("engine" in roles and needs.engine.package == "vllm")):
+        findings.append(_check_triton())
     if "engine" in roles and needs.engine.package == "vllm":
         findings.append(_check_vllm())
     if "sandbox" in roles:
@@ -173,6 +176,12 @@ def _check_gpus(offered: float) -> Finding:
     # Asked of nvidia-smi, since torch would take memory on each GPU to tell.
     lines = _ask_nvidia_smi("name,memory.free")
     return Finding("ok", "GPUs", "; ".join(f"{line} free" for line in lines) or str(usable))
+
+
+def _check_triton() -> Finding:
+    if reason := why_triton_cannot_build():
+        return Finding("FAIL", "compiler", f"Triton cannot build its GPU kernels: {reason}")
+    return Finding("ok", "compiler", f"{find_compiler()} and Python's headers, for Triton")
 
 
 def _check_vllm() -> Finding:
