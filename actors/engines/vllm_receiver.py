@@ -7,20 +7,23 @@ class VllmReceiver:
     _llm: Any
 
     async def join_broadcast(self, settings: dict[str, Any]) -> None:
-        from vllm.distributed.weight_transfer.base import WeightTransferInitRequest
-
-        await self._llm.init_weight_transfer_engine(WeightTransferInitRequest(settings))
+        await self._on_workers("join_broadcast", settings)
 
     async def leave_broadcast(self) -> None:
-        await self._llm.collective_rpc("leave_broadcast")
+        await self._on_workers("leave_broadcast")
 
     async def receive(self, announcement: dict[str, Any]) -> None:
-        from vllm.distributed.weight_transfer.base import WeightTransferUpdateRequest
-
-        await self._llm.start_weight_update()
-        await self._llm.update_weights(WeightTransferUpdateRequest(announcement))
-        await self._llm.finish_weight_update()
+        await self._on_workers("receive_broadcast", announcement)
         await forget_prefixes(self._llm)
+
+    async def _on_workers(self, method: str, *args: Any) -> None:
+        """Calls a method of `ReceivingWorker`, which returns the traceback of any failure."""
+        tracebacks = list(filter(None, await self._llm.collective_rpc(method, args=args)))
+        if tracebacks:
+            causes = dict.fromkeys(text.strip().splitlines()[-1] for text in tracebacks)
+            error = RuntimeError("; ".join(causes))
+            error.add_note("\n".join(tracebacks))
+            raise error
 
 
 async def forget_prefixes(llm: Any) -> None:

@@ -1,20 +1,29 @@
 """This is the trainer's end of vLLM's NCCL weight transfer. Every engine GPU is a receiver."""
 
+import socket
 from typing import Any
 
 import torch
 
+from actors.engines.broadcast_link import Link
+from actors.engines.communicator import BroadcastError
 from actors.trainer.rendezvous import Address
 
+TIMEOUT = 600
+SILENT_SHARE = 0.2
+"""An engine may be silent for this share of the timeout. All the others wait meanwhile."""
 
-def receiver_settings(address: Address, receivers: int, first_receiver: int) -> dict[str, Any]:
-    """Returns the `init_info` of an engine whose GPUs are receivers from `first_receiver` on."""
+
+def receiver_settings(
+    address: Address, receivers: int, first_receiver: int, timeout: float = TIMEOUT
+) -> dict[str, Any]:
+    """Returns how an engine joins, whose GPUs are receivers from `first_receiver` on."""
     return {
         "master_address": address[0],
         "master_port": address[1],
         "world_size": 1 + receivers,
         "rank_offset": 1 + first_receiver,
-        "packed": False,
+        "timeout": timeout,
     }
 
 
@@ -28,16 +37,26 @@ def announcement(shapes: dict[str, tuple[torch.dtype, torch.Size]]) -> dict[str,
 
 
 class NcclSender:
-    def __init__(self, address: Address, receivers: int) -> None:
-        """Returns once every receiver has joined."""
-        from vllm.distributed.weight_transfer.nccl_common import trainer_init
+    """Sends to one engine. It raises BroadcastError if the engine is gone, silent or too slow."""
 
-        self._group = trainer_init(receiver_settings(address, receivers, 0))
-        if self._group.disabled:  # It would then send nothing, and raise nothing.
-            raise RuntimeError("vLLM cannot use NCCL here. Set train.weight_transfer=objects")
+    def __init__(
+        self, address: Address | socket.socket, receivers: int, timeout: float = TIMEOUT
+    ) -> None:
+        """Returns once every receiver has joined at the address, or at the socket bound to it."""
+        self._link = Link("the engine", SILENT_SHARE * timeout)
+        self._timeout, self._spent = timeout, 0.0
+        listener = socket.create_server(address) if isinstance(address, tuple) else address
+        self._link.accept(listener, receivers)
+
+    def begin(self) -> None:
+        """The sends from now on may take `timeout` in all."""
+        self._spent = 0.0
 
     def send(self, weight: torch.Tensor) -> None:
-        # NCCL reads straight from the tensor's memory, which must last until it has done so.
-        weight, stream = weight.contiguous(), torch.cuda.current_stream()
-        self._group.broadcast(weight, src=0, stream=stream)
-        stream.synchronize()
+        # NCCL reads straight from the tensor's memory.
+        self._spent += self._link.broadcast(weight.contiguous())
+        if self._spent > self._timeout:
+            raise BroadcastError(f"the engine took over {self._timeout:g} s")
+
+    def close(self) -> None:
+        self._link.destroy()
