@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install run cluster test test-quick test-setup lint bench config-reference
+.PHONY: install run cluster test test-quick test-setup gpu-check lint bench config-reference
 
 install: $(INSTALLED)
 
@@ -26,12 +26,15 @@ QUICK := tests/actors tests/parsers tests/rollout tests/train tests/compatibilit
 	tests/environments/prompts tests/environments/models $(wildcard tests/environments/test_*.py) \
 	tests/environments/script/test_process.py tests/sandboxes/test_pool.py
 NOT_QUICK := tests/actors/test_engines.py tests/actors/test_weight_proof.py \
-	tests/rollout/viewer tests/train/test_ranks.py \
+	tests/actors/broadcast tests/rollout/viewer tests/train/test_ranks.py \
 	tests/train/test_layouts.py tests/environments/models/test_vllm_server.py \
 	tests/environments/test_reward_workers.py
 
 test-quick: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(QUICK) $(NOT_QUICK:%=--ignore=%) $(ARGS)
+
+gpu-check: install
+	@$(BIN)/python -m deploy.gpu_check $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
