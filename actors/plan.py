@@ -43,6 +43,17 @@ class SnapshotPlan:
 
 
 @dataclass(frozen=True)
+class OwnWeights:
+    """Weights that the engines load by themselves, in a job without a trainer."""
+
+    source: str | Path
+    """A hub name, or a folder on the driver's node."""
+    architecture: str
+    is_wrapped: bool = False
+    is_quantised: bool = False
+
+
+@dataclass(frozen=True)
 class Plan:
     run_id: str
     seed: int
@@ -65,6 +76,7 @@ class Plan:
     snapshots: SnapshotPlan | None = None
     run_api: RunApiConfig | None = None
     """This is set when the run serves /generate."""
+    own_weights: OwnWeights | None = None
 
     @property
     def takes_turns(self) -> bool:

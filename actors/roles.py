@@ -2,13 +2,17 @@
 
 import logging
 from collections.abc import Awaitable, Callable
+from contextlib import nullcontext
+from dataclasses import replace
 from itertools import count
 from typing import Any
 
 from actors.cluster.layout import Layout
 from actors.cluster.placement import actor_options
+from actors.engines.duties import Duties
 from actors.engines.engine import Engine
 from actors.engines.generate_server import GenerateServer
+from actors.engines.own_weights import within_reach
 from actors.episodes.environment_host import EnvironmentHost
 from actors.episodes.parser_worker import ParserWorker
 from actors.episodes.replicas import Replicas, States
@@ -72,9 +76,14 @@ class Roles:
     async def _start_engine(self, engine: Handle) -> None:
         plan, seed = self._plan, next(self._seeds) % 2**31
         alone = plan.takes_turns and plan.engine.replicas == 1
-        assert plan.model and self._trainer
-        await self._start(engine, Engine.start, plan.engine, plan.model, seed, alone)
-        await self._trainer.sync_new_engine(engine)
+        assert plan.model
+        duties, turns = Duties.of(plan), self._trainer and self._trainer.turns
+        if plan.own_weights:
+            duties = replace(duties, own_weights=await within_reach(plan.own_weights, engine))
+        async with turns.starting(engine) if turns else nullcontext():
+            await self._start(engine, Engine.start, plan.engine, plan.model, seed, alone, duties)
+        if self._trainer:
+            await self._trainer.sync_new_engine(engine)
 
     async def _start_replicas(self, role: Role, actor: Handle) -> None:
         await self._start(actor, Replicas.start, self._plan)

@@ -11,6 +11,7 @@ from typing import Any
 
 from actors.cluster.nodes import NodeRequests
 from actors.cluster.placement import layouts, place
+from actors.engines.own_weights import with_loadable_weights
 from actors.episodes.dispatcher import Dispatcher
 from actors.episodes.replicas import Replicas, Report, States
 from actors.episodes.sandbox_host import SandboxHost
@@ -22,7 +23,9 @@ from actors.supervision.activity import Activity
 from actors.supervision.actor_group import ActorGroup
 from actors.supervision.gauges import Gauges
 from actors.supervision.supervisor import Supervisor
+from actors.trainer.gap_causes import warn_of_merging
 from actors.trainer.recovery import Client, FaultTolerantTrainer, Restore
+from actors.trainer.turns import Turns
 from environments.episode.user_code import cancel
 
 log = logging.getLogger(__name__)
@@ -40,9 +43,10 @@ class Runtime:
     def __init__(
         self, plan: Plan, episode_timeout: float, requests: NodeRequests | None = None
     ) -> None:
-        self.plan = plan
+        self.plan = plan = with_loadable_weights(plan)
         self.activity, self.gauges = Activity(), Gauges(plan.run_id)
         self._trainer: FaultTolerantTrainer | None = None
+        self._turns = Turns(plan) if plan.cluster.colocate else None
         self._groups: dict[Role, ActorGroup] = {}
         self.saved_replicas: SavedReplicas = {}
         self._open = False
@@ -56,14 +60,17 @@ class Runtime:
 
     @property
     def trainer(self) -> FaultTolerantTrainer:
-        assert self._trainer, "a run on an external server has no trainer"
+        assert self._trainer, "only a run that sends weights to its engines has a trainer"
         return self._trainer
 
     async def start(self, restore: Restore, version: int = 0) -> None:
         """Starts every actor. The trainer is restored to `version` while the others start."""
         plan, gpus_taken = self.plan, {}
-        if not plan.engine.is_outside:
-            self._trainer = FaultTolerantTrainer(self._new_trainer, restore, version, self.activity)
+        if not (plan.engine.is_outside or plan.own_weights):
+            warn_of_merging(plan)
+            self._trainer = FaultTolerantTrainer(
+                self._new_trainer, restore, version, self.activity, self._turns
+            )
             assert self._trainer.client
             gpus_taken = await self._trainer.client.gpus_taken()
         roles = Roles(
@@ -163,6 +170,10 @@ class Runtime:
         await asyncio.gather(*closing, self._supervisor.close(), return_exceptions=True)
 
     def _new_trainer(self) -> Client:
+        if self._turns:
+            from actors.trainer.colocated import ColocatedClient  # It brings torch.
+
+            return ColocatedClient(self.plan, self._turns)
         return pkgutil.resolve_name(self.plan.engine.kind.trainer)(self.plan)
 
     def _ranks(self) -> list[Handle]:

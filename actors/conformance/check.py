@@ -14,9 +14,9 @@ from actors.conformance.engine_process import EngineFailed, EngineProcess, start
 from actors.conformance.shrink import WINDOW, shrink
 from actors.conformance.tiny_model import write_tiny_model
 from actors.engines.backend import Checksums, Completion, Sampling
-from actors.engines.vllm_settings import as_the_trainer_computes
+from actors.engines.duties import Duties, syncs_adapter
 from actors.model_files import ModelFiles
-from actors.plan import Plan
+from actors.plan import OwnWeights, Plan
 from actors.trainer.actor import Trainer
 from actors.trainer.checksum_audit import ChecksumAudit
 from parsers.masks import NOT_SAMPLED
@@ -60,6 +60,7 @@ class Report:
     rounding_gap: float = 0.0
     """Of transformers' own pass in the engine's dtype. Some random models are that sensitive."""
     verified_share: float = 0.0
+    syncs_adapter: bool = False
     notices: list[str] = field(default_factory=list)
     fault: str | None = None
     is_tried: bool = False
@@ -119,9 +120,11 @@ def _run(
     write_settings(description.text_settings, folder / "served" / "config.json")
     files = ModelFiles.pack(folder / "served")
     plan, audit = _plan(engine, files), ChecksumAudit()
-    with started(plan.engine, files, folder / "engine.log") as served:
-        for mode, rank in MODES.items():
-            train = plan.train.model_copy(update={"lora_rank": rank})
+    trains = {m: plan.train.model_copy(update={"lora_rank": rank}) for m, rank in MODES.items()}
+    duties = Duties.of(replace(plan, train=trains["LoRA"]))
+    report.syncs_adapter = bool(duties.adapter_rank)
+    with started(plan.engine, files, folder / "engine.log", duties) as served:
+        for mode, train in trains.items():
             pair, saved = _Pair(replace(plan, train=train), served, audit), folder / mode / "model"
             report.gaps[mode] = pair.train(folder / "source")
             report.layout, report.notices = pair.trainer.layout(), pair.trainer.take_notices()
@@ -134,8 +137,12 @@ def _run(
             _check_export(description, folder / "source", saved)
             if engine.backend == "vllm" and (from_disk or engine.dtype != "float32"):
                 export_model(saved, exported := saved.with_name("served"), engine.dtype)
-                own_load = _from_disk(plan.engine, description, exported)
-                with started(own_load, files, folder / f"{mode}.log") as fresh:
+                own = OwnWeights(
+                    exported, description.published_class.__name__, description.is_wrapped
+                )
+                with started(
+                    plan.engine, files, folder / f"{mode}.log", Duties(own_weights=own)
+                ) as fresh:
                     report.disk_gaps[mode] = pair.gap(fresh)
     report.verified_share = audit.verified_share
 
@@ -145,7 +152,7 @@ class _Pair:
 
     def __init__(self, plan: Plan, engine: EngineProcess, audit: ChecksumAudit) -> None:
         self._plan, self._engine, self._audit = plan, engine, audit
-        self.trainer = self._new_trainer()
+        self.trainer, self._has_synced = self._new_trainer(), False
 
     def train(self, source: Path) -> float:
         """Takes two steps, and returns the gap after them."""
@@ -181,8 +188,13 @@ class _Pair:
                 raise Nonconforming(f"a resumed step gives other values in {name}")
 
     def _sync(self) -> Checksums:
-        buckets = map(as_safetensors, in_buckets(self.trainer.outgoing_weights()))
-        shown, sent = self._engine.load(list(buckets)), dict(self.trainer.sent_checksums())
+        trainer, buckets, adapter = self.trainer, [], None
+        if syncs_adapter(self._plan):
+            adapter = as_safetensors(trainer.outgoing_adapter())
+        if not (adapter and self._has_synced):
+            buckets = list(map(as_safetensors, in_buckets(trainer.outgoing_weights(not adapter))))
+        self._has_synced = True
+        shown, sent = self._engine.load(buckets, adapter), dict(trainer.sent_checksums())
         if stale := self._audit.stale_parts(sent, shown.held or {}, shown.blank):
             raise Nonconforming(f"the engine did not load {stale[0]}")
         if shown.warnings:
@@ -244,12 +256,3 @@ def _plan(engine: EngineConfig, files: ModelFiles) -> Plan:
         parser="",
         envs=(),
     )
-
-
-def _from_disk(engine: EngineConfig, description: ModelDescription, folder: Path) -> EngineConfig:
-    """As `vllm serve --language-model-only` loads the folder."""
-    overrides = as_the_trainer_computes(description.text_settings)["hf_overrides"]
-    overrides["tie_word_embeddings"] = description.text_config().tie_word_embeddings
-    overrides |= {"text_config": dict(overrides)} if description.is_wrapped else {}
-    arguments = {"model": str(folder), "load_format": "auto", "language_model_only": True}
-    return engine.model_copy(update={"vllm": arguments | {"hf_overrides": overrides}})

@@ -15,6 +15,7 @@ from typing import Any
 
 from actors.config import EngineConfig
 from actors.engines.backend import Completion, Sampling
+from actors.engines.duties import NO_DUTIES, Duties
 from actors.engines.engine import Engine, Evidence
 from actors.engines.vllm_settings import engine_variables
 from actors.model_files import ModelFiles
@@ -31,8 +32,8 @@ class EngineProcess:
     def __init__(self, pool: ProcessPoolExecutor, log: Path) -> None:
         self._pool, self._log = pool, log
 
-    def load(self, buckets: Sequence[bytes]) -> Evidence:
-        return self.call(_Child.load, buckets)
+    def load(self, buckets: Sequence[bytes], adapter: bytes | None = None) -> Evidence:
+        return self.call(_Child.load, buckets, adapter)
 
     def sample(self, prompts: Sequence[list[int]], sampling: Sampling) -> list[Completion]:
         return self.call(_Child.sample, prompts, sampling)
@@ -46,7 +47,9 @@ class EngineProcess:
 
 
 @contextmanager
-def started(config: EngineConfig, files: ModelFiles, log: Path) -> Iterator[EngineProcess]:
+def started(
+    config: EngineConfig, files: ModelFiles, log: Path, duties: Duties = NO_DUTIES
+) -> Iterator[EngineProcess]:
     for name, value in (engine_variables(config) | {"OMP_NUM_THREADS": "1"}).items():
         os.environ.setdefault(name, value)
     context = multiprocessing.get_context("forkserver")
@@ -56,7 +59,7 @@ def started(config: EngineConfig, files: ModelFiles, log: Path) -> Iterator[Engi
     with ProcessPoolExecutor(1, context, _begin, (log, forks_vllm)) as pool:
         engine = EngineProcess(pool, log)
         try:
-            engine.call(_Child.start, config, files)
+            engine.call(_Child.start, config, files, duties)
             yield engine
         finally:
             pool.submit(_run, _Child.close).exception()
@@ -67,22 +70,21 @@ class _Child:
     runner = asyncio.Runner()
 
     @classmethod
-    async def start(cls, config: EngineConfig, files: ModelFiles) -> None:
+    async def start(cls, config: EngineConfig, files: ModelFiles, duties: Duties) -> None:
         cls.engine = Engine()
-        await cls.engine.start(config, files, seed=0)
+        await cls.engine.start(config, files, seed=0, duties=duties)
 
     @classmethod
-    async def load(cls, buckets: Sequence[bytes]) -> Evidence:
+    async def load(cls, buckets: Sequence[bytes], adapter: bytes | None) -> Evidence:
         for index, bucket in enumerate(buckets):
             await cls.engine.stage_weights(index, bucket)
+        if adapter:
+            await cls.engine.stage_adapter(adapter)
         return await cls.engine.load_weights(0)
 
     @classmethod
     async def sample(cls, prompts: Sequence[list[int]], sampling: Sampling) -> list[Completion]:
-        # Past the engine, which would wait for weights where vLLM has loaded its own.
-        backend = cls.engine._backend
-        assert backend
-        return await asyncio.gather(*(backend.sample(prompt, sampling) for prompt in prompts))
+        return await asyncio.gather(*(cls.engine.sample(prompt, sampling) for prompt in prompts))
 
     @classmethod
     async def close(cls) -> None:

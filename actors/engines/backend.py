@@ -10,6 +10,9 @@ from environments.models.sampling import Completion, Sampling
 Checksums = dict[str, int | None]
 """The `train.checksums.checksum` of each weight, by name."""
 
+ADAPTER_PREFIX = "adapter."
+"""It sets an adapter's checksums apart from those of the base."""
+
 
 def joint_checksum(parts: Sequence[int | None]) -> int | None:
     """Returns the checksum of these parts together, or None if one of them has none."""
@@ -68,3 +71,27 @@ class Receiver(Protocol):
 
     async def receive(self, announcement: dict[str, Any]) -> None:
         """Works like `load`, but receives the announced weights by broadcast."""
+
+
+@runtime_checkable
+class Sleeper(Protocol):
+    """A back end implements this if it can leave its GPUs to the trainer between rollouts."""
+
+    async def sleep(self, keeps_weights: bool) -> None:
+        """Frees the device. Weights that are not kept in host memory are loaded anew."""
+
+    async def wake_weights(self) -> None: ...
+
+    async def wake_cache(self) -> None:
+        """Follows the load, which can so use the cache's memory."""
+
+
+@runtime_checkable
+class AdapterServer(Protocol):
+    """A back end implements this if it can apply a LoRA adapter beside its weights."""
+
+    async def load_adapter(self, path: Path) -> Checksums:
+        """Replaces the adapter, forgets all cached prefixes, and returns what it now holds.
+
+        The file has `LAYER.lora_A.weight` and `LAYER.lora_B.weight`, with the scale folded into B.
+        """

@@ -66,6 +66,12 @@ class EngineFanout:
         self._engines, self._timeout = engines, timeout
         self.failures: Failures = {}
 
+    def among(self, engines: Sequence[Handle]) -> "EngineFanout":
+        """For some of the engines. One that fails there has failed here."""
+        some = EngineFanout(engines, self._timeout)
+        some.failures = self.failures
+        return some
+
     async def call(self, method: AsyncMethod[*Ts, T], *args: *Ts) -> dict[Handle, T]:
         """Calls the engines, then marks dead all that failed in this call or an earlier one."""
         answers = await self.attempt(method, *args)

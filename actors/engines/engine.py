@@ -9,11 +9,16 @@ import os
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import ray
+
 from actors.config import EngineConfig
 from actors.engines.backend import (
+    ADAPTER_PREFIX,
+    AdapterServer,
     Backend,
     Checksums,
     Completion,
@@ -23,17 +28,22 @@ from actors.engines.backend import (
     Pingable,
     Receiver,
     Sampling,
+    Sleeper,
 )
+from actors.engines.duties import NO_DUTIES, Duties
+from actors.engines.staging import Staging, file_stamps
+from actors.engines.start import start_backend
 from actors.model_files import ModelFiles
 from actors.rpc.batching import TakesBatches
 from actors.rpc.status import Meter, Status
-from actors.worker_process import cpu_threads, scratch_folder
-from environments.loading import load_function
+from actors.trainer.file_transfer import FileEndpoint
+from actors.worker_process import scratch_folder
 
 PROBE_PROMPT = list(range(11, 19))
 """Every vocabulary has these ids."""
 PROBE = Sampling(max_tokens=2, temperature=1.0)
 PROBE_SECONDS = 120
+Load = Callable[[], Awaitable[None]]
 
 
 @dataclass(frozen=True)
@@ -47,13 +57,14 @@ class Evidence:
     warnings: tuple[str, ...] = ()
 
 
-class Engine(TakesBatches):
+class Engine(TakesBatches, FileEndpoint):
     def __init__(self) -> None:
         super().__init__()
         self._folder = scratch_folder("engine")
         self._backend: Backend | None = None
-        self._buckets: list[Path] = []
-        self._staging = asyncio.Lock()
+        self._staging = Staging(Path(self._folder.name))
+        self._duties = NO_DUTIES
+        self._is_asleep = False
         self._version = -1
         self._answers_probes = True
         self._serving = asyncio.Event()
@@ -63,15 +74,38 @@ class Engine(TakesBatches):
         self._meter = Meter()
 
     async def start(
-        self, config: EngineConfig, files: ModelFiles, seed: int, alone: bool = False
+        self,
+        config: EngineConfig,
+        files: ModelFiles,
+        seed: int,
+        alone: bool = False,
+        duties: Duties = NO_DUTIES,
     ) -> None:
         """`config` has its GPU share, dtype and context length filled in."""
         folder = files.unpack(Path(self._folder.name) / "model")
-        config = config.model_copy(update={"threads": cpu_threads(config.threads, alone)})
-        os.environ["OMP_NUM_THREADS"] = str(config.threads)
-        backend = config.plugin or config.kind.backend
-        assert backend
-        self._backend = load_function(backend)(config, folder, seed)
+        self._backend = start_backend(config, folder, seed, alone, duties)
+        self._duties, self._staging.in_memory = duties, duties.takes_turns
+        if duties.own_weights:
+            self._version = 0
+            self._serving.set()
+
+    async def locate(self) -> tuple[list[str], Path]:
+        """Returns the GPUs that Ray gave this actor, and a folder for files in transit."""
+        return [str(gpu) for gpu in ray.get_gpu_ids()], Path(self._folder.name) / "transit"
+
+    async def file_stamps(self, folder: Path) -> dict[str, tuple[int, int]]:
+        return file_stamps(folder)
+
+    async def has_weights(self) -> bool:
+        return self._version >= 0
+
+    async def sleep(self) -> None:
+        """Leaves the GPUs to the trainer, until the next weights. Requests wait meanwhile."""
+        assert isinstance(self._backend, Sleeper)
+        if not self._is_asleep:
+            await self._stop_serving()
+            await self._backend.sleep(keeps_weights=bool(self._duties.adapter_rank))
+            self._is_asleep = True
 
     async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
         while not self._serving.is_set():
@@ -94,20 +128,20 @@ class Engine(TakesBatches):
         return replace(piece, versions=[self._version] * len(piece.token_ids))
 
     async def stage_weights(self, index: int, bucket: bytes) -> None:
-        """Writes a bucket to this node's disk. Sampling continues meanwhile."""
-        path = Path(self._folder.name) / f"bucket-{index}.safetensors"
-        # A slow write of an abandoned transfer must not end after those of the next one.
-        async with self._staging:
-            await asyncio.to_thread(path.write_bytes, bucket)
-            self._buckets[index:] = [path]
+        """Sampling continues meanwhile."""
+        await self._staging.add_bucket(index, bucket)
+
+    async def stage_adapter(self, adapter: bytes) -> None:
+        await self._staging.set_adapter(adapter)
 
     async def load_weights(self, version: int, probes: bool = False) -> Evidence:
-        """Switches to the staged weights."""
-        backend = self._backend
+        """Switches to the staged weights, the staged adapter or both."""
+        backend, staged = self._backend, self._staging
         assert backend
-        evidence = await self._switch_to(version, lambda: backend.load(self._buckets), probes)
-        while self._buckets:
-            self._buckets.pop().unlink()
+        keeps_base = staged.adapter and not staged.buckets
+        load = None if keeps_base else partial(backend.load, staged.buckets)
+        evidence = await self._switch_to(version, load, probes, staged.adapter)
+        staged.clear()
         return evidence
 
     async def join_broadcast(self, settings: dict[str, Any]) -> None:
@@ -150,10 +184,7 @@ class Engine(TakesBatches):
             self._folder.cleanup()
             os._exit(1)
 
-    async def _switch_to(
-        self, version: int, load: Callable[[], Awaitable[None]], probes: bool
-    ) -> Evidence:
-        """Nothing is in flight during `load`. If it fails, the engine serves nothing more."""
+    async def _stop_serving(self) -> None:
         assert self._backend
         self._serving.clear()
         # Repeated, because a request may reach the back end just after an interrupt.
@@ -161,18 +192,37 @@ class Engine(TakesBatches):
             await self._backend.interrupt()
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._idle.wait(), 0.1)
-        blank = await self._inspect() if self._version < 0 else Inspection({})
-        await load()
-        held = await self._inspect()
-        evidence = Evidence(
-            held.checksums or None, blank.checksums or None, None, (*held.warnings,)
-        )
+
+    async def _switch_to(
+        self, version: int, load: Load | None, probes: bool, adapter: Path | None = None
+    ) -> Evidence:
+        """Nothing is in flight during `load`. If it fails, the engine serves nothing more."""
+        backend = self._backend
+        assert backend
+        await self._stop_serving()
+        sleeper = backend if self._is_asleep and isinstance(backend, Sleeper) else None
+        if sleeper:
+            await sleeper.wake_weights()
+        evidence = await self._load(load) if load else Evidence()
+        if adapter:
+            assert isinstance(backend, AdapterServer)
+            held = {ADAPTER_PREFIX + n: c for n, c in (await backend.load_adapter(adapter)).items()}
+            evidence = replace(evidence, held=(evidence.held or {}) | held)
+        if sleeper:
+            await sleeper.wake_cache()
+            self._is_asleep = False
         # Before the waiting requests go on, or the probe would queue behind them.
         if probes and self._answers_probes:
-            evidence = await self._with_probe(self._backend, evidence)
+            evidence = await self._with_probe(backend, evidence)
         self._version = version
         self._serving.set()
         return evidence
+
+    async def _load(self, load: Load) -> Evidence:
+        blank = await self._inspect() if self._version < 0 else Inspection({})
+        await load()
+        held = await self._inspect()
+        return Evidence(held.checksums or None, blank.checksums or None, None, (*held.warnings,))
 
     async def _inspect(self) -> Inspection:
         backend = self._backend

@@ -2,16 +2,19 @@
 
 import asyncio
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import torch
 from safetensors.torch import load_file
+from torch.utils.hooks import RemovableHandle
 
 from actors.config import EngineConfig
-from actors.engines.backend import Completion, Inspection, Sampling
+from actors.engines.backend import Checksums, Completion, Inspection, Sampling
 from actors.engines.decoding import Decoder, Request
+from actors.engines.duties import NO_DUTIES, Duties
 from actors.worker_process import cpu_threads
 from train.checksums import checksums
 from train.models import Model, load_model, new_model
@@ -19,13 +22,22 @@ from train.models import Model, load_model, new_model
 
 class TransformersBackend:
     def __init__(
-        self, config: EngineConfig, folder: Path, seed: int, model: Model | None = None
+        self,
+        config: EngineConfig,
+        folder: Path,
+        seed: int,
+        model: Model | None = None,
+        duties: Duties = NO_DUTIES,
     ) -> None:
         """A `model` that is given has its weights already."""
         torch.set_num_threads(cpu_threads(config.threads))
         device = torch.device("cuda" if config.gpus else "cpu")
         dtype = getattr(torch, config.dtype or "float32")
         self._model = (new_model(folder, dtype) if model is None else model).to(device)
+        if own := duties.own_weights:
+            self._model.load_state_dict(load_model(own.source).state_dict())
+        self._device = device
+        self._adapter_hooks: list[RemovableHandle] = []
         self._decoder = Decoder(self._model, seed, lambda: self._interrupted)
         self._max_batch = config.max_batch
         self._waiting: asyncio.Queue[Request] = asyncio.Queue()
@@ -48,13 +60,39 @@ class TransformersBackend:
             missing -= weights.keys()
         if missing:
             raise ValueError(f"the update lacks these weights: {sorted(missing)}")
+        self._drop_adapter()
         self._interrupted = False
+
+    async def load_adapter(self, path: Path) -> Checksums:
+        self._drop_adapter()
+        weights = {name: w.to(self._device) for name, w in load_file(path).items()}
+        for layer in {name.rsplit(".", 2)[0] for name in weights}:
+            down, up = (weights[f"{layer}.{part}.weight"] for part in ("lora_A", "lora_B"))
+            hook = self._model.get_submodule(layer).register_forward_hook(partial(_adapt, down, up))
+            self._adapter_hooks.append(hook)
+        self._interrupted = False
+        return checksums(weights.items())
+
+    async def sleep(self, keeps_weights: bool) -> None:
+        self._drop_adapter()
+        self._model.to("cpu")
+        torch.cuda.empty_cache()
+
+    async def wake_weights(self) -> None:
+        self._model.to(self._device)
+
+    async def wake_cache(self) -> None:
+        """Its cache lasts for one batch."""
 
     async def inspect(self) -> Inspection:
         return Inspection(checksums(self._model.state_dict().items()))
 
     def close(self) -> None:
         self._server.cancel()
+
+    def _drop_adapter(self) -> None:
+        while self._adapter_hooks:
+            self._adapter_hooks.pop().remove()
 
     async def _serve(self) -> None:
         """Decodes whatever is waiting as one batch. Later requests wait for the next."""
@@ -71,6 +109,10 @@ class TransformersBackend:
                 for request in batch:
                     if not request.answer.done():
                         request.answer.set_exception(error)
+
+
+def _adapt(down: torch.Tensor, up: torch.Tensor, _: Any, inputs: Any, output: torch.Tensor) -> Any:
+    return output + inputs[0].to(down.dtype) @ down.T @ up.T
 
 
 def local_sampler(config: EngineConfig, weights: str | Path, folder: Path, seed: int) -> Any:

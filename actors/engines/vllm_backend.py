@@ -11,6 +11,8 @@ import numpy as np
 from actors.config import EngineConfig
 from actors.engines import without_vision
 from actors.engines.backend import Checksums, Completion, Inspection, Sampling, joint_checksum
+from actors.engines.duties import NO_DUTIES, Duties
+from actors.engines.vllm_adapter import adapter_request
 from actors.engines.vllm_receiver import VllmReceiver, forget_prefixes
 from actors.engines.vllm_settings import (
     engine_arguments,
@@ -29,7 +31,9 @@ ROUTING_ON_A_CPU = {
 
 
 class VllmBackend(VllmReceiver):
-    def __init__(self, config: EngineConfig, folder: Path, seed: int) -> None:
+    def __init__(
+        self, config: EngineConfig, folder: Path, seed: int, duties: Duties = NO_DUTIES
+    ) -> None:
         pin_in_spawned_children("actors")  # vLLM's workers import our classes by name.
         # vLLM reads these as it is imported.
         for name, value in engine_variables(config).items():
@@ -40,8 +44,12 @@ class VllmBackend(VllmReceiver):
         from vllm import AsyncEngineArgs
         from vllm.v1.engine.async_llm import AsyncLLM
 
-        arguments = with_users_arguments(engine_arguments(config, folder, seed), config)
-        without_vision.register(model_settings(Path(arguments["model"]))["architectures"][0])
+        arguments = with_users_arguments(engine_arguments(config, folder, seed, duties), config)
+        own = duties.own_weights
+        served = Path(arguments["model"]) if Path(arguments["model"]).is_dir() else folder
+        without_vision.register(
+            own.architecture if own else model_settings(served)["architectures"][0]
+        )
         arguments |= ROUTING_ON_A_CPU if routes_on_a_cpu else {}
         self._llm = AsyncLLM.from_engine_args(AsyncEngineArgs(**arguments))
         if routes_on_a_cpu and not self._llm.vllm_config.cache_config.enable_prefix_caching:
@@ -52,6 +60,7 @@ class VllmBackend(VllmReceiver):
             )
         self._request_ids = map(str, itertools.count())
         self._in_flight: set[str] = set()
+        self._adapter: Any = None
 
     async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
         parameters = sampling_parameters(sampling)
@@ -62,7 +71,9 @@ class VllmBackend(VllmReceiver):
         prompt = {"type": "token", "prompt_token_ids": prompt_ids}
         self._in_flight.add(request_id)
         try:
-            async for output in self._llm.generate(prompt, parameters, request_id):
+            async for output in self._llm.generate(
+                prompt, parameters, request_id, lora_request=self._adapter
+            ):
                 (reply,) = output.outputs
         finally:
             self._in_flight.remove(request_id)
@@ -89,7 +100,26 @@ class VllmBackend(VllmReceiver):
 
     async def load(self, buckets: Sequence[Path]) -> None:
         await self._llm.collective_rpc("load_buckets", args=([str(path) for path in buckets],))
+        self._adapter = None  # vLLM drops it with the weights.
         await forget_prefixes(self._llm)
+
+    async def load_adapter(self, path: Path) -> Checksums:
+        if self._adapter:
+            await self._llm.remove_lora(self._adapter.lora_int_id)
+        self._adapter = adapter_request(path)
+        await self._llm.add_lora(self._adapter)
+        await forget_prefixes(self._llm)
+        return joined_shards(await self._llm.collective_rpc("inspect_adapter"))
+
+    async def sleep(self, keeps_weights: bool) -> None:
+        await self._llm.sleep(level=1 if keeps_weights else 2)
+
+    async def wake_weights(self) -> None:
+        await self._llm.wake_up(["weights"])
+
+    async def wake_cache(self) -> None:
+        if not await self._llm.wake_up():
+            raise RuntimeError("vLLM did not wake up")
 
     async def inspect(self) -> Inspection:
         shards, warnings = zip(*await self._llm.collective_rpc("inspect_weights"), strict=True)

@@ -1,4 +1,4 @@
-"""Adapts vLLM's CPU worker: its matrix product for small models, and its packing of weights.
+"""Adapts vLLM's CPU worker: its products for small models and adapters, and its packing.
 
 oneDNN compiles a kernel for each layer and batch size, and anew after every weight update. In a
 small model that takes several times as long as the product. vLLM has no setting for it.
@@ -23,6 +23,8 @@ class CpuWorker(CPUWorker):
         if self.model_config.get_hidden_size() <= SMALL_HIDDEN_SIZE:
             _custom_ops._supports_onednn = False
         layer_utils.dispatch_cpu_unquantized_gemm = _pack_with_checksum
+        if self.vllm_config.lora_config:
+            _serve_one_adapter()
         super().load_model(*args, **options)
 
     def reload_weights(self, *args: Any, **options: Any) -> None:
@@ -43,3 +45,20 @@ def _pack_with_checksum(layer: Any, remove_weight: bool) -> None:
     if remove_weight and not layer.weight.is_meta:
         layer.packed_checksum = checksum(layer.weight)
     _pack(layer, remove_weight)
+
+
+def _serve_one_adapter() -> None:
+    from vllm.lora.punica_wrapper.punica_cpu import PunicaWrapperCPU
+    from vllm.model_executor.layers.fused_moe.config import FusedMoEConfig
+
+    # It has no experts in it, for which vLLM would insist on Triton's kernels.
+    FusedMoEConfig.is_lora_enabled = property(lambda _: False, lambda *_: None)
+    PunicaWrapperCPU.add_lora_linear = _add_adapter
+
+
+def _add_adapter(
+    _: Any, output: Any, inputs: Any, downs: Any, ups: Any, scale: float, widths: tuple[int, ...]
+) -> None:
+    """vLLM's CPU kernel copies the adapter for every token, since each might have another."""
+    for part, down, up in zip(output.split(widths, dim=-1), downs, ups, strict=True):
+        part += scale * (inputs @ down[0, 0].T @ up[0, 0].T)

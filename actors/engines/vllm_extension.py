@@ -4,6 +4,7 @@ import logging
 import re
 from typing import Any
 
+from actors.engines.vllm_adapter import AdaptedWorker
 from actors.engines.vllm_receiving_worker import ReceivingWorker
 
 RELOAD_LOGGER = "vllm.model_executor.model_loader.reload"
@@ -25,7 +26,7 @@ class _Warnings(logging.Handler):
 _warnings = _Warnings()
 
 
-class WorkerExtension(ReceivingWorker):
+class WorkerExtension(AdaptedWorker, ReceivingWorker):
     """vLLM mixes this class into each of its workers."""
 
     def load_buckets(self: Any, paths: list[str]) -> None:
@@ -51,6 +52,7 @@ class WorkerExtension(ReceivingWorker):
         for name, weight in model.named_parameters():
             layer = model.get_submodule(name.rpartition(".")[0])
             packed = getattr(layer, "packed_checksum", None)
+            name = name.replace(".base_layer.", ".")  # As it is called without an adapter.
             found[name] = checksum(weight) if weight.numel() else packed
         messages, _warnings.messages = _warnings.messages, []
         # It also warns of layers that have nothing to load, such as a rotary embedding's cache.

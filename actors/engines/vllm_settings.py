@@ -1,11 +1,20 @@
 """The environment variables and arguments that a vLLM engine starts with."""
 
+import hashlib
 import json
+import logging
+import os
+import uuid
 from pathlib import Path
 from typing import Any
 
 from actors.config import EngineConfig
+from actors.engines.duties import NO_DUTIES, Duties
+from actors.engines.vllm_adapter import adapter_arguments
 from actors.engines.vllm_extension import WorkerExtension
+from actors.plan import OwnWeights
+
+log = logging.getLogger(__name__)
 
 GPU_MEMORY_SHARE = 0.85
 
@@ -32,7 +41,9 @@ def engine_variables(config: EngineConfig) -> dict[str, str]:
     return variables
 
 
-def engine_arguments(config: EngineConfig, folder: Path, seed: int) -> dict[str, Any]:
+def engine_arguments(
+    config: EngineConfig, folder: Path, seed: int, duties: Duties = NO_DUTIES
+) -> dict[str, Any]:
     model = model_settings(folder)
     arguments = {
         "model": str(folder),
@@ -51,8 +62,15 @@ def engine_arguments(config: EngineConfig, folder: Path, seed: int) -> dict[str,
         "max_num_seqs": config.max_batch,
         "seed": seed,
     }
+    if duties.adapter_rank:
+        arguments |= adapter_arguments(duties.adapter_rank)
+    if own := duties.own_weights:
+        arguments |= loading_arguments(model, own)
+    elif config.gpus:
+        arguments["model"] = str(lasting_copy(folder))
     if config.gpus:
         return arguments | {
+            "enable_sleep_mode": duties.takes_turns,
             "gpu_memory_utilization": GPU_MEMORY_SHARE * min(config.gpus, 1),
             "weight_transfer_config": {"backend": "nccl"},
         }
@@ -64,6 +82,34 @@ def engine_arguments(config: EngineConfig, folder: Path, seed: int) -> dict[str,
         # Only whole blocks are cached, so each turn computes a part of one again. vLLM's is 128.
         "block_size": 32,
     }
+
+
+def loading_arguments(model: dict[str, Any], own: OwnWeights) -> dict[str, Any]:
+    """As `vllm serve --language-model-only` loads the weights. `model` is the text model."""
+    overrides = as_the_trainer_computes(model)["hf_overrides"]
+    del overrides["tie_word_embeddings"]  # The files of a tied model have no head.
+    return {
+        "model": str(own.source),
+        "load_format": "auto",
+        "language_model_only": own.is_wrapped,
+        "hf_overrides": overrides | ({"text_config": dict(overrides)} if own.is_wrapped else {}),
+    }
+
+
+def lasting_copy(folder: Path) -> Path:
+    """Of the model's config. vLLM finds what it has compiled by the model's path."""
+    config = (folder / "config.json").read_bytes()
+    cache = Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache")
+    lasting = cache / "rollout" / "models" / hashlib.sha256(config).hexdigest()[:16]
+    try:
+        lasting.mkdir(parents=True, exist_ok=True)
+        # Renamed into place, since other engines of this node may be reading it.
+        (draft := lasting / f"config.{uuid.uuid4().hex}").write_bytes(config)
+        draft.replace(lasting / "config.json")
+    except OSError as error:
+        log.warning(f"vLLM will compile the model at every start: {error}")
+        return folder
+    return lasting
 
 
 def with_users_arguments(arguments: dict[str, Any], config: EngineConfig) -> dict[str, Any]:

@@ -30,6 +30,7 @@ from train.warm_start import warm_start
 from train.weights import plain_model
 
 HEARTBEAT_SECONDS = 2
+OUT_OF_MEMORY_TRIES = 30
 
 
 class Trainer(Broadcasting, Checkpointing, FileEndpoint):
@@ -93,6 +94,19 @@ class Trainer(Broadcasting, Checkpointing, FileEndpoint):
         learner = self._learner
         torch.manual_seed(hash((self._plan.seed, learner.version, self._ranks.index)))
         return learner.step(groups, self._served_dtype)
+
+    def to_host(self) -> None:
+        self._learner.to_host()
+
+    def to_device(self) -> None:
+        """An engine that has just died may hold its memory for a moment longer."""
+        for tries_left in reversed(range(OUT_OF_MEMORY_TRIES)):
+            try:
+                return self._learner.to_device()
+            except torch.OutOfMemoryError:
+                if not tries_left:
+                    raise
+                time.sleep(1)
 
     def heartbeats(self) -> Iterator[int]:
         """Yields the count of micro-batches so far, for ever. It runs on a thread of its own."""

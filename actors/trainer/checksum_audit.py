@@ -7,7 +7,7 @@ deepest module that both sides have, and the sums of these parts are compared.
 from collections import defaultdict
 from collections.abc import Iterable
 
-from actors.engines.backend import Checksums, joint_checksum
+from actors.engines.backend import ADAPTER_PREFIX, Checksums, joint_checksum
 
 
 class ChecksumAudit:
@@ -21,6 +21,8 @@ class ChecksumAudit:
 
     def stale_parts(self, sent: Checksums, held: Checksums, blank: Checksums | None) -> list[str]:
         """`blank` is what the engine held before, if these are its first weights."""
+        if held and all(name.startswith(ADAPTER_PREFIX) for name in held):  # It has kept its base.
+            sent = {name: own for name, own in sent.items() if name.startswith(ADAPTER_PREFIX)}
         shared = _modules(sent) & _modules(held)
         wanted, found, before = (_sums(side, shared) for side in (sent, held, blank or {}))
         known = {part for part in wanted if found.get(part) is not None}

@@ -10,12 +10,13 @@ from typing import Any
 import ray
 
 from actors.engines.backend import Completion
+from actors.engines.duties import Duties
 from actors.engines.engine import PROBE_PROMPT
 from actors.plan import Plan
 from actors.rpc.handle import ActorDied, ClusterError, Handle, Method, NoAnswer, T, Ts
 from actors.trainer.actor import Trainer
 from actors.trainer.file_transfer import copy_folder, here
-from actors.trainer.rank_group import RankGroup
+from actors.trainer.rank_group import RankGroup, RankProcesses
 from actors.trainer.saver import CheckpointSaver
 from actors.trainer.weight_proof import WeightProof
 from actors.trainer.weight_sync import Failures, WeightTransfer
@@ -26,27 +27,20 @@ log = logging.getLogger(__name__)
 
 
 class TrainerClient:
-    def __init__(self, plan: Plan) -> None:
-        self._plan, self._group = plan, RankGroup(plan)
-        self.ranks = self._group.ranks
-        self.gpus_taken, self.close = self._group.gpus_taken, self._group.close
+    def __init__(self, plan: Plan, group: RankProcesses | None = None) -> None:
+        self._plan, self._group = plan, group or RankGroup(plan)
+        self.ranks, self.gpus_taken = self._group.ranks, self._group.gpus_taken
         self.proof = WeightProof(plan, self._probe_gaps)
-        self._transfer = WeightTransfer(self.ranks, plan.train, plan.engine, self.proof)
+        self._transfer = WeightTransfer(
+            self.ranks, plan.train, plan.engine, self.proof, Duties.of(plan)
+        )
 
     async def start(self) -> None:
         await self._group.wait_until_alive()
-        plan, ranks, limit = self._plan, self.ranks, self._plan.cluster.start_timeout
-        homes = await asyncio.gather(*(r.call(Trainer.locate, timeout=limit) for r in ranks))
-        endpoint = await ranks[0].call(Trainer.rendezvous_endpoint, len(dict(homes)) == 1)
-        await asyncio.gather(
-            *(r.call(Trainer.start, plan, i, endpoint, timeout=limit) for i, r in enumerate(ranks))
-        )
-        for rank, (node, _) in zip(ranks, homes, strict=True):
-            rank.node = node
-        own_node = ray.get_runtime_context().get_node_id()
-        # The entry is None for a rank that shares the driver's disk.
-        self._transits = [None if node == own_node else transit for node, transit in homes]
-        self.saver = CheckpointSaver(plan, ranks, self._transits)
+        await self._connect()
+
+    async def close(self) -> None:
+        await self._group.close()
 
     async def load_model(self, source: str | Path | None) -> None:
         """Loads a hub name or a folder on the driver's node. None gives random weights."""
@@ -76,8 +70,7 @@ class TrainerClient:
         return (await self._group.while_progressing(asyncio.gather(*steps)))[0]
 
     async def publish_weights(self, engines: Sequence[Handle], to_all: bool = True) -> Failures:
-        for notice in await self._call(Trainer.take_notices):
-            log.warning(notice)
+        await self._log_notices()
         return await self._transfer.publish(engines, to_all)
 
     async def needs_restart(self, error: ClusterError) -> bool:
@@ -88,6 +81,24 @@ class TrainerClient:
 
     async def save_checkpoint(self, folder: Path) -> None:
         await self.saver.save(folder)
+
+    async def _connect(self) -> None:
+        plan, ranks, limit = self._plan, self.ranks, self._plan.cluster.start_timeout
+        homes = await asyncio.gather(*(r.call(Trainer.locate, timeout=limit) for r in ranks))
+        endpoint = await ranks[0].call(Trainer.rendezvous_endpoint, len(dict(homes)) == 1)
+        await asyncio.gather(
+            *(r.call(Trainer.start, plan, i, endpoint, timeout=limit) for i, r in enumerate(ranks))
+        )
+        for rank, (node, _) in zip(ranks, homes, strict=True):
+            rank.node = node
+        own_node = ray.get_runtime_context().get_node_id()
+        # The entry is None for a rank that shares the driver's disk.
+        self._transits = [None if node == own_node else transit for node, transit in homes]
+        self.saver = CheckpointSaver(plan, ranks, self._transits)
+
+    async def _log_notices(self) -> None:
+        for notice in await self._call(Trainer.take_notices):
+            log.warning(notice)
 
     async def _probe_gaps(self, replies: Sequence[Completion]) -> list[float]:
         return await self._call(Trainer.logprob_gaps, PROBE_PROMPT, replies)

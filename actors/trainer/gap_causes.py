@@ -1,6 +1,11 @@
 """Names what most likely makes an engine's logprobs differ from the trainer's."""
 
+import logging
+
+from actors.engines.duties import adapter_obstacle, syncs_adapter
 from actors.plan import Plan
+
+log = logging.getLogger(__name__)
 
 
 def low_precision(plan: Plan) -> list[str]:
@@ -11,6 +16,19 @@ def low_precision(plan: Plan) -> list[str]:
     return found + [f"engine.vllm.{k}={v}" for k, v in lossy.items() if v not in (None, "auto")]
 
 
+def merges_into_16_bits(plan: Plan) -> bool:
+    return bool(plan.train.lora_rank) and plan.engine.dtype != "float32" and not syncs_adapter(plan)
+
+
+def warn_of_merging(plan: Plan) -> None:
+    if plan.engine.kind.holds_weights and merges_into_16_bits(plan) and not plan.train.lora_sync:
+        log.warning(
+            f"The adapter is merged into the engines' {plan.engine.dtype} weights, since "
+            f"{adapter_obstacle(plan)}. Rounding erases most of its early change. Set "
+            "engine.dtype=float32, or train every weight."
+        )
+
+
 def likely_cause(plan: Plan, agreed_before: bool) -> str:
     engine, rounding = plan.engine, low_precision(plan)
     if engine.plugin:
@@ -18,7 +36,7 @@ def likely_cause(plan: Plan, agreed_before: bool) -> str:
         return f"engine.plugin={engine.plugin} probably {fault}, or ignores the temperature"
     if not engine.kind.holds_weights:
         return f"engine={engine.backend} probably sampled from other weights than it trains"
-    if plan.train.lora_rank and engine.dtype != "float32" and agreed_before:
+    if merges_into_16_bits(plan) and agreed_before:
         return (
             f"Merging the adapter into {engine.dtype} weights probably rounds its change away. "
             "Set engine.dtype=float32, or train every weight"

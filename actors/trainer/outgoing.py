@@ -7,10 +7,11 @@ from typing import Any
 import ray
 import torch
 
-from actors.engines.backend import Checksums
+from actors.engines.backend import ADAPTER_PREFIX, Checksums
 from actors.trainer.rank_state import RankState
 from train.checksums import checksums
 from train.pretrained.disk_names import DiskNames, Weights
+from train.served_adapter import served_adapter
 from train.weights import as_safetensors, in_buckets, named_weights
 
 
@@ -19,10 +20,12 @@ class Outgoing(RankState):
         super().__init__()
         self._buckets: Iterator[dict[str, torch.Tensor]] = iter(())
         self._sent: Checksums = {}
+        self._sent_adapter: Checksums = {}
+        self._sent_bytes = 0
 
-    def begin_weights(self) -> int:
+    def begin_weights(self, merged: bool = True) -> int:
         """Returns the version of the weights that `next_bucket` will hand out."""
-        self._buckets = in_buckets(self.outgoing_weights())
+        self._buckets = in_buckets(self.outgoing_weights(merged))
         return self._learner.version
 
     def next_bucket(self) -> Any:
@@ -30,11 +33,26 @@ class Outgoing(RankState):
         bucket = next(self._buckets, None)
         return ray.put(as_safetensors(bucket)) if bucket and self._ranks.first else None
 
-    def sent_checksums(self) -> Checksums:
-        """Of the last weights that the first rank sent, in either way."""
-        return self._sent
+    def share_adapter(self) -> tuple[int, Any]:
+        """Returns the adapter's version, and on the first rank an ObjectRef of it."""
+        adapter = as_safetensors(self.outgoing_adapter())
+        return self._learner.version, ray.put(adapter) if self._ranks.first else None
 
-    def outgoing_weights(self) -> Weights:
+    def sent_checksums(self) -> Checksums:
+        """Of the last weights that the first rank sent, in either way, and of the last adapter."""
+        return self._sent | self._sent_adapter
+
+    def take_sent_bytes(self) -> int:
+        sent, self._sent_bytes = self._sent_bytes, 0
+        return sent
+
+    def outgoing_adapter(self) -> dict[str, torch.Tensor]:
+        adapter = dict(served_adapter(self._learner.model, self._served_dtype))
+        self._sent_adapter = checksums((ADAPTER_PREFIX + n, w) for n, w in adapter.items())
+        self._sent_bytes += sum(weight.nbytes for weight in adapter.values())
+        return adapter
+
+    def outgoing_weights(self, merged: bool = True) -> Weights:
         """As the engines take them. Every rank must run it to the end."""
 
         def summed(weights: Weights) -> Weights:
@@ -42,12 +60,12 @@ class Outgoing(RankState):
             for name, weight in weights:
                 if self._ranks.first:
                     self._sent |= checksums([(name, weight)])
+                self._sent_bytes += weight.nbytes
                 yield name, weight
 
+        trained_in = getattr(torch, self._plan.train.compute_dtype)
         model, dtype = self._learner.model, self._served_dtype
-        weights = named_weights(
-            model, dtype, trained_in=getattr(torch, self._plan.train.compute_dtype)
-        )
+        weights = named_weights(model, dtype, merged, trained_in)
         return self._as_engines_name(summed(weights))
 
     def _as_engines_name(self, weights: Weights) -> Weights:

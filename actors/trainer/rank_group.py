@@ -1,19 +1,25 @@
-"""Places the trainer's ranks, all or none and on as few nodes as hold them, and watches them."""
+"""Places the trainer's ranks, and watches them."""
 
 import asyncio
 import logging
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import ray
-from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
+from ray.util.scheduling_strategies import (
+    NodeAffinitySchedulingStrategy,
+    PlacementGroupSchedulingStrategy,
+)
 
+from actors.cluster.connect import WORKER_VARIABLES
 from actors.cluster.placement import actor_options, demands
 from actors.plan import Plan
 from actors.rpc.handle import ActorDied, ClusterError, Handle, NoAnswer, T
 from actors.rpc.remote_class import remote_class
 from actors.trainer.actor import Trainer
+from actors.trainer.turns import Turns
 from environments.episode.user_code import cancel
 
 log = logging.getLogger(__name__)
@@ -21,53 +27,40 @@ log = logging.getLogger(__name__)
 TOKEN_BYTES = 2**20
 """Ray refuses an empty bundle, and a rank on a CPU asks for nothing else."""
 CLOSE_SECONDS = 3
+LEAVES_GPUS_VISIBLE = "RAY_EXPERIMENTAL_NOSET_CUDA_VISIBLE_DEVICES"
 SIDE_THREAD = "_ray_system"
 """Ray's own concurrency group. Declaring one would move training off the main thread."""
 
 
-class RankGroup:
+class RankProcesses:
+    """The ranks' actors, wherever a subclass puts them."""
+
     def __init__(self, plan: Plan) -> None:
-        count, demand = plan.train.ranks, demands(plan)["trainer"]
-        if count > 1 and demand.gpus not in (0, 1):
-            raise ClusterError(
-                f"train.ranks={count} needs one whole GPU for each rank, and each would get "
-                f"{demand.gpus:g}. Lower train.ranks or engine.replicas, or set train.gpus=1"
-            )
-        self._demand, self._timeout = demand, plan.cluster.start_timeout
-        self._cluster, self._passes = plan.cluster, dict[Handle, int]()
+        self._plan, self._cluster = plan, plan.cluster
+        self._options = actor_options(demands(plan)["trainer"])
+        self._passes: dict[Handle, int] = {}
         self._watches: list[asyncio.Task[None]] = []
-        options: dict[str, Any] = actor_options(demand) | {"memory": TOKEN_BYTES}
-        bundle = {"memory": TOKEN_BYTES, **demand.bundle()}
-        self._group = ray.util.placement_group([bundle] * count, strategy="PACK")
-        self.ranks, self._creators = [], []
-        for index in range(count):
-            options["scheduling_strategy"] = PlacementGroupSchedulingStrategy(self._group, index)
-            create = remote_class(Trainer).options(**options).remote
-            self._creators.append(create)
-            self.ranks.append(Handle(f"trainer {index}", create(), plan.cluster.call_timeout))
+        self._creators: list[Callable[[], Any]] = []
+        self.ranks: list[Handle] = []
 
     async def gpus_taken(self) -> dict[str, float]:
-        """Waits until Ray has placed every rank, and returns the GPUs taken on each node."""
-        deadline = asyncio.get_running_loop().time() + self._timeout
-        while (table := ray.util.placement_group_table(self._group))["state"] != "CREATED":
-            if asyncio.get_running_loop().time() > deadline:
-                need = f", each with {self._demand}" if str(self._demand) else ""
-                raise ClusterError(f"the cluster has no capacity for {len(self.ranks)} ranks{need}")
-            await asyncio.sleep(0.05)
-        taken: dict[str, float] = defaultdict(float)
-        for node in table["bundles_to_node_id"].values():
-            taken[node] += self._demand.gpus
-        return taken
+        """Returns the GPUs that the ranks take from each node."""
+        return {}
 
     async def wait_until_alive(self) -> None:
-        await self.gpus_taken()
-        pairs = zip(self.ranks, self._creators, strict=True)
-        await asyncio.gather(*(r.wait_until_alive(create, self._timeout) for r, create in pairs))
+        timeout, pairs = self._cluster.start_timeout, zip(self.ranks, self._creators, strict=True)
+        await asyncio.gather(*(rank.wait_until_alive(create, timeout) for rank, create in pairs))
         for rank in self.ranks:
             # A stream, started now, since Ray hands a rank no new call while it is in a step.
             method = getattr(rank.ray_actor, Trainer.heartbeats.__name__)
             beats = method.options(concurrency_group=SIDE_THREAD).remote()
             self._watches.append(asyncio.create_task(self._watch(rank, beats)))
+
+    def _add_rank(self, **options: Any) -> None:
+        create = remote_class(Trainer).options(**self._options | options).remote
+        self._creators.append(create)
+        name = f"trainer {len(self.ranks)}"
+        self.ranks.append(Handle(name, create(), self._cluster.call_timeout))
 
     async def while_progressing(self, step: asyncio.Future[T]) -> T:
         """A step may take any time, as long as some rank keeps starting micro-batches."""
@@ -109,4 +102,59 @@ class RankGroup:
 
         await cancel(self._watches)
         await asyncio.gather(*map(close, self.ranks))
+
+
+class RankGroup(RankProcesses):
+    """On GPUs of their own: all or none, and on as few nodes as hold them."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        count, self._demand = plan.train.ranks, demands(plan)["trainer"]
+        if count > 1 and self._demand.gpus not in (0, 1):
+            raise ClusterError(
+                f"train.ranks={count} needs one whole GPU for each rank, and each would get "
+                f"{self._demand.gpus:g}. Lower train.ranks or engine.replicas, or set train.gpus=1"
+            )
+        bundle = {"memory": TOKEN_BYTES, **self._demand.bundle()}
+        self._group = ray.util.placement_group([bundle] * count, strategy="PACK")
+        for index in range(count):
+            in_group = PlacementGroupSchedulingStrategy(self._group, index)
+            self._add_rank(memory=TOKEN_BYTES, scheduling_strategy=in_group)
+
+    async def gpus_taken(self) -> dict[str, float]:
+        """Waits until Ray has placed every rank."""
+        deadline = asyncio.get_running_loop().time() + self._cluster.start_timeout
+        while (table := ray.util.placement_group_table(self._group))["state"] != "CREATED":
+            if asyncio.get_running_loop().time() > deadline:
+                need = f", each with {self._demand}" if str(self._demand) else ""
+                raise ClusterError(f"the cluster has no capacity for {len(self.ranks)} ranks{need}")
+            await asyncio.sleep(0.05)
+        taken: dict[str, float] = defaultdict(float)
+        for node in table["bundles_to_node_id"].values():
+            taken[node] += self._demand.gpus
+        return taken
+
+    async def wait_until_alive(self) -> None:
+        await self.gpus_taken()
+        await super().wait_until_alive()
+
+    async def close(self) -> None:
+        await super().close()
         ray.util.remove_placement_group(self._group)
+
+
+class BorrowingRanks(RankProcesses):
+    """On the engines' GPUs. They ask Ray for none."""
+
+    def __init__(self, plan: Plan, turns: Turns) -> None:
+        super().__init__(plan)
+        self._turns = turns
+
+    async def wait_until_alive(self) -> None:
+        for seat in await self._turns.seats(self._plan.train.ranks):
+            variables = dict(WORKER_VARIABLES)
+            if seat.gpu:  # Ray would hide every GPU from an actor that has none.
+                variables |= {"CUDA_VISIBLE_DEVICES": seat.gpu, LEAVES_GPUS_VISIBLE: "1"}
+            on_node = NodeAffinitySchedulingStrategy(seat.node, soft=False)
+            self._add_rank(runtime_env={"env_vars": variables}, scheduling_strategy=on_node)
+        await super().wait_until_alive()

@@ -6,12 +6,13 @@ keep sampling meanwhile, and no episode is lost.
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 from actors.rpc.handle import ActorDied, ClusterError, Handle, T
 from actors.supervision.activity import Activity
+from actors.trainer.turns import Turns
 from actors.trainer.weight_proof import WrongWeights
 from train.samples import Group
 
@@ -30,10 +31,15 @@ MAX_RESTARTS_IN_A_ROW = 3
 
 class FaultTolerantTrainer:
     def __init__(
-        self, new_client: Callable[[], Client], restore: Restore, version: int, activity: Activity
+        self,
+        new_client: Callable[[], Client],
+        restore: Restore,
+        version: int,
+        activity: Activity,
+        turns: Turns | None = None,
     ) -> None:
         self._new_client, self._restore, self._activity = new_client, restore, activity
-        self.version = version
+        self.version, self.turns = version, turns
         self.restarts = 0
         self.client: Client | None = new_client()
         self.is_restored = self._has_started = self._releases_ranks = False
@@ -57,16 +63,7 @@ class FaultTolerantTrainer:
     async def publish_weights(self) -> dict[str, float]:
         """Returns its metrics once every engine has proved the new weights, or is marked dead."""
 
-        async def publish(client: Client) -> dict[str, float]:
-            self._engines = [engine for engine in self._engines if not engine.dead]
-            for engine, error in (await client.publish_weights(self._engines)).items():
-                if isinstance(error, WrongWeights):  # A replacement would go wrong in the same way.
-                    raise error
-                if not isinstance(error, ActorDied):
-                    log.warning(f"{engine.name} is replaced: {error}")
-            return client.proof.metrics if hasattr(client, "proof") else {}
-
-        return await self.use("weights", publish)
+        return await self.use("weights", self._publish)
 
     async def sync_new_engine(self, engine: Handle) -> None:
         """Syncs the current weights to a new engine, and includes it in all later syncs."""
@@ -75,9 +72,11 @@ class FaultTolerantTrainer:
             # Engines that came while the trainer was busy share one transfer.
             if engines := list(self._new_engines):
                 failures = await client.publish_weights(engines, to_all=False)
-                self._failures |= failures
+                self._failures |= {e: failures[e] for e in engines if e in failures}
                 self._engines += [engine for engine in engines if engine not in failures]
                 del self._new_engines[: len(engines)]
+                # With colocation, the other engines took part.
+                _report({e: error for e, error in failures.items() if e not in engines})
 
         self._new_engines.append(engine)
         await self.use("weights", send)
@@ -108,6 +107,11 @@ class FaultTolerantTrainer:
                 if self._releases_ranks:
                     await self.close()
 
+    async def _publish(self, client: Client) -> dict[str, float]:
+        self._engines = [engine for engine in self._engines if not engine.dead]
+        _report(await client.publish_weights(self._engines))
+        return client.proof.metrics if hasattr(client, "proof") else {}
+
     async def _until_done(self, stage: str, work: Callable[[Client], Awaitable[T]]) -> T:
         restarts_left = MAX_RESTARTS_IN_A_ROW
         while True:
@@ -118,7 +122,11 @@ class FaultTolerantTrainer:
                     await self._restore(client, self.version)
                     self.is_restored = self._has_started = True
                 with self._activity.driver_waits_for(stage):
-                    return await work(client)
+                    answer = await work(client)
+                    # Ranks that restarted have put the engines to sleep, and no sync would follow.
+                    if self.turns and self.turns.is_trainers and stage != "training":
+                        await self._publish(client)
+                    return answer
             except ClusterError as error:
                 # A start that has worked before may work again, as once the old ranks' GPU is free.
                 replacing = self._has_started and not self.is_restored
@@ -127,3 +135,11 @@ class FaultTolerantTrainer:
                 log.warning(f"{error}".splitlines()[0] + ". Starting the trainer's ranks again.")
                 self.restarts, restarts_left = self.restarts + 1, restarts_left - 1
                 await self.close()
+
+
+def _report(failures: Mapping[Handle, ClusterError]) -> None:
+    for engine, error in failures.items():
+        if isinstance(error, WrongWeights):  # A replacement would go wrong in the same way.
+            raise error
+        if not isinstance(error, ActorDied):
+            log.warning(f"{engine.name} is replaced: {error}")

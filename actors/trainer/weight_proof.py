@@ -54,6 +54,8 @@ class WeightProof:
         self._plan, self._gaps = plan, gaps
         # Outside training, a plugin's logprobs need not mean anything.
         is_judged = plan.trains or not plan.engine.plugin
+        # With colocation the two never run at once. Every trained token is fresh, and is compared.
+        is_judged &= not plan.cluster.colocate
         self.probes = is_judged and plan.train.max_logprob_gap < MADE_UP_GAP
         self.metrics: dict[str, float] = {}
         """Of the last sync, and of its worst engine."""

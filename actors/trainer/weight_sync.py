@@ -6,19 +6,20 @@ no engine is lost.
 """
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 from actors.config import EngineConfig
 from actors.engines.client import EngineFanout, Failures
-from actors.engines.engine import Engine, Evidence
+from actors.engines.duties import NO_DUTIES, Duties
+from actors.engines.engine import Engine
 from actors.rpc.handle import ClusterError, Handle, Method, Ts
 from actors.trainer.actor import Trainer
 from actors.trainer.broadcast import Broadcast
 from actors.trainer.weight_proof import WeightProof
 from train.config import TrainConfig
 
-Shown = dict[Handle, Evidence]
+Step = Callable[[], Awaitable[None]]
 
 
 class WeightTransfer:
@@ -28,42 +29,64 @@ class WeightTransfer:
         train: TrainConfig,
         engine: EngineConfig,
         proof: WeightProof | None = None,
+        duties: Duties = NO_DUTIES,
     ) -> None:
         """Both configs have their GPU shares filled in."""
         self._ranks, self._proof, self._probes = ranks, proof, bool(proof and proof.probes)
         self._timeout = train.transfer_timeout
+        self._sends_adapter = bool(duties.adapter_rank)
         # NCCL refuses two members on one GPU.
         possible = engine.kind.multi_gpu and min(train.gpus or 0, engine.gpus or 0) >= 1
+        possible &= not duties.takes_turns
         if train.weight_transfer == "nccl" and not possible:
             raise ClusterError(
-                "train.weight_transfer=nccl needs engine=vllm, and whole GPUs for engines and ranks"
+                "train.weight_transfer=nccl needs engine=vllm, and whole GPUs for engines and "
+                "ranks, each their own"
             )
         self._by_nccl = possible and train.weight_transfer != "objects" and not engine.plugin
         self._broadcast = Broadcast(ranks, train, engine, self._probes)
 
-    async def publish(self, engines: Sequence[Handle], to_all: bool = True) -> Failures:
+    async def publish(
+        self, engines: Sequence[Handle], to_all: bool = True, when_staged: Step | None = None
+    ) -> Failures:
         """A few new engines get Ray objects, which spares the others a new NCCL group."""
         if not engines:
             return {}
-        if self._by_nccl and to_all:
+        if self._by_nccl and to_all and not self._sends_adapter:
             version, evidence, failures = await self._broadcast.send(list(engines))
         else:
-            version, evidence, failures = await self._send_buckets(engines)
+            fanout = EngineFanout(engines, self._timeout)
+            version = await (self._stage_adapter if self._sends_adapter else self._stage)(fanout)
+            if when_staged:
+                await when_staged()
+            evidence = await fanout.call(Engine.load_weights, version, self._probes)
+            failures = fanout.failures
         if self._proof and evidence:
             sent = await self._call(self._ranks[:1], Trainer.sent_checksums)
             failures |= await self._proof.check(sent, evidence, version)
+            size = await self._call(self._ranks[:1], Trainer.take_sent_bytes)
+            self._proof.metrics["weights/bytes"] = size
         return failures
 
-    async def _send_buckets(self, engines: Sequence[Handle]) -> tuple[int, Shown, Failures]:
-        fanout = EngineFanout(engines, self._timeout)
-        version = await self._call(self._ranks, Trainer.begin_weights)
+    async def _stage(self, fanout: EngineFanout) -> int:
+        version = await self._call(self._ranks, Trainer.begin_weights, not self._sends_adapter)
         index = 0
         while bucket := await self._call(self._ranks, Trainer.next_bucket):
             # A bucket dies with its rank. The next call then raises, and the engines are kept.
             await fanout.attempt(Engine.stage_weights, index, bucket)
             index += 1
-        evidence = await fanout.call(Engine.load_weights, version, self._probes)
-        return version, evidence, fanout.failures
+        return version
+
+    async def _stage_adapter(self, fanout: EngineFanout) -> int:
+        """An engine without weights gets the base too."""
+        answers = await fanout.attempt(Engine.has_weights)
+        if blank := [engine for engine, has_weights in answers.items() if not has_weights]:
+            await self._stage(fanout.among(blank))
+        version, adapter = await self._call(self._ranks, Trainer.share_adapter)
+        await fanout.attempt(Engine.stage_adapter, adapter)
+        # If the adapter died with its rank this raises, and the engines are kept.
+        await self._call(self._ranks[:1], Trainer.sent_checksums)
+        return version
 
     async def _call(self, ranks: Sequence[Handle], method: Method[*Ts, Any], *args: *Ts) -> Any:
         """Returns the first rank's answer."""

@@ -11,7 +11,7 @@ import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
-from actors.config import EngineConfig
+from actors.config import ClusterConfig, EngineConfig
 from actors.engines.engine import PROBE_PROMPT, Engine
 from actors.engines.transformers_backend import TransformersBackend
 from actors.engines.vllm_backend import joined_shards
@@ -54,6 +54,7 @@ def plan_of(train=None, trains=True, **engine):
         seed=0,
         takes_turns=False,
         trains=trains,
+        cluster=ClusterConfig(),
         model=ModelFiles({}),
         train=TrainConfig(**{"lr": 1e-6, "warmup_steps": 0, "threads": 1} | (train or {})),
         algorithm=AlgorithmConfig(),
@@ -245,7 +246,10 @@ def test_a_weight_that_an_engine_transforms_passes_unless_it_was_never_loaded():
         ({"backend": "vllm"}, "Rounding cannot explain it: vllm probably kept"),
         ({"train": {"dtype": "bfloat16"}}, "rounding (train.dtype=bfloat16)"),
         ({"vllm": {"quantization": "fp8"}}, "rounding (engine.vllm.quantization=fp8)"),
-        ({"train": {"lora_rank": 4}, "dtype": "bfloat16"}, "Merging the adapter into bfloat16"),
+        (
+            {"train": {"lora_rank": 4, "lora_sync": "merged"}, "dtype": "bfloat16"},
+            "Merging the adapter into bfloat16",
+        ),
         ({"backend": "tinker"}, "engine=tinker"),
     ],
 )

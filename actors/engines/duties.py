@@ -1,0 +1,48 @@
+"""What a run asks of its engines, beyond sampling from the whole weights that they are sent."""
+
+from dataclasses import dataclass
+
+from actors.plan import OwnWeights, Plan
+
+ADAPTED_BY_VLLM = {"llama", "qwen2", "qwen3", "qwen3_moe", "gemma3_text", "mistral"}
+"""The text models on which vLLM's LoRA gives the trainer's logprobs, by `model_type`."""
+
+
+@dataclass(frozen=True)
+class Duties:
+    takes_turns: bool = False
+    """The engine shares its GPUs with the trainer."""
+    adapter_rank: int | None = None
+    """It is sent the base once, and then only an adapter."""
+    own_weights: OwnWeights | None = None
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Duties":
+        rank = plan.train.lora_rank if syncs_adapter(plan) else None
+        return cls(bool(plan.cluster.colocate), rank, plan.own_weights)
+
+
+NO_DUTIES = Duties()
+VLLM_RANKS = (1, 8, 16, 32, 64, 128, 256, 320, 512)
+
+
+def syncs_adapter(plan: Plan) -> bool:
+    if not (plan.train.lora_rank and plan.engine.kind.holds_weights):
+        return False
+    if plan.train.lora_sync:
+        return plan.train.lora_sync == "adapter"
+    return adapter_obstacle(plan) is None
+
+
+def adapter_obstacle(plan: Plan) -> str | None:
+    """Says why the engines get merged weights, unless the user asks for the adapter."""
+    assert plan.model and plan.train.lora_rank
+    if plan.engine.plugin:
+        return "an engine.plugin is not known to serve an adapter"
+    if plan.engine.package != "vllm":
+        return None
+    if plan.train.lora_rank > VLLM_RANKS[-1]:
+        return f"vLLM serves no adapter of a rank over {VLLM_RANKS[-1]}"
+    if (model_type := plan.model.settings().get("model_type")) not in ADAPTED_BY_VLLM:
+        return f"vLLM's LoRA is not known to be exact for {model_type}"
+    return None

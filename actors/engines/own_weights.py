@@ -1,0 +1,28 @@
+"""Brings a model's folder within reach of an engine that loads it by itself."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from actors.engines.engine import Engine
+from actors.engines.staging import file_stamps
+from actors.plan import OwnWeights, Plan
+from actors.rpc.handle import Handle
+from actors.trainer.file_transfer import copy_folder, here
+
+
+def with_loadable_weights(plan: Plan) -> Plan:
+    """vLLM reads FP8 and MXFP4 files only on a GPU, so on a CPU a rank unpacks them."""
+    own, engine = plan.own_weights, plan.engine
+    unreadable = own and own.is_quantised and engine.package == "vllm" and not engine.gpus
+    return replace(plan, own_weights=None) if unreadable else plan
+
+
+async def within_reach(own: OwnWeights, engine: Handle) -> OwnWeights:
+    """A node that does not see the driver's folder gets a copy."""
+    if not isinstance(own.source, Path):
+        return own
+    if await engine.call(Engine.file_stamps, own.source) == file_stamps(own.source):
+        return own
+    _, transit = await engine.call(Engine.locate)
+    await copy_folder(here, own.source, engine.call, transit)
+    return replace(own, source=transit)
