@@ -15,6 +15,7 @@ from itertools import islice
 from pathlib import Path
 
 from environments.data.jsonl import ResultLog, finished_length, sync, write_atomic
+from rollout.errors import RunError
 from train.checkpoint_base import BASE, base_of, refer_to_base
 
 RECORD = "driver.json"
@@ -124,7 +125,12 @@ class SavedSteps:
         """The slow part of a commit, which changes nothing outside the draft."""
         if (draft / BASE).exists():
             refer_to_base(draft, f"../../{BASES}/step-{record.step}", draft / BASE)
-        elif base_of(draft) and (base := self.shared_base):
+        elif base_of(draft):
+            if not ((base := self.shared_base) and base.exists()):
+                raise RunError(
+                    f"the checkpoint of step {record.step} refers to a base that was deleted from "
+                    f"{self._folder} while it was written. Put back what was deleted, and resume"
+                )
             refer_to_base(draft, f"../../{BASES}/{base.name}", base)
         for path in (*draft.rglob("*"), draft):
             sync(path)

@@ -12,7 +12,7 @@ from environments.data.jsonl import ResultLog
 from rollout.config.resume import refused_changes, shaping_changes
 from rollout.errors import ConfigError, RunError, Terminated
 from rollout.storage.run_folder import RunFolder
-from tests.rollout.folder_writer import batch, shard, values, write_steps
+from tests.rollout.folder_writer import batch, shard, values, write_base, write_steps
 
 
 def names(folder):
@@ -257,6 +257,17 @@ def test_a_full_disk_costs_nothing_and_the_run_resumes_with_room(tmp_path):
         pytest.skip("this user cannot mount a tmpfs in a namespace")
     program = f"{sys.executable} -m tests.rollout.full_disk {tmp_path}"
     subprocess.run([*namespace, "sh", "-c", f"{mount} && {program}"], check=True)
+
+
+async def test_a_base_is_never_left_without_a_checkpoint_nor_the_reverse(tmp_path):
+    with (folder := RunFolder(tmp_path)).writing(values()):
+        await write_steps(folder, [0, 1], {1}, keep=1, with_base=True)
+        with pytest.raises(RunError, match="refers to a base that was deleted"):
+            async with folder.new_checkpoint(2, 0, keep=1) as draft:
+                write_base(folder, draft)
+                (tmp_path / "bases/step-1").rename(tmp_path / "bases/step-2")
+    with folder.writing(values()):  # As after a kill between a base and its checkpoint.
+        assert (folder.progress()[0], list((tmp_path / "bases").iterdir())) == (1, [])
 
 
 def test_secrets_stay_out_and_metrics_stay_json(tmp_path):

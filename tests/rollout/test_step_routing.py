@@ -46,6 +46,13 @@ async def test_steps_after_the_checkpoint_come_back_whole(scheme, tmp_path, monk
     assert stored(tmp_path / "run") == []
 
 
+async def test_steps_that_are_taken_during_a_checkpoint_keep_theirs(tmp_path):
+    await write(folder := RunFolder(tmp_path), 3)
+    async with folder.new_checkpoint(3, 3, keep=None):
+        folder.add_groups(4, batch(4))
+    assert stored(tmp_path) == ["routing-4.ndjson"]
+
+
 async def test_a_step_that_has_lost_its_routing_ends_the_history(tmp_path):
     await write(RunFolder(tmp_path), 5)
     (tmp_path / "routing-4.ndjson").rename(tmp_path / ".routing-6.ndjson.unfinished")
