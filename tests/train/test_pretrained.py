@@ -31,6 +31,7 @@ GRPO = Objective(AlgorithmConfig())
 FULL = TrainConfig(lr=1e-2, warmup_steps=0)
 LORA = FULL.model_copy(update={"lora_rank": 4})
 TEXT = list(range(20, 40))
+both_ways = pytest.mark.parametrize("deferred", [False, True])
 
 
 def rewrite(folder, change):
@@ -107,33 +108,45 @@ def test_a_dequantised_weight_is_its_value_times_its_scale(tmp_path):
     torch.testing.assert_close(load_model(source).get_parameter(name), expected, atol=0, rtol=1e-2)
 
 
-def test_a_wrapper_that_could_not_be_saved_is_refused_as_it_loads(tmp_path, monkeypatch):
+@both_ways
+def test_a_wrapper_that_could_not_be_saved_is_refused_as_it_loads(tmp_path, monkeypatch, deferred):
     source = published_model(tmp_path, "Gemma 3")
     monkeypatch.setattr(DiskNames, "convert", lambda self, weights: weights)
     with pytest.raises(UnsupportedModel, match=r"checkpoints could not keep .* under another name"):
-        load_model(source)
+        load_model(source, deferred)
 
 
-def test_a_wrapper_that_treats_text_otherwise_is_refused(tmp_path, monkeypatch):
+@both_ways
+def test_a_wrapper_that_treats_text_otherwise_is_refused(tmp_path, monkeypatch, deferred):
     source = published_model(tmp_path, "Qwen3-VL MoE")
     wrong = {"model_type": "qwen3_moe", "norm_topk_prob": False}
     monkeypatch.setitem(description.SAME_ON_TEXT, "qwen3_vl_moe_text", wrong)
     with pytest.raises(UnsupportedModel, match="treats text otherwise than the qwen3_moe model"):
-        load_model(source)
+        load_model(source, deferred)
 
 
-def test_a_missing_weight_is_refused_and_not_made_up(tmp_path):
+@both_ways
+def test_a_missing_weight_is_refused_and_not_made_up(tmp_path, deferred):
     source = published_model(tmp_path, "Qwen3")
     rewrite(source, lambda weights: {n: w for n, w in weights.items() if n != "model.norm.weight"})
     with pytest.raises(UnsupportedModel, match=r"lacks 1 weights, such as model\.norm\.weight"):
-        load_model(source)
+        load_model(source, deferred)
 
 
-def test_a_head_that_differs_from_the_embeddings_it_is_tied_to_is_refused(tmp_path):
+@both_ways
+def test_so_is_a_weight_of_another_shape(tmp_path, deferred):
+    source = published_model(tmp_path, "Qwen3")
+    rewrite(source, lambda weights: weights | {"model.norm.weight": torch.ones(3)})
+    with pytest.raises(RuntimeError, match="mismatched_sizes"):
+        load_model(source, deferred)
+
+
+@both_ways
+def test_a_head_that_differs_from_the_embeddings_it_is_tied_to_is_refused(tmp_path, deferred):
     source = published_model(tmp_path, "Qwen2.5")
     rewrite(source, lambda w: w | {"lm_head.weight": w["model.embed_tokens.weight"] * 2})
     with pytest.raises(UnsupportedModel, match="Set tie_word_embeddings to false"):
-        load_model(source)
+        load_model(source, deferred)
 
 
 def test_a_quantisation_that_cannot_be_undone_is_refused(tmp_path):
