@@ -25,7 +25,6 @@ from actors.trainer.actor import Trainer
 from tests.actors.broadcast import wire
 from train.checksums import checksums
 
-PROCESSES = multiprocessing.get_context("forkserver")
 SERVER = ForkServer()
 """Imports torch once for all members. The usual server may hold vLLM, which replaces configs."""
 SERVER.set_forkserver_preload([__name__, "transformers.models.qwen3.modeling_qwen3", "peft"])
@@ -121,13 +120,10 @@ class VllmEngine(Engine):
         return self._serving.is_set()
 
 
-def serve(create, pipe, gpu):
+def serve(create, pipe, on_gpu):
     os.setpgid(0, 0)
-    if gpu is None:
+    if not on_gpu:
         wire.install()
-    else:
-        visible = os.getenv("CUDA_VISIBLE_DEVICES")
-        os.environ["CUDA_VISIBLE_DEVICES"] = visible.split(",")[gpu] if visible else str(gpu)
     mock.patch("ray.util.get_node_ip_address", return_value="127.0.0.1").start()
     torch.set_num_threads(1)
     actor, loop = create(), asyncio.new_event_loop()
@@ -138,6 +134,13 @@ def serve(create, pipe, gpu):
             pipe.send(loop.run_until_complete(answer) if inspect.isawaitable(answer) else answer)
         except Exception as error:
             pipe.send(RemoteError.wrap(error))
+
+
+def visible_as(gpu):
+    if gpu is None:
+        return ""
+    visible = os.getenv("CUDA_VISIBLE_DEVICES")
+    return visible.split(",")[gpu] if visible else str(gpu)
 
 
 class Answer:
@@ -152,10 +155,14 @@ class Member:
     """Takes calls in turn, as a Ray actor does. A call goes on if its caller gives up."""
 
     def __init__(self, name, create, gpu=None):
-        self._pipe, theirs = PROCESSES.Pipe()
-        self._process = PROCESSES.Process(target=serve, args=(create, theirs, gpu))
+        context = multiprocessing.get_context("forkserver" if gpu is None else "spawn")
+        self._pipe, theirs = context.Pipe()
+        self._process = context.Process(target=serve, args=(create, theirs, gpu is not None))
         fork = SERVER.connect_to_new_process
-        with mock.patch("multiprocessing.forkserver.connect_to_new_process", fork):
+        with (
+            mock.patch("multiprocessing.forkserver.connect_to_new_process", fork),
+            mock.patch.dict(os.environ, CUDA_VISIBLE_DEVICES=visible_as(gpu)),
+        ):
             self._process.start()
         theirs.close()
         self.pid, self._thread = self._process.pid, ThreadPoolExecutor(1)

@@ -122,6 +122,14 @@ def test_an_engine_that_is_never_silent_but_too_slow_is_dropped():
             sender.send(torch.ones(1))
 
 
+def test_a_gather_that_another_rank_holds_up_is_not_held_against_the_engine(monkeypatch):
+    stream, link = mock.Mock(), Link("the engine", patience=0)
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda: stream)
+    link._communicator = mock.Mock(is_done=lambda: stream.synchronize.called)
+    link.broadcast(torch.ones(1))
+    link._communicator.abort.assert_not_called()
+
+
 def test_a_closed_link_does_not_pass_for_a_working_one():
     with pytest.raises(BroadcastError, match="is closed"):
         Link("the trainer", 1).broadcast(torch.ones(1))
@@ -167,6 +175,7 @@ async def test_nccl_starts_without_blocking_and_a_join_can_be_aborted():
 @needs_gpus(2)
 async def test_over_nccl_a_death_or_a_freeze_costs_no_other_member(cluster):
     engines, ranks = cluster.engines(3, gpu=1), await cluster.ranks(1, gpu=0)
+    await on_all(engines, LightEngine.communicators)  # Their imports are not on the clock.
     broadcast = broadcast_from(ranks, timeout=100)
     assert await send(broadcast, ranks, engines) == {}
     await ranks[0].handle.call(Rank.signal_during_send, engines[0].pid, SIGKILL)
