@@ -73,30 +73,32 @@ class Peak(TorchDispatchMode):
 
 
 def step_peak(learner: Learner, tokens: int, fake: bool = False) -> int:
-    """Of an update whose second micro-batch is one sequence of `tokens`, nearly all sampled."""
+    """Of an update whose last micro-batch is one sequence of `tokens`, nearly all sampled."""
     policy, peak, resize = learner.policy, Peak(fake), torch.UntypedStorage.resize_
 
     def resized(storage: torch.UntypedStorage, size: int) -> None:  # This is how FSDP frees.
         resize(storage, size)
         peak.count(storage)
 
-    def update(*lengths: int) -> None:
-        with policy.as_served(getattr(torch, learner.config.compute_dtype)):
-            for length in lengths:
-                sample = Sample.shown(np.arange(length + 1) % 100, np.arange(length + 1) > 0)
-                policy.backward(policy(policy.micro_batches([sample])[0]).sum())
-        policy.update(learner.optimizer, 1.0)
+    def add_gradients() -> None:
+        for parameter in filter(lambda each: each.requires_grad, policy.parameters()):
+            parameter.grad = torch.zeros_like(parameter)
 
+    sample = Sample.shown(np.arange(tokens + 1) % 100, np.arange(tokens + 1) > 0)
     for held in filter(None, (policy, learner.reference)):
         for tensor in (*held.parameters(), *held.buffers()):
             peak.add(tensor)
     with peak, patch.object(torch.UntypedStorage, "resize_", resized):
-        update(16)  # The optimiser makes its state.
+        add_gradients()
+        policy.update(learner.optimizer, 1.0)  # The optimiser makes its state.
         if learner.config.offload_optimizer:
             for tensor in tree_leaves([*learner.optimizer.state.values()]):
                 peak.leave_out(tensor)
         peak.most = 0
-        update(16, tokens)
+        add_gradients()  # As the micro-batch before would have left them.
+        with policy.as_served(getattr(torch, learner.config.compute_dtype)):
+            policy.backward(policy(policy.micro_batches([sample])[0]).sum())
+        policy.update(learner.optimizer, 1.0)
     return peak.most
 
 
