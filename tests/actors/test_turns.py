@@ -51,14 +51,16 @@ async def still_waits(work):
 
 async def test_the_trainer_waits_until_a_starting_engine_sleeps(turns):
     async with turns.starting(engine := FakeEngine()):
-        assert await still_waits(taking := asyncio.create_task(turns.take()))
+        taking = asyncio.create_task(turns.take())
+        assert await still_waits(taking)
     await taking
     assert engine.sleeps == 1
 
 
 async def test_an_engine_does_not_start_in_the_trainers_turn(turns):
     await turns.take()
-    assert await still_waits(starting := asyncio.create_task(started(turns, FakeEngine())))
+    starting = asyncio.create_task(started(turns, FakeEngine()))
+    assert await still_waits(starting)
     turns.give_back()
     await starting
 

@@ -1,10 +1,12 @@
 """Engines and ranks take turns on two of Ray's logical GPUs, and fail between the turns."""
 
 import json
+import os
 
 import pytest
 
 from tests.cluster import run_command, user_environment
+from tests.models import needs_gpus
 
 # Two engines and two ranks, so most events come in pairs.
 FAULTS = {
@@ -56,3 +58,18 @@ def test_failures_between_turns_cost_no_episode_and_leave_no_old_weights(colocat
     assert "engine sleeps went wrong" in run.output
     assert "Starting the trainer's ranks again" in run.output
     assert sum(m["cluster/deaths"] for m in steps) >= 2
+
+
+@needs_gpus(1)
+def test_one_gpu_trains_in_turns_and_then_evaluates(tmp_path):
+    one = user_environment(
+        CUDA_VISIBLE_DEVICES=os.getenv("CUDA_VISIBLE_DEVICES", "0").split(",")[0]
+    )
+    run = run_command(["rollout", "train", "train.steps=3"], tmp_path / "run", one).succeeded()
+    steps = run.metrics()[1:]
+    assert [step["logprob/mismatch_mean"] < 0.02 for step in steps] == [True] * 3
+    assert not any("logprob/probe_gap" in step for step in steps)  # Only turns go without it.
+
+    command = ["rollout", "evaluate", f"model={run.model(3)}"]
+    (evaluated,) = run_command(command, tmp_path / "eval", one).succeeded().metrics()
+    assert evaluated["eval/success"] > 0

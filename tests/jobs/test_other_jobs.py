@@ -118,6 +118,17 @@ def test_evaluate_counts_lost_episodes_apart_and_reruns_only_those(cluster, tmp_
     assert results["eval/pass@2"] == 0.75
 
 
+def test_an_evaluation_starts_no_trainer_and_samples_from_the_checkpoint(
+    cluster, quickstart, tmp_path
+):
+    settings = [f"model={quickstart.model(0)}", "cluster=split", "env.eval_size=16"]
+    run = cluster.submit(tmp_path, *settings, job="evaluate").succeeded()
+    assert "engine 0" in run.output and "trainer 0" not in run.output
+    # Random weights would make no call at all.
+    replies = [sample["messages"][1] for sample in run.lines("samples.jsonl")]
+    assert sum(bool(reply.get("tool_calls")) for reply in replies) > 8
+
+
 @pytest.mark.slow
 def test_one_run_serves_a_run_api_that_another_trains_from(cluster, quickstart, small, tmp_path):
     port = free_port()
