@@ -63,7 +63,7 @@ def _room(folder: RunFolder) -> int:
     """What is free, and what the run's own checkpoints hold already."""
     nearest = next(path for path in (folder.path, *folder.path.parents) if path.exists())
     own = {}
-    for path in folder.path.glob("checkpoints/**/*"):
+    for path in (*folder.path.glob("checkpoints/**/*"), *folder.path.glob("bases/**/*")):
         with suppress(OSError):
             facts = path.stat()
             own[facts.st_ino] = facts.st_size  # Checkpoints may share a file.

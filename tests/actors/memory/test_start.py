@@ -78,6 +78,13 @@ async def test_a_start_goes_on_without_the_gpus_memory_or_the_models_sizes(start
     assert "memory is not checked: the model's sizes cannot be read" in caplog.text
 
 
+async def test_a_node_that_does_not_answer_has_unknown_memory(monkeypatch, caplog):
+    monkeypatch.setattr(machines, "actor_on", mock.Mock(side_effect=ClusterError("it died")))
+    [machine] = await machines.measure([Node("a", "10.0.0.7", {"GPU": 1})], embedded=False)
+    assert (machine.gpus, machine.gpu_bytes, machine.host_bytes) == (1, None, None)
+    assert "10.0.0.7 did not say how much memory it has" in caplog.text
+
+
 async def test_on_cpus_only_a_large_model_is_held_to_the_hosts_memory(start):
     with pytest.raises(ClusterError, match=r"The host needs 8\d\.\d of 16.0 GB"):
         await start(plan_for(FULL), gpus=0, host_gb=16)
