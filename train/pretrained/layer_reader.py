@@ -9,14 +9,15 @@ import os
 import re
 import weakref
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import groupby
 from typing import Any
 from zipfile import is_zipfile
 
 import torch
-from safetensors.torch import load_file
+from safetensors import safe_open
 from transformers.core_model_loading import convert_and_load_state_dict_in_model, dot_natural_key
 from transformers.modeling_utils import load_state_dict
 from transformers.utils.logging import EmptyTqdm, set_tqdm_hook
@@ -62,10 +63,14 @@ class _File:
         self._descriptor = os.open(path, os.O_RDONLY)
         weakref.finalize(self, os.close, self._descriptor)
 
-    def mapped(self) -> Tensors:
+    def mapped(self, names: Iterable[str] | None = None) -> Tensors:
         """Anew each time, since pages that were read stay resident while their mapping lasts."""
         path = f"/dev/fd/{self._descriptor}"
-        return load_state_dict(path) if self._is_pickled else load_file(path)
+        if self._is_pickled:
+            stored = load_state_dict(path)
+            return {name: stored[name] for name in names or stored}
+        with safe_open(path, "pt") as file:
+            return {name: file.get_tensor(name) for name in names or file.keys()}
 
 
 class _LayerReader:
@@ -106,9 +111,10 @@ class _LayerReader:
         return report
 
     def _read(self, name: str) -> Tensors:
-        names = self._layers[self._layer_of[name]]
-        mapped = {file: file.mapped() for file in {self._file_of[each] for each in names}}
-        return self._convert({each: mapped[self._file_of[each]][each] for each in names}, "cpu")[0]
+        stored: Tensors = {}
+        for file, names in groupby(self._layers[self._layer_of[name]], self._file_of.__getitem__):
+            stored |= file.mapped(names)
+        return self._convert(stored, "cpu")[0]
 
     def _convert(self, stored: Tensors, device: str) -> tuple[Tensors, Any]:
         settings = replace(self._settings, device_map={"": device})
