@@ -4,7 +4,11 @@ from dataclasses import dataclass
 
 from actors.plan import OwnWeights, Plan
 
-ADAPTED_BY_VLLM = {"llama", "qwen2", "qwen3", "qwen3_moe", "gemma3_text", "mistral"}
+ADAPTED_BY_VLLM = {
+    *("qwen2", "qwen3", "qwen3_moe", "qwen3_next", "qwen3_5_text", "qwen3_5_moe_text"),
+    *("llama", "gemma3_text", "gemma4_text", "mistral", "ministral3", "mixtral"),
+    *("glm4_moe", "olmo3"),
+}
 """The text models on which vLLM's LoRA gives the trainer's logprobs, by `model_type`."""
 
 

@@ -12,11 +12,11 @@ from actors.config import EngineConfig
 from actors.engines.duties import NO_DUTIES, Duties
 from actors.engines.vllm_adapter import adapter_arguments
 from actors.engines.vllm_extension import WorkerExtension
+from actors.memory.engine import GPU_MEMORY_SHARE
 from actors.plan import OwnWeights
 
 log = logging.getLogger(__name__)
 
-GPU_MEMORY_SHARE = 0.85
 
 
 def engine_variables(config: EngineConfig) -> dict[str, str]:

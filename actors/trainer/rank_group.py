@@ -110,11 +110,6 @@ class RankGroup(RankProcesses):
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
         count, self._demand = plan.train.ranks, demands(plan)["trainer"]
-        if count > 1 and self._demand.gpus not in (0, 1):
-            raise ClusterError(
-                f"train.ranks={count} needs one whole GPU for each rank, and each would get "
-                f"{self._demand.gpus:g}. Lower train.ranks or engine.replicas, or set train.gpus=1"
-            )
         bundle = {"memory": TOKEN_BYTES, **self._demand.bundle()}
         self._group = ray.util.placement_group([bundle] * count, strategy="PACK")
         for index in range(count):
