@@ -1,5 +1,6 @@
 """Runs one learner rank as an actor. Calls that touch the weights go to all ranks at once."""
 
+import gc
 import shutil
 import socket
 import time
@@ -23,11 +24,11 @@ from train.config import WarmStartConfig
 from train.learner import Learner
 from train.loss import Objective
 from train.models import blank_on_others, load_on_first, new_model
+from train.parking import parked_model
 from train.policy import Policy
 from train.ranks import Ranks
 from train.samples import Group, Sample
 from train.warm_start import warm_start
-from train.weights import plain_model
 
 HEARTBEAT_SECONDS = 2
 OUT_OF_MEMORY_TRIES = 30
@@ -78,7 +79,9 @@ class Trainer(Broadcasting, Checkpointing, FileEndpoint):
         """Trains every weight. An adapter comes afterwards."""
         policy = Policy(self._model, self._plan.train, self._ranks)
         yield from warm_start(policy, demonstrations, config)
-        self._model = plain_model(policy.model, self._ranks)
+        self._model = parked_model(policy.model, self._ranks, Path(self._folder.name))
+        del policy
+        gc.collect()  # FSDP's cycles would keep the old shards beside the new.
 
     def layout(self) -> str:
         return self._learner.policy.shortcuts.layout
