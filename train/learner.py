@@ -12,11 +12,11 @@ from train.config import TrainConfig
 from train.lora import adapted_layers, adapter_off, add_adapter
 from train.loss import Objective
 from train.models import Model, blank_on_others
-from train.optimizer import HOST, move_state, new_optimizer
+from train.optimizer import new_optimizer
 from train.packing import FILLER
 from train.policy import Policy
 from train.ranks import ALONE, Ranks
-from train.residence import release_cached_memory
+from train.residence import Residence, release_cached_memory
 from train.samples import Group, Sample, fresh_gap_metrics
 from train.schedule import learning_rate
 from train.tally import Pass, Tally
@@ -49,24 +49,18 @@ class Learner:
         self.notices = list(self.policy.shortcuts.notices)
         self._has_lacked_routing = False
         self.optimizer = new_optimizer(model.parameters(), config.offload_optimizer)
-
-    @property
-    def on_host(self) -> bool:
-        return self.policy.residence.on_host
+        policies = torch.nn.ModuleList(filter(None, (self.policy, self.reference)))
+        self._residence = Residence(policies, self.optimizer, ranks.device)
+        for policy in policies:  # Ahead of FSDP's hook, which gathers the weights.
+            policy.register_forward_pre_hook(self._residence.refuse_if_away, prepend=True)
 
     def to_host(self) -> None:
         """Leaves the device to the engines. Each rank moves its own shards, and waits for none."""
-        if not self.on_host:
-            for policy in filter(None, (self.policy, self.reference)):
-                policy.residence.to_host()
-            move_state(self.optimizer, HOST)
+        self._residence.move_to("host")
         release_cached_memory(self.ranks.device)
 
     def to_device(self) -> None:
-        if self.on_host:
-            move_state(self.optimizer, self.ranks.device)
-            for policy in filter(None, (self.reference, self.policy)):
-                policy.residence.to_device()
+        self._residence.move_to("device")
 
     def step(
         self, groups: Sequence[Group], served_dtype: torch.dtype = torch.float32

@@ -14,7 +14,6 @@ from train.models import Model
 from train.packing import FILLER, MicroBatch, deal, lay_out, micro_batches
 from train.preparation import prepare
 from train.ranks import ALONE, Ranks, whole
-from train.residence import Residence
 from train.routing import RoutedPass, shared_where_routed_alike
 from train.samples import Sample
 from train.sequence_parallel import Part, Team
@@ -24,7 +23,7 @@ class Policy(torch.nn.Module):
     def __init__(self, model: Model, config: TrainConfig, ranks: Ranks = ALONE) -> None:
         """Takes the model over. Its weights matter on the first rank alone."""
         super().__init__()
-        self.model, self._config, self._ranks = model, config, ranks
+        self.model, self.config, self._ranks = model, config, ranks
         on_gpu = ranks.device.type == "cuda"
         self._dtype = getattr(torch, config.dtype or ("bfloat16" if on_gpu else "float32"))
         self.team = Team(config, ranks, getattr(model.config, "num_attention_heads", None))
@@ -35,22 +34,21 @@ class Policy(torch.nn.Module):
                 f"train.sequence_parallel={self.team.size} cannot split padded rows, and "
                 f"{obstacle}. Set train.sequence_parallel=1"
             )
-        self.residence = Residence(self, ranks.device)
 
     def micro_batches(self, samples: Sequence[Sample]) -> list[MicroBatch]:
         """This team's share. Every team gets equally many, since ranks gather weights together."""
-        team, budget = self.team, self._config.micro_batch_tokens
+        team, budget = self.team, self.config.micro_batch_tokens
 
         def cut(samples: Sequence[Sample]) -> list[MicroBatch]:
             return micro_batches(samples, self.shortcuts.layout, budget, team.count)
 
-        replays = self._config.replay_routing
+        replays = self.config.replay_routing
         batches = shared_where_routed_alike(samples, cut) if replays else cut(samples)
         return deal(batches, team.count)[team.index]
 
     def routed(self, batch: MicroBatch) -> RoutedPass | None:
         """None if the config neither replays experts nor balances them."""
-        asked = self._config.replay_routing, self._config.load_balancing_coef > 0
+        asked = self.config.replay_routing, self.config.load_balancing_coef > 0
         part = self._part(batch)
         return RoutedPass(self.model, self._routers, batch, *asked, part) if any(asked) else None
 
@@ -58,11 +56,6 @@ class Policy(torch.nn.Module):
         """Of the whole micro-batch, on every rank of the team."""
         own, part = self(batch, routed), self._part(batch)
         return part.total(own) if part else own
-
-    def __call__(self, batch: MicroBatch, routed: RoutedPass | None = None) -> torch.Tensor:
-        if self.residence.on_host:  # Checked here, since FSDP gathers weights before `forward`.
-            raise RuntimeError("the weights are in host memory: call to_device() before a pass")
-        return super().__call__(batch, routed)
 
     def forward(self, batch: MicroBatch, routed: RoutedPass | None = None) -> torch.Tensor:
         """Tokens that other ranks predict get 0. Without `routed`, a mixture routes by itself."""

@@ -76,6 +76,18 @@ def test_a_round_trip_frees_the_old_memory_and_changes_no_step(settings):
     check_round_trips(ALONE, settings)
 
 
+def test_a_learner_that_ran_out_of_memory_on_its_way_back_can_leave_again():
+    moved, unmoved = new_learner(ALONE), new_learner(ALONE)
+    moved.to_host()
+    full = mock.patch("train.residence.move_state", side_effect=torch.OutOfMemoryError)
+    with full, pytest.raises(torch.OutOfMemoryError):
+        moved.to_device()
+    with frees_what_it_held(moved):
+        moved.to_host()
+    moved.to_device()
+    assert_same_step(moved, unmoved, 0)
+
+
 def check_offloaded_optimizer(ranks):
     offloaded, fused = new_learner(ranks, offload_optimizer=True), new_learner(ranks)
     assert type(offloaded.optimizer) is not type(fused.optimizer)
@@ -119,11 +131,11 @@ def test_fake_cuda_tensors_go_to_the_host_and_back():
         module.weight = module.tied = torch.nn.Parameter(torch.ones(4, device=GPU))
         module.register_buffer("buffer", torch.ones(4, device=GPU))
         module.cached, module.of_the_host = torch.ones(4, device=GPU), torch.ones(4)
-        adamw, residence = torch.optim.AdamW([module.weight]), Residence(module, GPU)
+        adamw = torch.optim.AdamW([module.weight])
         adamw.state[module.weight] = {key: torch.ones(4, device=GPU) for key in ("step", *MOMENTS)}
-        for move, device in ((residence.to_host, ALONE.device), (residence.to_device, GPU)):
-            move()
-            move_state(adamw, device)
+        residence = Residence(module, adamw, GPU)
+        for place, device in (("host", ALONE.device), ("device", GPU)):
+            residence.move_to(place)
             state = adamw.state[module.weight].values()
             assert len(state) == 3 and module.tied is module.weight
             assert devices([module.weight, module.buffer, module.cached, *state]) == {device.type}

@@ -150,13 +150,13 @@ def resume(ranks, folder, settings):
     return weights_after_a_step(learner)
 
 
-@pytest.mark.parametrize("lora_rank", [None, 3])
+@pytest.mark.parametrize("settings", SETTINGS)
 @pytest.mark.parametrize("saved_by", [1, 2])
-def test_a_checkpoint_reopens_under_another_rank_count(on_two_ranks, tmp_path, saved_by, lora_rank):
+def test_a_checkpoint_reopens_under_another_rank_count(on_two_ranks, tmp_path, saved_by, settings):
     def alone(function, *args):
         return function(ALONE, *args)
 
-    settings = {"lr": 1e-3, "minibatches": 2, "lora_rank": lora_rank, "lora_lr_factor": 1}
+    settings = settings | {"lr": 1e-3, "minibatches": 2, "lora_lr_factor": 1}
     saver, loader = (alone, on_two_ranks) if saved_by == 1 else (on_two_ranks, alone)
     expected_metrics, expected = saver(train_and_save, tmp_path, settings)
     for node in list(tmp_path.iterdir()):

@@ -129,6 +129,13 @@ def test_experts_are_replayed_and_balanced_over_whole_sequences(on, ranks, famil
     assert 0 < metrics["routing/replayed_share"] < 1 and metrics["routing/mismatch_share"] > 0
 
 
+def test_mixed_precision_is_near_float32(on):
+    groups, smooth = branching_groups(0), AlgorithmConfig(importance_cap=2)
+    _, exact = one_step(ALONE, 1, groups, "qwen2", {}, smooth)
+    _, found = on[2](one_step, 2, groups, "qwen2", {"dtype": "bfloat16"}, smooth)
+    assert 1e-4 < (found - exact).norm() / exact.norm() < 0.1
+
+
 def gaps(ranks, size):
     learner = new_learner(ranks, size)
     return ranks.gather(learner.policy.logprob_gaps(learner.objective.samples(branching_groups(0))))
