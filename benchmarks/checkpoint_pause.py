@@ -14,6 +14,7 @@ from benchmarks.report import Options, Row, Side, report
 from benchmarks.runs import random_model
 from benchmarks.shape import Shape
 from benchmarks.tree_step import random_group
+from train.allocator import keep_freed_memory
 from train.checkpoint import save_checkpoint
 from train.config import AlgorithmConfig, TrainConfig
 from train.learner import Learner
@@ -60,6 +61,7 @@ def measure(name: str, learner: Learner, folder: Path, rounds: int) -> list[Row]
 
 def main() -> None:
     options, rows = Options.parse(), []
+    keep_freed_memory()
     asked = dict(override.split("=", 1) for override in options.overrides).get("model")
     shape = Shape().sized(options.smoke)
     with random_model(shape.layers, shape.hidden) as made, TemporaryDirectory() as scratch:
