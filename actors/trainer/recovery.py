@@ -123,8 +123,9 @@ class FaultTolerantTrainer:
                     self.is_restored = self._has_started = True
                 with self._activity.driver_waits_for(stage):
                     answer = await work(client)
-                    # Ranks that restarted have put the engines to sleep, and no sync would follow.
-                    if self.turns and self.turns.is_trainers and stage != "training":
+                    # Ranks that restarted have put the engines to sleep, until a sync.
+                    sync_follows = stage == "training" or self._new_engines
+                    if self.turns and self.turns.is_trainers and not sync_follows:
                         await self._publish(client)
                     return answer
             except ClusterError as error:

@@ -19,6 +19,7 @@ from actors.rpc.handle import ClusterError, Handle
 log = logging.getLogger(__name__)
 
 POLL_SECONDS = 0.05
+KILL_SECONDS = 30
 
 
 @dataclass(frozen=True)
@@ -95,5 +96,8 @@ class Turns:
 
 async def _end(engine: Handle) -> None:
     ray.kill(engine.ray_actor)
-    await engine.has_died()
+    with suppress(TimeoutError):
+        async with asyncio.timeout(KILL_SECONDS):
+            while not await engine.has_died():  # Ray kills it in its own time.
+                await asyncio.sleep(POLL_SECONDS)
     engine.mark_dead()

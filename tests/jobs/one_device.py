@@ -7,11 +7,13 @@ as it would of a GPU's memory. The engines get `Backend` as a plugin, and the ra
 import fcntl
 import json
 import os
-import time
 from pathlib import Path
+
+import torch
 
 from actors.engines.transformers_backend import TransformersBackend
 from actors.trainer.actor import Trainer
+from train.learner import Learner
 
 FOLDER = Path(os.environ["DEVICE_FOLDER"])
 FAULTS = json.loads(os.environ["DEVICE_FAULTS"])
@@ -37,7 +39,7 @@ class Side:
                 fcntl.flock(other, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 self.note("refused")
-                raise MemoryError(f"the {self._other} holds the device") from None
+                raise torch.OutOfMemoryError(f"the {self._other} holds the device") from None
             fcntl.flock(other, fcntl.LOCK_UN)
 
     def leave(self, event):
@@ -63,8 +65,6 @@ class Side:
                 os._exit(1)
             case "raises":
                 raise RuntimeError(f"{event} went wrong")
-            case "hangs":
-                time.sleep(3600)
 
 
 engine, trainer = Side("engine", "trainer"), Side("trainer", "engine")
@@ -89,19 +89,19 @@ class Backend(TransformersBackend):
         await super().load(buckets)
 
 
-def _before(name, action):
-    method = getattr(Trainer, name)
+def _before(owner, name, action):
+    method = getattr(owner, name)
 
     def noted(self, *arguments):
         action(name)
         return method(self, *arguments)
 
-    noted.__name__ = name
-    setattr(Trainer, name, noted)
+    setattr(owner, name, noted)
 
 
-for name in ("load_model", "load_checkpoint", "to_device"):
-    _before(name, trainer.take)
-for name in ("step", "begin_weights"):
-    _before(name, trainer.use)
-_before("to_host", trainer.leave)
+_before(Trainer, "load_model", trainer.take)
+_before(Trainer, "load_checkpoint", trainer.take)
+_before(Learner, "to_device", trainer.take)
+_before(Trainer, "step", trainer.use)
+_before(Trainer, "begin_weights", trainer.use)
+_before(Learner, "to_host", trainer.leave)

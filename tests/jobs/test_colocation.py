@@ -36,7 +36,9 @@ def colocated(small, tmp_path_factory):
 
 def test_no_side_uses_the_device_in_the_others_turn(colocated):
     names = [name for name, _ in colocated[1]]
-    assert not {"engine refused", "trainer refused", "engine loads from disk"} & set(names)
+    assert not {"engine refused", "engine loads from disk"} & set(names)
+    # An engine that was ended may hold the device for a moment, and the ranks then try again.
+    assert "trainer refused" not in names[: names.index("trainer step") + 1]
     turn = names[names.index("trainer step") - 4 :][:14]
     assert list(dict.fromkeys(turn)) == [
         *("engine sleeps", "trainer to_device", "trainer step", "trainer begin_weights"),
