@@ -24,7 +24,7 @@ MODULES = {
     "actors.environment_host": "actors.episodes.environment_host",
     "actors.episode": "actors.episodes.episode",
     "actors.episode_worker": "actors.episodes.worker",
-    "actors.file_transfer": "actors.trainer.file_transfer",
+    "actors.file_transfer": "actors.rpc.file_transfer",
     "actors.fleet": "actors.runtime",
     "actors.gauges": "actors.supervision.gauges",
     "actors.generate_server": "actors.engines.generate_server",

@@ -51,6 +51,8 @@ class OwnWeights:
     architecture: str
     is_wrapped: bool = False
     is_quantised: bool = False
+    adapter: tuple[Path, int] | None = None
+    """A checkpoint on the driver's node whose adapter goes on top, and the adapter's rank."""
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from actors.cluster.placement import actor_options
 from actors.engines.duties import Duties
 from actors.engines.engine import Engine
 from actors.engines.generate_server import GenerateServer
-from actors.engines.own_weights import within_reach
+from actors.engines.own_weights import send_adapter, within_reach
 from actors.episodes.environment_host import EnvironmentHost
 from actors.episodes.parser_worker import ParserWorker
 from actors.episodes.replicas import Replicas, States
@@ -82,6 +82,8 @@ class Roles:
             duties = replace(duties, own_weights=await within_reach(plan.own_weights, engine))
         async with turns.starting(engine) if turns else nullcontext():
             await self._start(engine, Engine.start, plan.engine, plan.model, seed, alone, duties)
+        if plan.own_weights and plan.own_weights.adapter:
+            await send_adapter(plan.own_weights.adapter[0], engine, plan.cluster.start_timeout)
         if self._trainer:
             await self._trainer.sync_new_engine(engine)
 

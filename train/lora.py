@@ -15,10 +15,10 @@ from transformers.pytorch_utils import Conv1D
 
 from train.config import TrainConfig
 from train.models import Model
+from train.pretrained.stored_adapter import PREFIX, WEIGHTS_FILE
 from train.ranks import Ranks, whole
 
 ADAPTER = "default"
-WEIGHTS_FILE = "adapter_model.safetensors"
 MAMBA_TYPES = ("falcon_h1", "falcon_mamba", "mamba", "mamba2", "nemotron_h")
 """peft refuses to adapt their `out_proj`, whose weight a fused kernel may read by itself."""
 
@@ -77,10 +77,10 @@ def adapter_off(model: Model) -> Iterator[None]:
 
 def save_adapter(model: Model, folder: Path, ranks: Ranks) -> None:
     """As `PeftModel.from_pretrained` reads it for the published model."""
-    weights = {name: whole(p.detach()).cpu() for name, p in _adapter_parameters(model).items()}
+    weights = {name: whole(p.detach()).cpu() for name, p in adapter_parameters(model).items()}
     if ranks.first:
         # In full, so that peft matches no layer of a vision tower.
-        targets = sorted(_published_layers(model))
+        targets = sorted(published_layers(model))
         replace(model.peft_config[ADAPTER], target_modules=targets).save_pretrained(folder)
         save_file(weights, folder / WEIGHTS_FILE)
 
@@ -88,19 +88,19 @@ def save_adapter(model: Model, folder: Path, ranks: Ranks) -> None:
 def load_adapter(model: Model, folder: Path) -> None:
     """Into a model that has an adapter and is not yet sharded."""
     weights = load_file(folder / WEIGHTS_FILE)
-    for name, parameter in _adapter_parameters(model).items():
+    for name, parameter in adapter_parameters(model).items():
         parameter.data.copy_(weights[name])
 
 
-def _adapter_parameters(model: Model) -> dict[str, torch.Tensor]:
+def adapter_parameters(model: Model) -> dict[str, torch.Tensor]:
     return {
-        f"base_model.model.{name}.{part}.weight": getattr(layer, part)[ADAPTER].weight
-        for name, layer in _published_layers(model).items()
+        f"{PREFIX}{name}.{part}.weight": getattr(layer, part)[ADAPTER].weight
+        for name, layer in published_layers(model).items()
         for part in ("lora_A", "lora_B")
     }
 
 
-def _published_layers(model: Model) -> dict[str, Any]:
+def published_layers(model: Model) -> dict[str, Any]:
     """The adapted layers, by their names inside any wrapper."""
     outer = source.outer_names if (source := getattr(model, "source", None)) else {}
     return {

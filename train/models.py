@@ -11,10 +11,12 @@ from torch.nn.modules.module import register_module_parameter_registration_hook
 from transformers import AutoModelForCausalLM
 from transformers.initialization import no_init_weights
 
+from train.checkpoint_base import existing_base, needs_merging
 from train.deferred import releasing
 from train.pretrained.description import ModelDescription, UnsupportedModel
 from train.pretrained.layer_reader import deferring
 from train.pretrained.source import Source, outer_names
+from train.pretrained.stored_adapter import StoredAdapter
 from train.ranks import Ranks
 
 Model = Any
@@ -29,6 +31,8 @@ def load_model(source: str | Path, deferred: bool = False) -> Model:
 
     Deferred weights stay on disk until a policy takes the model over.
     """
+    if needs_merging(Path(source)):
+        return _with_adapter_merged(Path(source).resolve().parent)
     description = ModelDescription.read(source)
     description.check_loadable()
     config = copy.deepcopy(description.config)
@@ -114,6 +118,14 @@ def blank_on_others(make: Callable[[], Model], ranks: Ranks) -> Model:
 def load_on_first(source: str | Path, ranks: Ranks) -> Model:
     """Reads no weights yet. A policy deals them out, even if the files have been deleted since."""
     return blank_on_others(lambda: load_model(source, deferred=True), ranks)
+
+
+def _with_adapter_merged(checkpoint: Path) -> Model:
+    model, adapter = load_model(existing_base(checkpoint)), StoredAdapter(checkpoint)
+    for name in adapter.adapted_weights(model):
+        weight = model.get_parameter(name)
+        weight.data = weight.data + adapter.change(model, name)
+    return model
 
 
 def _on_meta(_: torch.nn.Module, name: str, parameter: torch.Tensor) -> Any:

@@ -14,8 +14,9 @@ from train.checkpoint_base import BASE, FACTS
 from train.config import TrainConfig
 from train.host_shards import HostShards
 from train.learner import Learner
-from train.lora import ADAPTER, WEIGHTS_FILE, _adapter_parameters, _published_layers
+from train.lora import ADAPTER, adapter_parameters, published_layers
 from train.models import Model, blank_model, source_of
+from train.pretrained.stored_adapter import WEIGHTS_FILE
 from train.pretrained.weight_files import LazyWeights
 
 Writer = Callable[[Path], None]
@@ -80,9 +81,9 @@ class Snapshot:
 
     def _adapter(self, model: Model) -> Writer:
         """As `PeftModel.from_pretrained` reads it for the published model."""
-        numbers, shards = self._copy(_adapter_parameters(model).items()), self._shards
+        numbers, shards = self._copy(adapter_parameters(model).items()), self._shards
         # In full, so that peft matches no layer of a vision tower.
-        targets = sorted(_published_layers(model))
+        targets = sorted(published_layers(model))
         settings = replace(model.peft_config[ADAPTER], target_modules=targets)
 
         def write(folder: Path) -> None:

@@ -22,6 +22,8 @@ class Duties:
 
     @classmethod
     def of(cls, plan: Plan) -> "Duties":
+        if plan.own_weights and plan.own_weights.adapter:
+            return cls(False, plan.own_weights.adapter[1], plan.own_weights)
         rank = plan.train.lora_rank if syncs_adapter(plan) else None
         return cls(bool(plan.cluster.colocate), rank, plan.own_weights)
 
@@ -35,17 +37,17 @@ def syncs_adapter(plan: Plan) -> bool:
         return False
     if plan.train.lora_sync:
         return plan.train.lora_sync == "adapter"
-    return adapter_obstacle(plan) is None
+    return adapter_obstacle(plan, plan.train.lora_rank) is None
 
 
-def adapter_obstacle(plan: Plan) -> str | None:
+def adapter_obstacle(plan: Plan, rank: int) -> str | None:
     """Says why the engines get merged weights, unless the user asks for the adapter."""
-    assert plan.model and plan.train.lora_rank
+    assert plan.model
     if plan.engine.plugin:
         return "an engine.plugin is not known to serve an adapter"
     if plan.engine.package != "vllm":
         return None
-    if plan.train.lora_rank > VLLM_RANKS[-1]:
+    if rank > VLLM_RANKS[-1]:
         return f"vLLM serves no adapter of a rank over {VLLM_RANKS[-1]}"
     if (model_type := plan.model.settings().get("model_type")) not in ADAPTED_BY_VLLM:
         return f"vLLM's LoRA is not known to be exact for {model_type}"

@@ -35,8 +35,8 @@ from actors.engines.staging import Staging, file_stamps
 from actors.engines.start import start_backend
 from actors.model_files import ModelFiles
 from actors.rpc.batching import TakesBatches
+from actors.rpc.file_transfer import FileEndpoint
 from actors.rpc.status import Meter, Status
-from actors.trainer.file_transfer import FileEndpoint
 from actors.worker_process import scratch_folder
 
 PROBE_PROMPT = list(range(11, 19))

@@ -1,4 +1,4 @@
-"""Brings a model's folder within reach of an engine that loads it by itself."""
+"""Brings a model's files within reach of an engine that loads them by itself."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -6,8 +6,8 @@ from pathlib import Path
 from actors.engines.engine import Engine
 from actors.engines.staging import file_stamps
 from actors.plan import OwnWeights, Plan
+from actors.rpc.file_transfer import copy_folder, here
 from actors.rpc.handle import Handle
-from actors.trainer.file_transfer import copy_folder, here
 
 
 def with_loadable_weights(plan: Plan) -> Plan:
@@ -26,3 +26,12 @@ async def within_reach(own: OwnWeights, engine: Handle) -> OwnWeights:
     _, transit = await engine.call(Engine.locate)
     await copy_folder(here, own.source, engine.call, transit)
     return replace(own, source=transit)
+
+
+async def send_adapter(checkpoint: Path, engine: Handle, timeout: float) -> None:
+    from train.pretrained.stored_adapter import StoredAdapter  # These bring torch.
+    from train.weights import as_safetensors
+
+    adapter = as_safetensors(StoredAdapter(checkpoint).served())
+    await engine.call(Engine.stage_adapter, adapter, timeout=timeout)
+    await engine.call(Engine.load_weights, 0, timeout=timeout)

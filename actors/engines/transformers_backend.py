@@ -65,7 +65,9 @@ class TransformersBackend:
 
     async def load_adapter(self, path: Path) -> Checksums:
         self._drop_adapter()
-        weights = {name: w.to(self._device) for name, w in load_file(path).items()}
+        weights = {
+            name: w.to(self._device, self._model.dtype) for name, w in load_file(path).items()
+        }
         for layer in {name.rsplit(".", 2)[0] for name in weights}:
             down, up = (weights[f"{layer}.{part}.weight"] for part in ("lora_A", "lora_B"))
             hook = self._model.get_submodule(layer).register_forward_hook(partial(_adapt, down, up))
@@ -112,7 +114,7 @@ class TransformersBackend:
 
 
 def _adapt(down: torch.Tensor, up: torch.Tensor, _: Any, inputs: Any, output: torch.Tensor) -> Any:
-    return output + inputs[0].to(down.dtype) @ down.T @ up.T
+    return output + inputs[0] @ down.T @ up.T
 
 
 def local_sampler(config: EngineConfig, weights: str | Path, folder: Path, seed: int) -> Any:

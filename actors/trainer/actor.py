@@ -13,10 +13,10 @@ import torch
 
 from actors.engines.backend import Completion
 from actors.plan import Plan
+from actors.rpc.file_transfer import FileEndpoint
 from actors.trainer import rendezvous
 from actors.trainer.broadcasting import Broadcasting
 from actors.trainer.checkpointing import Checkpointing
-from actors.trainer.file_transfer import FileEndpoint
 from actors.worker_process import cpu_threads, scratch_folder
 from environments.loading import load_function
 from train.allocator import keep_freed_memory

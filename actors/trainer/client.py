@@ -13,9 +13,9 @@ from actors.engines.backend import Completion
 from actors.engines.duties import Duties
 from actors.engines.engine import PROBE_PROMPT
 from actors.plan import Plan
+from actors.rpc.file_transfer import copy_folder, here
 from actors.rpc.handle import ActorDied, ClusterError, Handle, Method, NoAnswer, T, Ts
 from actors.trainer.actor import Trainer
-from actors.trainer.file_transfer import copy_folder, here
 from actors.trainer.rank_group import RankGroup, RankProcesses
 from actors.trainer.saver import CheckpointSaver
 from actors.trainer.weight_proof import WeightProof

@@ -22,10 +22,11 @@ def merges_into_16_bits(plan: Plan) -> bool:
 
 def warn_of_merging(plan: Plan) -> None:
     if plan.engine.kind.holds_weights and merges_into_16_bits(plan) and not plan.train.lora_sync:
+        obstacle = adapter_obstacle(plan, plan.train.lora_rank or 0)
         log.warning(
             f"The adapter is merged into the engines' {plan.engine.dtype} weights, since "
-            f"{adapter_obstacle(plan)}. Rounding erases most of its early change. Set "
-            "engine.dtype=float32, or train every weight."
+            f"{obstacle}. Rounding erases much of its early change. Set engine.dtype=float32, "
+            "or train every weight."
         )
 
 

@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from actors.plan import Plan
+from actors.rpc.file_transfer import copy_folder, here, reaches
 from actors.rpc.handle import ActorDied, Handle, NoAnswer
 from actors.trainer.actor import Trainer
-from actors.trainer.file_transfer import copy_folder, here, reaches
 from train.checkpoint_base import BASE, base_of
 
 POLL_SECONDS = 0.02, 1.0

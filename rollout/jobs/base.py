@@ -20,7 +20,6 @@ from environments.scheduling.scheduler import Batch, Scheduler
 from rollout.config.schema import Config
 from rollout.errors import RunError
 from rollout.jobs.startup import start_actors
-from rollout.preflight.own_weights import own_weights
 from rollout.preflight.prepare import Prepared, prepare
 from rollout.reporting.bottleneck import bottleneck
 from rollout.reporting.metrics import Metrics, merge_reports
@@ -134,7 +133,6 @@ class Job(ABC):
         async def start_and_work(track: Track) -> None:
             replicas = await self.restore()
             plan = self._completed(prepared.plan)
-            plan = replace(plan, own_weights=own_weights(plan, prepared.model, config.model))
             async with folder.watched(), AsyncExitStack() as stack:
                 with waiting_for(lambda: "nodes with the resources that the run asks for"):
                     launching = launch(plan, config.rollout.episode_timeout)

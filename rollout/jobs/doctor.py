@@ -24,7 +24,6 @@ from rollout.config.schema import Config, TrackingConfig
 from rollout.errors import ConfigError, RunError
 from rollout.jobs.base import Job
 from rollout.preflight.disk import disk_findings
-from rollout.preflight.own_weights import own_weights
 from rollout.preflight.prepare import Prepared, prepare
 from rollout.reporting.progress import waiting_for
 from rollout.storage.remote.store import Store, StoreError
@@ -125,7 +124,6 @@ async def _check_experiment(
     plan = replace(
         prepared.plan,
         run_api=config.run_api if prepared.plan.trains and config.run_api.url else None,
-        own_weights=own_weights(prepared.plan, prepared.model, config.model),
     )
     parts = [f"env {', '.join(env.name for env in plan.envs)}", f"engine={plan.engine.backend}"]
     if prepared.model:

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -38,6 +38,12 @@ class Model:
     context_length: int | None
     description: "ModelDescription | None" = None
     """As it was published. None for a model that is made on the spot."""
+
+    @property
+    def adapter_checkpoint(self) -> Path | None:
+        """The checkpoint, if its `model/` holds an adapter and only names the base."""
+        weights = self.weights
+        return weights.parent if isinstance(weights, Path) and needs_merging(weights) else None
 
 
 def find_model(config: ModelConfig, checkpoint: Path | None, folder: Path) -> Model:
@@ -84,9 +90,14 @@ def find_model(config: ModelConfig, checkpoint: Path | None, folder: Path) -> Mo
     files = ModelFiles.pack(folder)
     architecture = AutoConfig.from_pretrained(folder).get_text_config()
     context_length = getattr(architecture, "max_position_embeddings", None)
-    if not checkpoint and isinstance(weights, Path) and needs_merging(weights):
-        weights = _merged(weights.parent, folder / "merged")
     return Model(weights, files, folder, tokenizer, bridge, context_length, description)
+
+
+def as_whole_model(model: Model) -> Model:
+    """Merges the adapter of a LoRA checkpoint into a copy of its base."""
+    if not model.adapter_checkpoint:
+        return model
+    return replace(model, weights=_merged(model.adapter_checkpoint, model.folder / "merged"))
 
 
 def check_loadable(model: Model) -> None:
@@ -113,7 +124,6 @@ def _model_folder(path: Path) -> Path:
 
 
 def _merged(checkpoint: Path, folder: Path) -> Path:
-    """Engines and trainers start from a whole model, and a LoRA checkpoint holds an adapter."""
     from train.pretrained.merge import AdaptedModel
 
     model = AdaptedModel(checkpoint)

@@ -22,6 +22,7 @@ from rollout.preflight.env_config import env_sources
 from rollout.preflight.envs import RunEnvs
 from rollout.preflight.external_server import with_server
 from rollout.preflight.model import Model, check_loadable, find_model
+from rollout.preflight.own_weights import with_weights_to_load
 from rollout.preflight.routing import with_routing
 from rollout.preflight.tinker import with_tinker
 from rollout.reporting.progress import waiting_for
@@ -90,6 +91,8 @@ async def prepare(
         env_has_own_parser=not type(get_parser(parser)).__module__.startswith("parsers."),
         user_tools=cloudpickle.dumps(user_tools()) if user_tools() else None,
     )
+    if model and kind.holds_weights and not folder.checkpoint:
+        plan, model = with_weights_to_load(plan, model, config.model)
     if checks_disk:
         check_disk_room(plan, folder, config.eval.keep_best)
     return Prepared(_with_roles_needed(with_routing(plan, config, model)), model, feed)

@@ -11,6 +11,7 @@ import yaml
 from environments.data.jsonl import ResultLog
 from rollout.errors import ConfigError
 from rollout.storage.checkpoints import SavedSteps
+from rollout.storage.status import FORMAT
 
 Json = dict[str, Any]
 
@@ -67,7 +68,6 @@ class Run:
 
 
 def load_run(folder: str | os.PathLike[str]) -> Run:
-    from rollout.storage.run_folder import FORMAT
 
     path = Run(os.fspath(folder)).path.expanduser().resolve()
     if not (path / "run.json").is_file():

@@ -44,14 +44,12 @@ from rollout.storage.checkpoints import ENV_STATE, Record, SavedSteps
 from rollout.storage.local_disk import locked, naming_a_full_disk, naming_the_trainers_full_disk
 from rollout.storage.remote.mirror import MANIFEST
 from rollout.storage.remote.remote_copy import RemoteCopy
-from rollout.storage.status import ERROR_LOG, Status
+from rollout.storage.status import ERROR_LOG, FORMAT, Status
 from rollout.storage.step_routing import StepRouting
 from train.checkpoint_base import BASE
 
 log = logging.getLogger(__name__)
 
-FORMAT = 2
-"""The newest that this release reads. A run has format 1 until it stores a shared base."""
 EPISODES = "episodes"
 RESULT_FILES = ("groups.jsonl", "samples.jsonl", "sft.jsonl", "metrics.json", "sent.jsonl")
 OWN_NAMES = ("config.yaml", "metrics.jsonl", "groups", "checkpoints", *RESULT_FILES)

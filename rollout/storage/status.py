@@ -11,6 +11,8 @@ from typing import Literal
 from environments.data.redaction import blank
 from rollout.errors import ConfigError, RunError, Terminated
 
+FORMAT = 2
+"""The newest form of run folder that this release reads. A run has 1 until it stores a base."""
 ERROR_LOG = "error.log"
 MAX_REASON_CHARS = 2000
 DEVICES = Path("/dev")

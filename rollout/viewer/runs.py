@@ -17,12 +17,11 @@ import yaml
 
 from environments.transcripts.reading import number
 from rollout.errors import ConfigError
-from rollout.storage.status import ERROR_LOG
+from rollout.storage.status import ERROR_LOG, FORMAT
 from rollout.viewer import lines
 from rollout.viewer.decoding import decode
 from rollout.viewer.status import Progress, Standing, recorded_status, standing
 
-FORMAT = 1
 LEVELS_SEARCHED = 3
 """Hydra's multirun keeps its runs under DATE/TIME/NUMBER."""
 

@@ -115,8 +115,6 @@ def test_only_weights_that_have_to_be_made_need_a_trainer(source):
     assert needs_a_trainer(replace(plan_of(None, plugin="a:B"), trains=False))
     assert needs_a_trainer(plan, weights=None)
     assert needs_a_trainer(plan, warm_start=WarmStartConfig(teacher="a:b"))
-    (source / "model.safetensors").rename(source / "adapter_model.safetensors")
-    assert needs_a_trainer(plan)
 
 
 @pytest.mark.parametrize("gpus", [0, 1])

@@ -7,11 +7,11 @@ from unittest import mock
 import pytest
 
 from actors.config import ClusterConfig
+from actors.rpc.file_transfer import FileEndpoint
 from actors.rpc.handle import ClusterError, NoAnswer
 from actors.trainer import client as client_module
 from actors.trainer.actor import Trainer
 from actors.trainer.client import TrainerClient
-from actors.trainer.file_transfer import FileEndpoint
 from tests.actors.fakes import handle_of
 from tests.actors.test_weight_proof import plan_of
 from tests.models import random_model

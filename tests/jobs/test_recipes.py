@@ -34,6 +34,13 @@ def test_lora_on_one_card(cluster, tmp_path):
     (adapter,) = tmp_path.glob("run/checkpoints/step-2/*/adapter_model.safetensors")
     assert steps[-1]["weights/bytes"] == pytest.approx(adapter.stat().st_size / 2, rel=0.05)
 
+    tasks = tmp_path / "tasks.jsonl"
+    tasks.write_text('{"prompt": "Hello", "answer": "Hi"}\n')
+    settings = [f"env={tasks}", "env.max_token_length=4", "model.chat_template=chatml-tools"]
+    settings += [f"model={adapter.parent.parent}", "engine.context_length=512"]
+    output = cluster.submit(tmp_path / "eval", *settings, job="evaluate").succeeded().output
+    assert "engine 0" in output and "trainer 0" not in output and "merged" not in output
+
 
 @pytest.mark.extended
 def test_every_weight_on_one_card(cluster, tmp_path):

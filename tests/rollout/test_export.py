@@ -5,6 +5,7 @@ import json
 import shutil
 import sys
 import tarfile
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from unittest import mock
@@ -15,12 +16,19 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig
 
+from actors.engines.backend import Sampling
+from actors.engines.duties import Duties
+from actors.engines.engine import Engine
+from actors.engines.own_weights import send_adapter
 from actors.trainer.actor import Trainer
 from rollout.cli import main
 from rollout.config.schema import ModelConfig
 from rollout.errors import ConfigError
-from rollout.preflight.model import find_model
+from rollout.preflight.model import as_whole_model, find_model
+from rollout.preflight.own_weights import with_weights_to_load
 from rollout.storage.run_folder import RunFolder
+from tests.actors.fakes import handle_of
+from tests.actors.test_adapter_sync import plan_of as job_plan
 from tests.actors.test_weight_proof import plan_of
 from tests.models import reference_logprobs
 from tests.published import END_OF_TEXT, END_OF_TURN, PROCESSOR, TEMPLATE, published_model
@@ -105,9 +113,13 @@ def test_it_takes_the_checkpoint_that_is_named(run, export, place, options, step
 
 @pytest.fixture(scope="module")
 def lora_run(tmp_path_factory):
+    return saved_lora_run(tmp_path_factory, "Gemma 3")
+
+
+def saved_lora_run(tmp_path_factory, family):
     """Returns a run over a bfloat16 base, and the logprobs of its policy in float32."""
     folder = RunFolder(tmp_path_factory.mktemp("lora"))
-    source = published_model(tmp_path_factory.mktemp("source"), "Gemma 3")
+    source = published_model(tmp_path_factory.mktemp("source"), family)
     config = TrainConfig(lora_rank=4, dtype="bfloat16")
     learner = Learner(load_model(source), config, Objective(AlgorithmConfig()))
     for layer in adapted_layers(learner.model).values():
@@ -132,6 +144,8 @@ def test_an_adapter_is_merged_without_being_rounded_away(lora_run, export, tmp_p
         torch.bfloat16
     }
     found = find_model(ModelConfig(name=str(folder.checkpoint)), None, tmp_path / "files")
+    assert reference_logprobs(load_model(found.weights), TEXT, 1.0) == trained
+    found = as_whole_model(found)
     assert "adapter is merged in, and weights in bfloat16 keep about" in caplog.text
     for model in (folder.checkpoint / "model", found.weights, export(folder.path)):
         assert reference_logprobs(AutoModelForCausalLM.from_pretrained(model), TEXT, 1.0) == trained
@@ -141,6 +155,33 @@ def test_an_adapter_is_merged_without_being_rounded_away(lora_run, export, tmp_p
     export(folder.path, "--dtype", "float16", target=tmp_path / "half")
     assert {w.dtype for w in read_weights(tmp_path / "half").values()} == {torch.float16}
     assert "Weights in bfloat16 keep about" in caplog.text
+
+
+async def evaluated(checkpoint, scratch, **settings):
+    """Returns the plan of a job that does not train, whose engine gives the policy's logprobs."""
+    config = ModelConfig(name=str(checkpoint))
+    model = find_model(config, None, scratch)
+    plan = job_plan(model.files, backend="transformers", dtype="float32", **settings)
+    plan, _ = with_weights_to_load(replace(plan, trains=False), model, config)
+    engine = Engine()
+    await engine.start(plan.engine, plan.model, 0, duties=Duties.of(plan))
+    if plan.own_weights.adapter:
+        await send_adapter(checkpoint, handle_of("e", engine), 60)
+    reply = await engine.sample(TEXT[:2], Sampling(4, 1.0))
+    await engine.close()
+    expected = reference_logprobs(load_model(checkpoint / "model"), TEXT[:2] + reply.token_ids, 1.0)
+    assert reply.logprobs == pytest.approx(expected[2:], abs=1e-5)
+    return plan
+
+
+def test_an_evaluation_serves_the_adapter_where_it_can(lora_run, tmp_path_factory, tmp_path):
+    plain = saved_lora_run(tmp_path_factory, "Qwen3")[0].checkpoint
+    cases = [(plain, None), (plain, "merged"), (lora_run[0].checkpoint, None)]
+    plans = [
+        asyncio.run(evaluated(checkpoint, tmp_path / str(number), train={"lora_sync": sync}))
+        for number, (checkpoint, sync) in enumerate(cases)
+    ]
+    assert [plan.own_weights.adapter for plan in plans] == [(plain, 4), None, None]
 
 
 def test_an_adapter_is_never_taken_for_its_base_alone(lora_run, tmp_path):
@@ -155,7 +196,7 @@ def test_an_adapter_is_never_taken_for_its_base_alone(lora_run, tmp_path):
     shutil.copytree(lora_run[0].path / "bases/step-1", alone / "base")
     full = mock.patch("train.pretrained.weight_files.save_file", side_effect=SafetensorError())
     with full, pytest.raises(ConfigError, match=r"cannot merge the adapter .* Set TMPDIR"):
-        find_model(config, None, tmp_path / "second")
+        as_whole_model(find_model(config, None, tmp_path / "second"))
     adapter = alone / "adapter/adapter_model.safetensors"
     save_file({name.replace("q_proj", "odd"): w for name, w in load_file(adapter).items()}, adapter)
     with pytest.raises(ValueError, match="has layers that its base lacks"):

@@ -1,16 +1,14 @@
 """Merges a checkpoint's adapter into its base, a layer at a time."""
 
-import json
 import shutil
 from pathlib import Path
 
 import torch
-from safetensors.torch import load_file
 
 from train.checkpoint_base import existing_base
-from train.lora import WEIGHTS_FILE
 from train.models import load_on_first
 from train.pretrained.side_files import read_side_files
+from train.pretrained.stored_adapter import StoredAdapter
 from train.pretrained.weight_files import LazyWeights
 from train.ranks import ALONE
 
@@ -21,15 +19,8 @@ class AdaptedModel:
     def __init__(self, checkpoint: Path) -> None:
         self._checkpoint, self._base = checkpoint, load_on_first(existing_base(checkpoint), ALONE)
         self._weights = self._base.state_dict()
-        self._adapter = load_file(checkpoint / "adapter" / WEIGHTS_FILE)
-        self._settings = json.loads((checkpoint / "adapter/adapter_config.json").read_text())
-        layers = {
-            name: f"base_model.model.{outer.removesuffix('.weight')}"
-            for name, outer in self._base.source.outer_names.items()
-        }
-        self._layers = {n: at for n, at in layers.items() if f"{at}.lora_A.weight" in self._adapter}
-        if 2 * len(self._layers) != len(self._adapter):
-            raise ValueError(f"the adapter of {checkpoint} has layers that its base lacks")
+        self._adapter = StoredAdapter(checkpoint)
+        self._layers = self._adapter.adapted_weights(self._base)
 
     def save_merged(self, folder: Path) -> None:
         """In float32, which keeps the adapter's change."""
@@ -58,7 +49,4 @@ class AdaptedModel:
         return self._weights[name].clone()  # This reads it from the disk.
 
     def _change(self, name: str) -> torch.Tensor:
-        down, up = (self._adapter[f"{self._layers[name]}.lora_{part}.weight"] for part in "AB")
-        change = up @ down * (self._settings["lora_alpha"] / self._settings["r"])
-        layer = self._base.get_submodule(name.removesuffix(".weight"))
-        return change if isinstance(layer, torch.nn.Linear) else change.T
+        return self._adapter.change(self._base, name)
