@@ -28,7 +28,8 @@ QUICK := tests/actors tests/parsers tests/rollout tests/train tests/compatibilit
 NOT_QUICK := tests/actors/test_engines.py tests/actors/test_weight_proof.py \
 	tests/actors/broadcast tests/rollout/viewer tests/train/test_ranks.py \
 	tests/train/test_layouts.py tests/environments/models/test_vllm_server.py \
-	tests/environments/test_reward_workers.py
+	tests/environments/test_reward_workers.py tests/train/test_sequence_parallel.py \
+	tests/actors/test_adapter_sync.py
 
 test-quick: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(QUICK) $(NOT_QUICK:%=--ignore=%) $(ARGS)

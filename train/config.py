@@ -96,7 +96,7 @@ class TrainConfig(Planned):
     weight_transfer: Literal["nccl", "objects"] | None = None
     """None is NCCL where vLLM engines and the ranks have whole GPUs, and else Ray objects."""
     transfer_timeout: PositiveFloat = 600
-    """Seconds that new weights may take to reach the engines."""
+    """Seconds for new weights to reach an engine. A broadcast may be silent for a fifth of it."""
     checkpoint_every: PositiveInt = 10
     """Steps between checkpoints."""
     keep_checkpoints: PositiveInt | None = 2

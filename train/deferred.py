@@ -74,7 +74,8 @@ def replace_tensors(
         own = [*module._parameters.items(), *module._buffers.items()]
         for name, old in own:
             if old is not None:
-                if id(old) not in done:
+                # A pass can make two buffers one, and only the first rank has run any.
+                if id(old) not in done or name in module._buffers:
                     done[id(old)] = old, _with_values(old, new_values(old))
                 if (new := done[id(old)][1]) is not old:
                     setattr(module, name, new)

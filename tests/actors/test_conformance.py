@@ -30,24 +30,34 @@ from train.pretrained.weight_files import read_weights
 MANUAL = Path(__file__).parents[2] / "docs/guides/models.md"
 UNLOADABLE = {"topk_method": "greedy"}
 """vLLM then has no place for the routing bias that transformers trains."""
+NEAR_KIN = {"Qwen3-VL MoE", "Qwen3.5, text", "Qwen3.5 MoE", "Gemma 3, text", "Gemma 4 MoE"}
+NEAR_KIN |= {"Qwen3", "Qwen3-Next", "GLM-4.7-Flash", "Nemotron 3", "OLMo 3", "Mixtral", "Mistral 3"}
+"""Another family has nearly all that each of these has."""
 UNSHRINKABLE = {"hidden_act": "unheard_of"}
 
 
 @pytest.fixture(scope="module")
-def reports(tmp_path_factory):
+def reports(request, tmp_path_factory):
+    """Of the families that the selected tests are about."""
+    tests = [item for item in request.session.items if "reports" in item.fixturenames]
+    chosen = {test.callspec.params["family"] for test in tests if hasattr(test, "callspec")}
+    families = [family for family in FAMILIES if family in chosen or family not in NEAR_KIN]
     odd = {}
     for name, change in {"unloadable": UNLOADABLE, "unshrinkable": UNSHRINKABLE}.items():
         odd[name] = tmp_path_factory.mktemp(name)
         write_settings(describe("DeepSeek V3").settings | change, odd[name] / "config.json")
-    command = [sys.executable, "-m", "actors.conformance", "--json", *FAMILIES, *odd.values()]
+    command = [sys.executable, "-m", "actors.conformance", "--json", *families, *odd.values()]
     done = subprocess.run(command, capture_output=True, text=True)
     found = [json.loads(line) for line in done.stdout.splitlines()]
-    assert (done.returncode, len(found)) == (1, len(FAMILIES) + len(odd)), done.stderr
-    return dict(zip([*FAMILIES, *odd], found, strict=True))
+    assert (done.returncode, len(found)) == (1, len(families) + len(odd)), done.stderr
+    return dict(zip([*families, *odd], found, strict=True))
 
 
 @pytest.mark.timeout(1500)
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    "family",
+    [pytest.param(f, marks=[pytest.mark.extended] * (f in NEAR_KIN)) for f in FAMILIES],
+)
 def test_a_family_conforms_as_the_manual_says(reports, family):
     report = reports[family]
     assert report["fault"] is None

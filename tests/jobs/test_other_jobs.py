@@ -118,6 +118,7 @@ def test_evaluate_counts_lost_episodes_apart_and_reruns_only_those(cluster, tmp_
     assert results["eval/pass@2"] == 0.75
 
 
+@pytest.mark.extended
 def test_an_evaluation_starts_no_trainer_and_samples_from_the_checkpoint(
     cluster, quickstart, tmp_path
 ):

@@ -88,7 +88,7 @@ def train_on_gpus(folder, *settings):
 @needs_gpus(2)
 @pytest.mark.parametrize("lora_rank", ["null", 8])
 def test_nccl_brings_the_weights_to_an_engine(tmp_path, lora_rank):
-    train_on_gpus(tmp_path, f"train.lora_rank={lora_rank}")
+    train_on_gpus(tmp_path, f"train.lora_rank={lora_rank}", "train.lora_sync=merged")
 
 
 @needs_gpus(6)

@@ -188,7 +188,8 @@ def test_a_checkpoint_in_the_first_format_still_opens(on_two_ranks, tmp_path):
 
 
 def warmed(ranks):
-    policy = Policy(blank_on_others(random_model, ranks), TrainConfig(), ranks)
+    settings = TrainConfig(offload_optimizer=ranks.count > 1)
+    policy = Policy(blank_on_others(random_model, ranks), settings, ranks)
     config = WarmStartConfig(teacher="unused:unused", batch_size=3, lr=1e-4)
     losses = list(warm_start(policy, branching_groups(0)[0], config))
     return torch.tensor(ranks.gather(losses)).sum(0), plain_model(policy.model, ranks).state_dict()
@@ -205,3 +206,15 @@ def test_shards_go_to_the_host_and_back(on_two_ranks, settings):
 
 def test_an_offloaded_optimiser_gives_the_same_shards(on_two_ranks):
     on_two_ranks(check_offloaded_optimizer)
+
+
+def step_with_longrope(ranks):
+    rope = {"rope_type": "longrope", "rope_theta": 1e4, "original_max_position_embeddings": 128}
+    rope |= {"short_factor": [1.0] * 16, "long_factor": [4.0] * 16, "factor": 4.0}
+    model = blank_on_others(lambda: random_model(rope_parameters=rope), ranks)
+    learner = Learner(model, TrainConfig(), Objective(GRPO), ranks)
+    return step_gradients(learner, branching_groups(0))[1]
+
+
+def test_ranks_take_a_model_whose_buffers_a_pass_replaces(on_two_ranks):
+    torch.testing.assert_close(on_two_ranks(step_with_longrope), step_with_longrope(ALONE))
