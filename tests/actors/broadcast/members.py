@@ -33,7 +33,7 @@ SERVER.set_forkserver_preload([__name__, "transformers.models.qwen3.modeling_qwe
 class Rank(Trainer):
     trap = None
 
-    def signal_during_send(self, pid, signal, after=5):
+    def signal_during_send(self, pid, signal, after=3):
         """By default that is between two parts of a layer which vLLM has fused."""
         self.trap = pid, signal, after
 
