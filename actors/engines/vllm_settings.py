@@ -18,7 +18,6 @@ from actors.plan import OwnWeights
 log = logging.getLogger(__name__)
 
 
-
 def engine_variables(config: EngineConfig) -> dict[str, str]:
     variables = {
         # An engine lives on one node. Left alone, vLLM looks for a route to a public address.

@@ -49,7 +49,7 @@ class WeightTransfer:
     async def publish(
         self, engines: Sequence[Handle], to_all: bool = True, when_staged: Step | None = None
     ) -> Failures:
-        """A few new engines get Ray objects, which spares the others a new NCCL group."""
+        """A few new engines get Ray objects, as an adapter and colocated engines always do."""
         if not engines:
             return {}
         if self._by_nccl and to_all and not self._sends_adapter:

@@ -31,7 +31,7 @@ def test_lora_on_one_card(cluster, tmp_path):
     in_16_bits = ["train.dtype=bfloat16", "engine.dtype=bfloat16", "train.lr=1e-4"]
     steps = steps_of(cluster, tmp_path, "qwen3_4b_lora_1x24", "Qwen3", *in_16_bits)
     assert all(step["logprob/mismatch_mean"] < 0.05 for step in steps)
-    (adapter,) = tmp_path.glob("run/checkpoints/step-2/*/adapter_model.safetensors")
+    (adapter,) = tmp_path.glob("run/checkpoints/step-2/adapter/adapter_model.safetensors")
     assert steps[-1]["weights/bytes"] == pytest.approx(adapter.stat().st_size / 2, rel=0.05)
 
     tasks = tmp_path / "tasks.jsonl"
