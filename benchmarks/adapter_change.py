@@ -19,7 +19,7 @@ from train.models import Model, load_model
 from train.weights import named_weights
 
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
-TOKENS, STEPS = 384, (1, 3, 10)
+TOKENS, STEPS = 384, (10, 20, 40)
 
 
 @torch.no_grad()

@@ -38,6 +38,7 @@ class OffloadedAdamW(torch.optim.AdamW):
         if not (state := self.state[parameter]):
             state["step"] = torch.zeros(())
             state |= {key: _host_like(parameter).zero_() for key in MOMENTS}
+        assert parameter.grad is not None
         tensors = parameter, parameter.grad, *(state[key] for key in MOMENTS)
         for weights, gradient, *kept in zip(*map(_pieces, tensors), strict=True):
             moments = [m.to(weights.device, non_blocking=True, copy=True) for m in kept]
