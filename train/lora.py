@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from types import MethodType
 from typing import Any
 
 import torch
 from safetensors.torch import load_file, save_file
 from transformers.pytorch_utils import Conv1D
 
+from train.adapted_product import adapted_product
 from train.config import TrainConfig
 from train.models import Model
 from train.pretrained.stored_adapter import PREFIX, WEIGHTS_FILE
@@ -49,6 +51,17 @@ def add_adapter(model: Model, config: TrainConfig) -> None:
             f"peft adapts more than linear layers in {model.config.model_type}, and those cannot "
             "be merged for the engines. Train it with train.lora_rank=null"
         )
+    for layer in adapted_layers(model).values():
+        layer.forward = MethodType(_forward, layer)
+
+
+def _forward(layer: Any, inputs: torch.Tensor) -> torch.Tensor:
+    if not torch.is_autocast_enabled(inputs.device.type):
+        return type(layer).forward(layer, inputs)
+    base, down, up = layer.base_layer, layer.lora_A[ADAPTER], layer.lora_B[ADAPTER]
+    change = up(down(inputs.to(down.weight.dtype))) * layer.scaling[ADAPTER]
+    weight = base.weight.T if layer.fan_in_fan_out else base.weight
+    return adapted_product(inputs, weight, base.bias, change)
 
 
 def adapted_layers(model: Model) -> dict[str, Any]:

@@ -9,13 +9,13 @@ from typing import Any
 
 import torch
 from safetensors.torch import load_file
-from torch.utils.hooks import RemovableHandle
 
 from actors.config import EngineConfig
 from actors.engines.backend import Checksums, Completion, Inspection, Sampling
 from actors.engines.decoding import Decoder, Request
 from actors.engines.duties import NO_DUTIES, Duties
 from actors.worker_process import cpu_threads
+from train.adapted_product import adapted_product
 from train.checksums import checksums
 from train.models import Model, load_model, new_model
 
@@ -37,7 +37,7 @@ class TransformersBackend:
         if own := duties.own_weights:
             self._model.load_state_dict(load_model(own.source).state_dict())
         self._device = device
-        self._adapter_hooks: list[RemovableHandle] = []
+        self._adapted: list[torch.nn.Module] = []
         self._decoder = Decoder(self._model, seed, lambda: self._interrupted)
         self._max_batch = config.max_batch
         self._waiting: asyncio.Queue[Request] = asyncio.Queue()
@@ -68,10 +68,10 @@ class TransformersBackend:
         weights = {
             name: w.to(self._device, self._model.dtype) for name, w in load_file(path).items()
         }
-        for layer in {name.rsplit(".", 2)[0] for name in weights}:
-            down, up = (weights[f"{layer}.{part}.weight"] for part in ("lora_A", "lora_B"))
-            hook = self._model.get_submodule(layer).register_forward_hook(partial(_adapt, down, up))
-            self._adapter_hooks.append(hook)
+        for name in {name.rsplit(".", 2)[0] for name in weights}:
+            down, up = (weights[f"{name}.{part}.weight"] for part in ("lora_A", "lora_B"))
+            self._adapted.append(layer := self._model.get_submodule(name))
+            layer.forward = partial(_adapted_forward, layer, down, up)
         self._interrupted = False
         return checksums(weights.items())
 
@@ -93,8 +93,8 @@ class TransformersBackend:
         self._server.cancel()
 
     def _drop_adapter(self) -> None:
-        while self._adapter_hooks:
-            self._adapter_hooks.pop().remove()
+        while self._adapted:
+            del self._adapted.pop().forward
 
     async def _serve(self) -> None:
         """Decodes whatever is waiting as one batch. Later requests wait for the next."""
@@ -113,8 +113,11 @@ class TransformersBackend:
                         request.answer.set_exception(error)
 
 
-def _adapt(down: torch.Tensor, up: torch.Tensor, _: Any, inputs: Any, output: torch.Tensor) -> Any:
-    return output + inputs[0] @ down.T @ up.T
+def _adapted_forward(
+    layer: Any, down: torch.Tensor, up: torch.Tensor, inputs: torch.Tensor
+) -> torch.Tensor:
+    weight = layer.weight if isinstance(layer, torch.nn.Linear) else layer.weight.T
+    return adapted_product(inputs, weight, layer.bias, inputs @ down.T @ up.T)
 
 
 def local_sampler(config: EngineConfig, weights: str | Path, folder: Path, seed: int) -> Any:

@@ -21,7 +21,12 @@ def adapter_arguments(rank: int) -> dict[str, Any]:
     if rank > VLLM_RANKS[-1]:
         raise ValueError(f"vLLM serves no rank over {VLLM_RANKS[-1]}. Set train.lora_sync=merged")
     size = min(size for size in VLLM_RANKS if size >= rank)
-    return {"enable_lora": True, "max_lora_rank": size, "lora_target_modules": LAYERS}
+    return {
+        "enable_lora": True,
+        "max_lora_rank": size,
+        "lora_target_modules": LAYERS,
+        "worker_cls": "actors.engines.vllm_worker.AdaptingWorker",
+    }
 
 
 def adapter_request(path: Path) -> Any:
@@ -36,6 +41,25 @@ def adapter_request(path: Path) -> Any:
     settings = {"r": rank, "lora_alpha": rank, "target_modules": layers}
     path.with_name("adapter_config.json").write_text(json.dumps(settings))
     return LoRARequest("policy", ADAPTER_ID, str(path.parent))
+
+
+def add_adapters_before_rounding() -> None:
+    """In a worker, before it builds its model. A quantised layer keeps vLLM's own way."""
+    from vllm.lora.layers.base_linear import BaseLinearLayerWithLoRA
+    from vllm.model_executor.layers.linear import UnquantizedLinearMethod
+
+    from train.adapted_product import adapted_product
+
+    add_afterwards = BaseLinearLayerWithLoRA._apply_sync
+
+    def apply(layer: Any, inputs: Any, bias: Any = None) -> Any:
+        if type(layer.base_layer.quant_method) is not UnquantizedLinearMethod:
+            return add_afterwards(layer, inputs, bias)
+        weight = layer.base_layer.weight
+        zeros = inputs.new_zeros(*inputs.shape[:-1], weight.shape[0])
+        return adapted_product(inputs, weight, bias, layer._apply_lora_to_output(inputs, zeros))
+
+    BaseLinearLayerWithLoRA._apply_sync = apply
 
 
 class AdaptedWorker:

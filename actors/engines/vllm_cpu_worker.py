@@ -6,11 +6,13 @@ small model that takes several times as long as the product. vLLM has no setting
 
 from typing import Any
 
+import torch
 from vllm import _custom_ops
 from vllm.model_executor.layers import utils as layer_utils
 from vllm.v1.worker.cpu_worker import CPUWorker
 
 from actors.engines import without_vision
+from actors.engines.vllm_worker import AdaptingWorker
 from train.checksums import checksum
 
 SMALL_HIDDEN_SIZE = 512
@@ -18,11 +20,12 @@ _pack = layer_utils.dispatch_cpu_unquantized_gemm
 without_vision.allow_imports()
 
 
-class CpuWorker(CPUWorker):
+class CpuWorker(CPUWorker, AdaptingWorker):
     def load_model(self, *args: Any, **options: Any) -> None:
         if self.model_config.get_hidden_size() <= SMALL_HIDDEN_SIZE:
             _custom_ops._supports_onednn = False
-        layer_utils.dispatch_cpu_unquantized_gemm = _pack_with_checksum
+        pack = _leave_products_unpacked if self.rounds_adapter else _pack_with_checksum
+        layer_utils.dispatch_cpu_unquantized_gemm = pack
         if self.vllm_config.lora_config:
             _serve_one_adapter()
         super().load_model(*args, **options)
@@ -45,6 +48,14 @@ def _pack_with_checksum(layer: Any, remove_weight: bool) -> None:
     if remove_weight and not layer.weight.is_meta:
         layer.packed_checksum = checksum(layer.weight)
     _pack(layer, remove_weight)
+
+
+def _leave_products_unpacked(layer: Any, remove_weight: bool) -> None:
+    """The packed kernels cannot add an adapter's output before they round."""
+    if layer.weight.ndim == 2:
+        layer.cpu_linear = torch.nn.functional.linear
+    else:
+        _pack_with_checksum(layer, remove_weight)
 
 
 def _serve_one_adapter() -> None:

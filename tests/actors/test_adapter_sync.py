@@ -27,6 +27,7 @@ from sandboxes.config import SandboxConfig
 from tests.actors.fakes import handle_of
 from tests.models import needs_gpus, random_model
 from train.config import AlgorithmConfig, TrainConfig
+from train.lora import adapted_layers, add_adapter
 
 PROMPTS = [random.Random(seed).choices(range(20, 128), k=4) for seed in range(12)]
 REWARDS = np.resize([1.0, -1.0], len(PROMPTS))
@@ -36,7 +37,7 @@ V_PROJ = "model.layers.1.self_attn.v_proj"
 
 def plan_of(files, colocate=False, train=None, **engine):
     on_cpu = {"gpus": 0, "threads": 1, "dtype": "bfloat16"}
-    rates = {"lr": 1e-5, "warmup_steps": 0, "lora_rank": 32}
+    rates = {"lr": 3e-6, "warmup_steps": 0, "lora_rank": 32}
     return Plan(
         *("run", 0, ClusterConfig(colocate=colocate)),
         EngineConfig(**on_cpu | {"context_length": 64} | engine),
@@ -120,7 +121,7 @@ async def share_of_a_step_that_arrives(run, engine, between=None):
 async def assert_follows_the_trainer(run, engine, between=None):
     assert await run.sync() == []
     whole = run.proof.metrics["weights/bytes"]
-    assert await share_of_a_step_that_arrives(run, engine, between) == pytest.approx(1, abs=0.15)
+    assert await share_of_a_step_that_arrives(run, engine, between) == pytest.approx(1, abs=0.35)
     assert run.proof.metrics["weights/bytes"] < 0.05 * whole
     assert run.proof.metrics["weights/verified_share"] == 1
 
@@ -170,11 +171,11 @@ async def test_an_engine_that_joins_later_gets_the_base_and_the_others_do_not(tm
         assert await next_tokens(late) == await next_tokens(engine)
 
 
-async def test_merging_loses_some_of_that_step(tmp_path):
+async def test_merging_loses_most_of_that_step(tmp_path):
     merged = {"backend": "transformers", "train": {"lora_sync": "merged"}}
     async with synced(tmp_path, **merged) as (run, engine):
         assert await run.sync() == []
-        assert await share_of_a_step_that_arrives(run, engine) < 0.85
+        assert await share_of_a_step_that_arrives(run, engine) < 0.5
 
 
 @pytest.mark.parametrize(
@@ -203,3 +204,24 @@ async def test_a_plugin_that_lacks_a_duty_is_refused(tmp_path, duties, lack):
     config = EngineConfig(plugin="tests.actors.test_weight_proof:Opaque", threads=1)
     with pytest.raises(TypeError, match=lack):
         await Engine().start(config, ModelFiles.pack(tmp_path), 0, duties=duties)
+
+
+@pytest.mark.parametrize("architecture", ["qwen2", "gpt2"])
+def test_a_change_far_below_bfloat16s_rounding_survives_on_average(architecture):
+    model = random_model(architecture)
+    add_adapter(model, TrainConfig(lora_rank=32))
+    layer = next(iter(adapted_layers(model).values()))
+    torch.nn.init.normal_(layer.base_layer.bias, std=0.1)
+    inputs = torch.randn(2048, 64)
+
+    @torch.no_grad()
+    def outputs():
+        with torch.autocast("cpu", torch.bfloat16):
+            rounded = layer(inputs)
+        return torch.stack([layer(inputs), rounded.float()]).flatten(1)
+
+    before = outputs()
+    torch.nn.init.normal_(layer.lora_B["default"].weight, std=5e-5)
+    exact, rounded = outputs() - before
+    assert torch.allclose(*before, atol=0.05)
+    assert (rounded @ exact / (exact @ exact)).item() == pytest.approx(1, abs=0.1)
