@@ -75,6 +75,7 @@ def test_a_tied_head_and_packed_experts_are_proved_bit_for_bit(reports, family):
     assert reports[family]["verified_share"] == 1
 
 
+@pytest.mark.extended
 def test_the_doctor_checks_in_16_bits_where_vllm_packs_mambas_convolution(monkeypatch, tmp_path):
     namesakes = Namesakes(tmp_path / "mine")
     monkeypatch.chdir(namesakes.folder)

@@ -59,6 +59,7 @@ class ScalingCluster(LocalCluster):
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_a_run_gets_its_nodes_grows_to_its_maximum_and_gives_them_back(tmp_path):
     settings = [f"model={write_random_model(tmp_path)}", *SCRIPTED, "cluster=split"]
     settings += ["cluster.resource_timeout=120", "cluster.scale_seconds=3", "sandbox.max_pools=2"]

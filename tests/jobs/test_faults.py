@@ -181,6 +181,7 @@ def test_long_episodes_resume_after_a_drain_a_dead_node_and_a_dead_driver(split,
         assert rig.leftovers() == []
 
 
+@pytest.mark.extended
 def test_a_run_starts_though_a_node_that_it_chose_has_died(split, tmp_path):
     killed, spared = (split.add_node("doomed") for _ in range(2))
     work = [f"model={write_random_model(tmp_path)}", *SCRIPTED, "env.turns=1", "process.groups=1"]

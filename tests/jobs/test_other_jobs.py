@@ -131,6 +131,7 @@ def test_an_evaluation_starts_no_trainer_and_samples_from_the_checkpoint(
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_one_run_serves_a_run_api_that_another_trains_from(cluster, quickstart, small, tmp_path):
     port = free_port()
     with RunApiServer() as api, ThreadPoolExecutor() as threads:

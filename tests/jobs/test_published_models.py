@@ -2,6 +2,7 @@
 
 import subprocess
 
+import pytest
 from transformers import AutoModelForImageTextToText
 
 from tests.published import published_model
@@ -12,6 +13,7 @@ WORK += ["model.chat_template=chatml-tools", "model.template_kwargs.tool_names_o
 WORK += ["env.turns=2", "rollout.group_size=4", "rollout.groups_per_step=2", "train.steps=2"]
 
 
+@pytest.mark.extended
 def test_a_wrapped_hybrid_mixture_of_experts_trains_and_exports(cluster, tmp_path):
     source = published_model(tmp_path / "source", "Qwen3.5 MoE")
     train = ["train.lr=1e-3", "train.warmup_steps=0", "train.ranks=2"]

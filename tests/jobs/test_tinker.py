@@ -62,6 +62,7 @@ async def test_a_save_that_the_sdk_sends_twice_takes_another_name(client, tmp_pa
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_it_takes_the_built_in_trainers_steps_and_resumes(quickstart, small, tmp_path):
     environment = user_environment(
         TINKER_API_KEY=KEY, TINKER_STAND_IN_KEY=KEY, TINKER_STAND_IN_FOLDER=str(tmp_path / "cloud")

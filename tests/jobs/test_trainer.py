@@ -60,6 +60,7 @@ def test_two_ranks_warm_start_in_full_and_then_train_an_adapter(cluster, tmp_pat
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_a_run_of_one_rank_continues_with_two(cluster, quickstart, tmp_path):
     folder = shutil.copytree(quickstart.folder, tmp_path / "run")
     settings = ["engine=transformers", "env.eval_size=2", "rollout.groups_per_step=2"]

@@ -13,6 +13,7 @@ from tests.namesakes import Namesakes
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_a_resumed_run_continues_with_more_actors_and_stale_samples(cluster, quickstart, tmp_path):
     folder = shutil.copytree(quickstart.folder, tmp_path / "run")
     shutil.rmtree(folder / "checkpoints" / "step-3")
@@ -29,6 +30,7 @@ def test_a_resumed_run_continues_with_more_actors_and_stale_samples(cluster, qui
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_an_agent_on_the_openai_client_trains(cluster, quickstart, small, tmp_path):
     tracking = ["tracking=wandb", "tracking.mode=offline"]
     settings = ["env=own_agent", "algorithm=dapo", "env.eval_size=8", "train.steps=6"]

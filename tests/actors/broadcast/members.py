@@ -116,6 +116,10 @@ class VllmEngine(Engine):
         """Returns the worker's process id, and how many communicators it holds."""
         return (await self._backend._llm.collective_rpc("census"))[0]
 
+    async def holds_every_layer(self):
+        """During a reload, vLLM's layers are placeholders."""
+        return None not in (await self._backend.inspect()).checksums.values()
+
     async def is_serving(self):
         return self._serving.is_set()
 

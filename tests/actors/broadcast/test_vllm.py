@@ -52,6 +52,7 @@ async def test_vllm_outlives_another_engine_and_a_rank_and_its_death_costs_only_
     with pytest.raises(ClusterError, match="trainer"):
         await broadcast.send([vllm.handle])
     assert not await vllm.handle.call(VllmEngine.is_serving)
+    assert await vllm.handle.call(VllmEngine.holds_every_layer)
     ranks = await cluster.ranks(2, seed=2)
     broadcast = broadcast_from(ranks, probes=True)
     _, evidence, failures = await broadcast.send([vllm.handle])
