@@ -49,6 +49,9 @@ def adapter_obstacle(plan: Plan, rank: int) -> str | None:
         return None
     if rank > VLLM_RANKS[-1]:
         return f"vLLM serves no adapter of a rank over {VLLM_RANKS[-1]}"
-    if (model_type := plan.model.settings().get("model_type")) not in ADAPTED_BY_VLLM:
+    model = plan.model.settings()
+    if model.get("enable_moe_block"):
+        return "vLLM cannot adapt the routers of Gemma 4's mixtures"
+    if (model_type := model.get("model_type")) not in ADAPTED_BY_VLLM:
         return f"vLLM's LoRA is not known to be exact for {model_type}"
     return None

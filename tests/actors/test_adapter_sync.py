@@ -195,6 +195,11 @@ def test_a_run_that_has_to_merge_into_16_bits_is_warned(caplog, model_type, sett
     assert warning in caplog.text and bool(warning) == bool(caplog.text)
 
 
+def test_a_mixture_of_gemma_4_gets_merged_weights():
+    files = ModelFiles({"config.json": b'{"model_type": "gemma4_text", "enable_moe_block": true}'})
+    assert Duties.of(plan_of(files)).adapter_rank is None
+
+
 @pytest.mark.parametrize(
     ("duties", "lack"),
     [(Duties(takes_turns=True), "needs sleep"), (Duties(adapter_rank=4), "needs load_adapter")],
