@@ -116,7 +116,7 @@ NAMES = {
     "actors.engines.backend:Mortal": "HealthCheck",
     "actors.engines.backend:Piece": "Completion",
     "actors.engines.engine:Span": "Completion",
-    "actors.engines.vllm_backend:GPU_MEMORY_SHARE": "actors.engines.vllm_settings:GPU_MEMORY_SHARE",
+    "actors.engines.vllm_backend:GPU_MEMORY_SHARE": "actors.memory.engine:GPU_MEMORY_SHARE",
     "actors.engines.vllm_backend:WorkerExtension": "actors.engines.vllm_extension:WorkerExtension",
     "actors.episodes.dispatcher:Staff": "actors.supervision.actor_group:ActorGroup",
     "actors.episodes.episode:Episode": "EpisodeRunner",

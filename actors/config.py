@@ -139,6 +139,11 @@ class EngineConfig(Planned):
         return self.weight_names == "disk" if self.plugin else self.kind.disk_names
 
     @property
+    def leaves_gpus_unset(self) -> bool:
+        """With tensor parallelism, the config has filled them in itself."""
+        return self.gpus is None or self.gpus == self.tensor_parallel > 1
+
+    @property
     def is_outside(self) -> bool:
         return self.kind.is_external
 

@@ -35,9 +35,7 @@ def with_colocation(plan: Plan, gpus: float) -> Plan:
 def may_colocate(plan: Plan) -> bool:
     """Whether the run may colocate without being asked to."""
     engine = plan.engine
-    # With tensor parallelism, the config has filled in the engine's GPUs itself.
-    is_unset = engine.gpus is None or engine.gpus == engine.tensor_parallel > 1
-    is_open = plan.cluster.colocate is None and is_unset and plan.train.gpus is None
+    is_open = plan.cluster.colocate is None and engine.leaves_gpus_unset and plan.train.gpus is None
     return plan.trains and is_open and not engine.plugin and not colocation_obstacle(plan)
 
 

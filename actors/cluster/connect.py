@@ -14,6 +14,8 @@ from actors.cluster.watcher import KEEP_MARKS, watched
 from actors.config import ClusterConfig
 from sandboxes.temporary import PARENT_VARIABLE, short_path, temporary_folder
 
+LEAVES_GPUS_VISIBLE = {"RAY_EXPERIMENTAL_NOSET_CUDA_VISIBLE_DEVICES": "1"}
+"""Ray would hide every GPU from an actor that has none."""
 WORKER_VARIABLES = {
     "HF_HUB_DISABLE_PROGRESS_BARS": "1",
     "HF_HUB_DISABLE_TELEMETRY": "1",

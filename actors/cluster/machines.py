@@ -9,7 +9,7 @@ import ray
 from ray._common.utils import get_system_memory
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from actors.cluster.connect import WORKER_VARIABLES
+from actors.cluster.connect import LEAVES_GPUS_VISIBLE, WORKER_VARIABLES
 from actors.cluster.layout import Node
 from actors.memory.hardware import Machine, gpu_bytes_here
 from actors.rpc.handle import ClusterError, Handle
@@ -43,7 +43,7 @@ async def measure(nodes: Sequence[Node], embedded: bool) -> list[Machine]:
 @asynccontextmanager
 async def actor_on(node: str, kind: type, seconds: float) -> AsyncIterator[Handle]:
     """It takes no GPU, and still sees them all."""
-    variables = WORKER_VARIABLES | {"RAY_EXPERIMENTAL_NOSET_CUDA_VISIBLE_DEVICES": "1"}
+    variables = WORKER_VARIABLES | LEAVES_GPUS_VISIBLE
     creator = remote_class(kind).options(
         num_cpus=0,
         scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False),

@@ -122,8 +122,7 @@ class Sizer:
 
     def _tensor_parallel(self, plan: Plan) -> list[int]:
         engine, most = plan.engine, max(machine.gpus for machine in self._machines)
-        is_free = engine.gpus is None or engine.gpus == engine.tensor_parallel > 1
-        if not (engine.package == "vllm" and is_free):
+        if not (engine.package == "vllm" and engine.leaves_gpus_unset):
             return []
         ways = (n for n in (2, 4, 8) if engine.tensor_parallel < n <= most)
         return [n for n in ways if self._shape.heads % n == 0]

@@ -60,7 +60,6 @@ class Report:
     rounding_gap: float = 0.0
     """Of transformers' own pass in the engine's dtype. Some random models are that sensitive."""
     verified_share: float = 0.0
-    syncs_adapter: bool = False
     notices: list[str] = field(default_factory=list)
     fault: str | None = None
     is_tried: bool = False
@@ -122,7 +121,6 @@ def _run(
     plan, audit = _plan(engine, files), ChecksumAudit()
     trains = {m: plan.train.model_copy(update={"lora_rank": rank}) for m, rank in MODES.items()}
     duties = Duties.of(replace(plan, train=trains["LoRA"]))
-    report.syncs_adapter = bool(duties.adapter_rank)
     with started(plan.engine, files, folder / "engine.log", duties) as served:
         for mode, train in trains.items():
             pair, saved = _Pair(replace(plan, train=train), served, audit), folder / mode / "model"

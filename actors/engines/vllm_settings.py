@@ -12,7 +12,7 @@ from actors.config import EngineConfig
 from actors.engines.duties import NO_DUTIES, Duties
 from actors.engines.vllm_adapter import adapter_arguments
 from actors.engines.vllm_extension import WorkerExtension
-from actors.memory.engine import GPU_MEMORY_SHARE
+from actors.memory.engine import engine_share
 from actors.plan import OwnWeights
 
 log = logging.getLogger(__name__)
@@ -70,7 +70,7 @@ def engine_arguments(
     if config.gpus:
         return arguments | {
             "enable_sleep_mode": duties.takes_turns,
-            "gpu_memory_utilization": GPU_MEMORY_SHARE * min(config.gpus, 1),
+            "gpu_memory_utilization": engine_share(config),
             "weight_transfer_config": {"backend": "nccl"},
         }
     if "kv_lora_rank" in model:  # The CPU's rotary kernel misreads latent attention's slices.

@@ -13,7 +13,7 @@ from ray.util.scheduling_strategies import (
     PlacementGroupSchedulingStrategy,
 )
 
-from actors.cluster.connect import WORKER_VARIABLES
+from actors.cluster.connect import LEAVES_GPUS_VISIBLE, WORKER_VARIABLES
 from actors.cluster.placement import actor_options, demands
 from actors.plan import Plan
 from actors.rpc.handle import ActorDied, ClusterError, Handle, NoAnswer, T
@@ -27,7 +27,6 @@ log = logging.getLogger(__name__)
 TOKEN_BYTES = 2**20
 """Ray refuses an empty bundle, and a rank on a CPU asks for nothing else."""
 CLOSE_SECONDS = 3
-LEAVES_GPUS_VISIBLE = "RAY_EXPERIMENTAL_NOSET_CUDA_VISIBLE_DEVICES"
 SIDE_THREAD = "_ray_system"
 """Ray's own concurrency group. Declaring one would move training off the main thread."""
 
@@ -148,8 +147,8 @@ class BorrowingRanks(RankProcesses):
     async def wait_until_alive(self) -> None:
         for seat in await self._turns.seats(self._plan.train.ranks):
             variables = dict(WORKER_VARIABLES)
-            if seat.gpu:  # Ray would hide every GPU from an actor that has none.
-                variables |= {"CUDA_VISIBLE_DEVICES": seat.gpu, LEAVES_GPUS_VISIBLE: "1"}
+            if seat.gpu:
+                variables |= {"CUDA_VISIBLE_DEVICES": seat.gpu} | LEAVES_GPUS_VISIBLE
             on_node = NodeAffinitySchedulingStrategy(seat.node, soft=False)
             self._add_rank(runtime_env={"env_vars": variables}, scheduling_strategy=on_node)
         await super().wait_until_alive()
