@@ -55,6 +55,12 @@ class AgentResult:
     """The named parts that `compute_reward` returned, once it has."""
     seconds_used: float = 0
     """The policy's own time, which its time limit bounds. No wait for an engine is part of it."""
+    conversations: list[list[Message]] = field(default_factory=list)
+    """Every conversation of the episode, oldest first. A rewritten history starts a new one."""
+    agent_output: Any = None
+    """What `run_agent` returned."""
+    agent_error: str | None = None
+    """What `run_agent` raised, if the policy's mistake made it raise."""
 
 
 AfterTurn = Callable[[AgentResult], Awaitable[None]]

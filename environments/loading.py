@@ -12,6 +12,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from environments.adapters import adapter_for
 from environments.atropos.late_torch import import_base_env
 from environments.data import python_objects
 from environments.data.rows import SUFFIXES
@@ -40,6 +41,8 @@ class EnvSource:
         if self.name.startswith(python_objects.PREFIX) and not names_data(self.name):
             return _complete_class(self.name, _python_object(self.name), base_env)
         name = PROMPT_ENV if names_data(self.name) else self.name
+        if adapter := adapter_for(self.name):
+            name = adapter.module
         location, _, class_name = name.partition(":")
         module = load_module(location, self.base)
         found: dict[str, Any] = {
@@ -63,6 +66,8 @@ class EnvSource:
         """Applies the settings on top of `config_init`. Raises pydantic's ValidationError."""
         defaults, _ = self.env_class().config_init()
         data = {"dataset_name": self.name} if names_data(self.name) else {}
+        if adapter := adapter_for(self.name):
+            data = {adapter.setting: adapter.target}
         return type(defaults).model_validate(dict(defaults) | self.settings | data)
 
     def build(self, tokenizer_folder: Path | None) -> Any:
@@ -78,6 +83,8 @@ class EnvSource:
 
 def names_data(name: str) -> bool:
     """Returns True for a data file, a data folder or a hub name, and False for code."""
+    if adapter_for(name):
+        return False
     if name.startswith(python_objects.ROWS) or name.lower().endswith(SUFFIXES):
         return True
     is_code = re.search(r"\.py(:\w+)?$", name) or name.startswith(python_objects.PREFIX)
