@@ -12,9 +12,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 from sandboxes.config import SandboxConfig
+from sandboxes.interface import Channel as Channel
 from sandboxes.interface import SandboxSpec
 from sandboxes.quota import QuotaClock
 
@@ -24,19 +24,6 @@ Reader = Callable[[str, int], Awaitable[bytes]]
 
 class BoxBroken(Exception):
     """The box has stopped, or cannot run one more process."""
-
-
-class Channel(Protocol):
-    """The standard input and output of one process, exact for all byte values."""
-
-    async def read(self) -> bytes:
-        """The next output, or b"" at its end. Loses nothing when cancelled; buffers little."""
-
-    async def write(self, data: bytes) -> None:
-        """Sends everything. Does nothing once the process has gone."""
-
-    def close(self) -> None:
-        """Frees this side, and wakes a waiting read. Safe to repeat."""
 
 
 @dataclass(frozen=True)

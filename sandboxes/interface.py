@@ -76,6 +76,19 @@ class Job(Protocol):
         """Ends the job and its children."""
 
 
+class Channel(Protocol):
+    """The standard input and output of one process, exact for all byte values."""
+
+    async def read(self) -> bytes:
+        """The next output, or b"" at its end. Loses nothing when cancelled; buffers little."""
+
+    async def write(self, data: bytes) -> None:
+        """Sends everything. Does nothing once the process has gone."""
+
+    def close(self) -> None:
+        """Frees this side, and wakes a waiting read. Safe to repeat."""
+
+
 class Sandbox(Protocol):
     """One episode's files and processes. Relative paths start at the shell's current directory."""
 
@@ -96,6 +109,12 @@ class Sandbox(Protocol):
         self, command: str, *, workdir: str | None = None, pty: bool = ..., output_limit: int = ...
     ) -> Job:
         """Starts a command with the shell's directory and exported variables."""
+
+    async def open_channel(self, command: str) -> Channel:
+        """Starts a command in `workdir`, for a protocol on its standard input and output.
+
+        Its standard error is dropped. Raises OSError if no process can start.
+        """
 
     async def run_script(
         self, script: str, args: Sequence[str] = (), *, timeout: float, output_limit: int = ...

@@ -21,7 +21,7 @@ from sandboxes.interface import (
 from sandboxes.jobs import BackgroundJob
 from sandboxes.shell import Shell
 from sandboxes.state import Header, Unsavable
-from sandboxes.wire import PATIENCE, encode, quote
+from sandboxes.wire import PATIENCE, READ_FRAME, encode, frame, quote
 
 logger = logging.getLogger(__name__)
 
@@ -231,6 +231,17 @@ class BoxSandbox:
         else:
             await job.start(self._box, self._shell.restore(), command, workdir, pty)
         return job
+
+    async def open_channel(self, command: str) -> Channel:
+        if objection := _objection(command):
+            raise OSError(errno.EINVAL, objection)
+        try:
+            channel = await self._box.connect(f'{READ_FRAME} && eval "$request"')
+        except BoxBroken as error:
+            raise OSError(errno.EAGAIN, "the sandbox cannot start a process") from error
+        launch = f'exec -a bash "$BASH" --norc -c {quote(command)}'
+        await channel.write(frame(f"exec 2>/dev/null; cd {quote(self.workdir)}; {launch}"))
+        return channel
 
     async def run_script(
         self, script: str, args: Sequence[str] = (), *, timeout: float, output_limit: int = 1 << 24
