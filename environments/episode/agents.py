@@ -8,11 +8,12 @@ from openai.types.chat import ChatCompletion
 
 from environments.agent_loop import AfterTurn, AgentResult, HermesAgentLoop
 from environments.endpoint import ChatRequest, Endpoint, EndpointServer, Refused
+from environments.episode.agent_output import portable
 from environments.episode.env import Env
 from environments.episode.policy_time import PolicyClock, agent_seconds
 from environments.episode.replies import reasoning_of
 from environments.episode.user_code import cancel, run_in_thread
-from environments.messages import ChatServer
+from environments.messages import ChatServer, Message, same_message
 from environments.models.managed_server import ContextFull, UnrenderableReply
 from environments.models.overflow import window_in
 from environments.outcome import EpisodeLost, Lost
@@ -59,10 +60,10 @@ async def run_own_agent(
     limit = min(agent_seconds(task.time_limit), env.config.terminal_lifetime)
     clock = PolicyClock(limit)
     model, ctx = _MeteredModel(task, server, clock), ToolContext(task_id, clock=clock)
-    failure = None
+    output = failure = None
     async with endpoints.expose(model.chat) as endpoint:
         try:
-            await _run_while_time_is_left(env, task.item, endpoint, ctx, clock)
+            output = await _run_while_time_is_left(env, task.item, endpoint, ctx, clock)
         except Exception as error:
             failure = Lost.to(error, "agent")
     model.result.seconds_used, is_late = clock.spent, not clock.left
@@ -77,6 +78,7 @@ async def run_own_agent(
     result = copy.deepcopy(model.result)
     if result.turns_used == 0:
         raise EpisodeLost(Lost("agent", "run_agent returned without a reply from the endpoint"))
+    result.agent_output = portable(output)
     result.truncated |= model.hit_limit
     result.finished_naturally = not result.truncated
     if hasattr(server, "get_state"):  # An OpenAI-compatible server gives no tokens.
@@ -86,14 +88,13 @@ async def run_own_agent(
 
 async def _run_while_time_is_left(
     env: Env, item: Any, endpoint: Endpoint, ctx: ToolContext, clock: PolicyClock
-) -> None:
+) -> Any:
     clock.start()
     agent = asyncio.create_task(run_in_thread(env.run_agent, item, endpoint, ctx, timeout=None))
     try:
         while clock.left and not agent.done():
             await asyncio.wait([agent], timeout=CLOCK_POLL_SECONDS)
-        if agent.done():
-            agent.result()
+        return agent.result() if agent.done() else None
     finally:
         clock.stopped = not agent.done()
         await cancel([agent])
@@ -161,17 +162,32 @@ class _MeteredModel:
         except Exception as error:
             self.lost = error.lost if isinstance(error, EpisodeLost) else Lost.to(error, "worker")
             raise Refused(500, "episode_lost", self.lost.cause) from error
-        self._record(messages, completion.choices[0])
+        self._record(messages, completion.choices)
         return completion
 
-    def _record(self, messages: list[dict[str, Any]], choice: Any) -> None:
-        result = self.result
-        reply = choice.message.model_dump(exclude_none=True)
-        if thought := reasoning_of(choice.message):
-            reply.pop("reasoning", None)  # Stored under one name, whichever the server uses.
-            reply["reasoning_content"] = thought
-        result.messages = [*messages, with_thought_once(reply)]
+    def _record(self, messages: list[Message], choices: list[Any]) -> None:
+        """`result.messages` follows the first choice. Each other is a conversation of its own."""
+        result, (choice, *others) = self.result, choices
+        result.messages = [*messages, _as_stored(choice.message)]
+        known = result.conversations
+        for index in reversed(range(len(known))):
+            if len(known[index]) <= len(messages) and all(
+                map(same_message, known[index], messages)
+            ):
+                known[index] = result.messages
+                break
+        else:
+            known.append(result.messages)
+        known += ([*messages, _as_stored(other.message)] for other in others)
         result.turns_used += 1
         result.truncated = choice.finish_reason == "length"
-        result.reasoning_per_turn.append(thought)
+        result.reasoning_per_turn.append(reasoning_of(choice.message))
         result.malformed_calls += len(getattr(choice.message, "malformed_calls", ()))
+
+
+def _as_stored(reply: Any) -> Message:
+    message = reply.model_dump(exclude_none=True)
+    if thought := reasoning_of(reply):
+        message.pop("reasoning", None)  # Stored under one name, whichever the server uses.
+        message["reasoning_content"] = thought
+    return with_thought_once(message)
