@@ -13,6 +13,7 @@ from openai.types.chat import ChatCompletion
 
 from environments.messages import Tools
 from environments.models import overflow
+from environments.models.asked import split_stops
 from environments.models.dialect import LIMITS, Body, Dialect
 from environments.models.managed_server import ContextFull
 from environments.models.reply_message import ServedMessage
@@ -79,6 +80,10 @@ class OpenAIChat:
         given = {k: v for k, v in request.items() if v is not None and k not in _NOT_FOR_THE_SERVER}
         if not given.get("tools"):  # OpenAI refuses an empty list, and a choice among none.
             given = {k: v for k, v in given.items() if k not in ("tools", "tool_choice")}
+        texts, ids = split_stops(given.get("stop", ()))
+        if ids:
+            self._dialect.say("takes only text in `stop`, so the token ids there are left out")
+            given = {k: v for k, v in (given | {"stop": texts}).items() if k != "stop" or v}
         extra = request.get("extra_body") or {}
         return {"model": self.config.model_name, **given, **extra, **self._sampling}
 

@@ -1,6 +1,6 @@
 """The calls that Atropos environments make on `self.server`."""
 
-from environments.models.managed_server import _warn_of_ignored
+from environments.models.asked import _warn_of_ignored
 from environments.models.manager import Models
 from tests.environments.scripted import QWEN, ScriptedEngine, answer
 
