@@ -12,12 +12,16 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
+from environments.compaction import Compaction, estimate
 from environments.episode import workspaces
 from environments.episode.policy_time import agent_seconds
 from environments.episode.replies import Call, read_reply, reasoning_of
 from environments.episode.workspace import TOO_DEEP, ResultBudget, ToolOutcome, ToolRequest
 from environments.messages import ChatServer, Message, Tools
 from environments.models.managed_server import ContextFull
+from environments.thoughts import thoughts_and_words
+from environments.turns import NextTurn
+from parsers.bridge import TemplateError
 from parsers.masks import PLACEHOLDER
 
 _tool_executor = ThreadPoolExecutor(128, "environment")
@@ -61,10 +65,18 @@ class AgentResult:
     """What `run_agent` returned."""
     agent_error: str | None = None
     """What `run_agent` raised, if the policy's mistake made it raise."""
+    turn_rewards: list[float] = field(default_factory=list)
+    """The reward that `between_turns` gave for each turn."""
+    state: dict[str, Any] = field(default_factory=dict)
+    """For `between_turns` to keep its own values in. Snapshots need them to be JSON."""
+    tools: Tools = field(default_factory=list)
+    """All the tools that were offered, if MCP servers added to those of the task."""
 
 
 AfterTurn = Callable[[AgentResult], Awaitable[None]]
 """Is called between turns, once every tool call has its result."""
+BetweenTurns = Callable[[AgentResult, float], Awaitable[NextTurn | None]]
+"""Steers the episode after each turn. It is also given the seconds that the policy has left."""
 
 
 class HermesAgentLoop:
@@ -81,6 +93,8 @@ class HermesAgentLoop:
         budget_config: ResultBudget | None = None,
         time_limit: float | None = None,
         after_turn: AfterTurn | None = None,
+        between_turns: BetweenTurns | None = None,
+        compaction: Compaction | None = None,
     ) -> None:
         self.server = server
         self.tool_schemas = tool_schemas
@@ -93,34 +107,74 @@ class HermesAgentLoop:
         self.budget_config = budget_config
         self.time_limit = time_limit
         self.after_turn = after_turn
+        self.between_turns = between_turns
+        self.compaction = compaction
 
     async def run(self, messages: list[Message]) -> AgentResult:
         """Extends `messages` in place until the model answers without a call."""
         return await self.go_on(AgentResult(messages))
 
-    async def go_on(self, result: AgentResult) -> AgentResult:
-        """Resumes the episode after the turns that `result` already holds."""
-        messages = result.messages
+    async def go_on(self, result: AgentResult, prompt: list[Message] | None = None) -> AgentResult:
+        """Resumes after the turns that `result` already holds. Compaction keeps `prompt`."""
+        messages, prompt = result.messages, prompt or list(result.messages)
         time_limit = agent_seconds(self.time_limit)
-        while result.turns_used < self.max_turns and result.seconds_used < time_limit:
+
+        def has_turn_left() -> bool:
+            return result.turns_used < self.max_turns and result.seconds_used < time_limit
+
+        while has_turn_left():
             try:
-                choice = await self._ask(messages)
+                response = await self._ask(messages)
             except ContextFull:
                 if result.turns_used == 0:
                     raise  # The task is too long for the model, which is no fault of the policy.
-                break
+                if not (self.compaction and len(messages) > len(prompt)):
+                    break
+                _start_over(result, self.compaction.trim(prompt, messages))
+                continue
             result.turns_used += 1
-            calls = self._record_reply(choice.message, result)
-            if not calls:
+            choice = response.choices[0]
+            calls, counted = self._record_reply(choice.message, result), len(messages)
+            await self._answer_calls(calls, result, time_limit - result.seconds_used)
+            step = await self._steer(result, time_limit - result.seconds_used)
+            added, history = step.added(), step.new_history()
+            if step.done or not (calls or added or history):
                 result.finished_naturally = getattr(choice, "finish_reason", None) != "length"
                 break
-            await self._answer_calls(calls, result, time_limit - result.seconds_used)
-            if self.after_turn and result.turns_used < self.max_turns:
+            if not has_turn_left():
+                break
+            if history is not None:
+                _start_over(result, history)
+            messages += added
+            if self.compaction and history is None:
+                used = getattr(getattr(response, "usage", None), "total_tokens", None)
+                size = used + estimate(messages[counted:]) if used else estimate(messages)
+                if size > self.compaction.at_tokens:
+                    shorter = await self.compaction.shorten(prompt, messages, self._summarise)
+                    _start_over(result, shorter)
+            if self.after_turn:
                 await self.after_turn(result)
         result.truncated = not result.finished_naturally
+        result.conversations.append(messages)
         state = self.server.get_state() if hasattr(self.server, "get_state") else None
         result.managed_state = None if state is None or PLACEHOLDER in state else state
         return result
+
+    async def _steer(self, result: AgentResult, seconds: float) -> NextTurn:
+        if not self.between_turns:
+            return NextTurn()
+        step = await self.between_turns(result, max(seconds, 0)) or NextTurn()
+        result.turn_rewards.append(float(step.reward))
+        return step
+
+    async def _summarise(self, messages: list[Message]) -> str:
+        """The tools are still offered, so that the summary extends the same token sequence."""
+        try:
+            reply = (await self._ask(messages)).choices[0].message
+        except (ContextFull, TemplateError):  # Some templates take no user after a tool.
+            return ""
+        pieces = thoughts_and_words(read_reply(reply, self.tool_schemas)[0])
+        return "".join(text for is_thought, text in pieces if not is_thought).strip()
 
     async def _ask(self, messages: list[Message]) -> Any:
         optional = {
@@ -128,13 +182,12 @@ class HermesAgentLoop:
             "max_tokens": self.max_tokens,
             "extra_body": self.extra_body,
         }
-        response = await self.server.chat_completion(
+        return await self.server.chat_completion(
             messages=messages,
             n=1,
             temperature=self.temperature,
             **{name: value for name, value in optional.items() if value},
         )
-        return response.choices[0]
 
     def _record_reply(self, reply: Any, result: AgentResult) -> list[Call]:
         message, calls = read_reply(reply, self.tool_schemas)
@@ -175,6 +228,11 @@ class HermesAgentLoop:
             return _refusal("The arguments must be a JSON object")
         request = ToolRequest(call.name, arguments, time_left=time_left)
         return _refusal(TOO_DEEP) if request.is_too_deep else request
+
+
+def _start_over(result: AgentResult, history: list[Message]) -> None:
+    result.conversations.append(list(result.messages))
+    result.messages[:] = history
 
 
 def _refusal(error: str) -> ToolOutcome:

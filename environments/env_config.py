@@ -1,11 +1,13 @@
 """The settings that every environment has, which are the `env.` keys of a run."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from atroposlib.envs.base import BaseEnvConfig
-from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt, field_validator
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt, field_validator, model_validator
 
+from environments.compaction import Compaction, Method
 from environments.episode.workspace import ResultBudget
+from environments.mcp_config import McpServer
 from sandboxes.config import backend_path
 
 
@@ -21,6 +23,14 @@ class HermesAgentEnvConfig(BaseEnvConfig):
     """Toolsets that are never offered."""
     distribution: str | None = None
     """Draws each group's toolsets from a named distribution, in place of `enabled_toolsets`."""
+    mcp_servers: dict[str, McpServer] | None = None
+    """MCP servers by name, each with a `command` or a `url`. Each is offered as a toolset."""
+    harness: str | None = None
+    """A shell command that runs in the episode's sandbox as the agent, in place of the loop."""
+    compact_at_tokens: PositiveInt | None = None
+    """The built-in loop shortens a conversation that has grown past this. None never does."""
+    compaction: Method = "summary"
+    """How: `summary` has the model write notes for itself, and `trim` keeps the latest turns."""
     max_agent_turns: PositiveInt = 30
     """Replies in an episode."""
     max_agent_seconds: PositiveFloat | None = None
@@ -74,6 +84,21 @@ class HermesAgentEnvConfig(BaseEnvConfig):
     def _check_backend(cls, name: str) -> str:
         backend_path(name)
         return name
+
+    @model_validator(mode="after")
+    def _take_out_mcp_toolsets(self) -> Self:
+        """The other toolsets are resolved in advance, and a server's tools in each episode."""
+        if servers := self.mcp_servers:
+            disabled = self.disabled_toolsets or ()
+            self.mcp_servers = {name: s for name, s in servers.items() if name not in disabled}
+            for key in ("enabled_toolsets", "disabled_toolsets"):
+                if names := getattr(self, key):
+                    setattr(self, key, [name for name in names if name not in servers])
+        return self
+
+    def build_compaction(self) -> Compaction | None:
+        at_tokens = self.compact_at_tokens
+        return Compaction(at_tokens, self.compaction) if at_tokens else None
 
     def build_budget_config(self) -> ResultBudget:
         return ResultBudget(

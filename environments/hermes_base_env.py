@@ -26,6 +26,7 @@ from environments.endpoint import Endpoint
 from environments.env_config import HermesAgentEnvConfig
 from environments.episode import workspaces
 from environments.evaluation import Sample
+from environments.harness.run import run_harness
 from environments.messages import Message, Tools
 from environments.models.manager import Models
 from environments.outcome import Lost, Outcome
@@ -81,6 +82,9 @@ class HermesAgentBaseEnv(BaseEnv):
         # BaseEnv's constructor would download a tokenizer and create the output file.
         self._set_atropos_attributes()
         self.config = config
+        if config.harness:
+            self.has_own_agent = lambda: True  # type: ignore[method-assign]
+        self._check_loop_settings()
         self.server: Models = ConfiguredServers(self, server_configs, slurm)
         self.max_num_workers = groups.worker_limit(self)
         self.episode_tally = episodes.EpisodeTally()
@@ -197,6 +201,20 @@ class HermesAgentBaseEnv(BaseEnv):
         """
         return SandboxSpec()
 
+    def between_turns(self, item: Any, result: AgentResult, ctx: ToolContext) -> Any:
+        """Steers the built-in loop after each reply and its tool results, the last included.
+
+        Override it as a function or a coroutine. Return a `NextTurn` with a user's words, a game's
+        observation, the turn's reward or a new history. With None, the episode goes on only if the
+        reply called a tool. Keep what you must remember in `result.state`, which snapshots save.
+
+            def between_turns(self, item, result, ctx):
+                if str(item["secret"]) in result.messages[-1]["content"]:
+                    return NextTurn(done=True)
+                return NextTurn("Wrong. Guess again.", reward=-0.1)
+        """
+        return None
+
     def run_agent(self, item: Any, endpoint: Endpoint, ctx: ToolContext) -> Any:
         """Runs one episode with your own agent, in place of the built-in agent loop.
 
@@ -208,8 +226,12 @@ class HermesAgentBaseEnv(BaseEnv):
                 with OpenAI(base_url=endpoint.base_url, api_key=endpoint.api_key) as client:
                     messages = self.opening_messages(item)
                     client.chat.completions.create(model=endpoint.model, messages=messages)
+
+        By default it runs the command in `env.harness`.
         """
-        raise NotImplementedError
+        if not self.config.harness:
+            raise NotImplementedError
+        return run_harness(self.config.harness, self.opening_messages(item), endpoint, ctx)
 
     def opening_messages(self, item: Any) -> list[Message]:
         """Returns the messages that an episode starts with: the system prompt and `format_prompt`.
@@ -249,6 +271,8 @@ class HermesAgentBaseEnv(BaseEnv):
             time_limit=config.max_agent_seconds,
             success_reward=config.success_reward,
             labels=self.item_labels(item),
+            compaction=config.build_compaction(),
+            mcp_servers=config.mcp_servers or {},
         )
 
     async def play_episode(self, task: Task) -> Outcome:
@@ -369,8 +393,25 @@ class HermesAgentBaseEnv(BaseEnv):
         return cls._overrides("run_agent")
 
     @classmethod
+    def has_turn_hook(cls) -> bool:
+        return cls._overrides("between_turns")
+
+    @classmethod
     def _overrides(cls, *hooks: str) -> bool:
         return any(getattr(cls, hook) is not getattr(HermesAgentBaseEnv, hook) for hook in hooks)
+
+    def _check_loop_settings(self) -> None:
+        config = self.config
+        of_the_loop = {
+            "between_turns": self.has_turn_hook(),
+            "env.compact_at_tokens": config.compact_at_tokens,
+            "env.mcp_servers": config.mcp_servers,
+        }
+        agent = "env.harness" if config.harness else "run_agent"
+        if self.has_own_agent() and (unused := [name for name, on in of_the_loop.items() if on]):
+            raise InputError(f"{unused[0]} is for the built-in loop, which {agent} replaces")
+        if config.compaction != "summary" and not config.compact_at_tokens:
+            raise InputError("env.compaction needs env.compact_at_tokens, which says when")
 
     @property
     def _current_group_tools(self) -> Toolset | None:
@@ -386,12 +427,10 @@ class HermesAgentBaseEnv(BaseEnv):
 
     def _resolve_tools_for_group(self) -> Toolset:
         config = self.config
-        toolset = resolve_tools(
-            config.enabled_toolsets,
-            config.disabled_toolsets,
-            config.distribution,
-            self._toolset_rng,
-        )
+        toolset: Toolset = [], set()  # A harness brings its own.
+        if not config.harness:
+            settings = config.enabled_toolsets, config.disabled_toolsets, config.distribution
+            toolset = resolve_tools(*settings, self._toolset_rng)
         drawn_tools.set(toolset[0])
         return toolset
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from environments.episode.reward_parts import plain_info
-from environments.messages import Message
+from environments.messages import Message, Tools
 from environments.models.routing import ROUTING, Piece, routing_mark
 from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 
@@ -60,6 +60,8 @@ class Scored:
     resumed: bool = False
     """True if the episode resumed from a snapshot."""
     reward_parts: dict[str, float] = field(default_factory=dict)
+    tools: Tools = field(default_factory=list)
+    """All the tools that were offered, if MCP servers added to those of the task."""
 
     @classmethod
     def of(cls, result: "AgentResult", reward: float, temperature: float) -> "Scored":
@@ -79,7 +81,8 @@ class Scored:
         ] or [TokenSequence.placeholder_for(result.messages, temperature)]
         counts = (result.turns_used, result.truncated, len(result.tool_errors))
         rest = (result.malformed_calls, result.messages, result.info)
-        return cls(reward, sequences, *counts, *rest, reward_parts=result.reward_parts)
+        parts, tools = result.reward_parts, result.tools
+        return cls(reward, sequences, *counts, *rest, reward_parts=parts, tools=tools)
 
     @property
     def oldest_version(self) -> int | None:
@@ -136,7 +139,9 @@ class EpisodeLost(Exception):
 def scored_data_group(episodes: Sequence[Scored], group_id: str, temperature: float) -> Any:
     """Builds Atropos's ScoredDataGroup. `overrides` maps each sequence to its episode."""
     rows = [(index, e, sequence) for index, e in enumerate(episodes) for sequence in e.sequences]
-    marks = {PLACEHOLDER: True} if any(sequence.placeholder for *_, sequence in rows) else {}
+    marks: dict[str, Any] = {"tools": episodes[0].tools} if episodes and episodes[0].tools else {}
+    if any(sequence.placeholder for *_, sequence in rows):
+        marks[PLACEHOLDER] = True
     return {
         "tokens": [sequence.tokens for _, _, sequence in rows],
         "masks": [sequence.masks for _, _, sequence in rows],

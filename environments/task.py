@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from environments.compaction import Compaction
 from environments.episode.workspace import ResultBudget
+from environments.mcp_config import McpServer
 from environments.messages import Message, Tools
 from sandboxes.interface import SandboxSpec
 
@@ -37,6 +39,10 @@ class Task:
     top_p: float | None = None
     top_k: int | None = None
     """Only evaluation sets `top_p` and `top_k`. Training samples from the full distribution."""
+    compaction: Compaction | None = None
+    mcp_servers: dict[str, McpServer] = field(default_factory=dict)
+    test_limit: float | None = None
+    """Seconds that the reward's commands need. The deadline grows to hold them and `time_limit`."""
 
     def is_passed(self, reward: float, parts: dict[str, float]) -> bool:
         deciding = parts.get(self.success_part) if self.success_part else reward

@@ -6,7 +6,7 @@ The sandbox is released however the attempt ends.
 import random
 import uuid
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from actors.episodes.model_client import ModelClient
@@ -20,10 +20,13 @@ from actors.plan import Plan
 from actors.rpc.handle import Handle, loses_episode
 from actors.rpc.registry import Registry
 from environments.agent_loop import AgentResult
-from environments.episode.agents import RecordingServer, run_agent_loop
+from environments.episode.agents import RecordingServer
+from environments.episode.built_in_loop import run_agent_loop
+from environments.episode.env import Env
 from environments.episode.items import PickledItem
 from environments.episode.policy_time import earliest_deadline
 from environments.episode.snapshot import Snapshot
+from environments.episode.turn_hook import hook_of
 from environments.messages import ChatServer
 from environments.models.managed_server import AppendOnlyServer
 from environments.models.routing import ROUTING, without_routing
@@ -48,6 +51,8 @@ class WorkerContext:
     model: ModelClient
     own_agents: dict[int, OwnAgent]
     snapshots: Snapshots | None
+    steering: dict[int, Env] = field(default_factory=dict)
+    """Replicas of the environments that define `between_turns`."""
 
 
 class EpisodeRunner:
@@ -99,15 +104,19 @@ class EpisodeRunner:
         if self._own_agent:
             item = PickledItem(await self._request.item.read()).load("run_agent")
             return await self._own_agent(replace(task, item=item), server, task_id)
+        hook = None
+        if env := self._worker.steering.get(task.env):
+            item = PickledItem(await self._request.item.read()).load("between_turns")
+            hook = hook_of(env, item, task_id)
         if self._snapshots is None:
-            return await run_agent_loop(task, server, task_id)
+            return await run_agent_loop(task, server, task_id, between_turns=hook)
         self._schedule = SnapshotSchedule(self._snapshots, saved.result.turns_used if saved else 0)
         if saved:
             self._has_snapshot, self._clock.timing = True, saved.timing
             if isinstance(self._server, AppendOnlyServer):
                 self._server.restore(saved.threads)
         so_far = saved.result if saved else None
-        return await run_agent_loop(task, server, task_id, so_far, self._after_turn)
+        return await run_agent_loop(task, server, task_id, so_far, self._after_turn, hook)
 
     async def _after_turn(self, result: AgentResult) -> None:
         handle = self._worker.registry.get(self._worker.name)

@@ -20,7 +20,7 @@ from actors.rpc.batching import TakesBatches
 from actors.rpc.handle import AsyncMethod, ClusterError, Handle, T, Ts
 from actors.rpc.status import Meter, Status
 from environments.episode import workspaces
-from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest
+from environments.episode.workspace import Beside, ResultBudget, ToolOutcome, ToolRequest
 from environments.tools import SandboxWorkspace, close_shared
 from sandboxes.interface import BadState, SandboxError
 from sandboxes.pool import Lease, SandboxPool
@@ -169,6 +169,9 @@ class RemoteWorkspace:
     async def list_files(self, folder: str) -> list[str]:
         return await self._use(SandboxWorkspace.list_files, folder)
 
+    async def run_beside(self, function: Beside[*Ts, T], *args: *Ts) -> T:
+        return await self._use(SandboxWorkspace.run_beside, function, *args)  # type: ignore[arg-type]
+
     async def close(self) -> None:
         await self._call(SandboxHost.release)
 
@@ -195,8 +198,9 @@ class RemoteWorkspace:
 
         spec = request.sandbox
         args = spec, request.group_id, request.task.env, owner
-        if request.task.tools or state:
-            await self._call(SandboxHost.lease, *args, state, parcels=[spec])
+        if request.task.tools or request.task.sandbox.start_seconds or state:
+            timeout = self.host.timeout + (request.task.sandbox.start_seconds or 0)
+            await self._call(SandboxHost.lease, *args, state, parcels=[spec], timeout=timeout)
         else:
             await self._call(SandboxHost.reserve, *args, parcels=[spec])
         renewer = asyncio.create_task(keep_renewing())

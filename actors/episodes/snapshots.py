@@ -57,8 +57,8 @@ class Snapshots:
         except ClusterError as error:
             if isinstance(cause := error.__cause__, OSError):
                 _warn(f"A snapshot could not be stored: {cause.strerror or type(cause).__name__}")
-        except (TypeError, ValueError, RecursionError) as error:  # Of the reward's `info`.
-            _warn(f"A snapshot could not be written as JSON: {type(error).__name__}")
+        except (TypeError, ValueError, RecursionError) as error:  # Of `info` or `state`.
+            _warn(f"A snapshot could not be written as JSON: {type(error).__name__}: {error}"[:200])
         return False
 
 

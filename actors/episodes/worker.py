@@ -37,16 +37,18 @@ class EpisodeWorker(TakesBatches, Subscriber):
         node = ray.get_runtime_context().get_node_id()
         self._registry = registry = Registry(plan.cluster.start_timeout)
         model = ModelClient(plan, Path(self._folder.name), registry, node)
+        replicas = await _replicas(plan, model)
+        steering = {
+            i: env for i, env in replicas.items() if getattr(plan.envs[i], "has_turn_hook", False)
+        }
         own_agents: dict[int, OwnAgent] = {
-            i: partial(self._run_own, await set_up_env(env.source, model.model_folder, plan.seed))
-            for i, env in enumerate(plan.envs)
-            if env.has_own_agent
+            i: partial(self._run_own, env) for i, env in replicas.items() if i not in steering
         }
         if own_agents:
             self._endpoints = EndpointServer()
             await self._endpoints.start()
         snapshots = Snapshots(plan.snapshots, registry) if plan.snapshots else None
-        self._context = WorkerContext(name, plan, registry, model, own_agents, snapshots)
+        self._context = WorkerContext(name, plan, registry, model, own_agents, snapshots, steering)
 
     async def run_episode(self, request: EpisodeRequest) -> Outcome | None:
         """Returns None if the episode saved a snapshot and must resume on another node."""
@@ -79,3 +81,27 @@ class EpisodeWorker(TakesBatches, Subscriber):
     ) -> AgentResult:
         assert self._endpoints
         return await run_own_agent(env, task, server, task_id, self._endpoints)
+
+
+async def _replicas(plan: Plan, model: ModelClient) -> dict[int, Env]:
+    """Those of the environments whose own code runs during an episode."""
+    wanted = {
+        i: env
+        for i, env in enumerate(plan.envs)
+        if env.has_own_agent or getattr(env, "has_turn_hook", False)
+    }
+    if not wanted:
+        return {}
+    from environments.models.manager import Models
+
+    # A simulated user may be the policy itself. Its replies there are not trained on.
+    models = Models(model.open_episode)
+    return {
+        i: await set_up_env(
+            env.source,
+            model.model_folder,
+            plan.seed,
+            models if getattr(env, "has_turn_hook", False) else None,
+        )
+        for i, env in wanted.items()
+    }

@@ -5,7 +5,14 @@ import concurrent.futures
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
-from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest, Workspace
+from environments.episode.workspace import (
+    Beside,
+    ResultBudget,
+    ToolOutcome,
+    ToolRequest,
+    Ts,
+    Workspace,
+)
 from sandboxes.interface import SandboxError
 
 T = TypeVar("T")
@@ -32,6 +39,9 @@ class Bridge:
 
     async def list_files(self, folder: str) -> list[str]:
         return await self._await(lambda workspace: workspace.list_files(folder))
+
+    async def run_beside(self, function: Beside[*Ts, T], *args: *Ts) -> T:
+        return await self._await(lambda workspace: workspace.run_beside(function, *args))
 
     async def close(self) -> None:
         await self._await(lambda workspace: workspace.close())

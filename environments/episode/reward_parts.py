@@ -13,6 +13,8 @@ TOTAL = "reward"
 """Among named parts, the key that gives the reward itself. Without it the parts are summed."""
 RESERVED = "mean"
 """No part may have this name, since `reward/mean` is the metric of the total reward."""
+TURNS = "turn_rewards"
+"""The part that holds the sum of what `between_turns` gave."""
 
 
 def read_reward(value: Any, hook: str = "compute_reward") -> tuple[float, Parts]:
@@ -25,6 +27,14 @@ def read_reward(value: Any, hook: str = "compute_reward") -> tuple[float, Parts]
         raise ValueError(f"{hook} named a part {RESERVED!r}, which the metric reward/mean takes")
     parts = {str(name): finite(part, f"{hook} gave {name} as") for name, part in value.items()}
     return (parts.pop(TOTAL) if TOTAL in parts else sum(parts.values())), parts
+
+
+def with_turns(reward: float, parts: Parts, turn_rewards: list[float]) -> tuple[float, Parts]:
+    if not turn_rewards:
+        return reward, parts
+    if TURNS in parts:
+        raise ValueError(f"compute_reward named a part {TURNS!r}, which is added to it already")
+    return reward + sum(turn_rewards), parts | {TURNS: sum(turn_rewards)}
 
 
 def plain_info(info: Mapping[Any, Any]) -> dict[str, Any]:

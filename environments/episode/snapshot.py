@@ -36,6 +36,10 @@ def encode(saved: Snapshot | Scored, task: Task) -> bytes:
         sequences = [without_routing(vars(s)) | routing_mark(s.routing) for s in saved.sequences]
         head["scored"] = vars(saved) | {"sequences": sequences, "timing": None}
         return json.dumps(head, default=str).encode() + b"\n"
+    if json.loads(json.dumps(state := saved.result.state)) != state:
+        raise TypeError(
+            "JSON would change result.state, as it does tuples and keys that are numbers"
+        )
     errors = list(map(asdict, saved.result.tool_errors))
     head |= {"result": vars(saved.result) | {"tool_errors": errors}, "threads": saved.threads}
     return json.dumps(head).encode() + b"\n" + saved.sandbox

@@ -4,9 +4,14 @@ The same interface serves a sandbox in this process and one in a pool on another
 argument and result is plain data.
 """
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar, TypeVarTuple
+
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
+Beside = Callable[[Any, *Ts], Awaitable[T]]
+"""A module's own coroutine function, whose first argument is the tools' `Episode`."""
 
 MAX_NESTING = 100
 """Arguments travel to their sandbox as a pickle, which fails on a few hundred levels."""
@@ -68,6 +73,9 @@ class Workspace(Protocol):
 
     async def list_files(self, folder: str) -> list[str]:
         """Lists the regular files below a folder, relative to it. Raises OSError."""
+
+    async def run_beside(self, function: Beside[*Ts, T], *args: *Ts) -> T:
+        """Runs a function in the process that holds the sandbox, outside the policy's time."""
 
     async def close(self) -> None:
         """Releases the episode's processes, browser and sandbox. Safe to repeat."""

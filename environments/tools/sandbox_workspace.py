@@ -13,10 +13,11 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import replace
 
-from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest
+from environments.episode.workspace import Beside, ResultBudget, T, ToolOutcome, ToolRequest, Ts
 from environments.tools.budget import TurnResults
 from environments.tools.episode import Episode, ToolFailure
 from environments.tools.jobs import Jobs
+from environments.tools.mcp_servers import served_tools
 from environments.tools.registry import TOOLS, Result
 from environments.tools.resources import Resources
 from environments.tools.time_limit import Stopwatch, time_left
@@ -95,6 +96,13 @@ class SandboxWorkspace:
                 raise OSError(errno.ENOENT, "Not a readable folder", folder)
         return os.fsdecode(b"\0" + found.stdout).removesuffix("\0").split("\0./")[1:]
 
+    async def run_beside(self, function: Beside[*Ts, T], *args: *Ts) -> T:
+        renewer = asyncio.create_task(self._keep_renewing())
+        try:
+            return await function(self._use(), *args)
+        finally:
+            renewer.cancel()
+
     async def save(self, max_bytes: int) -> bytes | None:
         """A state for `SandboxPool.lease`, or None if it cannot be exact. Call it between turns."""
         episode = self._use()
@@ -171,6 +179,8 @@ class SandboxWorkspace:
 async def _run(episode: Episode, request: ToolRequest) -> Result:
     tool = TOOLS.get(request.name)
     if tool is None:
+        if served := served_tools(episode).get(request.name):
+            return await served(episode, request.arguments)
         raise ToolFailure(f"Unknown tool {request.name!r}.")
     if reason := tool.unavailable():
         raise ToolFailure(f"{tool.name} is unavailable: {reason}")

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from environments.episode.bridge import Bridge
-from environments.episode.workspace import ResultBudget, ToolOutcome, ToolRequest
+from environments.episode.workspace import Beside, ResultBudget, T, ToolOutcome, ToolRequest, Ts
 from environments.tools.resources import Opener, Resources, close_shared
 from environments.tools.sandbox_workspace import SandboxWorkspace
 from sandboxes.config import SandboxConfig
@@ -160,6 +160,9 @@ class _LazyWorkspace:
 
     async def list_files(self, folder: str) -> list[str]:
         return await (await self._leased()).list_files(folder)
+
+    async def run_beside(self, function: Beside[*Ts, T], *args: *Ts) -> T:
+        return await (await self._leased()).run_beside(function, *args)
 
     async def close(self) -> None:
         if not self._closed:

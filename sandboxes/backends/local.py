@@ -12,9 +12,10 @@ import signal
 import socket
 import subprocess
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import psutil
@@ -226,7 +227,28 @@ class LocalBackend(Backend):
         self._jail = await Jail.choose(
             survey.stdout.decode(), self.config.isolate, "this machine", self._attempt
         )
+        if volumes := self.config.local.volumes:
+            await self._share(volumes)
         return self._jail.gaps()
+
+    async def _share(self, volumes: Sequence[str]) -> None:
+        """Only once the jail is chosen, or a folder that it cannot read would pick a weaker one."""
+        if not self.config.isolate:
+            raise SandboxError("sandbox.local.volumes needs sandbox.isolate=true")
+        mounts = list(self._jail.mounts)
+        for volume in volumes:
+            source, _, target = volume.removesuffix(":ro").partition(":")
+            source = os.path.abspath(os.path.expanduser(source))
+            if not (target or source).startswith("/") or ":" in target:
+                raise SandboxError(f"sandbox.local.volumes: write {volume} as host:/path/inside")
+            mounts += ["--ro-bind", source, target or source]
+        self._jail = replace(self._jail, mounts=tuple(mounts))
+        self._archives = Archives((*jail.NOT_ITS_OWN, *mounts[2::3]), self.config.setup_seconds)
+        try:
+            await self._attempt(self._jail)
+        except SandboxError as error:
+            who = " Root's sandboxes run as the user nobody." if self._jail.setpriv else ""
+            raise SandboxError(f"sandbox.local.volumes cannot be shared: {error}.{who}") from error
 
     async def start(self, spec: SandboxSpec, snapshot: str | None = None) -> Box:
         box = await self._start(self._jail, spec)

@@ -59,7 +59,7 @@ class Worker:
             await self.run()
         self.pool_handle.draining = False
 
-    async def agent_loop(self, task, server, task_id, so_far, after_turn):
+    async def agent_loop(self, task, server, task_id, so_far, after_turn, between_turns):
         result = so_far or AgentResult([])
         self.limits.append(agent_seconds(None))
         while result.turns_used < 3:

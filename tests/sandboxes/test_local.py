@@ -208,3 +208,29 @@ async def test_unisolated_sandboxes_say_so_and_still_hide_variables(settings, fo
         assert workdir.is_relative_to(folder) and (workdir / "a").exists()
         await lease.release()
         assert list(folder.iterdir()) == []
+
+
+async def test_a_volume_is_readable_and_stays_out_of_saved_states(folder):
+    (folder / "tool").write_text("shared")
+    async with running_pool({"local": {"volumes": [f"{folder}:/opt/x"]}}) as pool:
+        sandbox = (await pool.lease(SandboxSpec())).sandbox
+        assert (await sandbox.run("touch /opt/x/new", timeout=30)).exit_code == 1
+        state = await sandbox.save(2**20, {})
+        (folder / "tool").write_text("newer")
+        restored = (await pool.lease(SandboxSpec(), state=state)).sandbox
+        assert state and await restored.read_file("/opt/x/tool", size=9) == b"newer"
+
+
+@pytest.mark.parametrize(
+    ("volume", "isolate", "words"),
+    [
+        ("/no/such/folder", True, "cannot be shared: .*/no/such/folder"),
+        ("/usr:relative", True, "as host:/path/inside"),
+        ("/usr:/opt/x:rw", True, "as host:/path/inside"),
+        ("/usr", False, "needs sandbox.isolate=true"),
+    ],
+)
+async def test_a_volume_that_cannot_be_shared_is_refused(volume, isolate, words):
+    with pytest.raises(SandboxError, match=words):
+        async with running_pool({"local": {"volumes": [volume]}, "isolate": isolate}):
+            pass

@@ -19,6 +19,16 @@ class Jobs(Fixtures):
         with pytest.raises(BrokenPipeError):
             await job.write(b"late")
 
+    async def test_a_channel_carries_every_byte_both_ways_and_then_ends(self, sandbox):
+        data, heard = bytes(range(256)) * 100, b""
+        channel = await sandbox.open_channel(f"echo noise >&2; pwd; head -c {len(data)}")
+        await channel.write(data)
+        while piece := await channel.read():
+            heard += piece
+        assert heard == f"{sandbox.workdir}\n".encode() + data
+        with pytest.raises(OSError, match="NUL"):
+            await sandbox.open_channel("\0")
+
     async def test_a_job_keeps_its_newest_output(self, sandbox):
         job = await sandbox.start_job("seq 200000", output_limit=14)
         assert await job.wait() == 0
