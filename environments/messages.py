@@ -34,6 +34,13 @@ def as_message(message: Any) -> Message:
     return message if isinstance(message, dict) else message.model_dump(exclude_none=True)
 
 
+def text_of(message: Message) -> str:
+    content = message.get("content")
+    if isinstance(content, list):
+        return "".join(str(part.get("text", "")) for part in content if isinstance(part, dict))
+    return content if isinstance(content, str) else ""
+
+
 def call_arguments(call: Mapping[str, Any]) -> dict[str, Any] | None:
     """None unless they are an object in strict JSON, within the limits that the parsers set."""
     arguments = call["function"].get("arguments") or {}

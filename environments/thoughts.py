@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from environments.messages import Message
+from environments.messages import Message, text_of
 from parsers.reasoning import EVERY_FAMILY, any_of, joined, pieces
 
 _TAG = re.compile(any_of([*EVERY_FAMILY, *EVERY_FAMILY.values()]))
@@ -21,7 +21,7 @@ def thought_of(message: Message) -> str | None:
 
 def thoughts_and_words(message: Message) -> Iterator[tuple[bool, str]]:
     """The texts of an assistant message, in order. True marks a thought."""
-    content = _text(message)
+    content = text_of(message)
     if thought := with_thought_once(message).get("reasoning_content"):
         yield from ((True, str(thought)), (False, content))
     else:
@@ -37,8 +37,9 @@ def with_thought_once(message: Message) -> Message:
 
 
 @contextmanager
-def thoughts_in_both(messages: Sequence[Message]) -> Iterator[None]:
+def thoughts_in_both(*conversations: Sequence[Message]) -> Iterator[None]:
     """For a reward, which may look for a thought in either field."""
+    messages = (message for conversation in conversations for message in conversation)
     replies = [m for m in messages if m.get("role") == "assistant" and "reasoning_content" not in m]
     for message in replies:
         if thought := thought_of(message):
@@ -51,7 +52,7 @@ def thoughts_in_both(messages: Sequence[Message]) -> Iterator[None]:
 
 
 def _repeats(thought: str, message: Message) -> bool:
-    content, position = _text(message), 0
+    content, position = text_of(message), 0
     if not _TAG.search(content):
         # The prompt opened the thought, and the reply was cut inside it.
         return content.strip() == thought.strip() and not message.get("tool_calls")
@@ -63,8 +64,4 @@ def _repeats(thought: str, message: Message) -> bool:
     return True
 
 
-def _text(message: Message) -> str:
-    content = message.get("content")
-    if isinstance(content, list):
-        return "".join(str(part.get("text", "")) for part in content if isinstance(part, dict))
-    return content if isinstance(content, str) else ""
+_text = text_of
