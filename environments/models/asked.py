@@ -9,6 +9,12 @@ logger = logging.getLogger(__name__)
 
 DEFAULT_MAX_TOKENS = 2048
 _NOT_SAMPLING = ("split", "model", "timeout", "skip_reasoning", "chat_template_kwargs")
+_NEUTRAL = {
+    **dict.fromkeys(("top_p", "repetition_penalty"), 1),
+    **dict.fromkeys(("min_p", "frequency_penalty", "presence_penalty"), 0),
+    "top_k": -1,
+}
+"""At these values an argument changes nothing, so nothing is ignored."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,8 @@ class Asked:
             frozenset((*ids, *given.pop("stop_token_ids", ()))),
         )
         for name in given.keys() - _NOT_SAMPLING:
-            _warn_of_ignored(name)
+            if given[name] != _NEUTRAL.get(name):
+                _warn_of_ignored(name)
         return asked
 
 

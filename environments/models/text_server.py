@@ -67,6 +67,11 @@ class TextServer(ManagedServer):
         endings: list[str] = [sampled.ending for sampled in samples]
         return prompt_ids, [s.token_ids for s in samples], [s.logprobs for s in samples], endings
 
+    async def sample_ids(self, prompt_ids: list[int], asked: Asked) -> list[tuple[str, Completion]]:
+        """Returns each reply with its text, and records no node."""
+        samples = await self._sample_all(new_node(asked.temperature), prompt_ids, asked)
+        return [(self._text(sampled, asked), sampled) for sampled in samples]
+
     def reset(self) -> None:
         super().reset()
         self._texts.clear()
