@@ -5,6 +5,7 @@ import importlib.util
 import inspect
 import re
 import sys
+import threading
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from dataclasses import dataclass, field
 from importlib.machinery import SourceFileLoader
@@ -14,8 +15,10 @@ from typing import Any
 
 from environments.adapters import adapter_for
 from environments.atropos.late_torch import import_base_env
+from environments.atropos.thread_signals import allow_signals_in_threads
 from environments.data import python_objects
 from environments.data.rows import SUFFIXES
+from environments.package_of import extend_path, package_of
 
 PROMPT_ENV = "environments.prompt_env.prompt_env"
 
@@ -37,6 +40,8 @@ class EnvSource:
 
     def env_class(self) -> Any:
         base_env = import_base_env()
+        if threading.current_thread() is not threading.main_thread():
+            allow_signals_in_threads()
         python_objects.install(self.objects)
         if self.name.startswith(python_objects.PREFIX) and not names_data(self.name):
             return _complete_class(self.name, _python_object(self.name), base_env)
@@ -49,7 +54,7 @@ class EnvSource:
             name: value
             for name, value in vars(module).items()
             if inspect.isclass(value) and issubclass(value, base_env)
-            if name == class_name or (not class_name and value.__module__ == module.__name__)
+            if name == class_name or (not class_name and _is_defined_in(module, value))
         }
         if not found:
             wanted = f"named {class_name} " if class_name else ""
@@ -76,7 +81,8 @@ class EnvSource:
 
         if tokenizer_folder:
             config.tokenizer_name = str(tokenizer_folder)
-        env = hosted(env_class, config, env_class.config_init()[1])
+        may_download = "tokenizer_name" in self.settings
+        env = hosted(env_class, config, env_class.config_init()[1], may_download)
         env.driver_folder = self.base
         return env
 
@@ -89,6 +95,15 @@ def names_data(name: str) -> bool:
         return True
     is_code = re.search(r"\.py(:\w+)?$", name) or name.startswith(python_objects.PREFIX)
     return not is_code and ("/" in name or Path(name).is_file())
+
+
+def _is_defined_in(module: ModuleType, kind: type) -> bool:
+    """A package also offers the classes that it imports from its own modules."""
+    if Path(module.__file__ or "").name != "__init__.py":
+        return kind.__module__ == module.__name__
+    return kind.__module__ == module.__name__ or kind.__module__.startswith(
+        f"{module.__package__}."
+    )
 
 
 def _python_object(name: str) -> Any:
@@ -116,6 +131,8 @@ class _Loader(SourceFileLoader):
 
 def load_module(location: str, base: Path) -> ModuleType:
     if not location.endswith(".py"):
+        if (base / location.partition(".")[0]).is_dir():
+            extend_path(base)
         try:
             return importlib.import_module(location)
         except ModuleNotFoundError as error:
@@ -131,7 +148,7 @@ def load_module(location: str, base: Path) -> ModuleType:
         return sys.modules[name]
     spec = importlib.util.spec_from_file_location(name, path, loader=_Loader(name, str(path)))
     assert spec and spec.loader
-    sys.path.append(str(path.parent))
+    spec.__class__ = type("Spec", (type(spec),), {"parent": package_of(path)})
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     try:
         spec.loader.exec_module(module)

@@ -1,6 +1,7 @@
 """Hosts environments that run their own episodes, and gives them the cluster as their model."""
 
 import asyncio
+import logging
 from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,8 @@ from actors.episodes.replicas import Replicas
 from actors.episodes.stage_clock import StageClocks
 from actors.plan import Plan
 from actors.rpc.status import Status
-from environments.atropos.collected import as_groups, episodes_of, made_exact
+from environments.atropos.collected import UNSAMPLED, as_groups, episodes_of, made_exact
+from environments.atropos.group_shapes import Group
 from environments.episode import workspaces
 from environments.episode.items import PickledItem, pickled
 from environments.episode.policy_time import Deadline, below
@@ -18,6 +20,8 @@ from environments.models.manager import Episode
 from environments.outcome import EpisodeLost, Lost
 from environments.scheduling.groups import Collected
 from environments.scheduling.local import collect, drawn_tools
+
+log = logging.getLogger(__name__)
 
 _BACKLOG = "the backlog of collect_trajectories"
 _servers: ContextVar[list[Any]] = ContextVar("servers")
@@ -27,11 +31,15 @@ class EnvironmentHost(Replicas):
     def __init__(self) -> None:
         super().__init__()
         self._clocks = StageClocks()
+        self._warned: set[int] = set()
 
     async def start(self, plan: Plan) -> None:
         await super().start(plan)
         timeout = max(env.terminal_timeout for env in plan.envs)
         workspaces.configure(plan.sandbox, timeout)
+        for env in self._envs:  # Atropos learns it from the trainer.
+            if env.max_token_len < 0:
+                env.max_token_len = plan.engine.context_length or -1
 
     async def collect(self, index: int, item: Parcel, timeout: float) -> Collected:
         with self._meter.working(), self._clocks.episode() as clock:
@@ -66,10 +74,8 @@ class EnvironmentHost(Replicas):
                     returned, backlog = await collect(env, item.load("collect_trajectories"))
                 await env.cleanup()
             pickled_backlog = [pickled(each, "item", _BACKLOG) for each in backlog]
-            states = [server.get_state() for server in servers if hasattr(server, "get_state")]
-            nodes = [node for state in states for node in state["nodes"]]
-            tokenizer = env.tokenizer if nodes else None
-            groups = [made_exact(group, nodes, tokenizer) for group in as_groups(returned)]
+            nodes = [node for server in servers for node in getattr(server, "sampled_nodes", ())]
+            groups, refused = self._made_exact(index, as_groups(returned), nodes)
         except Exception as error:
             lost = error.lost if isinstance(error, EpisodeLost) else Lost.to(error, "agent")
             return Collected(lost=[lost] * env.config.group_size)
@@ -79,7 +85,27 @@ class EnvironmentHost(Replicas):
         short = env.config.group_size - len(episodes_of(groups[0])) if len(groups) == 1 else 0
         left_out = Lost("agent", "collect_trajectories left the episode out of its group")
         missing = [left_out] * short if is_agent_env(env) else []
-        return Collected(groups, missing, pickled_backlog, drawn_tools.get() or [])
+        return Collected(groups, refused + missing, pickled_backlog, drawn_tools.get() or [])
+
+    def _made_exact(
+        self, index: int, returned: list[Group], nodes: list[Any]
+    ) -> tuple[list[Group], list[Lost]]:
+        """One group that is refused does not cost the others of its item."""
+        env, groups, refused = self._envs[index], [], []
+        for group in returned:
+            try:
+                groups.append(made_exact(group, nodes, env.tokenizer if nodes else None))
+            except ValueError as error:
+                refused += [Lost.to(error, "agent")] * len(group["tokens"])
+        marks = (mark or {} for group in groups for mark in group.get("overrides") or ())
+        text = next((mark[UNSAMPLED] for mark in marks if UNSAMPLED in mark), None)
+        if text and index not in self._warned:
+            self._warned.add(index)
+            log.warning(
+                f"{type(env).__name__} leaves text unmasked that the model did not sample, such "
+                f"as {text}. Only its sampled replies are trained."
+            )
+        return groups, refused
 
     def _opened(self, server: Episode) -> None:
         _servers.get([]).append(server)

@@ -1,15 +1,22 @@
 """Holds groups that an environment built itself to the tokens that its model sampled."""
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from environments.atropos.group_shapes import Group, episode_rows
+import numpy as np
+
+from environments.atropos.group_shapes import ROW_FIELDS, Group, episode_rows, fault_in
+from environments.atropos.sources import Source, sources_of
 from environments.models.routing import ROUTING, routing_mark
 from environments.outcome import Scored, TokenSequence
 from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 from parsers.media import ONLY_TEXT
+
+UNSAMPLED = "unsampled_text"
+"""In `overrides`, quotes unmasked text that the model did not sample, and that is not trained."""
+_OF_OWN_IDS = ("ref_logprobs", "distill_token_ids", "distill_logprobs")
+"""Values that mean nothing for another tokenisation of the same text."""
 
 
 def as_groups(returned: Any) -> list[Group]:
@@ -19,9 +26,9 @@ def as_groups(returned: Any) -> list[Group]:
 
 
 def made_exact(group: Group, nodes: Sequence[Any], tokenizer: Any) -> Group:
-    """Adds each sequence's logprobs, temperature, versions and routing from its node.
+    """Gives each reply that the masks ask for its sampled ids, logprobs, versions and routing.
 
-    A sequence that was tokenised again from its text gets the sampled ids back.
+    A row whose replies were sampled apart becomes one episode, with a sequence for each.
     """
     if any(image is not None and image != [] for image in group.get("images") or ()):
         raise ValueError(f"the group has images, which the trainer would not see. {ONLY_TEXT}")
@@ -34,33 +41,48 @@ def made_exact(group: Group, nodes: Sequence[Any], tokenizer: Any) -> Group:
     group["scores"] = scores
     if not nodes:
         return group | {"group_overrides": group.get("group_overrides", {}) | {PLACEHOLDER: True}}
+    if "advantages" in group:
+        group["advantages"] = list(map(_per_token, group["advantages"], group["tokens"]))
+    if fault := fault_in(group):
+        raise ValueError(f"the group cannot be read: {fault}")
 
-    by_tokens = {tuple(node.tokens): node for node in nodes}
-    rows = defaultdict(list)
-    for row, override in enumerate(group.get("overrides", [None] * count)):
-        tokens = tuple(map(int, group["tokens"][row]))
-        if node := by_tokens.get(tokens):
-            # The environment may train on fewer tokens than were sampled, but on no others.
-            pairs = zip(node.masked_tokens, group["masks"][row], strict=True)
-            masks = [sampled if wanted != NOT_SAMPLED else NOT_SAMPLED for sampled, wanted in pairs]
-        elif "advantages" in group or "ref_logprobs" in group:
-            raise ValueError(f"sequence {row} has values for tokens that were not the sampled ones")
-        else:
-            node = _node_with_text(tokenizer.decode(tokens), nodes, tokenizer, row)
-            masks = node.masked_tokens
-        kept = zip(node.logprobs, masks, strict=True)
-        rows["tokens"].append(node.tokens)
-        rows["masks"].append(masks)
-        rows["inference_logprobs"].append([1.0 if mask == NOT_SAMPLED else lp for lp, mask in kept])
-        sampling = {key: node.metadata[key] for key in ("temperature", "policy_versions")}
-        sampling |= routing_mark(node.metadata.get(ROUTING))
-        rows["overrides"].append((override or {}) | sampling)
-        rows["messages"].append([{"content": "", **m} for m in node.metadata.get("messages", [])])
-    if "messages" in group:
-        del rows["messages"]
-    temperature = rows["overrides"][0]["temperature"]
+    sources = sources_of(group, nodes, tokenizer)
+    is_split = any(len(own) > 1 for own in sources)
+    rows = [
+        _exact_row(group, row, source, is_split)
+        for row, own in enumerate(sources)
+        for source in own
+    ]
+    temperature = rows[0]["overrides"]["temperature"]
     parameters = {**group.get("generation_params", {}), "temperature": temperature}
-    return group | rows | {"generation_params": parameters}
+    columns = {name: [row[name] for row in rows] for name in rows[0]}
+    return group | columns | {"generation_params": parameters}
+
+
+def _per_token(advantages: Any, tokens: Sequence[int]) -> list[float]:
+    """Some environments give one advantage for a whole sequence."""
+    values = np.asarray(advantages, dtype=float).ravel().tolist()
+    return values * len(tokens) if len(values) == 1 else values
+
+
+def _exact_row(group: Group, row: int, source: Source, is_split: bool) -> dict[str, Any]:
+    node, trained, unsampled = source
+    own = {name: group[name][row] for name in ROW_FIELDS if name in group}
+    if list(own["tokens"]) != node.tokens and (names := [n for n in _OF_OWN_IDS if n in own]):
+        raise ValueError(f"sequence {row} has {names[0]} for tokens that were not the sampled ones")
+    positions = range(len(node.tokens))
+    marks = ({"episode": row} if is_split else {}) | (own.get("overrides") or {})
+    marks |= {key: node.metadata[key] for key in ("temperature", "policy_versions")}
+    marks |= {UNSAMPLED: unsampled} if unsampled else {}
+    own.setdefault("messages", [{"content": "", **m} for m in node.metadata.get("messages", [])])
+    if given := own.get("advantages"):
+        own["advantages"] = [given[trained[i]] if i in trained else 0.0 for i in positions]
+    return own | {
+        "tokens": node.tokens,
+        "masks": [node.tokens[i] if i in trained else NOT_SAMPLED for i in positions],
+        "inference_logprobs": [node.logprobs[i] if i in trained else 1.0 for i in positions],
+        "overrides": marks | routing_mark(node.metadata.get(ROUTING)),
+    }
 
 
 def episodes_of(group: Group) -> list[Scored]:
@@ -77,7 +99,8 @@ def episodes_of(group: Group) -> list[Scored]:
         return TokenSequence(*arrays, conversations[row], *sampling, routing=routing)
 
     def episode(rows: list[int]) -> Scored:
-        reward, messages = group["scores"][rows[0]], conversations[rows[0]]
+        reward = group["scores"][rows[0]]
+        messages = max((conversations[row] for row in rows), key=len)
         turns = max(1, sum(message.get("role") == "assistant" for message in messages))
         own = marks[rows[0]]
         counts = turns, bool(own.get("truncated")), 0, 0
@@ -87,22 +110,3 @@ def episodes_of(group: Group) -> list[Scored]:
         return Scored(reward, list(map(sequence, rows)), *counts, messages, **notes)
 
     return list(map(episode, episode_rows(group)))
-
-
-def _node_with_text(text: str, nodes: Sequence[Any], tokenizer: Any, row: int) -> Any:
-    """Templates and tokenisers differ in white space and end tokens, so those are ignored."""
-    special = tokenizer.all_special_tokens
-
-    def bare(text: str) -> str:
-        for token in special:
-            text = text.replace(token, "")
-        return "".join(text.split())
-
-    wanted = bare(text)
-    matches = [node for node in nodes if bare(node.full_text) == wanted]
-    if not matches:
-        raise ValueError(
-            f"sequence {row} is not a conversation that the model sampled. Take `tokens` and "
-            "`masked_tokens` from the nodes of self.server.managed_server()"
-        )
-    return matches[0]

@@ -1,12 +1,17 @@
 """Builds an environment for a cluster run, which takes over its logging and its model."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from numbers import Real
+from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
+from atroposlib.envs import base as atropos_base
 from atroposlib.envs.base import BaseEnv
 
+from environments.atropos.tokenizer import LateTokenizer, giving_lists, load_tokenizer
 from environments.hermes_base_env import HermesAgentBaseEnv
 
 logger = logging.getLogger(__name__)
@@ -22,13 +27,29 @@ def overrides(env: Any, *hooks: str) -> bool:
     return any(getattr(type(env), hook) is not getattr(base, hook) for hook in hooks)
 
 
-def hosted(env_class: type, config: Any, servers: Any) -> Any:
-    """What its hooks pass up to `wandb_log` and `evaluate_log` lands in `env.reported`."""
+def hosted(env_class: type, config: Any, servers: Any, may_download: bool = True) -> Any:
+    """What its hooks pass up to `wandb_log` and `evaluate_log` lands in `env.reported`.
+
+    Without `may_download`, its tokenizer must be on this machine, if it uses one.
+    """
     base: Any = HermesAgentBaseEnv if issubclass(env_class, HermesAgentBaseEnv) else BaseEnv
+    late = LateTokenizer(lambda: load_tokenizer(config.tokenizer_name, may_download))
 
     class Reporting(base):
         reported: dict[str, float]
         reported_samples: list[Any]
+        _tokenizer = late
+
+        @property
+        def tokenizer(self) -> Any:
+            """Only a tokenizer that may be missing is left behind its stand-in."""
+            if self._tokenizer is late and Path(config.tokenizer_name).is_dir():
+                return late.loaded
+            return self._tokenizer
+
+        @tokenizer.setter
+        def tokenizer(self, own: Any) -> None:
+            self._tokenizer = giving_lists(own)
 
         async def wandb_log(self, wandb_metrics: Mapping[str, Any] | None = None) -> None:
             self.reported.update(_numbers(wandb_metrics or {}))
@@ -47,9 +68,21 @@ def hosted(env_class: type, config: Any, servers: Any) -> Any:
         servers = servers.model_copy(update={"server_type": "openai"})
     # Listed second, so that it comes after the user's classes and before their base.
     with_reporting = type(env_class.__name__, (env_class, Reporting), {})
-    env = with_reporting(config=config, server_configs=servers, slurm=False, testing=False)
+    with _loading_no_tokenizer(late):
+        env = with_reporting(config=config, server_configs=servers, slurm=False, testing=False)
     env.reported, env.reported_samples = {}, []
     return env
+
+
+@contextmanager
+def _loading_no_tokenizer(late: LateTokenizer) -> Iterator[None]:
+    """BaseEnv's constructor would download one."""
+    real = atropos_base.AutoTokenizer
+    atropos_base.AutoTokenizer = SimpleNamespace(from_pretrained=lambda name: late)
+    try:
+        yield
+    finally:
+        atropos_base.AutoTokenizer = real
 
 
 async def take_report(env: Any) -> dict[str, float]:

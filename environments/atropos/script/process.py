@@ -32,6 +32,10 @@ from environments.scheduling.scheduler import OutOfTasks
 from environments.scheduling.tasks import DrawnTask
 from environments.sft_export import SftExport
 from environments.transcripts.page import write_page
+from sandboxes.interface import SandboxSpec
+
+_LATER_SPEC_FIELDS = ("build_modes", "stack", "start_seconds")
+"""While unset they stay out of a fingerprint, so that outputs from before them still resume."""
 
 logger = logging.getLogger(__name__)
 
@@ -166,6 +170,9 @@ def fingerprint(item: Any) -> str:
     def plain(value: Any) -> Any:
         if isinstance(value, set | frozenset):
             return sorted(map(repr, value))
+        if isinstance(value, SandboxSpec):
+            fields = vars(value).items()
+            return {k: v for k, v in fields if v is not None or k not in _LATER_SPEC_FIELDS}
         return getattr(value, "__dict__", None) or without_addresses(value)
 
     def without_addresses(value: Any) -> str:

@@ -102,6 +102,9 @@ class Progress:
             raise InputError(f"{self.output} cannot be resumed. {way_out}") from None
         if earlier.get(_PARSER) == FALLBACK and self._settings.get(_PARSER) == AUTO:
             del earlier[_PARSER]  # Each was the default in its time.
+        for name in ("env.task_timeout", "env.test_timeout"):
+            if self._settings.get(name) is None:
+                earlier.pop(name, None)  # They once had defaults.
         # A marker from an older version lacks the settings that were added since.
         if changed := [
             name for name, value in self._settings.items() if earlier.get(name, value) != value

@@ -17,6 +17,7 @@ from urllib.parse import urlsplit
 from atroposlib.envs.server_handling.server_baseline import APIServerConfig, ReasoningConfig
 from atroposlib.envs.server_handling.server_manager import ServerManager
 
+from environments.atropos.tokenizer import load_tokenizer as load_tokenizer
 from environments.data.text_files import InputError
 from environments.models.managed_server import AppendOnlyServer, inline_reader
 from environments.models.manager import Episode, Models
@@ -26,7 +27,7 @@ from environments.models.transport import CONNECT_TIMEOUT, key_from_environment,
 from environments.parser_choice import choose_parser, known_parser, parser_without_tools
 from environments.tools.toolsets import resolve_tools
 from parsers import get_parser
-from parsers.bridge import PLAIN_TOKENIZER, TemplateError, TokenBridge
+from parsers.bridge import TemplateError, TokenBridge
 from parsers.registry import AUTO
 
 
@@ -117,16 +118,6 @@ def _offers_tools(config: Any) -> bool:
     except ValueError:  # `setup` has yet to register a toolset.
         return True
     return bool(tools)
-
-
-def load_tokenizer(name: str) -> Any:
-    from transformers import AutoTokenizer
-
-    try:
-        return AutoTokenizer.from_pretrained(name, **PLAIN_TOKENIZER)
-    except (OSError, ValueError) as error:
-        cause = str(error).strip().splitlines()[0]
-        raise InputError(f"tokenizer_name: cannot load {name}: {cause}") from None
 
 
 def _end_ids(tokenizer: Any) -> list[int]:
