@@ -1,7 +1,6 @@
 """The base class of environments: tasks for an agent with tools, and a reward for its work."""
 
 import random
-import sys
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -9,18 +8,14 @@ from contextvars import ContextVar
 from functools import cached_property
 from typing import Any
 
-from atroposlib.envs.base import BaseEnv
 from atroposlib.envs.server_handling.server_manager import APIServerConfig, ServerBaseline
 from pydantic import ValidationError
 
 from environments.agent_loop import AgentResult, resize_tool_pool
-from environments.atropos.script import cli, episodes, evaluate, groups
-from environments.atropos.script.serve import Serving
+from environments.atropos.script import episodes, evaluate, groups
+from environments.atropos.script.script_env import ScriptEnv
 from environments.atropos.script.servers import ConfiguredServers, load_tokenizer
-from environments.atropos.script.tracking import start_wandb
 from environments.data.config_errors import explain
-from environments.data.jsonl import ResultLog
-from environments.data.redaction import blank, secrets_in
 from environments.data.text_files import InputError
 from environments.endpoint import Endpoint
 from environments.env_config import HermesAgentEnvConfig
@@ -34,7 +29,6 @@ from environments.scheduling.local import drawn_tools
 from environments.task import Task
 from environments.tool_context import ToolContext
 from environments.tools import resolve_tools
-from environments.transcripts.page import as_text
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxSpec
 
@@ -43,7 +37,7 @@ Toolset = tuple[Tools, set[str]]
 _group_tools: ContextVar[Toolset | None] = ContextVar("group_tools", default=None)
 
 
-class HermesAgentBaseEnv(BaseEnv):
+class HermesAgentBaseEnv(ScriptEnv):
     """The base class of an environment: it supplies tasks, and scores an agent's work on them.
 
     A subclass defines `get_next_item`, `format_prompt` and `compute_reward`. The other hooks are
@@ -87,24 +81,15 @@ class HermesAgentBaseEnv(BaseEnv):
         self._check_loop_settings()
         self.server: Models = ConfiguredServers(self, server_configs, slurm)
         self.max_num_workers = groups.worker_limit(self)
-        self.episode_tally = episodes.EpisodeTally()
-        self.group_sink: groups.Sink | None = None
         self.resumes_evaluation = False
         self.last_evaluation: dict[str, float] | None = None
         """What the default `evaluate` last measured."""
-        self._unlogged_metrics: dict[str, Any] = {}
         resize_tool_pool(config.tool_pool_size)
         with suppress(InputError):  # A script reports it later, and the cluster has its own.
             self.configure_sandboxes()
         self.rng = random.Random(random.getrandbits(64))
         """Follows the run's seed. Draw items with it, and a resumed run draws the same ones."""
         self._toolset_rng = random.Random(random.getrandbits(64))
-
-    @classmethod
-    def cli(cls, arguments: Sequence[str] | None = None) -> None:
-        """Runs `serve`, `process` or `evaluate`, and exits if that fails."""
-        if status := cli.main(cls, sys.argv[1:] if arguments is None else arguments):
-            sys.exit(status)
 
     @cached_property
     def tokenizer(self) -> Any:
@@ -302,68 +287,6 @@ class HermesAgentBaseEnv(BaseEnv):
         finally:
             _group_tools.reset(previous)
 
-    async def handle_send_to_api(
-        self,
-        scored_data: Any,
-        item: Any = None,
-        do_send_to_api: bool = True,
-        abort_on_any_max_length_exceeded: bool = True,
-    ) -> None:
-        """Hands groups to the running command, which alone decides where they go."""
-        accepted = await groups.accept(self, scored_data, item)
-        if accepted and self.group_sink:
-            await self.group_sink(accepted)
-
-    async def add_rollouts_for_wandb(self, scored_data: Any, item: Any = None) -> None:
-        kept = self.config.num_rollouts_per_group_for_logging
-        conversations = scored_data.get("messages")
-        rollouts = [
-            (as_text(conversations[row]) if conversations else f"{len(tokens)} tokens", score)
-            for row, (tokens, score) in enumerate(
-                zip(scored_data["tokens"], scored_data["scores"], strict=True)
-            )
-            if kept < 0 or row < kept
-        ]
-        self.rollouts_for_wandb.append(rollouts)
-        del self.rollouts_for_wandb[: -self.config.num_rollouts_to_keep or None]
-
-    async def wandb_log(self, wandb_metrics: dict[str, Any] | None = None) -> None:
-        """Logs metrics. To report your own, add them to `wandb_metrics` and call `super()`."""
-        metrics = {} if wandb_metrics is None else wandb_metrics
-        own, self._unlogged_metrics = self._unlogged_metrics, {}
-        metrics.update(self.episode_tally.take_metrics() | own | metrics)
-        await super().wandb_log(metrics)
-
-    async def setup_wandb(self) -> None:
-        start_wandb(self)
-
-    async def evaluate_log(
-        self,
-        metrics: dict[str, Any],
-        task_name: str | None = None,
-        model_name: str | None = None,
-        start_time: float | None = None,
-        end_time: float | None = None,
-        generation_parameters: dict[str, Any] | None = None,
-        samples: list[Sample] | None = None,
-        verbose: bool = True,
-    ) -> None:
-        """Writes metrics.json and samples.jsonl. The metrics also go into the next `wandb_log`."""
-        self._unlogged_metrics |= metrics
-        if verbose:
-            print(evaluate.metrics_table(metrics), flush=True)
-        if samples and (path := evaluate.samples_path(self.config)):
-            # Environments put the text of exceptions into their samples.
-            keys = [getattr(server.config, "api_key", None) or "" for server in self.server.servers]
-            ResultLog(path).replace(blank(samples, [*keys, *secrets_in(dict(self.config))]))
-        details = (task_name, model_name, start_time, end_time, generation_parameters)
-        await super().evaluate_log(metrics, *details, verbose=False)
-
-    async def env_manager(self) -> None:
-        """Runs the `serve` command, which sends groups to an Atropos run-api."""
-        await self.set_up_script(server_must_listen=False)  # Trainers often start it later.
-        await Serving(self).run()
-
     async def set_up_script(self, server_must_listen: bool) -> None:
         """Runs `setup`, then raises InputError for any setting that would lose every episode."""
         await self.setup()
@@ -433,24 +356,3 @@ class HermesAgentBaseEnv(BaseEnv):
             toolset = resolve_tools(*settings, self._toolset_rng)
         drawn_tools.set(toolset[0])
         return toolset
-
-    def _set_atropos_attributes(self) -> None:
-        """What BaseEnv's methods, and subclasses written for it, expect to find."""
-        self.curr_step = self.items_sent_this_step = 0
-        self.max_token_len = self.checkpoint_interval = -1
-        self.checkpoint_dir = ""
-        self.wandb_project = self.wandb_group = self.wandb_prepend = None
-        self.eval_runner = self.last_loop_time = self.last_completed_item = None
-        self.jsonl_writer = None
-        self.workers: set[Any] = set()
-        self.eval_workers: set[Any] = set()
-        self.running_items: dict[str, Any] = {}
-        self.backlog: list[Any] = []
-        self.rollouts_for_wandb: list[Any] = []
-        self.completion_lengths: list[int] = []
-        self.task_successful: list[int] = []
-        self.workers_added_list: list[int] = []
-        self.mainloop_timings: list[float] = []
-        self.task_duration: list[float] = []
-        self.succeeded_task_duration: list[float] = []
-        self.failed_task_duration: list[float] = []

@@ -170,7 +170,7 @@ class RemoteWorkspace:
         return await self._use(SandboxWorkspace.list_files, folder)
 
     async def run_beside(self, function: Beside[*Ts, T], *args: *Ts) -> T:
-        return await self._use(SandboxWorkspace.run_beside, function, *args)  # type: ignore[arg-type]
+        return await self._use(SandboxWorkspace.run_beside, function, *args)
 
     async def close(self) -> None:
         await self._call(SandboxHost.release)

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 
 from environments.endpoint import Endpoint
 from environments.episode import workspaces
@@ -38,7 +38,7 @@ async def run_harness(
         # Through `ctx`, the wait for a sandbox is not the agent's time.
         start = inside.start, command, texts, endpoint.api_key, endpoint.model
         await asyncio.to_thread(ctx._use, lambda leased: leased.run_beside(*start))
-        async with Tunnel(endpoint, partial(workspace.run_beside, inside.send)) as tunnel:
+        async with Tunnel(endpoint, lambda data: workspace.run_beside(inside.send, data)) as tunnel:
             ended = await _relay(workspace, tunnel)
     except SandboxError as error:
         ctx.failure = ctx.failure or error

@@ -42,9 +42,8 @@ class Session:
         self._holder = asyncio.create_task(self._hold(listed))
         seconds = self._settings.start_seconds
         try:
-            await asyncio.wait(
-                [listed, self._holder], timeout=seconds, return_when=asyncio.FIRST_COMPLETED
-            )
+            either: list[asyncio.Future[Any]] = [listed, self._holder]
+            await asyncio.wait(either, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
             if listed.done():
                 return self._chosen(listed.result())
             late = f"no list of tools came in {seconds:g} s"

@@ -16,9 +16,10 @@ from typing import Any
 from environments.agent_loop import AgentResult
 from environments.atropos.hosted import is_agent_env
 from environments.episode import workspaces
-from environments.episode.agents import run_agent_loop
+from environments.episode.built_in_loop import run_agent_loop
 from environments.episode.env import Env
 from environments.episode.scoring import score_here
+from environments.episode.turn_hook import hook_of
 from environments.loading import LoadError
 from environments.models.managed_server import AppendOnlyServer, inline_reader
 from environments.models.manager import Models
@@ -81,7 +82,8 @@ async def _run(config: Config, options: argparse.Namespace, scratch: Path) -> No
     async def run_reference(env: Env, task: Task, task_id: str) -> AgentResult:
         tools = [*task.tools, TOOLS["terminal"].schema] if options.run else task.tools
         scripted = replace(task, tools=tools, max_turns=len(options.run) + 1)
-        return await run_agent_loop(scripted, Reference(options.run, options.reply), task_id)
+        reference, hook = Reference(options.run, options.reply), hook_of(env, task.item, task_id)
+        return await run_agent_loop(scripted, reference, task_id, between_turns=hook)
 
     async def show_and_score(env: Env, item: Any, result: AgentResult, task_id: str) -> Any:
         print(f"Task {task.describe()}\n\n{as_text(result.messages)}\n", flush=True)

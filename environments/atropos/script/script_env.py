@@ -21,6 +21,7 @@ class ScriptEnv(BaseEnv):
     """The base of `HermesAgentBaseEnv`, which holds the hooks that users write."""
 
     server: Models
+    _unlogged_metrics: dict[str, Any]
 
     @classmethod
     def cli(cls, arguments: Sequence[str] | None = None) -> None:
@@ -115,4 +116,4 @@ class ScriptEnv(BaseEnv):
         self.failed_task_duration: list[float] = []
         self.episode_tally = episodes.EpisodeTally()
         self.group_sink: groups.Sink | None = None
-        self._unlogged_metrics: dict[str, Any] = {}
+        self._unlogged_metrics = {}
