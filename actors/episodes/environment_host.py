@@ -11,7 +11,7 @@ from actors.episodes.replicas import Replicas
 from actors.episodes.stage_clock import StageClocks
 from actors.plan import Plan
 from actors.rpc.status import Status
-from environments.atropos.collected import UNSAMPLED, as_groups, episodes_of, made_exact
+from environments.atropos.collected import as_groups, episodes_of, left_out_of, made_exact
 from environments.atropos.group_shapes import Group
 from environments.episode import workspaces
 from environments.episode.items import PickledItem, pickled
@@ -31,7 +31,7 @@ class EnvironmentHost(Replicas):
     def __init__(self) -> None:
         super().__init__()
         self._clocks = StageClocks()
-        self._warned: set[int] = set()
+        self._warned: set[tuple[int, str]] = set()
 
     async def start(self, plan: Plan) -> None:
         await super().start(plan)
@@ -97,14 +97,10 @@ class EnvironmentHost(Replicas):
                 groups.append(made_exact(group, nodes, env.tokenizer if nodes else None))
             except ValueError as error:
                 refused += [Lost.to(error, "agent")] * len(group["tokens"])
-        marks = (mark or {} for group in groups for mark in group.get("overrides") or ())
-        text = next((mark[UNSAMPLED] for mark in marks if UNSAMPLED in mark), None)
-        if text and index not in self._warned:
-            self._warned.add(index)
-            log.warning(
-                f"{type(env).__name__} leaves text unmasked that the model did not sample, such "
-                f"as {text}. Only its sampled replies are trained."
-            )
+        for kind, warning in (each for group in groups for each in left_out_of(group).items()):
+            if (index, kind) not in self._warned:
+                self._warned.add((index, kind))
+                log.warning(f"{type(env).__name__} {warning}")
         return groups, refused
 
     def _opened(self, server: Episode) -> None:

@@ -59,6 +59,22 @@ def made_exact(group: Group, nodes: Sequence[Any], tokenizer: Any) -> Group:
     return group | columns | {"generation_params": parameters}
 
 
+def left_out_of(group: Group) -> dict[str, str]:
+    """Describes what an exact group asks for that training leaves out, by kind."""
+    found = {
+        name: f"gives `{name}`, which this project's trainer does not read."
+        for name in _OF_OWN_IDS
+        if name in group
+    }
+    for marks in filter(None, group.get("overrides", ())):
+        if text := marks.get(UNSAMPLED):
+            found[UNSAMPLED] = (
+                f"leaves text unmasked that the model did not sample, such as {text}. "
+                "Only its sampled replies are trained."
+            )
+    return found
+
+
 def _per_token(advantages: Any, tokens: Sequence[int]) -> list[float]:
     """Some environments give one advantage for a whole sequence."""
     values = np.asarray(advantages, dtype=float).ravel().tolist()

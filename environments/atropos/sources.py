@@ -35,23 +35,26 @@ def sources_of(group: Group, nodes: Sequence[Any], tokenizer: Any) -> list[list[
     sources: dict[int, list[Source]] = {}
     rows = {}
     reader = TextReader(tokenizer)
+    # A row that trains nothing stays, since its score counts in the baseline.
+    untrained = Source(min(nodes, key=lambda node: len(node.tokens)), {})
     for row, (given, masks) in enumerate(zip(group["tokens"], group["masks"], strict=True)):
         tokens = list(map(int, given))
         asked = {i: i for i, mask in enumerate(masks) if mask != NOT_SAMPLED}
         node = by_tokens.get(tuple(tokens))
         if node and all(node.masked_tokens[i] != NOT_SAMPLED for i in asked):
             sources[row] = [Source(node, asked)]
-        elif not asked:  # Its score still counts in the baseline.
-            sources[row] = [Source(min(nodes, key=lambda node: len(node.tokens)), {})]
+        elif not asked:
+            sources[row] = [untrained]
         else:
             rows[row] = reader.read(tokens), masks
     if rows:
         replies = [reply for node in nodes for reply in SampledReply.all_in(node, reader)]
         for row, matches in find_replies(rows, replies).items():
             unsampled = _unsampled_text(row, *rows[row], matches, replies, tokenizer)
-            sources[row] = [s._replace(unsampled=unsampled) for s in _by_node(*rows[row], matches)]
+            own = _by_node(*rows[row], matches) or [untrained]
+            sources[row] = [source._replace(unsampled=unsampled) for source in own]
     if not any(source.trained for own in sources.values() for source in own):
-        raise ValueError("the group's masks leave no token to train on")
+        raise ValueError("the group's masks leave no sampled token to train on")
     return [sources[row] for row in sorted(sources)]
 
 
@@ -77,20 +80,17 @@ def _unsampled_text(
     def quoted(char: int) -> str:
         return repr(tokenizer.decode(text.tokens[text.owners[char] :][:QUOTED_TOKENS]))
 
+    def has_reply(start: int) -> bool:
+        turn = text.chars[start:].partition(BREAK)[0]
+        return any(0 <= match.chars.start - start < len(turn) for match in matches)
+
     unmasked = (i for i, owner in enumerate(text.owners) if i and masks[owner] != NOT_SAMPLED)
     rest = {i for i in unmasked if text.chars[i] != BREAK}
     rest -= {char for match in matches for char in match.chars}
     # Where the model was asked for a reply, the turn must hold one.
     prompted = {len(reply.prompt) for reply in replies if text.chars.startswith(reply.prompt)}
-    altered = {
-        start
-        for start in prompted & rest
-        if not any(
-            m.chars.start > start and BREAK not in text.chars[start : m.chars.start]
-            for m in matches
-        )
-    }
-    if altered or not matches:
+    altered = {start for start in prompted & rest if not has_reply(start)}
+    if altered or not (matches or any(r.words and r.words + BREAK in text.chars for r in replies)):
         shown = f": it asks to train {quoted(min(altered or rest))}" if rest else ""
         raise ValueError(
             f"sequence {row} is not a conversation that the model sampled{shown}. Keep a reply's "

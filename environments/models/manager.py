@@ -3,9 +3,10 @@
 It has the calls of Atropos's ServerManager, and none of its state belongs to an event loop.
 """
 
+import logging
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 from atroposlib.envs.server_handling.managed_server import SequenceNode
@@ -18,6 +19,12 @@ from environments.models.openai_chat import OpenAIChat
 from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 
 Episode = AppendOnlyServer | OpenAIChat
+_NO_LOGPROBS = "self.server.get_logprobs is not supported: only sampled tokens have logprobs."
+
+
+@cache
+def _warn_of_no_logprobs() -> None:
+    logging.getLogger(__name__).warning(_NO_LOGPROBS)
 
 
 class Models:
@@ -63,6 +70,10 @@ class Models:
         if not isinstance(episode, AppendOnlyServer):
             raise NotImplementedError("An OpenAI-compatible server gives no token ids.")
         return await episode.tokens_and_logprobs_completion(**request)
+
+    async def get_logprobs(self, **request: Any) -> Any:
+        _warn_of_no_logprobs()  # Environments catch the error, and go on without a word.
+        raise NotImplementedError(_NO_LOGPROBS)
 
     @asynccontextmanager
     async def managed_server(

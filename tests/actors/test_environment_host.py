@@ -58,7 +58,8 @@ def test_ids_of_a_chat_read_as_a_list_and_as_a_mapping(folder):
     env = build(folder)
     own = type(env.tokenizer).from_pretrained(folder)
     expected = own.apply_chat_template(ASK)
-    for env.tokenizer in (env.tokenizer, own):
+    for tokenizer in (env.tokenizer, own):
+        env.tokenizer = tokenizer
         ids = env.tokenizer.apply_chat_template(ASK)
         assert ids == ids["input_ids"] == ids.input_ids == expected["input_ids"]
         assert type(pickle.loads(pickle.dumps(ids))) is list

@@ -1,6 +1,6 @@
 import pytest
 
-from environments.atropos.collected import made_exact
+from environments.atropos.collected import left_out_of, made_exact
 from tests.environments.scripted import QWEN, ScriptedEngine, answer
 
 QUESTION = {"role": "user", "content": "Pick one."}
@@ -42,3 +42,12 @@ def test_text_that_the_model_never_sampled_is_refused(nodes):
 
 def test_a_group_without_sampled_tokens_is_marked():
     assert made_exact(group_of([[1, 2]]), [], None)["group_overrides"]["placeholder_tokens"]
+
+
+def test_values_that_the_trainer_does_not_read_are_named(nodes):
+    group = group_of([nodes[0].tokens])
+    assert not left_out_of(
+        made_exact(group | {"masks": [nodes[0].masked_tokens]}, nodes, QWEN.tokenizer())
+    )
+    exact = made_exact(group | {"distill_logprobs": [[[0.0]]]}, nodes, QWEN.tokenizer())
+    assert "does not read" in left_out_of(exact)["distill_logprobs"]

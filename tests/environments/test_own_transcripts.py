@@ -161,6 +161,21 @@ async def test_a_worked_example_is_reported_and_not_trained():
     assert "Two." in group["overrides"][0][UNSAMPLED]
 
 
+async def test_masks_that_ask_only_for_an_observation_are_reported():
+    game = Game("hit", "stick")
+    seen = [*await game.play(1), {"role": "user", "content": "You hold a very good hand."}]
+    group = game.exact(game.row(seen, every_turn=False), game.row(await game.play(1)))
+    assert game.trained(group) == ["", "stick"]
+    assert "good hand" in group["overrides"][0][UNSAMPLED]
+
+
+async def test_a_reply_is_found_after_words_that_the_environment_put_before_it():
+    game = Game("4")
+    chat = await game.play(1)
+    chat[-1]["content"] = "Answer: 4"
+    assert game.trained(game.exact(game.row(chat))) == ["4"]
+
+
 async def test_a_rewritten_reply_is_refused_though_the_others_are_found():
     game = Game("one", "two")
     chat = await game.play(2)
@@ -194,7 +209,7 @@ async def test_a_row_with_nothing_to_train_keeps_its_score():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda row: {"masks": [-100] * len(row["masks"])}, "no token to train on"),
+        (lambda row: {"masks": [-100] * len(row["masks"])}, "no sampled token to train on"),
         (lambda row: {"advantages": [1, 2]}, "advantages are not as long"),
         (lambda row: {"ref_logprobs": row["tokens"]}, "ref_logprobs for tokens that were not"),
     ],

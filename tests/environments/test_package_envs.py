@@ -24,9 +24,8 @@ def forget_imports(monkeypatch, tmp_path):
     monkeypatch.setattr(sys, "path", list(sys.path))
     yield
     for name, module in list(sys.modules.items()):
-        if str(tmp_path) in str(getattr(module, "__dict__", {}).get("__spec__")):
-            del sys.modules[name]
-        elif name.startswith("_package_") or name == "environments.game":
+        is_written_here = str(tmp_path) in str(getattr(module, "__dict__", {}).get("__spec__"))
+        if is_written_here or name.startswith(("_package_", "environments.game")):
             del sys.modules[name]
 
 

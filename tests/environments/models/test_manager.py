@@ -1,5 +1,7 @@
 """The calls that Atropos environments make on `self.server`."""
 
+import pytest
+
 from environments.models.asked import _warn_of_ignored
 from environments.models.manager import Models
 from tests.environments.scripted import QWEN, ScriptedEngine, answer
@@ -53,3 +55,9 @@ async def test_other_sampling_arguments_get_one_warning(caplog):
         await models.chat_completion(messages=HELLO, top_p=0.9, extra_body={"top_k": 5}, seed=None)
     assert sorted(message.split()[0] for message in caplog.messages) == ["top_k", "top_p"]
     assert not any(hasattr(call, "top_p") for call in engine.calls)
+
+
+async def test_a_request_for_a_prompts_logprobs_is_refused_aloud(caplog):
+    with pytest.raises(NotImplementedError):
+        await Models(ScriptedEngine([]).server).get_logprobs(input_ids=[1])
+    assert "get_logprobs is not supported" in caplog.text
