@@ -11,8 +11,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Literal
 
-from environments.messages import Message
-from environments.thoughts import _text as text_of
+from environments.messages import Message, text_of
 
 log = logging.getLogger(__name__)
 

@@ -138,8 +138,10 @@ def start_process() -> None:
 
 def prepare_for(config: "Config") -> None:
     from actors.cluster.connect import prepare_process
+    from actors.requirements import add_requirements
     from environments.atropos.late_torch import import_base_env
 
+    add_requirements(config.run.requirements)  # Before the packages that it replaces are imported.
     prepare_process(config.cluster)
     import_base_env()  # Before any other module can bring torch with it.
 

@@ -8,11 +8,20 @@ from typing import Any
 
 Digest = Callable[[Any], str]
 
+MAX_HELD_OUT = 256
+
 
 @dataclass(frozen=True)
 class Split:
     training: list[Any]
     held_out: list[Any]
+
+
+def share_held_out(distinct: int, share: float) -> int | None:
+    """How many of so many tasks to hold out. At least one stays on each side."""
+    if not share or distinct < 2:
+        return None
+    return min(max(1, round(distinct * share)), MAX_HELD_OUT, distinct - 1)
 
 
 def digest_of(content: Any) -> str:

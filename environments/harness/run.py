@@ -11,8 +11,7 @@ from environments.episode.bridge import Bridge
 from environments.harness import inside
 from environments.harness.inside import HarnessExit
 from environments.harness.tunnel import BrokenRelay, Tunnel
-from environments.messages import Message
-from environments.thoughts import _text as text_of
+from environments.messages import Message, text_of
 from environments.tool_context import ToolContext
 from sandboxes.interface import SandboxError
 from sandboxes.wire import KILLED

@@ -114,7 +114,8 @@ class Tunnel:
             content = await answer.read()
         if not answer.ok:
             self.refusal = content.decode(errors="replace")
-        self.has_reply |= answer.ok and request.method == "POST"
+        samples = request.method == "POST" and not request.path.endswith("_tokens")
+        self.has_reply |= answer.ok and samples
         return web.Response(body=content, status=answer.status, headers=_end_to_end(answer.headers))
 
 

@@ -13,6 +13,7 @@ from pydantic import Field, PositiveFloat
 from environments.agent_loop import AgentResult
 from environments.data.prompts import Prompt, prompt_content, refuse_media
 from environments.data.rows import Row
+from environments.data.splits import share_held_out
 from environments.data.text_files import InputError
 from environments.dataset_env.dataset_env import read_check, read_sandbox, sandbox_content
 from environments.evaluation import Sample
@@ -31,7 +32,6 @@ from sandboxes.interface import SandboxSpec
 
 logger = logging.getLogger(__name__)
 
-MAX_HELD_OUT = 256
 CHECK_TOOLSETS = ["terminal", "file"]
 
 
@@ -128,9 +128,7 @@ class PromptEnv(TaskListEnv):
         return prompt_content(item.prompt), sandbox_content(item.sandbox)
 
     def default_eval_size(self, distinct: int) -> int | None:
-        if not self.config.eval_share or distinct < 2:
-            return None
-        return min(max(1, round(distinct * self.config.eval_share)), MAX_HELD_OUT, distinct - 1)
+        return share_held_out(distinct, self.config.eval_share)
 
     def format_prompt(self, item: PromptTask) -> Prompt:
         return item.prompt

@@ -53,10 +53,16 @@ def test_what_users_call_takes_the_same_arguments():
     assert changed == {}
 
 
+def only_keys_of(old, new):
+    if not isinstance(old, dict):
+        return new
+    return {key: only_keys_of(value, new[key]) for key, value in old.items()}
+
+
 def test_every_config_key_and_choice_is_still_taken():
     config = recorded("config")
     now = parse_config(config).model_dump(mode="json")
-    assert all(now[section].items() >= keys.items() for section, keys in config.items())
+    assert only_keys_of(config, now) == config
     needs = {
         "env=custom": "env.source=a.py",
         "env=mix": "env.mix.a.source=a.py",
