@@ -78,6 +78,9 @@ class Box(ABC):
 
 
 class Backend(ABC):
+    runs_stacks = False
+    """Whether it honours `SandboxSpec.stack`."""
+
     def __init__(self, config: SandboxConfig, run_id: str, owner: str) -> None:
         """`run_id` and `owner` are the labels for whatever could outlive this process."""
         self.config = config

@@ -61,6 +61,8 @@ class Settings(BaseModel):
 class LocalSettings(Settings):
     folder: str | None = None
     """Where sandboxes keep their pipes and, when not isolated, their files."""
+    volumes: list[str] | None = None
+    """Folders of the host that sandboxes can read, as `path` or `host:sandbox`."""
 
     @model_validator(mode="before")
     @classmethod

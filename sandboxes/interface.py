@@ -12,6 +12,7 @@ from typing import Any, Protocol
 from sandboxes.errors import BadState as BadState
 from sandboxes.errors import SandboxError as SandboxError
 from sandboxes.quota import QuotaClock
+from sandboxes.stack import Stack
 
 TIMED_OUT = 124
 
@@ -34,6 +35,12 @@ class SandboxSpec:
     """Contents by path, absolute or relative to the working directory."""
     setup: str | None = None
     """A command that runs once the files are in place. It must exit with 0."""
+    build_modes: Mapping[str, int] | None = None
+    """Permissions in `build_context`, where a name without content is a folder."""
+    stack: Stack | None = None
+    """Runs the image as Docker Compose would: with its entry point, and any services beside it."""
+    start_seconds: float | None = None
+    """For docker to pull or build the images, and to have the stack ready. None is no limit."""
 
 
 @dataclass(frozen=True)

@@ -155,6 +155,11 @@ class SandboxPool:
         """
         if not self._open:
             raise SandboxError("the sandbox pool is not running")
+        if spec.stack and not (spec.stack.optional or self._backend.runs_stacks):
+            raise SandboxError(
+                f"{self.config.backend} sandboxes cannot run this task as Docker Compose would, "
+                "with its image's entry point and its services. Use sandbox=docker"
+            )
         request = asyncio.create_task(
             self._lend(self.config.resolve(spec), group, on_expiry, state)
         )

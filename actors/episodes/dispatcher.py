@@ -26,6 +26,7 @@ from actors.supervision.actor_group import ActorGroup
 from environments.episode.items import BadItem, pickled
 from environments.episode.scoring import GroupRewards
 from environments.outcome import Lost, Outcome, Scored
+from environments.scheduling.deadlines import deadline_for
 from environments.scheduling.groups import SINGLE, Collected, RunEpisode
 from environments.task import Task
 from sandboxes.interface import SandboxSpec
@@ -152,7 +153,8 @@ class Dispatcher:
         self.saved_episodes.discard(name)
         group.last_pools[episode] = pool
         group.pools_used.add(pool)
-        engine, seconds = group.engine.name if group.engine else None, self._episode_timeout
+        engine = group.engine.name if group.engine else None
+        seconds = deadline_for(group.task, self._episode_timeout)
         parcels, timeout = (group.item, group.sandbox), seconds + GRACE_SECONDS
         request = EpisodeRequest(
             group.task, group.id, name, engine, pool.name, seconds, resumes, *parcels
@@ -230,7 +232,8 @@ def _pack(task: Task, group_id: str) -> _Group | Lost:
     hook = "eval_items" if task.name or group_id.startswith(SINGLE) else "get_next_item"
     if isinstance(item := _item_of(task, hook), Lost):
         return item
-    bare = replace(task, item=None, sandbox=SandboxSpec(), labels={})
+    timed = SandboxSpec(start_seconds=task.sandbox.start_seconds)
+    bare = replace(task, item=None, sandbox=timed, labels={})
     try:
         sandbox = Parcel.of(pickled(task.sandbox, "spec", "sandbox_spec"))
         pickled(bare, "task", "format_prompt or make_task")

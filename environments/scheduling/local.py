@@ -21,8 +21,10 @@ from environments.episode.agents import run_agent, run_agent_loop
 from environments.episode.env import Env
 from environments.episode.policy_time import Deadline, below
 from environments.episode.scoring import GroupRewards, score, score_group
+from environments.episode.turn_hook import hook_of
 from environments.messages import Tools
 from environments.outcome import EpisodeLost, Lost, Outcome, Scored
+from environments.scheduling.deadlines import deadline_for
 from environments.scheduling.groups import Collected, RunEpisode
 from environments.task import Task
 from sandboxes.interface import SandboxError
@@ -47,12 +49,12 @@ class LocalDispatcher:
     @asynccontextmanager
     async def group(self, task: Task, group_id: str) -> AsyncIterator[RunEpisode]:
         self._env._current_group_tools = task.tools, {t["function"]["name"] for t in task.tools}
-        async with self._deadline():
+        async with self._deadline(task):
             yield lambda episode: self._run(task)
 
     async def collect(self, task: Task, size: int) -> Collected:
         """The hooks' backlog goes to `env.backlog`, where Atropos keeps it."""
-        async with self._deadline():
+        async with self._deadline(task):
             try:
                 returned, backlog = await collect(self._env, task.item)
             except Exception as error:
@@ -73,10 +75,11 @@ class LocalDispatcher:
         """Episodes in this process leave no snapshots."""
 
     @asynccontextmanager
-    async def _deadline(self) -> AsyncIterator[None]:
+    async def _deadline(self, task: Task) -> AsyncIterator[None]:
+        seconds = self._timeout and deadline_for(task, self._timeout)
         try:
-            async with asyncio.timeout(self._timeout):
-                with below(Deadline(self._timeout or math.inf, "env.worker_timeout")):
+            async with asyncio.timeout(seconds):
+                with below(Deadline(seconds or math.inf, "env.worker_timeout")):
                     yield
         except TimeoutError:
             raise GroupOverdue from None
@@ -92,7 +95,8 @@ async def collect(env: Env, item: Any) -> tuple[Any, list[Any]]:
 async def run_turns(env: Env, task: Task, task_id: str) -> AgentResult:
     exact = env._use_managed_server()
     if not (exact or env.has_own_agent()):
-        return await run_agent_loop(task, env.server, task_id)
+        hook = hook_of(env, task.item, task_id)
+        return await run_agent_loop(task, env.server, task_id, between_turns=hook)
     async with env.server.managed_server() as server:
         result = await run_agent(env, task, server, task_id)
     result.managed_state = result.managed_state if exact else None

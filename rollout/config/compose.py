@@ -28,6 +28,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf._utils import get_yaml_loader
 from omegaconf.errors import OmegaConfBaseException
 
+from environments.adapters import adapter_for
 from environments.data.text_files import read_text
 from environments.data.yaml_files import parse_yaml
 from environments.rewards.config import spelled_out
@@ -42,6 +43,8 @@ log = logging.getLogger(__name__)
 
 MAX_FOLDER_NAME = 100
 _GROUPS = {"experiment", "model", "env", "engine", "sandbox", "algorithm", "cluster", "tracking"}
+# Their values are shell commands or URLs, which would otherwise need Hydra's quoting.
+_COMMAND_KEY = re.compile(r"env\.(.+\.)?harness|env\..*mcp_servers\.[\w-]+\.(command|url)")
 
 
 class FileConfigSource(file_config_source.FileConfigSource):
@@ -197,11 +200,15 @@ def _expand(arguments: Sequence[str], sweeps: bool = False) -> list[str]:
             is_swept = sweeps and "," in value and not value.startswith(("{", "["))
             expanded += ["~reward", *([f"++reward={quoted}"] if is_swept else _rewards(value))]
         elif key == "env" and re.search(r"[./:]", value):
-            expanded += ["env=custom", f"++env.source={quoted}"]
+            sources = value.split(",") if sweeps else [value]
+            is_harbor = all(s.startswith("harbor:") and adapter_for(s) for s in sources)
+            expanded += [f"env={'harbor' if is_harbor else 'custom'}", f"++env.source={quoted}"]
         elif key == "model" and "engine=openai" in arguments:
             expanded.append(f"++engine.model={quoted}")
         elif key == "model" and "/" in value:
             expanded += ["model=pretrained", f"++model.name={quoted}"]
+        elif _COMMAND_KEY.fullmatch(key) and value != "null" and value[:1] not in ("'", '"'):
+            expanded.append(f"++{key}={quote_value(value)}")
         elif re.match(r"\w[\w.]*=", argument) and key not in _GROUPS:
             expanded.append(f"++{argument}")
         else:

@@ -1,19 +1,23 @@
 """Sandboxes as containers of a Docker or podman engine.
 
 Commands travel over long-lived exec streams, so none pays for a `docker exec`. A container stops
-when the process that owns it dies. Containers and snapshots carry the run's labels, by which a
-later run removes what a dead one left.
+when the process that owns it dies. All that is made here carries the run's labels, by which a later
+run removes what a dead one left.
 """
 
 import asyncio
+import math
 import os
 import resource
 import secrets
 import socket
 import struct
-from collections.abc import Callable, Iterable, Mapping
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -23,15 +27,17 @@ from docker.errors import APIError, DockerException, NotFound
 
 from sandboxes import listing
 from sandboxes.backend import Backend, Box, BoxBroken, Changes, Channel, Reader
-from sandboxes.backends import images
+from sandboxes.backends import docker_images, docker_leftovers, images
+from sandboxes.backends.docker_leftovers import OWNER_LABEL as OWNER_LABEL
+from sandboxes.backends.docker_leftovers import SNAPSHOT
+from sandboxes.backends.docker_stack import Launch, archive, is_idle, settled, sources
 from sandboxes.control import Control
 from sandboxes.interface import SandboxError, SandboxSpec
+from sandboxes.stack import MAIN, Service
 
 T = TypeVar("T")
 
 RUN_LABEL = "rollout-cluster.run"
-OWNER_LABEL = "rollout-cluster.owner"
-_SNAPSHOT = "sha256:"
 _LISTINGS_KEPT = 16
 _LISTING_LIMIT = 1 << 27
 _THREADS = 32
@@ -78,33 +84,41 @@ class Container(Box):
     pinned = listing.PINNED
 
     def __init__(
-        self, backend: "DockerBackend", name: str, spec: SandboxSpec, stdin: socket.socket
+        self,
+        backend: "DockerBackend",
+        name: str,
+        spec: SandboxSpec,
+        stdin: socket.socket | None,
+        parts: Sequence[str] = (),
     ) -> None:
+        """`parts` are the handles of a stack that runs processes, this container's among them."""
         self.workdir = str(spec.workdir)
         self._spec = spec
-        self._volumes: bool | None = None
+        self._unsavable: bool | None = True if parts else None
         self._new_files = b""
         self._backend = backend
         self._name = name
         self._stdin = stdin
+        self._parts = parts or [name]
+        self._user = (spec.stack and spec.stack.shell_user) or ""
 
     async def connect(self, script: str) -> Channel:
         stream = await self._backend.call(self._exec, script)
         return ExecChannel(*await asyncio.open_connection(sock=stream))
 
     async def destroy(self) -> None:
-        with self._stdin:
-            await self._backend.remove(self._name)
+        with self._stdin or nullcontext():
+            await self._backend.remove_all(self._parts)
 
     async def snapshot(self) -> str | None:
-        if await self._has_volumes():
-            return None  # A commit leaves them out.
+        if await self._is_unsavable():
+            return None
         # The image inherits the container's labels.
         image = await self._backend.call(self._backend.api.commit, self._name)
-        return _SNAPSHOT + image["Id"].removeprefix(_SNAPSHOT)  # Podman leaves the prefix out.
+        return SNAPSHOT + image["Id"].removeprefix(SNAPSHOT)  # Podman leaves the prefix out.
 
     async def changes(self, read: Reader, limit: int) -> Changes | None:
-        if await self._has_volumes():
+        if await self._is_unsavable():
             return None
         self._new_files = new = self._new_files or await self._backend.new_files(self._spec)
         if not new:
@@ -113,16 +127,19 @@ class Container(Box):
             listing.compare, new, await read(listing.SCRIPT, len(new) + limit)
         )
 
-    async def _has_volumes(self) -> bool:
-        if self._volumes is None:
+    async def _is_unsavable(self) -> bool:
+        """A commit and a listing leave out volumes, processes and other services."""
+        if self._unsavable is None:
             facts = await self._backend.call(self._backend.api.inspect_container, self._name)
-            self._volumes = bool(facts["Mounts"])
-        return self._volumes
+            self._unsavable = bool(facts["Mounts"])
+        return self._unsavable
 
     def _exec(self, script: str) -> socket.socket:
         api, command = self._backend.api, ["bash", "--norc", "-c", script]
         try:
-            created = api.exec_create(self._name, command, stdin=True, stderr=False, workdir="/")
+            created = api.exec_create(
+                self._name, command, stdin=True, stderr=False, workdir="/", user=self._user
+            )
             stream = api.exec_start(created, socket=True)
         except NotFound:
             raise
@@ -141,12 +158,16 @@ def _take_socket(stream: Any) -> socket.socket:
 
 class DockerBackend(Backend):
     api: docker.APIClient
+    runs_stacks = True
 
     async def open(self) -> Mapping[str, str]:
         self._threads = ThreadPoolExecutor(_THREADS, "docker")
-        self._listings: dict[tuple[str, str | None], asyncio.Task[bytes]] = {}
+        self._listings: dict[tuple[object, ...], asyncio.Task[bytes]] = {}
         self._images = images.Images(self._provide)
+        self._labels = {RUN_LABEL: self.run_id, OWNER_LABEL: self.owner}
+        self._watcher: subprocess.Popen[bytes] | None = None
         host = self.config.docker.host or os.environ.get("DOCKER_HOST") or _usual_socket()
+        self._host = host
         secured = host.startswith("tcp://") and os.environ.get("DOCKER_TLS_VERIFY")
         if secured or not host.startswith(("unix://", "tcp://")):
             raise SandboxError(
@@ -165,7 +186,8 @@ class DockerBackend(Backend):
                 f"join the docker group, or set sandbox.docker.host. ({error.__cause__})"
             ) from error
         self._ulimits = {"core": 0}
-        if any("Podman" in part["Name"] for part in version.get("Components") or ()):
+        self._is_podman = any("Podman" in part["Name"] for part in version.get("Components") or ())
+        if self._is_podman:
             # Podman asks for a million of each, and starts nothing on a machine that allows fewer.
             for kind, limit in ("nofile", resource.RLIMIT_NOFILE), ("nproc", resource.RLIMIT_NPROC):
                 _, hard = resource.getrlimit(limit)
@@ -178,19 +200,31 @@ class DockerBackend(Backend):
         return self._gaps
 
     async def start(self, spec: SandboxSpec, snapshot: str | None = None) -> Box:
-        image = snapshot or await self._images.get(spec)
         name = f"rollout-{secrets.token_hex(8)}"
+        deadline = time.monotonic() + (spec.start_seconds or math.inf)
+        found = await self._images_of(spec)
+        image, launch = snapshot or found[MAIN], None
+        if stack := spec.stack:
+            facts = {n: await self.call(self.api.inspect_image, i) for n, i in found.items()}
+            spec = settled(spec, stack, facts[MAIN]["Config"])
+            if not is_idle(stack, facts[MAIN]["Config"]):
+                create = partial(self._create, name)
+                launch = Launch(self.api, name, spec, stack, facts, self._labels, deadline, create)
         try:
-            stdin = await self.call(self._run, name, image, spec)
+            if not launch:
+                return Container(self, name, spec, await self.call(self._run, name, image, spec))
+            self._watch()
+            await self.call(launch.run)
+            return Container(self, name, spec, None, launch.made)
         except SandboxError:
             with suppress(SandboxError):
-                await self.remove(name)
+                await self.remove_all(launch.made if launch else [name])
             raise
-        return Container(self, name, spec, stdin)
 
     async def new_files(self, spec: SandboxSpec) -> bytes:
         """The listing of a container that nothing has touched, or b"" if none can be had now."""
-        key = await self._images.get(spec), spec.workdir
+        view = spec.stack and (spec.stack.shell_user, *spec.stack.open_folders)
+        key = await self._images.get(spec), spec.workdir, view
         task = self._listings.pop(key, None)
         if task is None or (task.done() and not task.result()):
             task = asyncio.create_task(self._list_new_files(spec))
@@ -213,16 +247,20 @@ class DockerBackend(Backend):
         return b""
 
     async def inventory(self) -> Mapping[str, str]:
-        ours = {"label": OWNER_LABEL}
-        containers = await self.call(self.api.containers, all=True, filters=ours)
-        snapshots = await self.call(self.api.images, filters=ours)
-        return {item["Id"]: item["Labels"][OWNER_LABEL] for item in [*containers, *snapshots]}
+        return await self.call(docker_leftovers.inventory, self.api)
 
     async def remove(self, handle: str) -> None:
-        await self.call(self._remove, handle)
+        await self.call(docker_leftovers.remove, self.api, handle)
+
+    async def remove_all(self, handles: Sequence[str]) -> None:
+        """Given in the order in which they were made. The pool's last sweep gets any that stay."""
+        for handle in reversed(handles):
+            await self.remove(handle)
 
     async def close(self) -> None:
         await asyncio.gather(*self._listings.values())
+        if self._watcher:
+            await asyncio.to_thread(self._watcher.communicate, b"closed")
         self._threads.shutdown(wait=False)
         if hasattr(self, "api"):
             self.api.close()
@@ -235,43 +273,27 @@ class DockerBackend(Backend):
         except (DockerException, OSError) as error:
             raise SandboxError(f"docker: {getattr(error, 'explanation', None) or error}") from error
 
-    def _run(self, name: str, image: str, spec: SandboxSpec) -> socket.socket:
-        """Starts a container and returns its standard input."""
-        assert spec.cpus and spec.memory_mb and spec.disk_mb
-        settings, disk = self.config.docker, spec.disk_mb << 20
-        limits: dict[str, dict[str, Any]] = {
-            "cpus": {"nano_cpus": int(min(spec.cpus, self._cores) * 1e9)},
-            "memory_mb": dict.fromkeys(("mem_limit", "memswap_limit"), spec.memory_mb << 20),
-            "processes": {"pids_limit": spec.processes},
-            "disk_mb": {"storage_opt": {"size": str(disk)}},
-        }
-        enforced = [options for limit, options in limits.items() if limit not in self._gaps]
-        shared = [f"{os.getcwd()}:{spec.workdir}"] if settings.mount_cwd else []
-        host_config = self.api.create_host_config(
-            network_mode=None if spec.network else "none",
-            binds=[*settings.volumes, *shared],
-            cap_drop=["NET_RAW", "MKNOD"],
-            security_opt=["no-new-privileges"],
-            log_config={"type": "none"},
-            oom_score_adj=500,
-            ulimits=[
-                {"Name": kind, "Soft": most, "Hard": most}
-                for kind, most in {**self._ulimits, "fsize": disk}.items()
-            ],
-            **{option: value for options in enforced for option, value in options.items()},
+    def _watch(self) -> None:
+        """A stack's containers run commands of their own, which do not end with this process."""
+        self._watcher = self._watcher or subprocess.Popen(
+            [sys.executable, "-P", docker_leftovers.__file__, self._host, self.owner],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            cwd="/",
+            start_new_session=True,
         )
-        self.api.create_container(
-            image,
-            name=name,
+
+    def _run(self, name: str, image: str, spec: SandboxSpec) -> socket.socket:
+        """Starts a container that runs nothing, and returns its standard input."""
+        main = spec.stack.services[MAIN] if spec.stack else Service()
+        self._create(
+            *(name, name, image, spec, {"network_mode": None if spec.network else "none"}),
             entrypoint=_IDLE,
             hostname="sandbox",
             stdin_open=True,
             working_dir=spec.workdir,
-            environment={v: os.environ[v] for v in settings.forward_env if v in os.environ},
-            labels={RUN_LABEL: self.run_id, OWNER_LABEL: self.owner},
-            healthcheck={"test": ["NONE"]},
-            use_config_proxy=False,  # Proxy addresses often hold passwords.
-            host_config=host_config,
+            environment=main.environment,
+            user=main.user,
         )
         # Attached first, it never runs without an input that ends when this process dies.
         stdin = _take_socket(self.api.attach_socket(name, {"stdin": 1, "stdout": 1, "stream": 1}))
@@ -282,44 +304,97 @@ class DockerBackend(Backend):
             raise
         return stdin
 
-    def _remove(self, handle: str) -> None:
-        with suppress(NotFound):
-            if handle.startswith(_SNAPSHOT):
-                self.api.remove_image(handle, force=True, noprune=True)
-            else:
-                self.api.remove_container(handle, force=True, v=True)
+    def _create(
+        self,
+        sandbox: str,
+        name: str,
+        image: str,
+        spec: SandboxSpec,
+        host: dict[str, Any],
+        **options: Any,
+    ) -> None:
+        """Creates one of a sandbox's containers. The host's shares reach only its namesake."""
+        assert spec.cpus and spec.memory_mb and spec.disk_mb
+        settings, disk = self.config.docker, spec.disk_mb << 20
+        limits: dict[str, dict[str, Any]] = {
+            "cpus": {"nano_cpus": int(min(spec.cpus, self._cores) * 1e9)},
+            "memory_mb": dict.fromkeys(("mem_limit", "memswap_limit"), spec.memory_mb << 20),
+            "processes": {"pids_limit": spec.processes},
+            "disk_mb": {"storage_opt": {"size": str(disk)}},
+        }
+        enforced = [options for limit, options in limits.items() if limit not in self._gaps]
+        host = {"log_config": {"type": "none"}, "security_opt": ["no-new-privileges"], **host}
+        if name == sandbox:
+            shared = [f"{os.getcwd()}:{spec.workdir}"] if settings.mount_cwd else []
+            host["binds"] = [*host.get("binds", ()), *settings.volumes, *shared]
+            forwarded = {v: os.environ[v] for v in settings.forward_env if v in os.environ}
+            options["environment"] = {**forwarded, **options["environment"]}
+            if spec.stack and str(spec.stack.shell_user).split(":")[0] not in ("root", "0"):
+                host["security_opt"] = []  # It may have sudo, and most images run as root anyway.
+        host_config = self.api.create_host_config(
+            cap_drop=["NET_RAW", "MKNOD"],
+            oom_score_adj=500,
+            ulimits=[
+                {"Name": kind, "Soft": most, "Hard": most}
+                for kind, most in {**self._ulimits, "fsize": disk}.items()
+            ],
+            **host,
+            **{option: value for values in enforced for option, value in values.items()},
+        )
+        self.api.create_container(
+            image,
+            name=name,
+            labels=self._labels,
+            healthcheck={"test": ["NONE"]},
+            use_config_proxy=False,  # Proxy addresses often hold passwords.
+            host_config=host_config,
+            **options,
+        )
+        if name == sandbox and spec.stack and spec.stack.open_folders:
+            self.api.put_archive(
+                name, "/", archive({}, dict.fromkeys(spec.stack.open_folders, 0o777))
+            )
+
+    async def _images_of(self, spec: SandboxSpec) -> dict[str, str]:
+        try:
+            async with asyncio.timeout(spec.start_seconds):
+                return {name: await self._images.get(own) for name, own in sources(spec).items()}
+        except TimeoutError:
+            raise SandboxError(
+                f"the task's images were not pulled or built in its {spec.start_seconds:g} s"
+            ) from None
 
     async def _provide(self, name: str, spec: SandboxSpec) -> str:
         """Pulls or builds the spec's image, unless the engine has it."""
-        reference = images.reference(spec)
+        reference, seconds = images.reference(spec), spec.start_seconds or math.inf
         image = reference or name
         if await self.call(self._has, image):
             return image
         if reference:
-            await self.call(_fetch, f"pull {image}", partial(self.api.pull, image, stream=True))
+            pull = partial(self.api.pull, image, stream=True)
+            await self.call(docker_images.follow, f"pull {image}", pull, seconds)
             return image
         async with images.build_folder(spec) as folder:
-            options = {"rm": True, "forcerm": True, "timeout": self.config.setup_seconds}
+            # Compose builds with BuildKit. Podman's own builder takes much of its syntax.
+            wants_buildkit = spec.stack and not self._is_podman
+            if wants_buildkit and await docker_images.has_buildkit(self._host):
+                await docker_images.build_with_buildkit(self._host, folder, image)
+                return image
+            silence = spec.start_seconds or self.config.setup_seconds
+            options = {"rm": True, "forcerm": True, "timeout": silence}
             build = partial(self.api.build, str(folder), tag=image, **options)
-            await self.call(_fetch, "build the task's Dockerfile", build)
+            try:
+                await self.call(docker_images.follow, "build the task's Dockerfile", build, seconds)
+            except SandboxError as error:
+                if not wants_buildkit:
+                    raise
+                raise SandboxError(f"{error}\n{docker_images.NO_BUILDKIT}") from error
         return image
 
     def _has(self, image: str) -> bool:
         with suppress(NotFound):
             return bool(self.api.inspect_image(image))
         return False
-
-
-def _fetch(aim: str, request: Callable[..., Iterable[dict[str, str]]]) -> None:
-    """Follows a pull or a build, which can report its failure at any point of its log."""
-    log = ""
-    try:
-        for event in request(decode=True):
-            log = (log + event.get("stream", ""))[-2000:]
-            if "error" in event:
-                raise SandboxError(f"could not {aim}: {event['error']}\n{log}".strip())
-    except APIError as error:
-        raise SandboxError(f"could not {aim}: {error.explanation}") from error
 
 
 def _usual_socket() -> str:

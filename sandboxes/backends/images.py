@@ -51,16 +51,21 @@ def _files(spec: SandboxSpec) -> list[tuple[str, bytes]]:
 
 
 def _name(spec: SandboxSpec) -> str:
-    source = reference(spec) or [(n, hashlib.sha256(data).digest()) for n, data in _files(spec)]
+    source: object = reference(spec) or [(n, hashlib.sha256(d).digest()) for n, d in _files(spec)]
+    if spec.build_modes and not reference(spec):
+        source = [source, sorted(spec.build_modes.items())]
     return "rollout-cluster-" + hashlib.sha256(ascii(source).encode()).hexdigest()[:32]
 
 
 def _write(folder: Path, spec: SandboxSpec) -> None:
-    for name, content in _files(spec):
+    files = dict(_files(spec))
+    # Where the spec gives no mode, a Dockerfile may still run what it copies.
+    modes = {n: 0o755 if d.startswith((b"#!", b"\x7fELF")) else 0o644 for n, d in files.items()}
+    for name, mode in sorted({**modes, **(spec.build_modes or {})}.items()):
         if name.startswith("/") or ".." in PurePosixPath(name).parts:
             raise ValueError(f"{name!r} lies outside it")
         path = folder / name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(content)
-        # A spec carries no modes, and a Dockerfile may run what it copies.
-        path.chmod(0o755 if content.startswith((b"#!", b"\x7fELF")) else 0o644)
+        (path.parent if name in files else path).mkdir(parents=True, exist_ok=True)
+        if name in files:
+            path.write_bytes(files[name])
+        path.chmod(mode | (0o400 if name in files else 0o700))

@@ -96,7 +96,7 @@ def dockerd() -> Iterator[Settings]:
         Path(name, "daemon.json").write_text("{}")
         command = [program, f"--host=unix://{name}/socket", f"--pidfile={name}/pid"]
         command += [f"--data-root={name}/data", f"--exec-root={name}/exec"]
-        command += [f"--config-file={name}/daemon.json", "--bridge=none", "--iptables=false"]
+        command += [f"--config-file={name}/daemon.json", "--iptables=false"]
         command += ["--ip-forward=false", "--ip-masq=false", "--shutdown-timeout=1"]
         command += [f"--containerd-namespace={Path(name).name.replace('_', 'x')}"]
         with _engine(command, name) as settings:

@@ -49,7 +49,7 @@ class TestDocker(Contract, Confinement):
         assert (await sandbox.run(fill, timeout=60)).exit_code == 137
 
     async def test_a_task_can_ask_for_the_engines_network(self, pool, monkeypatch):
-        """The test's engine has no bridge, so this checks the request and starts nothing."""
+        """This checks the request, and starts nothing."""
 
         def refuse(api, image, host_config, **options):
             raise OSError(f"network {host_config['NetworkMode']}")

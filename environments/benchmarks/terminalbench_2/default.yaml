@@ -8,8 +8,6 @@ env:
   max_agent_turns: 60
   max_token_length: 32000
   agent_temperature: 0.8
-  task_timeout: 1800
-  test_timeout: 600
   max_concurrent_tasks: 8
   use_wandb: false
   data_dir_to_save_evals: evals/terminal-bench-2

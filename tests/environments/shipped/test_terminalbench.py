@@ -5,9 +5,9 @@ import pyarrow.parquet
 import pytest
 
 from environments.benchmarks.tblite.tblite_env import TBLiteEvalEnv
-from environments.benchmarks.terminalbench_2 import tasks
 from environments.benchmarks.terminalbench_2.terminalbench2_env import TerminalBench2EvalEnv
 from environments.data.text_files import InputError
+from environments.harbor import files as task_files
 from tests.environments.shipped.episodes import build, evaluate, idle, one_call, rewards, running
 from tests.environments.shipped.terminal_tasks import (
     IMAGE,
@@ -136,7 +136,6 @@ async def test_tasks_that_are_left_out(tmp_path):
         ({"task.toml": None}, "cannot read .*task.toml"),
         ({"instruction.md": " "}, "instruction is empty"),
         ({"tests/test.sh": None}, "no test.sh"),
-        ({"environment/docker-compose.yaml": "services:"}, "docker-compose is not supported"),
         ({"task.toml": "\n", "environment/Dockerfile": None}, "neither a docker_image nor"),
     ],
 )
@@ -165,7 +164,7 @@ async def test_a_link_cannot_bring_in_other_files(greet, tmp_path):
     ids=["no archive", "cut short", "outside", "too large"],
 )
 async def test_a_broken_row_is_named(tmp_path, monkeypatch, tests_tar, message):
-    monkeypatch.setattr(tasks, "MAX_FOLDER_MIB", 1)
+    monkeypatch.setattr(task_files, "MAX_FOLDER_MIB", 1)
     first, second, *_ = hub_rows()
     path = tmp_path / "a.jsonl"
     path.write_text(f"{json.dumps(first)}\n{json.dumps(second | {'tests_tar': tests_tar})}")
