@@ -3,13 +3,32 @@
 import json
 from collections.abc import Iterator
 from itertools import takewhile
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import AliasChoices, BaseModel, Field, PositiveInt, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    AliasChoices,
+    BaseModel,
+    Field,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 
+from environments.data.yaml_files import TOO_DEEP, is_too_deep
 from environments.endpoint.fields import Request, warn_of_ignored
 from environments.messages import Message
 from parsers.media import ONLY_TEXT, media_in
+
+
+def _shallow(value: Any) -> Any:
+    if is_too_deep(value):  # It could not be copied, and the episode would be lost.
+        raise ValueError(TOO_DEEP)
+    return value
+
+
+_Signed = Annotated[Any, AfterValidator(_shallow)]
+"""An external server's signed reasoning, which it wants back unchanged."""
 
 
 class _TextPart(BaseModel):
@@ -26,9 +45,9 @@ class _Call(BaseModel):
     id: str
     type: str = "function"
     function: _Function
-    extra_content: Any = None
-    provider_specific_fields: Any = None
-    thought_signature: Any = None
+    extra_content: _Signed = None
+    provider_specific_fields: _Signed = None
+    thought_signature: _Signed = None
 
 
 class _Message(BaseModel):
@@ -39,11 +58,10 @@ class _Message(BaseModel):
     reasoning_content: str | None = Field(
         None, validation_alias=AliasChoices("reasoning_content", "reasoning")
     )
-    # An external server's signed reasoning, which it wants back unchanged.
-    reasoning_details: Any = None
-    extra_content: Any = None
-    thinking_blocks: Any = None
-    reasoning_items: Any = None
+    reasoning_details: _Signed = None
+    extra_content: _Signed = None
+    thinking_blocks: _Signed = None
+    reasoning_items: _Signed = None
 
     @model_validator(mode="before")
     @classmethod
@@ -69,22 +87,25 @@ class JsonSchema(BaseModel):
 
 class ResponseFormat(BaseModel):
     type: Literal["text", "json_object", "json_schema"]
-    json_schema: JsonSchema = JsonSchema(schema=None)
+    json_schema: JsonSchema | None = None
+
+    @property
+    def definition(self) -> dict[str, Any] | None:
+        return self.json_schema.definition if self.json_schema else None
 
     def instruction(self) -> str | None:
         """Sampling is never constrained, or its logprobs would not be the policy's."""
         if self.type == "text":
             return None
-        lines = ["Give your final answer as JSON, and nothing else.", self.json_schema.description]
-        if schema := self.json_schema.definition:
+        about = self.json_schema.description if self.json_schema else None
+        lines = ["Give your final answer as JSON, and nothing else.", about]
+        if schema := self.definition:
             lines.append(f"It must match this schema: {json.dumps(schema, ensure_ascii=False)}")
         return "\n".join(filter(None, lines))
 
 
 class ChatRequest(Request):
     """Holds the request fields that have an effect. The run's config decides the sampling."""
-
-    unsupported = ("functions", "audio", "web_search_options")
 
     messages: list[_Message] = Field(min_length=1)
     tools: list[_Tool] | None = None

@@ -39,7 +39,7 @@ class Request(BaseModel, extra="allow"):
 def warn_of_ignored(name: str) -> None:
     if name not in _warned and len(_warned) < MAX_WARNINGS:
         _warned.add(name)
-        log.warning(f"The agent's {name!r:.80} has no effect: the run decides how to sample.")
+        log.warning(f"The agent's {name!r:.80} has no effect. See docs/guides/own-agent.md.")
 
 
 def _joined(parts: Any) -> Any:

@@ -48,7 +48,7 @@ def words_of(message: Message) -> str:
 
 
 def as_stored(reply: Any) -> Message:
-    message = reply.model_dump(exclude_none=True)
+    message = {"role": "assistant", "content": ""} | reply.model_dump(exclude_none=True)
     if thought := reasoning_of(reply):
         message.pop("reasoning", None)  # Stored under one name, whichever the server uses.
         message["reasoning_content"] = thought

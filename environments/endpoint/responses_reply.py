@@ -63,7 +63,7 @@ def _call_item(call: Json, tool: Tool | None) -> Json:
 
 
 def events(response: Json) -> Iterator[Json]:
-    opening = response | {"status": "in_progress", "output": [], "usage": None}
+    opening: Json = response | {"status": "in_progress", "output": [], "usage": None}
     steps: list[tuple[str, Json]] = [
         (name, {"response": opening | {"incomplete_details": None}})
         for name in ("created", "in_progress")

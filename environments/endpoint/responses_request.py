@@ -63,7 +63,7 @@ def _typed(items: Any) -> Any:
 _Input = Annotated[
     list[Annotated[Item | Reference, Field(discriminator="type")]], BeforeValidator(_typed)
 ]
-read_items = TypeAdapter[list[Item]](_Input).validate_python
+read_items = TypeAdapter(list[Item]).validate_python
 
 
 class Tool(BaseModel):

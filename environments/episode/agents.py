@@ -71,11 +71,12 @@ async def run_own_agent(
     if lost := model.lost or (ctx.failure and Lost.to(ctx.failure, "sandbox")):
         raise EpisodeLost(lost)
     if result.turns_used == 0:  # The policy has had no say.
+        if error is not None and not is_late:
+            raise EpisodeLost(Lost.to(error, "agent"))
         late = f"did not end within {clock.limit:g} s, and got no reply"
-        cause = f"run_agent {late if is_late else 'returned without a reply from the endpoint'}"
-        raise EpisodeLost(
-            Lost.to(error, "agent") if error and not is_late else Lost("agent", cause)
-        )
+        cause = late if is_late else "returned without a reply from the endpoint"
+        refusal = f". It was refused: {model.refusal}" if model.refusal else ""
+        raise EpisodeLost(Lost("agent", f"run_agent {cause}{refusal}"))
     at_limit = is_late or model.hit_limit
     if error is not None:
         result.agent_error = Lost.to(error, "agent").cause
@@ -107,7 +108,8 @@ async def _run_while_time_is_left(
     coroutines_ends: list[Future[None]] = []
 
     async def watched(awaitable: Awaitable[Any]) -> Any:
-        coroutines_ends.append(end := Future())
+        end: Future[None] = Future()
+        coroutines_ends.append(end)
         try:
             return await awaitable
         finally:

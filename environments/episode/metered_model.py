@@ -38,6 +38,7 @@ class MeteredModel:
         self.latest: Exchange | None = None
         """The last request and its reply, until the agent makes another."""
         self.lost: Lost | None = None
+        self.refusal: Refused | None = None
 
     @property
     def hit_limit(self) -> bool:
@@ -61,7 +62,8 @@ class MeteredModel:
                     temperature=task.temperature,
                     max_tokens=min(asked, task.max_tokens),
                 )
-        except Refused:
+        except Refused as refusal:
+            self.refusal = refusal
             self._turns_begun -= 1
             self._refusals += 1
             if self._refusals >= MAX_REFUSALS:
@@ -76,7 +78,7 @@ class MeteredModel:
         asked = _conversation(request), request.schemas(), self._task.temperature
         try:
             return int(self._server.count_tokens(*asked))
-        except (ValueError, UnrenderableReply) as error:
+        except (ValueError, RecursionError, UnrenderableReply) as error:
             raise Refused(400, "invalid_request", str(error)) from error
 
     def _admit(self) -> None:
@@ -106,7 +108,7 @@ class MeteredModel:
             size = f"{window} tokens" if (window := window_in(str(error))) else "exceeded"
             message = f"{_FULL_WINDOW.capitalize()} {size}: {error}"
             raise Refused(400, CONTEXT_FULL, message) from error
-        except ValueError as error:
+        except (ValueError, RecursionError) as error:
             raise Refused(400, "invalid_request", str(error)) from error
         except Exception as error:
             self.lost = error.lost if isinstance(error, EpisodeLost) else Lost.to(error, "worker")

@@ -26,6 +26,10 @@ _BLAME_THE_MODEL = {
     "MaxTurnsExceeded",
     "OutputGuardrailTripwireTriggered",
     "ToolInputGuardrailTripwireTriggered",
+    # Pydantic AI
+    "UnexpectedModelBehavior",
+    "UsageLimitExceeded",
+    "GraphRecursionError",  # LangGraph
 }
 _NEVER_THE_MODEL = {"NameError", "ImportError", "OSError", "MemoryError", "APIError", "HTTPError"}
 _OUT_OF_TURNS = re.compile(
@@ -96,9 +100,7 @@ def _is_faulty(exchange: Exchange) -> bool:
         return True
     if (wanted := request.response_format) and wanted.type != "text":
         value = _parsed(words_of(reply))
-        return value is None or not _fits(
-            value, wanted.json_schema.definition or {"type": "object"}
-        )
+        return value is None or not _fits(value, wanted.definition or {"type": "object"})
     return False
 
 

@@ -123,3 +123,12 @@ async def test_an_agent_may_compact_at_a_full_window_and_go_on():
 async def test_a_bug_after_a_compaction_is_still_lost():
     with pytest.raises(EpisodeLost, match="ZeroDivisionError"):
         await run_episode(compacting(lambda: 1 / 0), yes(2, context_length=200))
+
+
+async def test_a_first_prompt_that_is_too_long_is_lost_with_its_reason():
+    def agent(endpoint):
+        with suppress(openai.BadRequestError):
+            ask(openai_client(endpoint), TOO_LONG)
+
+    with pytest.raises(EpisodeLost, match=r"without a reply.*maximum context length is 200"):
+        await run_episode(agent, yes(context_length=200))

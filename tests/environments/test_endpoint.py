@@ -12,6 +12,7 @@ from environments.models.openai_chat import OpenAIChat
 from environments.outcome import EpisodeLost
 from environments.task import Task
 from parsers.json_text import MAX_DEPTH
+from tests.environments.own_agents import run_exactly
 from tests.environments.scripted import ScriptedEngine, answer, calling
 from tests.environments.test_replies import LOOK, QUESTION, THOUGHT, TOOLS, WITH_TOOLS, thinking
 from tests.model_server import ModelServer, calls
@@ -132,3 +133,41 @@ async def test_an_external_servers_signatures_pass_through_both_ways():
     assert result.managed_state is None
     for reply in (echoed, result.messages[1], result.messages[-1]):
         assert (reply["reasoning_content"], "reasoning" in reply) == (THOUGHT, False)
+
+
+async def test_a_field_too_deep_to_copy_is_refused():
+    async def agent(ask):
+        reply = await ask(QUESTION)
+        deep = json.loads("[" * 900 + "]" * 900)
+        error = await ask(QUESTION, reply | {"extra_content": deep}, QUESTION)
+        assert "extra_content" in error["message"]
+
+    assert (await run(ScriptedEngine([answer("Yes.")] * 2).server(), agent)).finished_naturally
+
+
+@pytest.mark.parametrize("api", ["responses", "messages"])
+async def test_nothing_that_a_policy_writes_breaks_a_sequence_in_another_api(api):
+    deep = "[" * (MAX_DEPTH - 2) + "]" * (MAX_DEPTH - 2)
+    one_call = calling(("look", {"at": "X"}))
+    replies = [
+        answer(""),
+        answer("</think> \0<think>a</think>b<think>"),
+        one_call.replace('"X"', deep),
+        one_call.replace("X", r"\ud800"),
+        one_call.replace('"X"', "<think>"),
+        answer("<think>Only a thought.</think>"),
+    ]
+
+    def agent(endpoint):
+        history, key = [QUESTION], {"x-api-key": endpoint.api_key}
+        tool = {"name": "look"} | (
+            {"type": "function"} if api == "responses" else {"input_schema": {}}
+        )
+        for _ in range(len(replies) + 1):
+            body = json.dumps({"input" if api == "responses" else api: history, "tools": [tool]})
+            said = httpx.post(
+                f"{endpoint.base_url}/{api}", content=body, headers=key, verify=False
+            ).json()
+            history += [*said.get("output", [said]), {"role": "user", "content": "\udc80"}]
+
+    await run_exactly(agent, [*replies, answer("No.")])

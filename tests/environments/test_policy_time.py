@@ -66,6 +66,7 @@ def env_with(reward=work_is_done, agent=None, **settings):
         compute_reward=reward,
         run_agent=connected,
         has_own_agent=lambda: agent is not None,
+        has_turn_hook=lambda: False,
         episode_tally=mock.Mock(),
     )
 
