@@ -10,6 +10,7 @@ import numpy as np
 
 from actors.config import ClusterConfig, EngineConfig, RunApiConfig
 from actors.model_files import ModelFiles
+from actors.requirements import Overlay
 from environments.loading import EnvSource
 from environments.tools import install_tools
 from parsers import ToolCallParser, get_parser
@@ -32,6 +33,8 @@ class EnvPlan:
     evaluates: bool = False
     """It has no `eval_items`, but an `evaluate` of its own."""
     has_tools: bool = True
+    has_turn_hook: bool = False
+    """It defines `between_turns`, so episode workers hold a replica of it."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,8 @@ class Plan:
     run_api: RunApiConfig | None = None
     """This is set when the run serves /generate."""
     own_weights: OwnWeights | None = None
+    overlay: Overlay | None = None
+    """The packages of `run.requirements`."""
 
     @property
     def takes_turns(self) -> bool:

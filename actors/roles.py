@@ -7,6 +7,7 @@ from dataclasses import replace
 from itertools import count
 from typing import Any
 
+from actors.cluster.connect import cluster_address
 from actors.cluster.layout import Layout
 from actors.cluster.placement import actor_options
 from actors.engines.duties import Duties
@@ -65,6 +66,10 @@ class Roles:
             "generate server": (GenerateServer, lambda new: start(new, GenerateServer.start, plan)),
         }
         (actor_class, starter), options = kinds[role], actor_options(layout.demand)
+        if plan.overlay and role != "engine":
+            own = plan.overlay.runtime_env(is_embedded=cluster_address(plan.cluster) is None)
+            variables = options["runtime_env"]["env_vars"] | own.get("env_vars", {})
+            options["runtime_env"] = own | {"env_vars": variables}
         has_sandboxes = role in ("sandbox pool", "environment")
         seconds = SANDBOX_CLOSE_SECONDS if has_sandboxes else ActorSpec.close_seconds
         ping = Engine.ping if role == "engine" else None

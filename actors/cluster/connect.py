@@ -12,6 +12,7 @@ from typing import Any
 
 from actors.cluster.watcher import KEEP_MARKS, watched
 from actors.config import ClusterConfig
+from actors.requirements import without_overlay
 from sandboxes.temporary import PARENT_VARIABLE, short_path, temporary_folder
 
 LEAVES_GPUS_VISIBLE = {"RAY_EXPERIMENTAL_NOSET_CUDA_VISIBLE_DEVICES": "1"}
@@ -88,7 +89,7 @@ def _embed(folder: Path, marks: Mapping[str, str]) -> None:
     runtime_env = {"env_vars": {"HOME": str(Path.home())}}
     variables = {"HOME": str(folder), "PYTHONUSERBASE": user_base, "RAY_TMPDIR": str(folder)}
     variables["VLLM_RPC_BASE_PATH"] = str(folder)  # Its sockets need a short path too.
-    with _variables(variables), _in_process_groups_of_their_own(marks):
+    with _variables(variables | without_overlay()), _in_process_groups_of_their_own(marks):
         ray.init(
             "local",
             _node_ip_address="127.0.0.1",

@@ -18,6 +18,7 @@ from packaging.requirements import Requirement
 
 from actors.cluster.triton_check import find_compiler, why_triton_cannot_build
 from actors.config import EngineConfig
+from actors.requirements import ALIKE_EVERYWHERE
 from environments.tools.toolsets import why_unavailable
 from sandboxes.config import SandboxConfig
 from sandboxes.extras import DISTRIBUTION, install_command, missing_vllm
@@ -26,8 +27,6 @@ from sandboxes.pool import SandboxPool
 
 GIB = 2**30
 LEAST_MEMORY_GIB, LEAST_DISK_GIB = 2, 2
-# Objects of these pass between nodes as pickles, or must give the same tokens everywhere.
-ALIKE_EVERYWHERE = (DISTRIBUTION, "ray", "torch", "transformers", "atroposlib", "pydantic")
 LEAST_NVIDIA_DRIVER = {12: 525, 13: 580}
 """For each major version of CUDA. Any minor version runs on it."""
 

@@ -31,6 +31,8 @@ class RunConfig(_Section):
     """The run folder, or an fsspec URL. None makes a new one under ~/rollout-runs."""
     seed: int = Field(default=0, ge=0, lt=2**31)
     """Fixes the order of tasks and the warm start. Samples also depend on timing."""
+    requirements: list[str] | str | None = None
+    """Packages for the environments, as pip's requirements or `.txt` files of them."""
 
 
 class EvalConfig(_Section):

@@ -36,6 +36,7 @@ DEMONSTRATIONS_CHECKED = 16
 SHIPPED = (
     *("environments.prompt_env.", "environments.dataset_env.", "environments.file_chores."),
     *("environments.hermes_swe_env.", "environments.benchmarks.terminalbench_2."),
+    *("environments.harbor.", "environments.adapters."),
 )
 
 
@@ -94,7 +95,9 @@ class RunEnvs:
             )
         if names:
             return choose_parser(min(names), bridge)
-        if not any(self._tools[m.name] or m.env.config.distribution for m in callers):
+        settings = [member.env.config for member in callers]
+        finds_tools = any(each.distribution or each.mcp_servers for each in settings)
+        if not (finds_tools or any(self._tools[member.name] for member in callers)):
             return parser_without_tools(bridge, may_bring_tools=bool(callers))
         warm_start = self._config.model.warm_start
         if warm_start and reading_parser(bridge) != FALLBACK and _teaches_hermes(warm_start):
@@ -129,11 +132,17 @@ class RunEnvs:
                     "Set env.enabled_toolsets=[], or sandbox=local"
                 )
             settings, own_agent = env.config, env.has_own_agent()
+            if config.sandbox.backend == "none" and (settings.harness or settings.mcp_servers):
+                key = "harness" if settings.harness else "mcp_servers"
+                raise ConfigError(
+                    f"sandbox=none forbids sandboxes, and env.{key} needs one. Set sandbox=local"
+                )
             has_items = any(task.env == index for task in self.feed.eval_tasks)
             evaluates = overrides(env, "evaluate") and not has_items
             timeouts = settings.terminal_timeout, settings.reward_timeout
-            has_tools = bool(tools or own_agent or settings.distribution)
-            plan = EnvPlan(name, source, *timeouts, own_agent, collects, evaluates, has_tools)
+            has_tools = bool(tools or own_agent or settings.distribution or settings.mcp_servers)
+            kinds = own_agent, collects, evaluates, has_tools, env.has_turn_hook()
+            plan = EnvPlan(name, source, *timeouts, *kinds)
             if not (weight or has_items or evaluates):
                 raise ConfigError(f"env.mix.{name}.weight=0, and it has nothing to evaluate on")
         if plan.evaluates and config.eval.sampling:

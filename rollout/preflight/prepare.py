@@ -11,6 +11,7 @@ from atroposlib.envs.server_handling.server_baseline import ReasoningConfig
 
 from actors.config import EngineConfig
 from actors.plan import Plan
+from actors.requirements import add_requirements
 from environments.loading import LoadError, load_function
 from environments.scheduling.tasks import TaskFeed
 from environments.tools import user_tools
@@ -90,6 +91,7 @@ async def prepare(
         reasoning=None if model else _reasoning(feed.sources[0].env.config),
         env_has_own_parser=not type(get_parser(parser)).__module__.startswith("parsers."),
         user_tools=cloudpickle.dumps(user_tools()) if user_tools() else None,
+        overlay=add_requirements(config.run.requirements),
     )
     if model and kind.holds_weights and not folder.checkpoint:
         plan, model = with_weights_to_load(plan, model, config.model)
