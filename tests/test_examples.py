@@ -12,7 +12,9 @@ from environments.loading import load_module
 from environments.prompt_env.prompt_env import PromptEnv
 from parsers import get_parser
 from rollout.config.compose import for_each_config
+from rollout.preflight.env_config import env_sources
 from tests.cluster import PROJECT
+from tests.environments.adapters.playing import adapted, play, saying
 from tests.environments.shipped.episodes import build, evaluate
 from tests.model_server import calls, terminal
 
@@ -109,3 +111,35 @@ def test_the_teacher_shows_what_its_commands_print(lookup_env, tmp_path):
         command = json.loads(call.function.arguments)["command"]
         printed = subprocess.check_output(command.split(), cwd=tmp_path, text=True)
         assert printed.strip() == json.loads(result["content"])["output"]
+
+
+def adapter_example(name):
+    """The config of the command at the top of the file."""
+    text = (PROJECT / "examples/adapters" / name).read_text().replace("\\\n", "")
+    configs = []
+    for_each_config(re.search(r"rollout train (.*)", text)[1].split(), configs.append)
+    return configs[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "project", "replies", "reward"),
+    [
+        ("verifiers_capitals.py", "verifiers", ["Surely Paris"], 0.9),
+        ("openenv_guess.py", "openenv", ["Hm.", "I say 2.", "6"], 0.9),
+        ("experiment/reasoning_gym.yaml", "reasoning_gym", ["<answer>x</answer>"], 0),
+    ],
+)
+class TestAdapterExamples:
+    def test_the_command_asks_for_its_package(self, name, project, replies, reward, monkeypatch):
+        monkeypatch.chdir(PROJECT)
+        config = adapter_example(name)
+        assert list(env_sources(config, trains=True)) == [project]
+        assert config.run.requirements == project.replace("_", "-")
+
+    async def test_it_scores_an_episode(self, name, project, replies, reward, monkeypatch):
+        pytest.importorskip(project)
+        monkeypatch.chdir(PROJECT)
+        settings = adapter_example(name).env
+        env = await adapted(settings.source, **settings.model_extra)
+        (scored,), _ = await play(env, saying(*replies))
+        assert scored.reward == pytest.approx(reward)

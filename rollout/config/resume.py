@@ -109,7 +109,7 @@ def _orders_items(key: str, env: Values) -> bool:
     mix = env.get("mix") or {}
     entries = {f"env.mix.{member}": [entry] for member, entry in mix.items()}
     entries["env"] = list(mix.values()) or [env]
-    if owner.endswith(".eval_dataset"):  # One of several sets, by name.
+    while owner and owner not in entries:  # Part of a setting, such as one of several eval sets.
         owner, _, name = owner.rpartition(".")
     return any(
         name in ORDER_SETTINGS or name in _own_order_settings(entry["source"])

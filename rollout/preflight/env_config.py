@@ -6,6 +6,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from environments.adapters import adapter_for
+from environments.adapters.adapter_env import AdapterEnv
 from environments.data.config_errors import explain, unknown_keys
 from environments.loading import EnvSource, names_data
 from environments.prompt_env.prompt_env import PromptEnv
@@ -49,9 +51,10 @@ def _defaults(entry: MixedEnvConfig, config: Config, split: Mapping[str, Any]) -
     if not issubclass(source.env_class(), TaskListEnv):
         return {}
     defaults = {**split, **({} if entry.weight else {"eval_share": 0})}
-    if not _takes_rewards(source):
-        return {key: value for key, value in defaults.items() if key != "eval_share"}
-    return defaults | ({"reward": config.reward} if config.reward else {})
+    if not issubclass(source.env_class(), PromptEnv | AdapterEnv):
+        defaults.pop("eval_share", None)
+    has_rewards = config.reward and _takes_rewards(source)
+    return defaults | ({"reward": config.reward} if has_rewards else {})
 
 
 def _source(
@@ -60,6 +63,8 @@ def _source(
     settings = (config.env.model_extra or {}) | (entry.model_extra or {})
     if names_data(entry.source) and "dataset_name" in settings:
         raise ConfigError(f"{prefix}dataset_name: the data is already given, as {entry.source}")
+    if (adapter := adapter_for(entry.source)) and adapter.setting in settings:
+        raise ConfigError(f"{prefix}{adapter.setting}: it is already given, in {entry.source}")
     for key, owner in (("group_size", "rollout.group_size"), ("terminal_backend", "sandbox")):
         if key in settings:
             raise ConfigError(f"{prefix}{key} has no effect on the cluster. Set {owner} instead")
