@@ -32,7 +32,8 @@ class _Reply:
 
 
 class History:
-    def __init__(self) -> None:
+    def __init__(self, restores_dropped_thoughts: bool) -> None:
+        self._restores_dropped_thoughts = restores_dropped_thoughts
         self._replies: dict[Hashable, list[_Reply]] = {}
 
     def prompt_for(self, request: ChatRequest) -> Prompt:
@@ -58,10 +59,11 @@ class History:
 
     def _find(self, meaning: Hashable, thought: str, digest: int) -> _Reply | None:
         """A thought that the agent dropped comes back only while the conversation is unbroken."""
+        is_dropped = self._restores_dropped_thoughts and not thought
         fitting = [
             reply
             for reply in reversed(self._replies.get(meaning, ()))
-            if reply.thought == thought or (reply.digest == digest and not thought)
+            if reply.thought == thought or (is_dropped and reply.digest == digest)
         ]
         return max(fitting, key=lambda reply: reply.digest == digest, default=None)
 

@@ -10,9 +10,10 @@ from environments.endpoint.anthropic_request import MessagesRequest, Turn
 from environments.endpoint.chat import ChatRequest, chunks
 from environments.endpoint.errors import Refused
 from environments.endpoint.history import History
-from environments.endpoint.reply import Reply
+from environments.endpoint.reply import Reply, words_of
 from environments.endpoint.responses_request import ResponsesRequest, as_messages, read_items
 from environments.endpoint.store import ResponseStore, ThreadStore
+from environments.thoughts import thought_of
 
 MODEL_NAME = "policy"
 
@@ -25,14 +26,21 @@ Answer = dict[str, Any] | Iterable[dict[str, Any]]
 class Session:
     def __init__(self, chat: Chat, count_tokens: CountTokens | None) -> None:
         self._chat, self._count_tokens = chat, count_tokens
-        self._history, self._responses, self._threads = History(), ResponseStore(), ThreadStore()
+        self._responses, self._threads = ResponseStore(), ThreadStore()
+        self._history = History(restores_dropped_thoughts=True)
+        # Chat shows a thought in the text, so an agent that takes it out means to.
+        self._chat_history = History(restores_dropped_thoughts=False)
 
     async def complete(self, body: Any) -> Answer:
         asked = ChatRequest.model_validate(body)
-        prompt = self._history.prompt_for(asked)
+        prompt = self._chat_history.prompt_for(asked)
         completion = (await self._chat(prompt.request)).model_dump(exclude_unset=True)
-        for choice in completion["choices"]:
-            self._history.remember(prompt, choice["message"])
+        for message in (choice["message"] for choice in completion["choices"]):
+            self._chat_history.remember(prompt, message)
+            # LiteLLM moves a thought from the text to a field of its own.
+            if not message.get("reasoning_content") and (thought := thought_of(message)):
+                moved = message | {"content": words_of(message), "reasoning_content": thought}
+                self._chat_history.remember(prompt, moved, message)
         with_usage = bool((asked.stream_options or {}).get("include_usage"))
         return chunks(completion, with_usage) if asked.stream else completion
 

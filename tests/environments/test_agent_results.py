@@ -7,7 +7,7 @@ import pytest
 from environments.episode import agent_output
 from environments.models.openai_chat import OpenAIChat
 from tests.environments.own_agents import QUESTION, openai_client, run_episode
-from tests.environments.scripted import ScriptedEngine, answer
+from tests.environments.scripted import ScriptedEngine, answer, calling
 from tests.model_server import ModelServer
 
 
@@ -70,3 +70,11 @@ async def test_every_conversation_is_kept_oldest_first(has_tokens):
         ["Summary.", "two", "More.", "four"],
     ]
     assert result.messages is result.conversations[0]
+
+
+async def test_a_reply_without_words_still_has_content_for_a_reward_to_read():
+    def agent(endpoint):
+        ask(endpoint, QUESTION, tools=[{"type": "function", "function": {"name": "add"}}])
+
+    result = await run_episode(agent, ScriptedEngine([calling(("add", {}))]).server())
+    assert result.messages[-1]["content"] == ""

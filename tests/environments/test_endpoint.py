@@ -171,3 +171,17 @@ async def test_nothing_that_a_policy_writes_breaks_a_sequence_in_another_api(api
             history += [*said.get("output", [said]), {"role": "user", "content": "\udc80"}]
 
     await run_exactly(agent, [*replies, answer("No.")])
+
+
+@pytest.mark.parametrize(("thought", "sequences"), [({"reasoning_content": "\nHm.\n"}, 1), ({}, 2)])
+async def test_a_thought_moved_out_of_the_text_is_no_rewrite_but_a_dropped_one_is(
+    thought, sequences
+):
+    async def agent(ask):
+        reply = await ask(QUESTION)
+        await ask(QUESTION, reply | {"content": "\n\nSo."} | thought, *results(reply))
+
+    engine = ScriptedEngine(["<think>\nHm.\n</think>\n\nSo." + calling(LOOK), answer("No.")])
+    nodes = (await run(engine.server(), agent)).managed_state["nodes"]
+    assert len(nodes) == sequences
+    engine.assert_trained_as_sampled(nodes)

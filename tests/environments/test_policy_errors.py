@@ -85,6 +85,15 @@ def sends_nothing(endpoint):
         openai_client(endpoint).chat.completions.create(model="m", messages=[])
 
 
+def gives_up(endpoint):
+    """It gets past the policy's mistake, and fails for another reason."""
+    with pytest.raises(KeyError):
+        by_hand(endpoint)
+    with pytest.raises(openai.BadRequestError):
+        openai_client(endpoint).chat.completions.create(model="m", messages=[QUESTION])
+    raise RuntimeError("No way on")
+
+
 @pytest.mark.parametrize(
     ("agent", "replies", "error"),
     [
@@ -93,6 +102,7 @@ def sends_nothing(endpoint):
         (partial(by_hand, read=lambda text: Sum(total="x")), [answer("Ten.")], "ValidationError"),
         (partial(by_hand, add=raising(OSError("full"))), [calling(("add", {}))], "OSError"),
         (sends_nothing, [calling(("subtract", {}))], openai.BadRequestError.__name__),
+        (gives_up, [calling(("subtract", {})), ValueError("bad request")], "RuntimeError"),
         (raising(PolicyError("Before any reply.")), [], "PolicyError"),
     ],
 )
