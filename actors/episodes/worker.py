@@ -38,9 +38,7 @@ class EpisodeWorker(TakesBatches, Subscriber):
         self._registry = registry = Registry(plan.cluster.start_timeout)
         model = ModelClient(plan, Path(self._folder.name), registry, node)
         replicas = await _replicas(plan, model)
-        steering = {
-            i: env for i, env in replicas.items() if getattr(plan.envs[i], "has_turn_hook", False)
-        }
+        steering = {i: env for i, env in replicas.items() if plan.envs[i].has_turn_hook}
         own_agents: dict[int, OwnAgent] = {
             i: partial(self._run_own, env) for i, env in replicas.items() if i not in steering
         }
@@ -85,11 +83,7 @@ class EpisodeWorker(TakesBatches, Subscriber):
 
 async def _replicas(plan: Plan, model: ModelClient) -> dict[int, Env]:
     """Those of the environments whose own code runs during an episode."""
-    wanted = {
-        i: env
-        for i, env in enumerate(plan.envs)
-        if env.has_own_agent or getattr(env, "has_turn_hook", False)
-    }
+    wanted = {i: env for i, env in enumerate(plan.envs) if env.has_own_agent or env.has_turn_hook}
     if not wanted:
         return {}
     from environments.models.manager import Models
@@ -101,7 +95,7 @@ async def _replicas(plan: Plan, model: ModelClient) -> dict[int, Env]:
             env.source,
             model.model_folder,
             plan.seed,
-            models if getattr(env, "has_turn_hook", False) else None,
+            models if env.has_turn_hook else None,
         )
         for i, env in wanted.items()
     }

@@ -5,6 +5,7 @@ side hold more than a stated number of bytes.
 """
 
 import asyncio
+import logging
 import socket
 import struct
 from collections.abc import Awaitable, Callable, Mapping
@@ -22,6 +23,8 @@ MAX_FRAME_BYTES = 65_536
 _HEADER = struct.Struct(">II")
 _OF_ONE_HOP = {"host", "connection", "transfer-encoding", "content-length", "expect", "upgrade"}
 _WRONG_KEY = {"message": "The key is not this episode's.", "type": "authentication_error"}
+_QUIET = logging.Logger(__name__, logging.CRITICAL)
+"""A bad request gets its error as the answer. Logged too, a policy's could fill a disk."""
 
 
 class BrokenRelay(Exception):
@@ -41,7 +44,9 @@ class Tunnel:
     async def __aenter__(self) -> Self:
         unlimited = aiohttp.ClientTimeout()  # The episode has its own deadline.
         self._client = aiohttp.ClientSession(timeout=unlimited, auto_decompress=False)
-        self._server = web.Server(self._forward, access_log=None, auto_decompress=False)
+        self._server = web.Server(
+            self._forward, access_log=None, logger=_QUIET, auto_decompress=False
+        )
         return self
 
     async def __aexit__(self, *error: object) -> None:

@@ -186,6 +186,12 @@ async def test_a_sandbox_that_is_lost_under_its_harness_is_not_scored():
     assert (await env.outcome()).stage == "sandbox"
 
 
+async def test_what_is_no_request_is_answered_and_not_logged(caplog):
+    env, _ = harness("ask hello >/dev/null; send 'no request at all'")
+    await env.scored()
+    assert " 400 " in env.result.agent_output.output and "Error handling" not in caplog.text
+
+
 async def test_connections_past_the_limit_are_closed():
     sent = []
 
