@@ -142,6 +142,14 @@ class AlgorithmConfig(BaseModel):
     """Added to a group's standard deviation before rewards are divided by it."""
     importance_cap: PositiveFloat | None = None
     """Truncated importance sampling. None takes ratios to the sampler's logprobs instead."""
+    mask_below: float | None = Field(default=None, gt=0, lt=1)
+    """No policy loss where the trainer's probability over the sampler's is below this."""
+    mask_above: float | None = Field(default=None, gt=1)
+    """No policy loss where it is above this."""
+    mask_by: Literal["token", "sequence", "geometric"] = "token"
+    """What those bound: a token's ratio, its sequence's product, or that one's geometric mean."""
+    entropy_coef: NonNegativeFloat | None = None
+    """The weight of a bonus for the policy's entropy. 0 only measures it, and None does neither."""
     kl_coef: NonNegativeFloat = 0.0
     """The weight of a KL term against the weights that RL began from."""
     overlong_limit: PositiveInt | None = None
@@ -162,6 +170,16 @@ class AlgorithmConfig(BaseModel):
         if name not in known and ":" not in name:
             raise ValueError(f"choose from {', '.join(known)}, or write module:function")
         return name
+
+    @property
+    def masks(self) -> bool:
+        return bool(self.mask_below or self.mask_above)
+
+    @model_validator(mode="after")
+    def _mask_has_a_bound(self) -> Self:
+        if self.mask_by != "token" and not self.masks:
+            raise ValueError(f"mask_by={self.mask_by} needs mask_below or mask_above")
+        return self
 
     @model_validator(mode="after")
     def _buffer_fits(self) -> Self:

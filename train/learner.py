@@ -21,6 +21,9 @@ from train.samples import Group, Sample, fresh_gap_metrics
 from train.schedule import learning_rate
 from train.tally import Pass, Tally
 
+_MEANS = {"kl": "train/kl", "entropy": "train/entropy", "masked": "train/masked_share"}
+"""The measures that only some objectives take, and the metric of each one's mean."""
+
 
 class Learner:
     def __init__(
@@ -104,8 +107,7 @@ class Learner:
                 sums["fresh_gap"] / config.epochs, int(sums["fresh"]) // config.epochs
             ),
         }
-        if "kl" in sums:
-            metrics["train/kl"] = sums["kl"] / sums["tokens"]
+        metrics |= {name: sums[key] / sums["tokens"] for key, name in _MEANS.items() if key in sums}
         if config.load_balancing_coef:
             metrics["routing/balance_loss"] = sums["balance"] / len(norms)
         return metrics | (self._replay_metrics(sums) if config.replay_routing else {})
@@ -154,15 +156,19 @@ class Learner:
             self.passes += 1
             routed = self.policy.routed(each.batch)
             with torch.set_grad_enabled(each.learns):
-                logprobs = self.policy.logprobs(each.batch, routed)
+                if self.objective.algorithm.entropy_coef is None:
+                    logprobs, entropies = self.policy.logprobs(each.batch, routed), None
+                else:
+                    logprobs, entropies = self.policy.logprobs_and_entropies(each.batch, routed)
             if each.old_logprobs is None:
                 each.keep_as_old(logprobs, routed)
             assert each.old_logprobs is not None
             if each.batch is FILLER:
                 loss = logprobs.sum() * 0
             else:
+                fixed = each.old_logprobs, each.reference_logprobs
                 loss, measures = self.objective.loss(
-                    each.batch.samples, logprobs, each.old_logprobs, each.reference_logprobs
+                    each.batch.samples, logprobs, *fixed, entropies
                 )
                 if routed and (coef := self.config.load_balancing_coef):
                     measures["balance"] = routed.balance_loss()

@@ -1,5 +1,6 @@
 """A model's logprobs for sampled tokens. Logits exist only there, and only a chunk at a time."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,16 @@ from train.token_tree import TokenTree
 
 
 def sampled_logprobs(
-    model: Model, batch: MicroBatch, chunk_tokens: int | None, part: Part | None = None
+    model: Model,
+    batch: MicroBatch,
+    chunk_tokens: int | None,
+    part: Part | None = None,
+    with_entropy: bool = False,
 ) -> torch.Tensor:
     """At the temperature that each was sampled at. With no chunk size, all in one go.
 
-    With a `part`, the tokens that other ranks predict get 0.
+    With a `part`, the tokens that other ranks predict get 0. `with_entropy` gives two columns:
+    each token's logprob, and the entropy of the distribution that it was drawn from.
     """
 
     def tensor(array: Any) -> torch.Tensor:
@@ -42,14 +48,22 @@ def sampled_logprobs(
     inputs["input_ids"] = tensor(ids)
 
     wanted = (tensor(x[is_own]) for x in (batch.predictors - own.start, targets, temperatures))
-    logprobs = _logprobs(model, inputs, chunk_tokens, *wanted)
+    logprobs = _logprobs(
+        model, inputs, chunk_tokens, _with_entropy if with_entropy else _pick, *wanted
+    )
     if not part:
         return logprobs
-    return logprobs.new_zeros(len(is_own)).masked_scatter(tensor(is_own), logprobs)
+    return logprobs.new_zeros(len(is_own), *logprobs.shape[1:]).index_put(
+        (tensor(is_own),), logprobs
+    )
 
 
 def _logprobs(
-    model: Model, inputs: dict[str, Any], chunk_tokens: int | None, *wanted: torch.Tensor
+    model: Model,
+    inputs: dict[str, Any],
+    chunk_tokens: int | None,
+    pick: Callable[..., torch.Tensor],
+    *wanted: torch.Tensor,
 ) -> torch.Tensor:
     predictors, targets, temperatures = wanted
     head, states = model.get_output_embeddings(), []
@@ -61,10 +75,10 @@ def _logprobs(
     with head.register_forward_pre_hook(keep_predictors):
         logits = model(**inputs).logits[0]
     if chunk_tokens is None:
-        return _pick(logits, targets, temperatures)
+        return pick(logits, targets, temperatures)
 
     def chunk_logprobs(hidden: torch.Tensor, *rest: torch.Tensor) -> torch.Tensor:
-        return _pick(_rescaled(head(hidden), model.config.get_text_config()), *rest)
+        return pick(_rescaled(head(hidden), model.config.get_text_config()), *rest)
 
     *chunks, last = zip(
         *(x.split(chunk_tokens) for x in (states[0], targets, temperatures)), strict=True
@@ -77,6 +91,15 @@ def _logprobs(
 def _pick(logits: torch.Tensor, targets: torch.Tensor, temperatures: torch.Tensor) -> torch.Tensor:
     logits = logits.float() / temperatures.unsqueeze(1)
     return -torch.nn.functional.cross_entropy(logits, targets, reduction="none")
+
+
+def _with_entropy(
+    logits: torch.Tensor, targets: torch.Tensor, temperatures: torch.Tensor
+) -> torch.Tensor:
+    logprobs = (logits.float() / temperatures.unsqueeze(1)).log_softmax(1)
+    # A token that is ruled out adds nothing, where 0 times -inf would give NaN.
+    entropy = -(logprobs.exp() * logprobs.clamp(min=-1e4)).sum(1, keepdim=True)
+    return torch.cat([logprobs.gather(1, targets.unsqueeze(1)), entropy], 1)
 
 
 def _rescaled(logits: torch.Tensor, config: Any) -> torch.Tensor:

@@ -1,10 +1,11 @@
 """The one loss that every `algorithm=` configures.
 
 An update minimises the sum, over its sampled tokens, of
-`weight * (importance * policy loss + kl_coef * KL)`. Weights are fixed before the update is cut
-up, so its gradient does not depend on micro-batches or ranks.
+`weight * (importance * policy loss + kl_coef * KL - entropy_coef * entropy)`. Weights are fixed
+before the update is cut up, so its gradient does not depend on micro-batches or ranks.
 """
 
+import math
 import pkgutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -72,7 +73,8 @@ class Objective:
 
     def has_gradient(self, sample: Sample) -> bool:
         own_loss = self.algorithm.loss not in LOSSES
-        return bool(own_loss or self.algorithm.kl_coef or sample.advantages.any())
+        has_term = self.algorithm.kl_coef or self.algorithm.entropy_coef
+        return bool(own_loss or has_term or sample.advantages.any())
 
     def loss(
         self,
@@ -80,6 +82,7 @@ class Objective:
         logprobs: torch.Tensor,
         old_logprobs: torch.Tensor,
         reference_logprobs: torch.Tensor | None = None,
+        entropies: torch.Tensor | None = None,
     ) -> tuple[torch.Tensor, dict[str, torch.Tensor]]:
         """These samples' share of the update's loss, and measures of each token.
 
@@ -97,9 +100,10 @@ class Objective:
         # The sampler's gap is corrected once: by the importance weight, or else by the ratio.
         log_ratios = logprobs - (old_logprobs if algorithm.importance_cap else sampler_logprobs)
         if algorithm.ratio == "sequence":
-            sums = log_ratios.new_zeros(len(samples)).index_add(0, sequences, log_ratios)
-            log_ratios = (sums / sequences.bincount())[sequences]
-        ratios = log_ratios.exp()
+            log_ratios = _pooled(log_ratios, sequences, "geometric")
+        masked = _out_of_bounds(old_logprobs - sampler_logprobs, sequences, algorithm)
+        # A masked ratio may overflow, and 0 times infinity would spoil the whole gradient.
+        ratios = (log_ratios if masked is None else log_ratios.masked_fill(masked, 0)).exp()
 
         tokens = Tokens(logprobs, ratios, sampler_logprobs, advantages, sequences)
         losses = self._policy_loss(tokens, algorithm)
@@ -112,11 +116,35 @@ class Objective:
         }
         if cap := algorithm.importance_cap:
             losses = losses * (old_logprobs - sampler_logprobs).exp().clamp(max=cap)
+        if masked is not None:
+            losses, measures["masked"] = losses.masked_fill(masked, 0), masked
+        if entropies is not None:
+            measures["entropy"] = entropies.detach()
+            if algorithm.entropy_coef:
+                losses = losses - algorithm.entropy_coef * entropies
         if reference_logprobs is not None:
             kl = _k3(reference_logprobs - logprobs)
             losses, measures["kl"] = losses + algorithm.kl_coef * kl, kl.detach()
         weights = logprobs.new_tensor([sample.weight for sample in samples])[sequences]
         return (losses * weights).sum(), measures
+
+
+def _pooled(log_ratios: torch.Tensor, sequences: torch.Tensor, by: str) -> torch.Tensor:
+    """Gives each token its sequence's sum, or with `geometric` its mean."""
+    counts = sequences.bincount()
+    sums = log_ratios.new_zeros(len(counts)).index_add(0, sequences, log_ratios)
+    return (sums / counts if by == "geometric" else sums)[sequences]
+
+
+def _out_of_bounds(
+    log_ratios: torch.Tensor, sequences: torch.Tensor, algorithm: AlgorithmConfig
+) -> torch.Tensor | None:
+    if not algorithm.masks:
+        return None
+    if algorithm.mask_by != "token":
+        log_ratios = _pooled(log_ratios, sequences, algorithm.mask_by)
+    low = math.log(algorithm.mask_below) if algorithm.mask_below else -math.inf
+    return (log_ratios < low) | (log_ratios > math.log(algorithm.mask_above or math.inf))
 
 
 def _k3(difference: torch.Tensor) -> torch.Tensor:

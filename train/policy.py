@@ -57,13 +57,23 @@ class Policy(torch.nn.Module):
         own, part = self(batch, routed), self._part(batch)
         return part.total(own) if part else own
 
-    def forward(self, batch: MicroBatch, routed: RoutedPass | None = None) -> torch.Tensor:
+    def logprobs_and_entropies(
+        self, batch: MicroBatch, routed: RoutedPass | None = None
+    ) -> tuple[torch.Tensor, ...]:
+        own, part = self(batch, routed, with_entropy=True), self._part(batch)
+        return (part.total(own) if part else own).unbind(1)
+
+    def forward(
+        self, batch: MicroBatch, routed: RoutedPass | None = None, with_entropy: bool = False
+    ) -> torch.Tensor:
         """Tokens that other ranks predict get 0. Without `routed`, a mixture routes by itself."""
         mixed = self._dtype != torch.float32
         autocast = torch.autocast(self._ranks.device.type, self._dtype, enabled=mixed)
         with autocast, routed.running() if routed else nullcontext():
             chunk_tokens = self.shortcuts.logit_chunk_tokens
-            return sampled_logprobs(self.model, batch, chunk_tokens, self._part(batch))
+            return sampled_logprobs(
+                self.model, batch, chunk_tokens, self._part(batch), with_entropy
+            )
 
     @contextmanager
     def as_served(self, served_dtype: torch.dtype) -> Iterator[None]:

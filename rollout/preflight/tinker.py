@@ -22,6 +22,9 @@ def with_tinker(config: Config) -> EngineConfig:
         "algorithm.ratio": algorithm.ratio != "token",
         "algorithm.kl_coef": algorithm.kl_coef,
         "algorithm.importance_cap": algorithm.importance_cap,
+        "algorithm.mask_below": algorithm.mask_below,
+        "algorithm.mask_above": algorithm.mask_above,
+        "algorithm.entropy_coef": algorithm.entropy_coef is not None,
         "train.minibatches": train.minibatches > 1,
         "train.epochs": train.epochs > 1,
     }

@@ -16,6 +16,7 @@ from tests.train.groups import sampled_group, step_gradients
 from train.advantages import group_advantages, overlong_penalty
 from train.config import AlgorithmConfig, TrainConfig
 from train.learner import Learner
+from train.logprobs import _with_entropy
 from train.loss import Objective
 from train.schedule import learning_rate
 
@@ -75,6 +76,78 @@ def test_dr_grpo_and_rloo_divide_by_a_constant():
     expected = [(-1.1 - 1.2 + 0.9) / 20, -1.1 / 20, 0, 0.9 / 20]
     assert worked(algorithm("dr_grpo", constant_length=10), ratios) == expected
     assert worked(algorithm("rloo", constant_length=10), ratios) == [2 * x for x in expected]
+
+
+@pytest.mark.parametrize(
+    ("settings", "kept"),
+    [
+        ({"mask_above": 2.5}, [1, 0, 1]),
+        ({"mask_below": 0.5}, [1, 1, 0]),
+        ({"mask_above": 5, "mask_by": "sequence"}, [0, 0, 1]),  # The winner's product is 6,
+        ({"mask_above": 2.5, "mask_by": "geometric"}, [1, 1, 1]),  # and its root is 2.45.
+        ({"mask_above": 2.4, "mask_below": 0.5, "mask_by": "geometric"}, [0, 0, 0]),
+    ],
+)
+def test_ratios_out_of_bounds_are_masked(settings, kept):
+    ratios = [2.0, 3.0, 0.4]
+    terms = [-A * 2 / 3, -A * 3 / 3, A * 0.4 / 3]
+    terms = [term * keeps for term, keeps in zip(terms, kept, strict=True)]
+    config = algorithm("grpo", importance_cap=10, **settings)
+    assert worked(config, ratios, old=ratios) == [sum(terms), *terms]
+
+
+def test_a_masked_ratio_that_overflows_costs_only_its_token():
+    model = random_model()
+    group = sampled_group(model, [1, 0])
+    group["inference_logprobs"][1][-1] = -200.0
+    metrics = Learner(model, TrainConfig(), Objective(algorithm("grpo", mask_above=2))).step(
+        [group]
+    )
+    assert metrics["train/skipped"] == 0 < metrics["train/grad_norm"]
+    assert metrics["train/masked_share"] == 1 / metrics["train/sampled_tokens"]
+
+
+@pytest.mark.parametrize(
+    "settings", [{"mask_by": "sequence"}, {"mask_above": 1}, {"mask_below": 2}]
+)
+def test_a_mask_that_would_drop_nothing_or_everything_is_refused(settings):
+    with pytest.raises(ValidationError, match="mask_"):
+        algorithm("grpo", **settings)
+
+
+@pytest.mark.parametrize("chunk", [3, 1000])
+def test_the_entropy_bonus_is_that_of_the_whole_distribution(chunk):
+    model, plain = random_model(), random_model()
+    group = sampled_group(model, [1, 1])  # No advantage, so the bonus is the whole gradient.
+    entropies = [
+        torch.distributions.Categorical(logits=logits[index - 1] / 0.7).entropy()
+        for tokens, masks in zip(group["tokens"], group["masks"], strict=True)
+        for logits in plain(torch.tensor([tokens])).logits
+        for index, mask in enumerate(masks)
+        if mask != -100
+    ]
+    mean = torch.stack(entropies).mean()
+    (-5 * mean).backward()
+    expected = torch.cat([parameter.grad.flatten() for parameter in plain.parameters()])
+
+    def step(coef):
+        config = TrainConfig(lr=0, max_grad_norm=1e9, logit_chunk_tokens=chunk)
+        return Learner(model, config, Objective(algorithm("grpo", entropy_coef=coef)))
+
+    metrics, found = step_gradients(step(5), [group])
+    assert expected.abs().max() > 1e-2
+    torch.testing.assert_close(found, expected, atol=1e-5, rtol=1e-4)
+    measured = step(0).step([group])
+    assert measured["train/entropy"] == metrics["train/entropy"] == pytest.approx(mean.item())
+    assert measured["train/grad_norm"] == 0 and "train/entropy" not in step(None).step([group])
+
+
+def test_a_token_that_is_ruled_out_adds_no_entropy():
+    logits = torch.tensor([[0.0, 0.0, -math.inf]], requires_grad=True)
+    picked = _with_entropy(logits, torch.tensor([0]), torch.ones(1))
+    picked.sum().backward()
+    assert picked.tolist() == [pytest.approx([-math.log(2), math.log(2)])]
+    assert logits.grad.isfinite().all()
 
 
 def test_dapo_clips_higher():

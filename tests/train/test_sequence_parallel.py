@@ -75,6 +75,12 @@ def test_a_step_is_that_of_one_rank(on, ranks, size, settings):
     assert_same_step(on, ranks, size, branching_groups(1), "qwen2", settings)
 
 
+def test_entropy_and_masked_sequences_are_those_of_one_rank(on):
+    algorithm = AlgorithmConfig(entropy_coef=0.5, mask_by="geometric", mask_above=1.15)
+    metrics = assert_same_step(on, 4, 2, branching_groups(1), "qwen2", SMALL, algorithm)
+    assert 0 < metrics["train/masked_share"] < 1 < metrics["train/entropy"]
+
+
 def test_kv_heads_may_straddle_ranks(on):
     shape = {"num_attention_heads": 6, "num_key_value_heads": 3}
     assert_same_step(on, 2, 2, branching_groups(0), "qwen2", {}, GRPO, shape)

@@ -20,7 +20,7 @@ const featuredCharts = (scored) => ({
   [`${scored("reward")}, by part`]: /^eval\/reward\/(.+)$/,
   "Tokens in an episode": /^episodes\/tokens_mean$/,
   "Turns in an episode": /^episodes\/turns_mean$/,
-  Entropy: /^policy\/entropy$/,
+  Entropy: /^(policy|train)\/entropy$/,
   "Logprob gap": /^logprob\/mismatch_mean$/,
   Staleness: /^staleness\/max$/,
   "Lost episodes, by cause": /^episodes\/lost(?:_(.+))?$/,
