@@ -73,6 +73,7 @@ def install(asked: tuple[str, ...], folder: str) -> Overlay:
     kept = Path(folder, "kept.txt")
     kept.write_text("\n".join(_kept_versions()))
     plan = _uv([*asked, *_own_requirements()], "--dry-run", "--constraint", str(kept))
+    plan = re.sub(r"==\S+ \(from (.+)\)$", r" @ \1", plan, flags=re.MULTILINE)
     if not (changes := re.findall(r"^ \+ (.+)$", plan, re.MULTILINE)):
         return Overlay(asked, (), folder)
     pins = (*filter(_INDEX_OPTION.match, asked), *changes)

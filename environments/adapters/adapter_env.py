@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from atroposlib.envs.server_handling.server_manager import APIServerConfig
 from pydantic import Field, PositiveInt
 
+from environments.agent_loop import AgentResult
 from environments.data.rows import Row
 from environments.data.splits import share_held_out
 from environments.data.text_files import InputError
@@ -79,8 +80,17 @@ def last_words(messages: Sequence[Message]) -> str:
     return "".join(text for is_thought, text in thoughts_and_words(reply) if not is_thought)
 
 
-def require(package: str, requirement: str) -> None:
-    """The package's extra has its name."""
+def output_of(result: AgentResult) -> dict[str, Any]:
+    """What `run_agent` returned, which holds the rewards."""
+    if result.agent_output is None:
+        raise RuntimeError(
+            "the environment did not play the episode to its end, so there is no reward. Either "
+            "its time ran out, or --reply stood in for a model, which this adapter needs"
+        )
+    return result.agent_output
+
+
+def require(package: str) -> None:
     if not importlib.util.find_spec(package):
-        extra = missing_extra(package, package.replace("_", "-"))
-        raise InputError(f"{extra}\nOr give it to this run alone: run.requirements={requirement}")
+        name = package.replace("_", "-")  # Of its extra too.
+        raise InputError(f"{missing_extra(package, name)}\nOr set run.requirements={name}")

@@ -1,5 +1,6 @@
 """`env=openenv:NAME`: each episode is a session of its own on an OpenEnv server."""
 
+import logging
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from environments.adapters.adapter_env import (
     AdaptedTask,
     AdapterConfig,
     AdapterEnv,
+    output_of,
     require,
 )
 from environments.adapters.openenv_actions import actions_of, shown
@@ -25,6 +27,8 @@ from environments.endpoint import Endpoint
 from environments.messages import Message
 from environments.task_lists import NAME_COLUMNS
 from environments.tool_context import ToolContext
+
+log = logging.getLogger(__name__)
 
 
 class OpenEnvConfig(AdapterConfig):
@@ -43,6 +47,7 @@ class OpenEnvEnv(AdapterEnv):
     env_config_cls = OpenEnvConfig
     config: OpenEnvConfig
     unused_settings = LOOP_SETTINGS
+    _has_warned = False
 
     async def setup(self) -> None:
         await super().setup()
@@ -85,8 +90,7 @@ class OpenEnvEnv(AdapterEnv):
     async def compute_reward(
         self, item: AdaptedTask, result: AgentResult, ctx: ToolContext
     ) -> dict[str, float]:
-        if (played := result.agent_output) is None:
-            raise RuntimeError("the episode's time ran out while it waited for the OpenEnv server")
+        played = output_of(result)
         result.info |= {key: played[key] for key in ("done", "invalid_actions")}
         parts = {"steps": sum(played["rewards"])}
         if penalty := self.config.invalid_action_reward:
@@ -123,14 +127,24 @@ class OpenEnvEnv(AdapterEnv):
                     break
             if last.done or not requests:
                 break
+        self._check_invalid_reward(rewards)
         outcome = {"rewards": rewards, "invalid_actions": invalid, "done": last.done}
         return outcome | {"observation": last.observation}
+
+    def _check_invalid_reward(self, rewards: list[float]) -> None:
+        invalid = self.config.invalid_action_reward
+        if rewards and min(rewards) < invalid and not self._has_warned:
+            self._has_warned = True
+            log.warning(
+                f"A step of openenv:{self.config.target} earned {min(rewards):g}, so the policy "
+                f"can gain by writing nonsense. Lower env.invalid_action_reward from {invalid:g}."
+            )
 
     def _locate(self, target: str) -> str:
         """Returns a URL, an absolute path, or a package's name."""
         if is_url(target):
             return target
-        require("openenv", "openenv")
+        require("openenv")
         for path in (Path(target).expanduser(), self.driver_folder / target):
             if (path if path.suffix == ".py" else path / "server/app.py").is_file():
                 return str(path.resolve())

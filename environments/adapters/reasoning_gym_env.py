@@ -24,7 +24,7 @@ class ReasoningGymEnv(AdapterEnv):
 
     async def setup(self) -> None:
         await super().setup()
-        require("reasoning_gym", "reasoning-gym")
+        require("reasoning_gym")
         config = self.config
         if "size" in config.args:
             raise InputError("env.args.size: set env.task_count instead")

@@ -9,6 +9,7 @@ from environments.adapters.adapter_env import (
     LOOP_SETTINGS,
     AdaptedTask,
     AdapterEnv,
+    output_of,
     require,
 )
 from environments.agent_loop import AgentResult
@@ -17,8 +18,6 @@ from environments.data.text_files import InputError
 from environments.endpoint import Endpoint
 from environments.tool_context import ToolContext
 
-REQUIREMENT = "verifiers~=0.4.0"
-
 
 class VerifiersEnv(AdapterEnv):
     name = "verifiers"
@@ -26,9 +25,9 @@ class VerifiersEnv(AdapterEnv):
 
     async def setup(self) -> None:
         await super().setup()
-        require("verifiers", REQUIREMENT)
+        require("verifiers")
         if not (found := importlib.import_module("verifiers").__version__).startswith("0.4."):
-            raise InputError(f"verifiers is {found}. Set run.requirements={REQUIREMENT}")
+            raise InputError(f"verifiers is {found}. Put verifiers~=0.4.0 in run.requirements")
         from environments.adapters.verifiers_player import Player
         from environments.adapters.verifiers_seats import load
 
@@ -73,7 +72,6 @@ class VerifiersEnv(AdapterEnv):
     async def compute_reward(
         self, item: AdaptedTask, result: AgentResult, ctx: ToolContext
     ) -> dict[str, float]:
-        if (scored := result.agent_output) is None:
-            raise RuntimeError("the episode ended before verifiers had scored it")
+        scored = output_of(result)
         result.info |= scored["metrics"]
         return scored["rewards"]

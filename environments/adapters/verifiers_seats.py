@@ -27,6 +27,10 @@ def load(name: str, folder: Path, args: dict[str, Any], max_turns: int) -> tuple
     taskset = args.get("taskset", {})
     if not isinstance(taskset, dict) or "id" in taskset:
         raise InputError(f"env.args.taskset takes the settings of {name}, and no other id")
+    if owned := sorted({"retries", "interception"} & args.keys()):
+        raise InputError(
+            f"env.args.{owned[0]} has no effect here. For retries, set rollout.retries"
+        )
     taskset_id = _import(name, folder)
     try:
         config = loaders.resolve_env_config(args | {"taskset": taskset | {"id": taskset_id}})
@@ -34,6 +38,11 @@ def load(name: str, folder: Path, args: dict[str, Any], max_turns: int) -> tuple
         raise InputError(f"env.args does not fit verifiers:{name}: {error}") from error
     seats = agent_config_fields(config)
     policy = _policy_seat(name, seats)
+    retries = seats[policy].retries
+    if any(each.max_retries for each in (retries, *retries.rules)):
+        raise InputError(
+            f"env.args.{policy}.retries would train failed attempts. Set rollout.retries"
+        )
     placed = {seat: _placed(taskset_id, seat, agent) for seat, agent in seats.items()}
     # verifiers scores an episode that it stops itself, but not one that our endpoint stops.
     turns = min(max_turns, seats[policy].max_turns or max_turns)

@@ -18,7 +18,11 @@ from rollout.config.schema import EvalConfig
 Values = Mapping[str, Any]
 
 _LATER_SECTIONS: dict[str, Any] = {"reward": {}, "eval": EvalConfig().model_dump(mode="json")}
-_LATER_KEYS = {"train.replay_routing": False, "train.load_balancing_coef": 0.0}
+_LATER_KEYS = {
+    "train.replay_routing": False,
+    "train.load_balancing_coef": 0.0,
+    "algorithm.mask_by": "token",
+}
 FIXED_FOR_A_RUN = (
     *("run.seed", "env.source", "env.mix", "env.mix.*.source", "env.mix.*.weight", "engine.model"),
     *("model.name", "model.scratch.*", "model.chat_template", "model.template_kwargs.*"),

@@ -86,6 +86,13 @@ def test_only_what_differs_is_pinned_and_only_once(index, own_process, monkeypat
         add_requirements(None)
 
 
+def test_a_wheel_is_pinned_by_its_place(index, tmp_path):
+    write_wheel(tmp_path, "puzzle", "2.0")
+    wheel = tmp_path / "puzzle-2.0-py3-none-any.whl"
+    assert install((*index, str(wheel)), str(tmp_path)).pins[-1] == f"puzzle @ {wheel.as_uri()}"
+    assert (tmp_path / "puzzle/__init__.py").exists()
+
+
 def test_what_is_installed_already_needs_no_overlay(index, own_process):
     assert add_requirements([*index, "numpy"]) is None
 

@@ -16,6 +16,7 @@ import uvicorn
 from environments.adapters import openenv_env, openenv_servers
 from environments.adapters.openenv_actions import TextActions
 from environments.adapters.openenv_session import InvalidAction
+from environments.agent_loop import AgentResult
 from environments.data.text_files import InputError
 from environments.outcome import Lost
 from tests.cluster import PROJECT, wait_until
@@ -84,6 +85,13 @@ async def test_an_invalid_action_is_explained_and_costs_what_the_config_says(ser
     assert "number: Input should be a valid integer" in requests[1].messages[-1]["content"]
 
 
+@pytest.mark.parametrize(("invalid", "warnings"), [(0, 1), (-9, 0)])
+async def test_steps_that_earn_less_than_nonsense_are_warned_of(served, caplog, invalid, warnings):
+    env = await adapted(served(), invalid_action_reward=invalid, max_agent_turns=1)
+    await play(env, saying("-9"), count=2)
+    assert caplog.text.count("Lower env.invalid_action_reward") == warnings
+
+
 async def test_an_episode_that_fills_the_window_keeps_what_it_earned(served):
     full = error(400, "This model's maximum context length is 64 tokens.")
     (scored,), _ = await play(await adapted(served()), saying("2", full))
@@ -127,6 +135,12 @@ async def test_a_fault_of_the_server_loses_the_episode(served, number, cause):
     (outcome,), _ = await play(env, saying(calls(("add", {"number": number}))))
     assert isinstance(outcome, Lost)
     assert cause in outcome.cause
+
+
+async def test_an_episode_that_the_environment_did_not_finish_has_no_reward(served):
+    env = await adapted(served())
+    with pytest.raises(RuntimeError, match="did not play the episode to its end"):
+        await env.compute_reward(env.items[0], AgentResult([]), None)
 
 
 async def test_an_episode_that_is_over_at_its_reset_is_lost(served):

@@ -83,6 +83,8 @@ async def test_an_endless_taskset_is_cut():
     [
         ({"insist": 1}, "(?s)env.args does not fit.*insist"),
         ({"taskset": {"id": "other"}}, "no other id"),
+        ({"retries": {"max_retries": 1}}, "env.args.retries has no effect"),
+        ({"agent": {"retries": {"max_retries": 1}}}, "would train failed attempts"),
         ({"id": "user-sim"}, "exactly one agent.*assistant and user"),
         ({"agent": {"harness": {"id": "bash"}}}, "env.args.agent.runtime.type=docker"),
         ({"taskset": {"image": "debian"}}, "requires image.*env.args.agent.runtime.type"),
