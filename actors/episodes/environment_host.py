@@ -16,6 +16,7 @@ from environments.atropos.group_shapes import Group
 from environments.episode import workspaces
 from environments.episode.items import PickledItem, pickled
 from environments.episode.policy_time import Deadline, below
+from environments.models.managed_server import AppendOnlyServer
 from environments.models.manager import Episode
 from environments.outcome import EpisodeLost, Lost
 from environments.scheduling.groups import Collected
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _BACKLOG = "the backlog of collect_trajectories"
 _servers: ContextVar[list[Any]] = ContextVar("servers")
+_env: ContextVar[Any] = ContextVar("env")
 
 
 class EnvironmentHost(Replicas):
@@ -50,7 +52,7 @@ class EnvironmentHost(Replicas):
         """Runs the environment's own `evaluate`, and returns the metrics and samples it logs."""
         from environments.atropos.hosted import take_report
 
-        env = self._envs[index]
+        _env.set(env := self._envs[index])
         with self._meter.working():
             await env.evaluate()
         samples, env.reported_samples = env.reported_samples, []
@@ -68,6 +70,7 @@ class EnvironmentHost(Replicas):
 
         env, servers = self._envs[index], list[Any]()
         _servers.set(servers)
+        _env.set(env)
         try:
             async with asyncio.timeout(timeout):
                 with below(Deadline(timeout, "rollout.episode_timeout")):
@@ -104,4 +107,9 @@ class EnvironmentHost(Replicas):
         return groups, refused
 
     def _opened(self, server: Episode) -> None:
+        from environments.atropos.hosted import is_agent_env
+
         _servers.get([]).append(server)
+        if isinstance(server, AppendOnlyServer):
+            # Atropos's environments put `reasoning_content` back before the content.
+            server.repeats_thought = is_agent_env(_env.get(None))

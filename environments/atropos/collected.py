@@ -1,7 +1,7 @@
 """Holds groups that an environment built itself to the tokens that its model sampled."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,10 @@ _OF_OWN_IDS = ("ref_logprobs", "distill_token_ids", "distill_logprobs")
 def as_groups(returned: Any) -> list[Group]:
     """Atropos's hooks give a group, a list of them, or None."""
     groups = returned if isinstance(returned, list) else [returned]
+    for group in filter(None, groups):
+        if not isinstance(group, Mapping):
+            kind = type(group).__name__
+            raise ValueError(f"the environment gave a {kind} in place of a ScoredDataGroup")
     return [dict(group) for group in groups if group and group.get("tokens")]
 
 
@@ -33,9 +37,13 @@ def made_exact(group: Group, nodes: Sequence[Any], tokenizer: Any) -> Group:
     if any(image is not None and image != [] for image in group.get("images") or ()):
         raise ValueError(f"the group has images, which the trainer would not see. {ONLY_TEXT}")
     count = len(group["tokens"])
-    scores = [float(score) for score in group["scores"]]
+    try:
+        scores = [float(score) for score in group["scores"]]
+    except TypeError:
+        scores = []
     if len(scores) != count or not all(map(math.isfinite, scores)):
-        raise ValueError(f"a group of {count} sequences needs as many finite scores, not {scores}")
+        given = f"{group['scores']!s:.200}"
+        raise ValueError(f"a group of {count} sequences needs as many finite scores, not {given}")
     # Atropos's own collect_trajectories leaves unused fields as empty lists.
     group = {key: value for key, value in group.items() if value not in (None, [])}
     group["scores"] = scores

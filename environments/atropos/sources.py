@@ -90,7 +90,12 @@ def _unsampled_text(
     # Where the model was asked for a reply, the turn must hold one.
     prompted = {len(reply.prompt) for reply in replies if text.chars.startswith(reply.prompt)}
     altered = {start for start in prompted & rest if not has_reply(start)}
-    if altered or not (matches or any(r.words and r.words + BREAK in text.chars for r in replies)):
+    # A row may mask its replies, or end before one that the environment threw away.
+    is_known = matches or any(
+        reply.prompt.startswith(text.chars) or (reply.words and reply.words + BREAK in text.chars)
+        for reply in replies
+    )
+    if altered or not is_known:
         shown = f": it asks to train {quoted(min(altered or rest))}" if rest else ""
         raise ValueError(
             f"sequence {row} is not a conversation that the model sampled{shown}. Keep a reply's "

@@ -58,6 +58,9 @@ class _Sequence:
 class AppendOnlyServer(TextServer):
     """Adds conversations. A node's metadata also holds its `messages`."""
 
+    repeats_thought = True
+    """Whether a reply's `reasoning_content` also gives a thought that stands in its content."""
+
     def __init__(
         self,
         server: Any,
@@ -114,7 +117,9 @@ class AppendOnlyServer(TextServer):
         response = self._response("chat.completion", choices, prompt_ids, samples)
         completion = ChatCompletion.model_validate(response)
         for choice, fields, reply in zip(completion.choices, choices, replies, strict=True):
-            choice.message = SampledMessage.of(fields["message"], reply.reasoning)
+            apart = fields["message"].get("reasoning_content")
+            thought = reply.reasoning if self.repeats_thought else apart
+            choice.message = SampledMessage.of(fields["message"], thought)
         return completion
 
     def count_tokens(self, messages: list[Message], tools: Tools | None, temperature: float) -> int:

@@ -8,11 +8,13 @@ from atroposlib.envs.base import BaseEnv
 from atroposlib.utils.tokenize_for_trainer import tokenize_for_trainer
 
 from actors.episodes.environment_host import EnvironmentHost
+from environments.atropos.hosted import hosted
 from environments.data.text_files import InputError
 from environments.episode.items import PickledItem
 from environments.loading import EnvSource
 from environments.models.manager import Models
 from tests.environments.scripted import QWEN, ScriptedEngine, answer
+from tests.jobs.hermes_env import NoteEnv
 
 ASK = [{"role": "user", "content": "1+1"}, {"role": "assistant", "content": "Two."}]
 ASK += [{"role": "user", "content": "2+2"}]
@@ -52,6 +54,20 @@ async def test_a_refused_group_is_lost_alone_and_unsampled_text_is_named_once(fo
     assert len(collected.groups) == 1
     assert ["asks to train 'Five." in lost.cause for lost in collected.lost] == [True]
     assert caplog.text.count("did not sample, such as 'Two.") == 1
+
+
+@pytest.mark.parametrize(("base", "apart"), [(TwoGroups, None), (NoteEnv, "Hm.")])
+async def test_a_plain_environment_gets_a_thought_once_as_from_atropos(base, apart):
+    class Thinking(base):
+        async def evaluate(self):
+            self.reply = (await self.server.chat_completion(messages=ASK)).choices[0].message
+
+    host, env = EnvironmentHost(), hosted(Thinking, *Thinking.config_init())
+    engine = ScriptedEngine([answer("<think>Hm.</think>Four.")])
+    env.server, host._envs = Models(engine.server, on_open=host._opened), [env]
+    await host.evaluate(0)
+    await host.close()
+    assert (env.reply.content, env.reply.reasoning_content) == ("<think>Hm.</think>Four.", apart)
 
 
 def test_ids_of_a_chat_read_as_a_list_and_as_a_mapping(folder):

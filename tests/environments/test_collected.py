@@ -1,6 +1,6 @@
 import pytest
 
-from environments.atropos.collected import left_out_of, made_exact
+from environments.atropos.collected import as_groups, left_out_of, made_exact
 from tests.environments.scripted import QWEN, ScriptedEngine, answer
 
 QUESTION = {"role": "user", "content": "Pick one."}
@@ -51,3 +51,10 @@ def test_values_that_the_trainer_does_not_read_are_named(nodes):
     )
     exact = made_exact(group | {"distill_logprobs": [[[0.0]]]}, nodes, QWEN.tokenizer())
     assert "does not read" in left_out_of(exact)["distill_logprobs"]
+
+
+def test_what_is_no_group_is_refused_by_name():
+    with pytest.raises(ValueError, match="gave a tuple in place of a ScoredDataGroup"):
+        as_groups([("messages", "answer")])
+    with pytest.raises(ValueError, match=r"finite scores, not \[\[1\]\]"):
+        made_exact(group_of([[1]]) | {"scores": [[1]]}, [], None)

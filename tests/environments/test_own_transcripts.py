@@ -169,6 +169,13 @@ async def test_masks_that_ask_only_for_an_observation_are_reported():
     assert "good hand" in group["overrides"][0][UNSAMPLED]
 
 
+async def test_a_row_whose_reply_was_thrown_away_is_reported():
+    game = Game("invalid", "stick")
+    group = game.exact(game.whole_row((await game.play(1))[:1]), game.row(await game.play(1)))
+    assert game.trained(group) == ["", "stick"]
+    assert "Turn 0" in group["overrides"][0][UNSAMPLED]
+
+
 async def test_a_reply_is_found_after_words_that_the_environment_put_before_it():
     game = Game("4")
     chat = await game.play(1)
@@ -210,6 +217,7 @@ async def test_a_row_with_nothing_to_train_keeps_its_score():
     ("change", "words"),
     [
         (lambda row: {"masks": [-100] * len(row["masks"])}, "no sampled token to train on"),
+        (lambda row: {"scores": [1, 2]}, "needs as many finite scores"),
         (lambda row: {"advantages": [1, 2]}, "advantages are not as long"),
         (lambda row: {"ref_logprobs": row["tokens"]}, "ref_logprobs for tokens that were not"),
     ],
