@@ -36,6 +36,8 @@ class ToolContext:
     ) -> None:
         """Once `clock` has run out, calls exit with 124 and do not run."""
         self.task_id, self._clock = task_id, clock
+        self.time_limit = clock.limit if clock else math.inf
+        """Seconds that the calls of this context may take together."""
         self.failure: SandboxError | None = None
         """The first infrastructure failure. If there is one, the episode is lost, not scored."""
         # Held from here on, so that a reward that outlives its episode cannot lease a new sandbox.
