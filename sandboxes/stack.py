@@ -71,6 +71,8 @@ class Service:
     terminal: bool = False
     restarts: bool = False
     health: HealthCheck | None = None
+    ports: Sequence[int] = ()
+    """Without a health check, the sandbox waits a while for it to listen on these."""
     after: Mapping[str, str] = field(default_factory=dict)
     """Services that must first be `started`, `healthy` or `completed_successfully`."""
 

@@ -36,6 +36,8 @@ def read(row: Row, folder: Folder, main: Service, variables: Mapping[str, str]) 
     text = as_unix_text(row, FILE, folder.files[FILE])
     values = parse_yaml(text, f"{row.where}: {FILE}", _TextLoader)
     try:
+        if not isinstance(values, dict):
+            raise ValueError("it must hold `services:`")
         if ".env" in folder.files and "$" in text:
             raise ValueError("variables from a .env file are not supported")
         known = {**variables, **_harbors_variables(row)}
@@ -118,7 +120,10 @@ def _as_main(services: Mapping[str, Service]) -> Service:
     mounts = [m for m in main.mounts if logs.get(m.volume or "") != m.target]
     mounts += [Mount(target, volume) for volume, target in logs.items() if volume in shared]
     return replace(
-        main, mounts=tuple(mounts), command=None if main.command in _WAITS else main.command
+        main,
+        ports=(),
+        mounts=tuple(mounts),
+        command=None if main.command in _WAITS else main.command,
     )
 
 
@@ -153,7 +158,8 @@ def _service(source: Service, entry: ServiceEntry, aliases: list[str]) -> Servic
         memory_mb=entry.mem_limit or limits.memory,
         terminal=entry.tty or entry.stdin_open,
         restarts=entry.restart != "no",
-        health=entry.healthcheck and _health(entry.healthcheck),
+        health=_health(entry.healthcheck),
+        ports=(*entry.ports, *entry.expose),
         after=after,
     )
 
@@ -163,7 +169,7 @@ def _health(check: Health) -> HealthCheck | None:
         return None
     kind, *words = ["NONE"] if check.disable else check.test
     patience = check.start_period + (check.retries or 3) * check.interval
-    return HealthCheck.of(kind, words, check.timeout, patience)
+    return HealthCheck.of(kind, words, check.timeout or 30, patience)
 
 
 def _mount(volume: Volume) -> Mount:

@@ -51,6 +51,13 @@ def _hosts(value: Any) -> Any:
     return [str(pair).replace("=", ":") for pair in pairs] if isinstance(pairs, list) else pairs
 
 
+def _ports(value: Any) -> list[int]:
+    """The container's own single TCP ports. None is published on the host."""
+    entries = value if isinstance(value, list) else [value]
+    inner = (e.get("target") if isinstance(e, dict) else str(e).split(":")[-1] for e in entries)
+    return [int(port[1]) for text in inner if (port := re.fullmatch(r"(\d+)(/tcp)?", str(text)))]
+
+
 def _from_text(convert: Any) -> BeforeValidator:
     return BeforeValidator(lambda value: convert(value) if isinstance(value, str) else value)
 
@@ -69,6 +76,7 @@ Cpus = Annotated[Annotated[float, Field(gt=0)] | None, BeforeValidator(lambda te
 Words = Annotated[list[str] | None, _from_text(shlex.split)]
 Several = Annotated[list[str], _from_text(lambda text: [text])]
 Name = Annotated[str, Field(pattern=r"^[a-zA-Z0-9][a-zA-Z0-9_.-]*$")]
+Ports = Annotated[list[int], BeforeValidator(_ports)]
 Named = BeforeValidator(_by_name)
 
 
@@ -142,7 +150,7 @@ class ServiceEntry(Part):
     container_name: str | None = None
     links: list[str] = []
     depends_on: Annotated[dict[str, Dependency], Named] = {}
-    healthcheck: Health | None = None
+    healthcheck: Health = Health()
     networks: Annotated[dict[Name, Membership], Named] = {}
     network_mode: Literal["none"] | None = None
     dns: Several = []
@@ -158,9 +166,9 @@ class ServiceEntry(Part):
     stdin_open: bool = False
     platform: Literal["linux/amd64", "linux/x86_64"] | None = None
     privileged: Literal["false"] = "false"
-    # These make no difference inside the sandbox. No port is published on the host.
-    ports: Any = None
-    expose: Any = None
+    ports: Ports = []
+    expose: Ports = []
+    # These make no difference inside the sandbox.
     labels: Any = None
     logging: Any = None
     pull_policy: Any = None

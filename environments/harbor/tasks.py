@@ -115,8 +115,8 @@ def _with_image(
     spec: SandboxSpec, main: Service, environment: Folder, variables: dict[str, str]
 ) -> SandboxSpec:
     if main.dockerfile:
-        files, modes = (below(main.context, p) for p in (environment.files, environment.modes))
-        spec = replace(spec, build_context=files, build_modes=modes)
+        files, modes = below(main.context, environment.files), environment.modes
+        spec = replace(spec, build_context=files, build_modes=below(main.context, modes))
     elif not variables:
         return replace(spec, image=main.image)
     # In the image, the variables also reach back ends that ignore the stack.

@@ -6,7 +6,6 @@ Only a reward file that appears while test.sh runs counts. Its exit status does 
 import json
 import math
 import shlex
-import time
 from dataclasses import dataclass
 from statistics import fmean
 
@@ -51,14 +50,13 @@ def verify(task: TerminalTask, ctx: ToolContext) -> Verdict:
     programs += [f"/tests/{name}" for name in task.test_programs]
     lines = [f"export {name}={shlex.quote(value)}" for name, value in task.test_variables.items()]
     lines += [f"chmod +x {shlex.quote(path)}" for path in dict.fromkeys(programs)]
-    began = time.monotonic()
     ran = ctx.check("\n".join([*lines, _RUN]), task.test_timeout, tests)
     output = ran["output"]
     if ran["exit_code"] == TIMED_OUT:
-        if (spent := time.monotonic() - began) < task.test_timeout:
+        if ctx.time_limit < task.test_timeout:
             raise TimeoutError(
-                f"the tests may take {task.test_timeout:g} s, and were stopped after {spent:.0f}. "
-                "Raise env.reward_timeout, or a cloud's sandbox.cloud.lifetime_seconds"
+                f"the tests may take {task.test_timeout:g} s, and were stopped after "
+                f"{ctx.time_limit:.0f}. On a cloud, raise sandbox.cloud.lifetime_seconds"
             )
         return Verdict(0.0, output, f"the tests did not end in {task.test_timeout:g} s")
     if ran["exit_code"] == _PLANTED:

@@ -30,7 +30,14 @@ from sandboxes.backend import Backend, Box, BoxBroken, Changes, Channel, Reader
 from sandboxes.backends import docker_images, docker_leftovers, images
 from sandboxes.backends.docker_leftovers import OWNER_LABEL as OWNER_LABEL
 from sandboxes.backends.docker_leftovers import SNAPSHOT
-from sandboxes.backends.docker_stack import Launch, archive, is_idle, settled, sources
+from sandboxes.backends.docker_stack import (
+    Launch,
+    archive,
+    has_closed_network,
+    is_idle,
+    settled,
+    sources,
+)
 from sandboxes.control import Control
 from sandboxes.interface import SandboxError, SandboxSpec
 from sandboxes.stack import MAIN, Service
@@ -202,6 +209,10 @@ class DockerBackend(Backend):
     async def start(self, spec: SandboxSpec, snapshot: str | None = None) -> Box:
         name = f"rollout-{secrets.token_hex(8)}"
         deadline = time.monotonic() + (spec.start_seconds or math.inf)
+        if self._is_podman and has_closed_network(spec):
+            raise SandboxError(
+                "under podman, services without a network might still reach the host. Use Docker"
+            )
         found = await self._images_of(spec)
         image, launch = snapshot or found[MAIN], None
         if stack := spec.stack:
@@ -216,7 +227,7 @@ class DockerBackend(Backend):
             self._watch()
             await self.call(launch.run)
             return Container(self, name, spec, None, launch.made)
-        except SandboxError:
+        except Exception:
             with suppress(SandboxError):
                 await self.remove_all(launch.made if launch else [name])
             raise

@@ -29,6 +29,12 @@ def check_of(image: Mapping[str, Any]) -> HealthCheck | None:
     return HealthCheck.of(kind, words, timeout, patience)
 
 
+def listens_on(ports: Sequence[int], patience: float) -> HealthCheck:
+    """Reads the kernel's tables, since a connection might be one that the service counts."""
+    tests = (f"grep -qs ':{port:04X} [0:]* 0A' /proc/net/tcp /proc/net/tcp6" for port in ports)
+    return HealthCheck(["sh", "-c", " && ".join(tests)], patience=patience)
+
+
 @dataclass
 class Starting:
     api: docker.APIClient

@@ -14,13 +14,13 @@ from typing import Any
 import docker
 from docker.errors import APIError
 
-from sandboxes.backends.docker_health import Starting, check_of
+from sandboxes.backends.docker_health import Starting, check_of, listens_on
 from sandboxes.backends.docker_leftovers import NETWORK, VOLUME
 from sandboxes.interface import SandboxSpec
 from sandboxes.quota import OverQuota
 from sandboxes.stack import MAIN, HealthCheck, Service, Stack, below
 
-HAND_OVER_SECONDS = 10
+HAND_OVER_SECONDS, LISTEN_SECONDS = 10, 30
 _WAIT = ["sh", "-c", "while :; do sleep infinity; done"]
 _IS_WAITING = """for file in /proc/[0-9]*/cmdline; do
   mapfile -d '' words <"$file" && [[ ${words[*]} == 'sleep infinity' ]] && exit
@@ -51,6 +51,11 @@ def settled(spec: SandboxSpec, stack: Stack, image: Mapping[str, Any]) -> Sandbo
     inherited = main.workdir or image.get("WorkingDir") or "/"
     workdir = inherited if stack.inherits_workdir else spec.workdir
     return replace(spec, workdir=workdir, stack=replace(stack, shell_user=user))
+
+
+def has_closed_network(spec: SandboxSpec) -> bool:
+    stack = spec.stack or Stack()
+    return bool(stack.closed_networks) or (len(stack.services) > 1 and not spec.network)
 
 
 def is_idle(stack: Stack, image: Mapping[str, Any]) -> bool:
@@ -117,6 +122,8 @@ class Launch:
             if condition == "completed_successfully"
         }
         for name in started.keys() - ending:
+            if services[name].ports and not started[name].health:
+                started[name].passes(listens_on(services[name].ports, LISTEN_SECONDS))
             started[name].wait_until("healthy")
 
     def _own(self, name: str) -> str:

@@ -58,10 +58,15 @@ async def test_only_a_sandbox_with_a_network_reaches_the_host(pool, engine, netw
         engine.remove_container(on_host, force=True)
 
 
-async def test_a_stack_is_never_saved_and_leaves_nothing(docker_settings, made, tmp_path):
+async def test_podman_is_not_trusted_to_close_a_network(pool):
+    pool._backend._is_podman = True
+    with pytest.raises(SandboxError, match="might still reach the host"):
+        await pool.lease(beside(SERVES))
+
+
+async def test_a_stack_is_never_saved_and_leaves_nothing(docker_settings, engine, made, tmp_path):
     mounts = [Mount("/data", "data"), Mount("/note", path="note")]
-    copies = ["sh", "-c", "cp /note /data/; test ! -e /shared && sleep infinity"]
-    other = Service(IMAGE, command=copies, mounts=mounts)
+    other = Service(IMAGE, command=SERVES, mounts=mounts)
     spec = SandboxSpec(stack=Stack({MAIN: Service(), "other": other}, {"note": b"a"}))
     async with running_pool(docker_settings) as pool:
         # The main container has no volume, and nothing but its first process.
@@ -74,6 +79,8 @@ async def test_a_stack_is_never_saved_and_leaves_nothing(docker_settings, made, 
     async with running_pool(docker_settings, docker=shares) as pool:
         lease = await pool.lease(spec)
         assert len(made()) == 6  # Two services, a network, two volumes and what filled one.
+        shared = engine.containers(filters={"volume": "/shared"})
+        assert ["service" in container["Names"][0] for container in shared] == [False]
         await lease.release()
         assert not made()
 
@@ -84,6 +91,17 @@ async def test_a_stack_that_runs_nothing_is_saved_like_any_sandbox(pool):
     await output_of(sandbox, "echo kept >/logs/agent/note")
     restored = await pool.lease(spec, state=await sandbox.save(1 << 20, {}))
     assert await output_of(restored.sandbox, "cat logs/agent/note") == "kept\n"
+
+
+async def test_the_lease_waits_for_the_entry_point(pool):
+    main = Service(entrypoint=["sh", "-c", 'sleep 1.5; touch /made; exec "$@"', "-"])
+    sandbox = (await pool.lease(SandboxSpec(stack=Stack({MAIN: main})))).sandbox
+    await output_of(sandbox, "test -e /made")
+
+
+async def test_the_lease_waits_for_a_service_to_listen(pool):
+    late = beside(["perl", "-e", f"sleep 2; {GREETER}"], service={"ports": [80]})
+    assert await output_of((await pool.lease(late)).sandbox, "cat </dev/tcp/other/80") == "hello"
 
 
 async def test_a_killed_pool_leaves_nothing(docker_settings, made):

@@ -54,7 +54,7 @@ async def test_a_setting_that_cannot_be_honoured_is_refused(tmp_path, toml, mess
         ({COMPOSE: "services: {}\nvolumes: {a: {driver_opts: {device: /}}}"}, "driver_opts"),
         ({COMPOSE: "services: {a: {}}"}, "a has neither an image nor a build"),
         ({COMPOSE: "services: [\n"}, "docker-compose.yaml, line 2"),
-        ({COMPOSE: "- a"}, "valid dictionary"),
+        ({COMPOSE: "- a"}, "must hold `services:`"),
     ],
 )
 async def test_a_file_that_cannot_be_honoured_is_refused(tmp_path, changes, message):
@@ -97,7 +97,7 @@ async def test_a_service_gets_nothing_of_the_host(tmp_path, setting, message):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 async def test_what_a_compose_file_means(tmp_path, encoding):
     text = """
-x-common: &common {restart: no, ports: [22:22]}
+x-common: &common {restart: no, ports: [22:23, 53/udp, {target: 80}]}
 services:
   main:
     image: ${MAIN_IMAGE_NAME}
@@ -121,7 +121,7 @@ services:
     assert main.mounts == (Mount("/logs/agent", "logs-agent"),)
     assert (db.dockerfile, db.command) == (spec.dockerfile, ["sh", "-c", "echo $HOME"])
     assert db.environment == {"FLAG": "yes", "MODE": "fast", "PIN": "010"}
-    assert (db.networks, db.restarts) == ({"default": ("store",)}, False)
+    assert (db.networks, db.restarts, db.ports) == ({"default": ("store",)}, False, (23, 80))
     assert db.mounts == (
         Mount("/seed", path="seed", read_only=True),
         Mount("/log", "logs-agent"),

@@ -11,7 +11,7 @@ from tests.environments.shipped.episodes import build, evaluate, idle, rewards, 
 from tests.environments.shipped.terminal_tasks import IMAGE, write_folders
 from tests.sandboxes.stacks import GREETER
 
-PREPARES = """ENTRYPOINT ["sh", "-c", "sleep 1; echo $$ >/made; exec \\"$@\\"", "-"]"""
+PREPARES = """ENTRYPOINT ["sh", "-c", "echo $$ >/made; exec \\"$@\\"", "-"]"""
 SERVICES = f"""
 services:
   main:
@@ -19,7 +19,7 @@ services:
     volumes: [shared:/shared]
   web:
     build: web
-    command: sh -c 'sleep 1; perl /serve.pl'
+    command: sh -c 'perl /serve.pl'
     depends_on: {{seed: {{condition: service_completed_successfully}}}}
     healthcheck: {{test: [CMD, bash, -c, ": </dev/tcp/127.0.0.1/80"]}}
   seed:
