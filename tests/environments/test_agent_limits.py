@@ -7,8 +7,11 @@ import anthropic
 import openai
 import pytest
 
+from environments.endpoint import ChatRequest, Refused
 from environments.episode import metered_model
+from environments.episode.policy_time import PolicyClock
 from environments.outcome import EpisodeLost
+from environments.task import Task
 from tests.environments.own_agents import (
     QUESTION,
     SUMS,
@@ -132,3 +135,17 @@ async def test_a_first_prompt_that_is_too_long_is_lost_with_its_reason():
 
     with pytest.raises(EpisodeLost, match=r"without a reply.*maximum context length is 200"):
         await run_episode(agent, yes(context_length=200))
+
+
+async def test_a_request_after_the_time_limit_is_refused():
+    model = metered_model.MeteredModel(Task(None), yes(), PolicyClock(0))
+    with pytest.raises(Refused, match=LITELLM_ABORTS_AT) as raised:
+        await model.chat(ChatRequest(messages=[QUESTION]))
+    assert (raised.value.status, raised.value.code) == (400, "time_limit_exceeded")
+
+
+def test_a_history_that_cannot_be_rendered_cannot_be_counted():
+    model = metered_model.MeteredModel(Task(None), yes(), PolicyClock(9))
+    call = {"id": "1", "function": {"name": "add", "arguments": "{"}}
+    with pytest.raises(Refused, match="not JSON"):
+        model.count_tokens(ChatRequest(messages=[{"role": "assistant", "tool_calls": [call]}]))

@@ -218,3 +218,12 @@ async def test_an_external_server_gets_its_signatures_back_and_cannot_count():
         result = await run_episode(agent, OpenAIChat(server.url, "", "m"))
     assert (result.agent_output, len(result.conversations)) == (THOUGHT, 1)
     assert "sealed" in json.dumps(server.requests[1].messages[1])
+
+
+async def test_no_connection_is_left_in_a_pool_that_other_episodes_loops_share():
+    def agent(endpoint):
+        create = openai_client(endpoint).responses.with_raw_response.create
+        return create(model="any", input="Hi.").headers.get("connection")
+
+    result, _ = await run_exactly(agent, [answer("Yes.")])
+    assert result.agent_output == "close"
