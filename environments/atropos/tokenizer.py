@@ -49,7 +49,7 @@ def load_tokenizer(name: str, download: bool = True) -> Any:
     except (OSError, ValueError) as error:
         if not download:
             raise InputError(
-                f"the environment uses its tokenizer, and engine=openai downloads none unasked. "
+                "the environment uses a tokenizer, and this job downloads none unasked. "
                 f"Set env.tokenizer_name={name}, or to that of the served model"
             ) from None
         cause = str(error).strip().splitlines()[0]

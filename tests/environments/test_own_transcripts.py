@@ -84,10 +84,11 @@ async def test_a_thought_that_the_template_drops_from_history_is_trained_with_it
     game.assert_all_trained(game.exact(game.whole_row(await game.play(2))))
 
 
-async def test_a_reply_goes_to_the_episode_whose_history_it_had():
-    game = Game("left", "same", "right", "same")
-    first, second = await game.play(2), await game.play(2)
-    group = game.exact(game.row(second[2:]), game.row(first, every_turn=False))
+@pytest.mark.parametrize("trimmed", [0, 2])
+async def test_a_reply_goes_to_the_episode_whose_history_it_had(trimmed):
+    game = Game("go", "left", "same", "go", "right", "same")
+    first, second = await game.play(3), await game.play(3)
+    group = game.exact(*(game.row(chat[trimmed:], every_turn=False) for chat in (second, first)))
     assert ["left" in game.tokenizer.decode(ids) for ids in group["tokens"]] == [False, True]
 
 

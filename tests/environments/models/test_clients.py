@@ -53,6 +53,13 @@ async def test_a_request_holds_what_the_server_should_see(server):
     assert server.requests[-1].body == {"model": "judge", "prompt": "Hello"}
 
 
+@pytest.mark.parametrize(("stop", "sent"), [([2, "end"], ["end"]), ([2], None)])
+async def test_token_ids_among_the_stops_are_left_out_aloud(server, caplog, stop, sent):
+    await OpenAIChat(server.url, KEY, "m").chat_completion(messages=HELLO, stop=stop)
+    assert server.requests[0].body.get("stop") == sent
+    assert "token ids there are left out" in caplog.text
+
+
 async def test_passing_faults_are_retried(server):
     answering(
         server,
