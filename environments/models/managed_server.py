@@ -17,6 +17,7 @@ from openai.types.chat import ChatCompletion
 from environments.messages import Message, Tools, as_message, same_message
 from environments.models.asked import DEFAULT_MAX_TOKENS as DEFAULT_MAX_TOKENS
 from environments.models.asked import Asked
+from environments.models.asked import logger as logger
 from environments.models.reply_message import SampledMessage
 from environments.models.routing import ROUTING, routing_mark
 from environments.models.sampling import Completion
@@ -26,6 +27,7 @@ from environments.models.text_server import TextServer, new_node
 from environments.thoughts import with_thought_once
 from parsers import Reply, ToolCallParser, get_parser
 from parsers.bridge import TemplateError, TokenBridge
+from parsers.masks import NOT_SAMPLED as NOT_SAMPLED
 from parsers.reasoning import EVERY_FAMILY
 
 ReadReply = Callable[[str, Tools | None, bool], Awaitable[Reply]]

@@ -92,6 +92,13 @@ async def test_a_reply_goes_to_the_episode_whose_history_it_had(trimmed):
     assert ["left" in game.tokenizer.decode(ids) for ids in group["tokens"]] == [False, True]
 
 
+async def test_a_reply_inside_a_longer_one_is_not_trained_with_it():
+    game = Game("As the assistant 4", "4")
+    chat = await game.play(1)
+    await game.play(1)
+    assert game.trained(game.exact(game.row(chat))) == ["As the assistant 4"]
+
+
 async def test_a_judge_is_not_trained_though_the_prompt_has_its_words():
     game = Game("Yes.", "4")
     chat = await game.play(1)
