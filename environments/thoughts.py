@@ -62,6 +62,3 @@ def _repeats(thought: str, message: Message) -> bool:
             return False
         position = found + len(line)
     return True
-
-
-_text = text_of
