@@ -5,7 +5,7 @@ A lost episode has no reward, so it can never move its group's baseline.
 
 import traceback
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from environments.episode.reward_parts import plain_info
@@ -62,6 +62,8 @@ class Scored:
     reward_parts: dict[str, float] = field(default_factory=dict)
     tools: Tools = field(default_factory=list)
     """All the tools that were offered, if MCP servers added to those of the task."""
+    ends_whole: bool = False
+    """True if every sequence is known to end in a reply that the model finished."""
 
     @classmethod
     def of(cls, result: "AgentResult", reward: float, temperature: float) -> "Scored":
@@ -81,8 +83,9 @@ class Scored:
         ] or [TokenSequence.placeholder_for(result.messages, temperature)]
         counts = (result.turns_used, result.truncated, len(result.tool_errors))
         rest = (result.malformed_calls, result.messages, result.info)
-        parts, tools = result.reward_parts, result.tools
-        return cls(reward, sequences, *counts, *rest, reward_parts=parts, tools=tools)
+        is_whole = {node.metadata.get("finish_reason") for node in nodes} == {"stop"}
+        scored = cls(reward, sequences, *counts, *rest, reward_parts=result.reward_parts)
+        return replace(scored, tools=result.tools, ends_whole=is_whole)
 
     @property
     def oldest_version(self) -> int | None:
@@ -94,8 +97,9 @@ class Scored:
 
     @property
     def cut_off(self) -> bool:
-        """True if the last reply ran out of tokens. Other limits apply after a tool result."""
-        return self.truncated and [m.get("role") for m in self.messages[-1:]] == ["assistant"]
+        """True if the last reply ran out of tokens. Most other limits apply after a tool result."""
+        ends_in_reply = [m.get("role") for m in self.messages[-1:]] == ["assistant"]
+        return self.truncated and ends_in_reply and not self.ends_whole
 
     def timing_marks(self) -> dict[str, Any]:
         return vars(self.timing) if self.timing else {}

@@ -60,7 +60,10 @@ async def test_the_last_turn_is_rewarded_and_gets_no_answer():
         saying("1", "2"), max_agent_turns=2, reward_isolation="process"
     ).scored()
     assert (scored.reward, scored.truncated) == (pytest.approx(0.8), True)
-    assert said(scored.messages)[-1] == "2"
+    assert said(scored.messages)[-1] == "2" and not scored.cut_off
+    assert (
+        await Game.make(saying("1 " * 9), max_agent_turns=1, max_token_length=3).scored()
+    ).cut_off
 
 
 async def test_the_hook_sees_tool_results_and_the_sandbox_and_may_end_the_episode():
