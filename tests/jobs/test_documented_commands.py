@@ -145,6 +145,7 @@ def test_the_readme(reader):
     assert "[assistant]\nwalked\n\nReward" in episode
 
 
+@pytest.mark.extended
 def test_the_tutorial(reader):
     reader.follow(PROJECT / "docs" / "start" / "tutorial.md")
     doctor, trained, config, submitted = reader.outputs

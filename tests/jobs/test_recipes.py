@@ -27,6 +27,7 @@ def steps_of(cluster, folder, recipe, family, *overrides):
     return steps
 
 
+@pytest.mark.extended
 def test_lora_on_one_card(cluster, tmp_path):
     in_16_bits = ["train.dtype=bfloat16", "engine.dtype=bfloat16", "train.lr=1e-4"]
     steps = steps_of(cluster, tmp_path, "qwen3_4b_lora_1x24", "Qwen3", *in_16_bits)
@@ -55,6 +56,7 @@ def test_every_weight_on_one_node(cluster, tmp_path):
     assert all(step["logprob/mismatch_max"] < 1e-3 for step in steps)
 
 
+@pytest.mark.extended
 def test_a_mixture_of_experts_on_several_nodes(cluster, tmp_path):
     fewer = ["cluster=split", "train.ranks=2", "engine.replicas=1", "engine.tensor_parallel=1"]
     steps = steps_of(cluster, tmp_path, "qwen3_30b_a3b_4x8x80", "Qwen3-MoE", *fewer)
