@@ -1,7 +1,8 @@
 """An OpenEnv game: find a digit from hints. It knows nothing of this project.
 
 rollout train experiment=cpu model=HuggingFaceTB/SmolLM2-135M-Instruct env.max_agent_turns=4 \
-    env=openenv:examples/adapters/openenv_guess.py run.requirements=openenv
+    env=openenv:examples/adapters/openenv_guess.py run.requirements=openenv \
+    env.invalid_action_reward=-0.1
 """
 
 import random
