@@ -72,7 +72,7 @@ class Service:
     restarts: bool = False
     health: HealthCheck | None = None
     ports: Sequence[int] = ()
-    """Without a health check, the sandbox waits a while for it to listen on these."""
+    """Without a health check, the sandbox waits a while for it to listen on these, or any."""
     after: Mapping[str, str] = field(default_factory=dict)
     """Services that must first be `started`, `healthy` or `completed_successfully`."""
 

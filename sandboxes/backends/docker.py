@@ -170,7 +170,6 @@ class DockerBackend(Backend):
     async def open(self) -> Mapping[str, str]:
         self._threads = ThreadPoolExecutor(_THREADS, "docker")
         self._listings: dict[tuple[object, ...], asyncio.Task[bytes]] = {}
-        self._images = images.Images(self._provide)
         self._labels = {RUN_LABEL: self.run_id, OWNER_LABEL: self.owner}
         self._watcher: subprocess.Popen[bytes] | None = None
         host = self.config.docker.host or os.environ.get("DOCKER_HOST") or _usual_socket()
@@ -199,6 +198,9 @@ class DockerBackend(Backend):
             for kind, limit in ("nofile", resource.RLIMIT_NOFILE), ("nproc", resource.RLIMIT_NPROC):
                 _, hard = resource.getrlimit(limit)
                 self._ulimits[kind] = hard if 0 < hard < _PODMAN_ULIMIT else _PODMAN_ULIMIT
+        buildkit_host, silence = None if self._is_podman else host, self.config.setup_seconds
+        provider = docker_images.Provider(self.api, self.call, buildkit_host, silence)
+        self._images = images.Images(provider.provide)
         self._cores = engine["NCPU"]
         features = {"cpus": "CpuCfsQuota", "memory_mb": "MemoryLimit", "processes": "PidsLimit"}
         self._gaps = {f: "is not enforced" for f, key in features.items() if not engine.get(key)}
@@ -374,38 +376,6 @@ class DockerBackend(Backend):
             raise SandboxError(
                 f"the task's images were not pulled or built in its {spec.start_seconds:g} s"
             ) from None
-
-    async def _provide(self, name: str, spec: SandboxSpec) -> str:
-        """Pulls or builds the spec's image, unless the engine has it."""
-        reference, seconds = images.reference(spec), spec.start_seconds or math.inf
-        image = reference or name
-        if await self.call(self._has, image):
-            return image
-        if reference:
-            pull = partial(self.api.pull, image, stream=True)
-            await self.call(docker_images.follow, f"pull {image}", pull, seconds)
-            return image
-        async with images.build_folder(spec) as folder:
-            # Compose builds with BuildKit. Podman's own builder takes much of its syntax.
-            wants_buildkit = spec.stack and not self._is_podman
-            if wants_buildkit and await docker_images.has_buildkit(self._host):
-                await docker_images.build_with_buildkit(self._host, folder, image)
-                return image
-            silence = spec.start_seconds or self.config.setup_seconds
-            options = {"rm": True, "forcerm": True, "timeout": silence}
-            build = partial(self.api.build, str(folder), tag=image, **options)
-            try:
-                await self.call(docker_images.follow, "build the task's Dockerfile", build, seconds)
-            except SandboxError as error:
-                if not wants_buildkit:
-                    raise
-                raise SandboxError(f"{error}\n{docker_images.NO_BUILDKIT}") from error
-        return image
-
-    def _has(self, image: str) -> bool:
-        with suppress(NotFound):
-            return bool(self.api.inspect_image(image))
-        return False
 
 
 def _usual_socket() -> str:

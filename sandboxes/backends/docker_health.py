@@ -15,7 +15,9 @@ from docker.errors import APIError
 from sandboxes.interface import SandboxError
 from sandboxes.stack import HealthCheck
 
+NAMED_PORT_SECONDS, ANY_PORT_SECONDS = 30, 10
 _POLL_SECONDS, _RETRY_SECONDS = 0.05, 0.25
+_ON_ALL_ADDRESSES = ": 0*:.... [0:]* 0A"  # Unlike the resolver that the engine puts on loopback.
 
 
 def check_of(image: Mapping[str, Any]) -> HealthCheck | None:
@@ -29,10 +31,15 @@ def check_of(image: Mapping[str, Any]) -> HealthCheck | None:
     return HealthCheck.of(kind, words, timeout, patience)
 
 
-def listens_on(ports: Sequence[int], patience: float) -> HealthCheck:
-    """Reads the kernel's tables, since a connection might be one that the service counts."""
-    tests = (f"grep -qs ':{port:04X} [0:]* 0A' /proc/net/tcp /proc/net/tcp6" for port in ports)
-    return HealthCheck(["sh", "-c", " && ".join(tests)], patience=patience)
+def listens_on(ports: Sequence[int]) -> HealthCheck:
+    """With no ports any will do, and the wait is shorter, since the service may never listen.
+
+    It reads the kernel's tables, because a connection might be one that the service counts.
+    """
+    patterns = [f":{port:04X} [0:]* 0A" for port in ports] or [_ON_ALL_ADDRESSES]
+    tests = (f"grep -qs '{pattern}' /proc/net/tcp /proc/net/tcp6" for pattern in patterns)
+    seconds = NAMED_PORT_SECONDS if ports else ANY_PORT_SECONDS
+    return HealthCheck(["sh", "-c", " && ".join(tests)], patience=seconds)
 
 
 @dataclass

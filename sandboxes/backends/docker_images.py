@@ -1,17 +1,23 @@
 """Pulls and builds images on a Docker engine, and ends either once its time is up."""
 
 import asyncio
+import math
 import os
 import shutil
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from subprocess import DEVNULL, PIPE, STDOUT
+from typing import Any
 
-from docker.errors import APIError
+import docker
+from docker.errors import APIError, NotFound
 
-from sandboxes.interface import SandboxError
+from sandboxes.backends import images
+from sandboxes.interface import SandboxError, SandboxSpec
 
 LOG_CHARS = 2000
 NO_BUILDKIT = (
@@ -20,7 +26,54 @@ NO_BUILDKIT = (
 )
 
 
-def follow(aim: str, request: Callable[..., Iterable[dict[str, str]]], seconds: float) -> None:
+@dataclass
+class Provider:
+    api: docker.APIClient
+    call: Callable[..., Awaitable[Any]]
+    """Runs one of the SDK's blocking calls."""
+    buildkit_host: str | None
+    """None for podman, whose own builder takes much of BuildKit's syntax."""
+    silence_seconds: float
+
+    async def provide(self, name: str, spec: SandboxSpec) -> str:
+        """Pulls or builds the spec's image, unless the engine has it."""
+        reference = images.reference(spec)
+        image = reference or name
+        if await self.call(self._has, image):
+            return image
+        if reference:
+            pull = partial(self.api.pull, image, stream=True)
+            await self.call(_follow, f"pull {image}", pull, spec.start_seconds or math.inf)
+            return image
+        async with images.build_folder(spec) as folder:
+            await self._build(folder, image, spec)
+        return image
+
+    async def _build(self, folder: Path, tag: str, spec: SandboxSpec) -> None:
+        host = self.buildkit_host if spec.stack else None  # Compose builds with BuildKit.
+        if host and await has_buildkit(host):
+            return await _build_with_buildkit(host, folder, tag)
+        silence, seconds = (
+            spec.start_seconds or self.silence_seconds,
+            spec.start_seconds or math.inf,
+        )
+        build = partial(
+            self.api.build, str(folder), tag=tag, rm=True, forcerm=True, timeout=silence
+        )
+        try:
+            await self.call(_follow, "build the task's Dockerfile", build, seconds)
+        except SandboxError as error:
+            if not host:
+                raise
+            raise SandboxError(f"{error}\n{NO_BUILDKIT}") from error
+
+    def _has(self, image: str) -> bool:
+        with suppress(NotFound):
+            return bool(self.api.inspect_image(image))
+        return False
+
+
+def _follow(aim: str, request: Callable[..., Iterable[dict[str, str]]], seconds: float) -> None:
     """Follows a pull or a build, which can report its failure at any point of its log."""
     log, deadline = "", time.monotonic() + seconds
     try:
@@ -42,7 +95,7 @@ async def has_buildkit(host: str) -> bool:
     return status == 0 and "--progress" in usage
 
 
-async def build_with_buildkit(host: str, folder: Path, tag: str) -> None:
+async def _build_with_buildkit(host: str, folder: Path, tag: str) -> None:
     status, log = await _docker(host, "build", "--progress=plain", f"--tag={tag}", str(folder))
     if status:
         raise SandboxError(f"could not build the task's Dockerfile:\n{log[-LOG_CHARS:]}".strip())

@@ -20,7 +20,7 @@ from sandboxes.interface import SandboxSpec
 from sandboxes.quota import OverQuota
 from sandboxes.stack import MAIN, HealthCheck, Service, Stack, below
 
-HAND_OVER_SECONDS, LISTEN_SECONDS = 10, 30
+HAND_OVER_SECONDS = 10
 _WAIT = ["sh", "-c", "while :; do sleep infinity; done"]
 _IS_WAITING = """for file in /proc/[0-9]*/cmdline; do
   mapfile -d '' words <"$file" && [[ ${words[*]} == 'sleep infinity' ]] && exit
@@ -122,8 +122,8 @@ class Launch:
             if condition == "completed_successfully"
         }
         for name in started.keys() - ending:
-            if services[name].ports and not started[name].health:
-                started[name].passes(listens_on(services[name].ports, LISTEN_SECONDS))
+            if name != MAIN and not started[name].health:
+                started[name].passes(listens_on(services[name].ports))
             started[name].wait_until("healthy")
 
     def _own(self, name: str) -> str:

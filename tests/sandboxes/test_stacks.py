@@ -99,8 +99,9 @@ async def test_the_lease_waits_for_the_entry_point(pool):
     await output_of(sandbox, "test -e /made")
 
 
-async def test_the_lease_waits_for_a_service_to_listen(pool):
-    late = beside(["perl", "-e", f"sleep 2; {GREETER}"], service={"ports": [80]})
+@pytest.mark.parametrize("ports", [[80], []])
+async def test_the_lease_waits_for_a_service_to_listen(pool, ports):
+    late = beside(["perl", "-e", f"sleep 1; {GREETER}"], service={"ports": ports})
     assert await output_of((await pool.lease(late)).sandbox, "cat </dev/tcp/other/80") == "hello"
 
 
