@@ -57,8 +57,9 @@ async def run_samples(
 
 def scored_samples(log: ResultLog, tasks: Sequence[Task]) -> list[Sample]:
     samples = [sample for sample in log.read() if not sample["lost"]]
-    fingerprints = dict(enumerate(map(_fingerprint, tasks)))
-    if any(fingerprints.get(sample["task"]) != sample["fingerprint"] for sample in samples):
+    former = [replace(task, messages=task.former_messages or task.messages) for task in tasks]
+    known = {*enumerate(map(_fingerprint, tasks)), *enumerate(map(_fingerprint, former))}
+    if any((sample["task"], sample["fingerprint"]) not in known for sample in samples):
         raise OtherTasks(f"{log.path} holds results for other tasks. Choose another folder")
     return samples
 

@@ -43,6 +43,8 @@ class Task:
     mcp_servers: dict[str, McpServer] = field(default_factory=dict)
     test_limit: float | None = None
     """Seconds that the reward's commands need. The deadline grows to hold them and `time_limit`."""
+    former_messages: list[Message] | None = None
+    """The prompt as an earlier release posed it, by which its stored evaluations know the task."""
 
     def is_passed(self, reward: float, parts: dict[str, float]) -> bool:
         deciding = parts.get(self.success_part) if self.success_part else reward

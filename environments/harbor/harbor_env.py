@@ -125,7 +125,10 @@ class HarborEnv(TaskListEnv):
 
     def make_task(self, item: TerminalTask, tools: Tools | None = None) -> Task:
         task, tests = super().make_task(item, tools), item.test_timeout + UPLOAD_SECONDS
-        return replace(task, time_limit=item.agent_timeout, test_limit=tests)
+        former = self.opening_messages(replace(item, instruction=item.with_canary or ""))
+        return replace(
+            task, time_limit=item.agent_timeout, test_limit=tests, former_messages=former
+        )
 
     async def compute_reward(
         self, item: TerminalTask, result: AgentResult, ctx: ToolContext

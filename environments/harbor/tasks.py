@@ -34,6 +34,8 @@ class TerminalTask:
     """Those of `tests` that are executable."""
     image_has_tests: bool = False
     """The Dockerfile puts files in /tests, so that folder is not emptied."""
+    with_canary: str | None = None
+    """The instruction as it was written."""
 
 
 def read_task(name: str, row: Row, force_build: bool) -> TerminalTask:
@@ -52,6 +54,7 @@ def read_task(name: str, row: Row, force_build: bool) -> TerminalTask:
         category=row.word("category"),
         difficulty=row.word("difficulty"),
         instruction=instruction,
+        with_canary=row.required("instruction").strip(),
         sandbox=_sandbox(row, environment, dockerfile, force_build),
         tests=tests.files,
         test_variables=_variables(row, "test_env"),

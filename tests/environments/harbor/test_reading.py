@@ -1,8 +1,13 @@
 """What a task's folder means, and what is refused. Nothing here starts a container."""
 
+from dataclasses import replace
+
 import pytest
 
+from environments import evaluation
+from environments.data.jsonl import ResultLog
 from environments.data.text_files import InputError
+from environments.harbor.harbor_env import HarborEnv
 from rollout.config.compose import compose
 from sandboxes.stack import HealthCheck, Mount
 from tests.environments.harbor.tasks import COMPOSE, PREBUILT, built, env_of, item_of, task
@@ -18,6 +23,21 @@ from tests.environments.harbor.tasks import COMPOSE, PREBUILT, built, env_of, it
 )
 async def test_only_a_leading_canary_is_stripped(tmp_path, text, prompt):
     assert (await item_of(tmp_path, task({"instruction.md": text}))).instruction == prompt
+
+
+async def test_an_evaluation_whose_prompts_had_their_canary_still_resumes(tmp_path):
+    item = await item_of(tmp_path / "tasks", task({"instruction.md": "# canary\nWork.\n"}))
+    now = HarborEnv(*HarborEnv.config_init()).make_task(item)
+    log = ResultLog(tmp_path / "samples.jsonl")
+
+    def resumes_after(prompt):
+        earlier = replace(now, messages=[{"role": "user", "content": prompt}])
+        log.replace([{"task": 0, "lost": None, "fingerprint": evaluation._fingerprint(earlier)}])
+        return len(evaluation.scored_samples(log, [now])) == 1
+
+    assert resumes_after("# canary\nWork.") and resumes_after("Work.")
+    with pytest.raises(evaluation.OtherTasks):
+        resumes_after("Rest.")
 
 
 @pytest.mark.parametrize(
