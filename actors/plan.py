@@ -59,6 +59,16 @@ class OwnWeights:
 
 
 @dataclass(frozen=True)
+class TeacherPlan:
+    """Engines that load another model by themselves, and only score the student's tokens."""
+
+    engine: EngineConfig
+    model: ModelFiles
+    weights: OwnWeights
+    resource: str | None
+
+
+@dataclass(frozen=True)
 class Plan:
     run_id: str
     seed: int
@@ -84,6 +94,9 @@ class Plan:
     own_weights: OwnWeights | None = None
     overlay: Overlay | None = None
     """The packages of `run.requirements`."""
+    supervised: bool = False
+    """The ranks learn from given conversations, and no other actor starts."""
+    teacher: TeacherPlan | None = None
 
     @property
     def takes_turns(self) -> bool:

@@ -57,6 +57,7 @@ class Roles:
         plan, start = self._plan, self._start
         kinds: dict[Role, tuple[type[Supervised], Callable[[Handle], Awaitable[None]]]] = {
             "engine": (Engine, self._start_engine),
+            "teacher": (Engine, self._start_teacher),
             "sandbox pool": (SandboxHost, lambda pool: self._start_pool(pool, layout)),
             "parser worker": (ParserWorker, lambda new: start(new, ParserWorker.start, plan)),
             "reward actor": (RewardActor, lambda new: self._start_replicas(role, new)),
@@ -66,13 +67,13 @@ class Roles:
             "generate server": (GenerateServer, lambda new: start(new, GenerateServer.start, plan)),
         }
         (actor_class, starter), options = kinds[role], actor_options(layout.demand)
-        if plan.overlay and role != "engine":
+        if plan.overlay and actor_class is not Engine:
             own = plan.overlay.runtime_env(is_embedded=cluster_address(plan.cluster) is None)
             variables = options["runtime_env"]["env_vars"] | own.get("env_vars", {})
             options["runtime_env"] = own | {"env_vars": variables}
         has_sandboxes = role in ("sandbox pool", "environment")
         seconds = SANDBOX_CLOSE_SECONDS if has_sandboxes else ActorSpec.close_seconds
-        ping = Engine.ping if role == "engine" else None
+        ping = Engine.ping if actor_class is Engine else None
         return ActorSpec(role, actor_class, options, starter, seconds, role == "environment", ping)
 
     async def _start(self, actor: Handle, method: Method[*Ts, Any], *args: *Ts) -> Any:
@@ -91,6 +92,14 @@ class Roles:
             await send_adapter(plan.own_weights.adapter[0], engine, plan.cluster.start_timeout)
         if self._trainer:
             await self._trainer.sync_new_engine(engine)
+
+    async def _start_teacher(self, actor: Handle) -> None:
+        """The trainer is never told of it, and so sends it no weights."""
+        teacher, context = self._plan.teacher, self._plan.engine.context_length
+        assert teacher and context
+        config = teacher.engine.model_copy(update={"context_length": context + 1})
+        duties = Duties(own_weights=await within_reach(teacher.weights, actor))
+        await self._start(actor, Engine.start, config, teacher.model, 0, False, duties)
 
     async def _start_replicas(self, role: Role, actor: Handle) -> None:
         await self._start(actor, Replicas.start, self._plan)

@@ -12,6 +12,7 @@ from typing import Any
 from actors.cluster.nodes import NodeRequests
 from actors.cluster.placement import layouts, place
 from actors.engines.own_weights import with_loadable_weights
+from actors.engines.teachers import Teachers
 from actors.episodes.dispatcher import Dispatcher
 from actors.episodes.replicas import Replicas, Report, States
 from actors.episodes.sandbox_host import SandboxHost
@@ -53,6 +54,7 @@ class Runtime:
         self._deaths_reported = 0
         self._metrics_since = time.time()
         self.dispatcher = Dispatcher(self._groups, episode_timeout, self.activity)
+        self.teachers = Teachers(lambda: self._groups["teacher"].ready)
         self._layouts = layouts(plan)
         self._supervisor = Supervisor(
             self._groups, self._layouts, plan.cluster, self.activity, self.gauges, requests
@@ -135,7 +137,7 @@ class Runtime:
         asking = (
             group.ask_status(actor, FRESH_STATUS_SECONDS)
             for role, group in self._groups.items()
-            if role in ("engine", "sandbox pool", "reward actor", "environment")
+            if role in ("engine", "teacher", "sandbox pool", "reward actor", "environment")
             for actor in group.ready
         )
         await asyncio.gather(*asking, return_exceptions=True)
@@ -205,6 +207,9 @@ class Runtime:
         if engines := self.activity.statuses("engine"):
             capacity = len(engines) * self.plan.engine.max_batch
             loads["engine"] = sum(status.mean_in_flight for status in engines) / capacity
+        if self.plan.teacher and (teachers := self.activity.statuses("teacher")):
+            # Scoring is all prefill, so a few sequences keep a teacher fully busy.
+            loads["teacher"] = sum(status.busy_share for status in teachers) / len(teachers)
         if "sandbox pool" in self._groups:
             # On a node that it shares, the cores may be busy with the model.
             own_node = self.plan.cluster.sandbox_resource

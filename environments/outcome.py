@@ -16,7 +16,7 @@ from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 if TYPE_CHECKING:  # Every actor imports this module, and most need none of the loop's libraries.
     from environments.agent_loop import AgentResult
 
-Stage = Literal["engine", "sandbox", "parser", "agent", "reward", "worker"]
+Stage = Literal["engine", "sandbox", "parser", "agent", "reward", "teacher", "worker"]
 
 
 @dataclass(frozen=True)

@@ -98,7 +98,8 @@ class ModelServer:
 
     async def _start(self):
         app = web.Application(client_max_size=2**28)
-        for path in ("/v1/chat/completions", "/v1/completions", "/generate"):
+        paths = "/v1/chat/completions", "/v1/completions", "/generate", "/tokenize", "/detokenize"
+        for path in paths:
             app.router.add_post(path, self._answer)
         self._runner = web.AppRunner(
             app, access_log=None, shutdown_timeout=0.1, handler_cancellation=True

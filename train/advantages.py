@@ -19,7 +19,7 @@ def group_advantages(
                 f"{algorithm.advantage} gave {len(advantages)} values for {len(rewards)} rewards"
             )
         return advantages
-    if len(set(rewards)) < 2:
+    if len(set(rewards)) < 2 or not algorithm.uses_reward:
         # Rounding in the mean, divided by eps, would otherwise pass for a signal.
         return [0.0] * len(rewards)
     scale = {

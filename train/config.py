@@ -15,9 +15,14 @@ from pydantic import (
     model_validator,
 )
 
+from train.teacher_config import TeacherConfig
+
 Layout = Literal["tree", "packed", "padded"]
 
-BUILT_IN = {"advantage": ("standardised", "centred", "leave_one_out"), "loss": ("clipped", "cispo")}
+BUILT_IN = {
+    "advantage": ("standardised", "centred", "leave_one_out", "none"),
+    "loss": ("clipped", "cispo"),
+}
 _ALIASES = dict.fromkeys(("standardized", "normalized", "normalised"), "standardised")
 _ALIASES["centered"] = "centred"
 
@@ -152,6 +157,10 @@ class AlgorithmConfig(BaseModel):
     """The weight of a bonus for the policy's entropy. 0 only measures it, and None does neither."""
     kl_coef: NonNegativeFloat = 0.0
     """The weight of a KL term against the weights that RL began from."""
+    distill_coef: PositiveFloat | None = None
+    """The weight of each token's reverse KL to the teacher, which is taken from its advantage."""
+    teacher: TeacherConfig | None = None
+    """What scores the sampled tokens for `distill_coef`."""
     overlong_limit: PositiveInt | None = None
     """Sampled tokens at which an episode's reward has fallen by 1. None shapes nothing."""
     overlong_buffer: PositiveInt = 4096
@@ -181,6 +190,28 @@ class AlgorithmConfig(BaseModel):
             raise ValueError(f"mask_by={self.mask_by} needs mask_below or mask_above")
         return self
 
+    @property
+    def uses_reward(self) -> bool:
+        return self.advantage != "none"
+
+    @model_validator(mode="after")
+    def _distillation_agrees(self) -> Self:
+        if not self.distill_coef and (self.teacher or not self.uses_reward):
+            setting = "a teacher" if self.teacher else "advantage=none"
+            raise ValueError(f"{setting} needs algorithm=distill, or algorithm.distill_coef")
+        if self.distill_coef and self.ratio == "sequence":
+            raise ValueError(
+                "ratio=sequence gives a sequence's tokens one gradient, and distillation gives "
+                "each its own. Set algorithm.ratio=token"
+            )
+        for key in ("dynamic_sampling", "overlong_limit"):
+            if getattr(self, key) and not self.uses_reward:
+                raise ValueError(
+                    f"{key} acts on rewards, which advantage=none does not use. "
+                    "Unset it, or set algorithm.advantage=standardised"
+                )
+        return self
+
     @model_validator(mode="after")
     def _buffer_fits(self) -> Self:
         if self.overlong_limit and self.overlong_buffer > self.overlong_limit:
@@ -197,7 +228,7 @@ class WarmStartConfig(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
     teacher: str
-    """`module:function`. It takes a count and a random.Random, and returns Demonstrations."""
+    """A data file, a `process` run, or `module:function` from (count, Random) to Demonstrations."""
     steps: NonNegativeInt = 500
     """Optimiser updates. With 0 there is no warm start."""
     batch_size: PositiveInt = 32

@@ -21,7 +21,12 @@ from train.samples import Group, Sample, fresh_gap_metrics
 from train.schedule import learning_rate
 from train.tally import Pass, Tally
 
-_MEANS = {"kl": "train/kl", "entropy": "train/entropy", "masked": "train/masked_share"}
+_MEANS = {
+    "kl": "train/kl",
+    "teacher_kl": "train/teacher_kl",
+    "entropy": "train/entropy",
+    "masked": "train/masked_share",
+}
 """The measures that only some objectives take, and the metric of each one's mean."""
 
 

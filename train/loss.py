@@ -3,6 +3,7 @@
 An update minimises the sum, over its sampled tokens, of
 `weight * (importance * policy loss + kl_coef * KL - entropy_coef * entropy)`. Weights are fixed
 before the update is cut up, so its gradient does not depend on micro-batches or ranks.
+Distillation takes `distill_coef * reverse KL` from each token's advantage.
 """
 
 import math
@@ -74,7 +75,8 @@ class Objective:
     def has_gradient(self, sample: Sample) -> bool:
         own_loss = self.algorithm.loss not in LOSSES
         has_term = self.algorithm.kl_coef or self.algorithm.entropy_coef
-        return bool(own_loss or has_term or sample.advantages.any())
+        is_taught = sample.teacher_logprobs is not None
+        return bool(own_loss or has_term or is_taught or sample.advantages.any())
 
     def loss(
         self,
@@ -96,6 +98,10 @@ class Objective:
         sampler_logprobs = joined([sample.sampler_logprobs for sample in samples])
         advantages = joined([sample.advantages for sample in samples])
         sequences = joined([np.full(len(s.advantages), i) for i, s in enumerate(samples)])
+        measures = {}
+        if algorithm.distill_coef:
+            measures["teacher_kl"] = _reverse_kl(samples, old_logprobs)
+            advantages = advantages - algorithm.distill_coef * measures["teacher_kl"]
 
         # The sampler's gap is corrected once: by the importance weight, or else by the ratio.
         log_ratios = logprobs - (old_logprobs if algorithm.importance_cap else sampler_logprobs)
@@ -109,7 +115,7 @@ class Objective:
         losses = self._policy_loss(tokens, algorithm)
         if getattr(losses, "shape", None) != logprobs.shape:
             raise ValueError(f"{algorithm.loss} must return a tensor with one loss for each token")
-        measures = {
+        measures |= {
             "gap": (old_logprobs - sampler_logprobs).abs(),
             "clipped": ((ratios > 1 + algorithm.clip_high) & (advantages > 0))
             | ((ratios < 1 - algorithm.clip_low) & (advantages < 0)),
@@ -127,6 +133,14 @@ class Objective:
             losses, measures["kl"] = losses + algorithm.kl_coef * kl, kl.detach()
         weights = logprobs.new_tensor([sample.weight for sample in samples])[sequences]
         return (losses * weights).sum(), measures
+
+
+def _reverse_kl(samples: Sequence[Sample], old_logprobs: torch.Tensor) -> torch.Tensor:
+    """Estimated from each sampled token alone. A sequence that is not distilled gets 0."""
+    rows = old_logprobs.split([len(sample.advantages) for sample in samples])
+    teachers = (sample.teacher_logprobs for sample in samples)
+    pairs = zip(rows, teachers, strict=True)
+    return torch.cat([own - (own if t is None else own.new_tensor(t)) for own, t in pairs])
 
 
 def _pooled(log_ratios: torch.Tensor, sequences: torch.Tensor, by: str) -> torch.Tensor:

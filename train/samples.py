@@ -8,7 +8,7 @@ import base64
 import math
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,8 @@ class Sample:
     """The policy version that sampled each sampled token, where the group says."""
     routing: np.ndarray | None = None
     """[tokens, layers, experts]: those that the sampler chose, where the group says."""
+    teacher_logprobs: np.ndarray | None = None
+    """One for each sampled token, if the sequence is distilled."""
 
     def sampled_by(self, version: int) -> np.ndarray:
         """Marks the sampled tokens that this policy version sampled."""
@@ -72,7 +74,8 @@ def read_samples(
         logprobs = _at_sampled(group, "inference_logprobs", row, sampled)
         if not (logprobs < 1.0).all():
             raise ValueError(f"sequence {row}: a sampled token has no sampler logprob")
-        if overrides[row].get("set_advantage_to_zero"):
+        is_muted = overrides[row].get("set_advantage_to_zero")
+        if is_muted or not algorithm.uses_reward:
             advantages = np.zeros_like(logprobs)
         elif group.get("advantages"):
             advantages = _at_sampled(group, "advantages", row, sampled)
@@ -85,7 +88,10 @@ def read_samples(
         versions = _versions(overrides[row].get("policy_versions"), sampled)
         routing = _routing(overrides[row].get("routing"), row, sampled)
         arrays = tokens, sampled, logprobs, advantages
-        samples.append(Sample(*arrays, temperature, share, versions=versions, routing=routing))
+        sample = Sample(*arrays, temperature, share, versions=versions, routing=routing)
+        if algorithm.distill_coef and not is_muted:
+            sample = replace(sample, teacher_logprobs=_teacher_logprobs(group, row, sampled))
+        samples.append(sample)
     return samples
 
 
@@ -130,6 +136,15 @@ def _at_sampled(group: Group, key: str, row: int, sampled: np.ndarray) -> np.nda
     if values.shape != sampled.shape:
         raise ValueError(f"sequence {row}: {len(sampled)} tokens but {values.size} `{key}`")
     return values[sampled]
+
+
+def _teacher_logprobs(group: Group, row: int, sampled: np.ndarray) -> np.ndarray:
+    if len(group.get("ref_logprobs") or ()) != len(group["tokens"]):
+        raise ValueError("distillation needs the teacher's `ref_logprobs` for every sequence")
+    logprobs = _at_sampled(group, "ref_logprobs", row, sampled)
+    if not (np.isfinite(logprobs) & (logprobs < 1.0)).all():
+        raise ValueError(f"sequence {row}: a sampled token has no teacher logprob")
+    return logprobs
 
 
 def _versions(changes: list[list[int]] | None, sampled: np.ndarray) -> np.ndarray | None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import cycle, islice
 
 from actors.rpc.registry import Role
@@ -68,6 +68,11 @@ class Layout:
     def size(self) -> int:
         return sum(site[self.lead] for site in self.sites.values())
 
+    def needs_node(self, nodes: Sequence[Node]) -> bool:
+        """Whether it asks for a node, once those that are gone are left out."""
+        left = sum(self.sites[node.id][self.lead] for node in nodes if node.id in self.sites)
+        return self.wants_more or left < self.min_size
+
     def wanted(self, role: Role) -> dict[str, int]:
         return {node: site[role] for node, site in self.sites.items()}
 
@@ -117,3 +122,17 @@ class Layout:
         offered = self._model_node.resources
         shape = {name: offered[name] for name in names if name} or {"CPU": offered.get("CPU", 1)}
         return [shape] * (len(self.sites) + max(missing, self.wants_more))
+
+
+def left_for(
+    layout: Layout, layouts: Sequence[Layout], nodes: Sequence[Node], taken: Mapping[str, float]
+) -> list[Node]:
+    """The nodes, less the GPUs meant for other layouts. Ray counts those only once in use."""
+
+    def left(node: Node) -> Node:
+        others = (other for other in layouts if other is not layout)
+        meant = sum(o.demand.gpus * o.wanted(o.lead).get(node.id, 0) for o in others)
+        rest = node.resources.get("GPU", 0) - taken.get(node.id, 0) - meant
+        return replace(node, free_gpus=max(0, min(node.free_gpus, rest))) if meant else node
+
+    return list(map(left, nodes))

@@ -17,7 +17,7 @@ from actors.cluster.shares import Nodes as Nodes
 from actors.cluster.shares import bundles, demands, gpus_wanted, shortage, with_gpu_shares
 from actors.memory.hardware import Machine
 from actors.memory.shape import is_large
-from actors.plan import Plan
+from actors.plan import Plan, TeacherPlan
 from actors.rpc.handle import ClusterError
 from actors.rpc.registry import Role
 
@@ -35,6 +35,8 @@ def actor_options(demand: Demand) -> dict[str, Any]:
 
 def layouts(plan: Plan) -> list[Layout]:
     """Returns the layouts of every role but the trainer, with the engines first."""
+    if plan.supervised:
+        return []
     cluster, engine, needs = plan.cluster, plan.engine, demands(plan)
     runs_episodes = not all(env.collects and env.evaluates for env in plan.envs)
     hosts = any(env.collects or env.evaluates for env in plan.envs)
@@ -51,6 +53,10 @@ def layouts(plan: Plan) -> list[Layout]:
         marked = needs["engine"] != Demand(None)
         engines: dict[Role, int] = {"engine": engine.replicas}
         found.append(Layout(needs["engine"], engines, engine.max_replicas, marked))
+    if teacher := plan.teacher:
+        teachers: dict[Role, int] = {"teacher": teacher.engine.replicas}
+        has_own_nodes = teacher.resource != cluster.engine_resource
+        found.append(Layout(needs["teacher"], teachers, teacher.engine.max_replicas, has_own_nodes))
     beside_pools = {role: count for role, count in counts.items() if role not in needs}
     found.append(Layout(needs["sandbox"], beside_pools, plan.sandbox.max_pools))
     found += [Layout(needs[r], {r: count}) for r, count in counts.items() if r in needs and count]
@@ -110,6 +116,8 @@ async def machines_of(placed: Plan, nodes: Sequence[Node]) -> list[Machine]:
 
 
 def check_kernels(plan: Plan) -> None:
+    if plan.teacher:
+        _check_teacher_kernels(plan.teacher)
     model = plan.model.settings() if plan.model else {}
     if missing := plan.engine.missing_kernel(model):
         raise ClusterError(f"{missing}, as this model has. Set engine=transformers")
@@ -119,3 +127,12 @@ def check_kernels(plan: Plan) -> None:
     if plan.engine.dtype != "bfloat16":
         raise ClusterError(f"{reason}. Set engine.dtype=bfloat16, or engine=transformers")
     log.info(f"{reason}, so the engines use that.")
+
+
+def _check_teacher_kernels(teacher: TeacherPlan) -> None:
+    engine = teacher.engine
+    is_unreadable = teacher.weights.is_quantised and engine.package == "vllm" and not engine.gpus
+    if is_unreadable or engine.missing_kernel(teacher.model.settings()):
+        raise ClusterError(
+            "vLLM cannot run this teacher on a CPU. Set algorithm.teacher.backend=transformers"
+        )

@@ -23,20 +23,24 @@ def demands(plan: Plan) -> dict[str, Demand]:
         "reward actor": cluster.reward_resource,
         "parser worker": cluster.parser_resource,
     }
+    teacher = plan.teacher
     return {
         "engine": Demand(cluster.engine_resource, plan.engine.gpus or 0),
         "trainer": Demand(cluster.trainer_resource, own_gpus),
         "sandbox": Demand(cluster.sandbox_resource),
+        **({"teacher": Demand(teacher.resource, teacher.engine.gpus or 0)} if teacher else {}),
         **{role: Demand(resource) for role, resource in own.items() if resource},
     }
 
 
 def with_gpu_shares(plan: Plan, nodes: Nodes) -> Plan:
     """Fills in unset shares: whole GPUs, in turns if need be, or else equal parts of one."""
-    plan = with_colocation(plan, _gpus_with(plan.cluster.engine_resource, nodes))
+    plan = with_colocation(plan, _gpus_for_student(plan, nodes))
     cluster, engine, train = plan.cluster, plan.engine, plan.train
     users = Counter({cluster.engine_resource: engine.replicas * (engine.gpus != 0)})
-    users[cluster.trainer_resource] += train.ranks * (train.gpus != 0)
+    users[cluster.trainer_resource] += train.ranks * (train.gpus != 0 and not cluster.colocate)
+    if teacher := plan.teacher:
+        users[teacher.resource] += teacher.engine.replicas * (teacher.engine.gpus != 0)
 
     def share(asked: float | None, resource: str | None) -> float:
         if asked is not None:
@@ -49,11 +53,26 @@ def with_gpu_shares(plan: Plan, nodes: Nodes) -> Plan:
     dtype = VLLM_DTYPES.get(engine.vllm.get("dtype", "")) if engine.kind.multi_gpu else None
     engine = engine.model_copy(update={"gpus": engine_gpus, "dtype": dtype or engine.dtype})
     model = plan.model.settings() if plan.model else {}
+    if teacher:
+        own = teacher.engine
+        own = own.model_copy(update={"gpus": share(own.gpus, teacher.resource)})
+        own = own.model_copy(update={"dtype": own.dtype_for(teacher.model.settings())})
+        teacher = replace(teacher, engine=own)
     return replace(
         plan,
+        teacher=teacher,
         engine=engine.model_copy(update={"dtype": engine.dtype_for(model)}),
         train=train.model_copy(update={"gpus": share(train.gpus, cluster.trainer_resource)}),
     )
+
+
+def _gpus_for_student(plan: Plan, nodes: Nodes) -> float:
+    """Teachers take no turns, so colocation has only the whole GPUs that they leave."""
+    gpus, teacher = _gpus_with(plan.cluster.engine_resource, nodes), plan.teacher
+    if not teacher or teacher.resource != plan.cluster.engine_resource or plan.cluster.colocate:
+        return gpus
+    each = 1 if teacher.engine.gpus is None else teacher.engine.gpus
+    return max(0, gpus - math.ceil(each * teacher.engine.replicas))
 
 
 def shortage(plan: Plan, nodes: Nodes) -> str | None:
@@ -82,6 +101,7 @@ def gpus_wanted(plan: Plan) -> float:
 def _gpu_slots(plan: Plan) -> list[Demand]:
     needs = demands(plan)
     slots = [needs["engine"]] * plan.engine.replicas + [needs["trainer"]] * plan.train.ranks
+    slots += [needs["teacher"]] * plan.teacher.engine.replicas if plan.teacher else []
     return [slot for slot in slots if slot.gpus]
 
 

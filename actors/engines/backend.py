@@ -34,6 +34,14 @@ class Backend(Protocol):
 
 
 @runtime_checkable
+class Scorer(Protocol):
+    """A back end implements this if it can score given ids, as a teacher must."""
+
+    async def score(self, ids: list[int]) -> list[float]:
+        """Returns the logprob at temperature 1 of every token but the first."""
+
+
+@runtime_checkable
 class HealthCheck(Protocol):
     """A back end with a process of its own implements this, so that its death is noticed."""
 

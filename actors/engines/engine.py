@@ -6,8 +6,8 @@ requests in flight. Their callers continue them under the new weights, from an e
 
 import asyncio
 import os
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -28,6 +28,7 @@ from actors.engines.backend import (
     Pingable,
     Receiver,
     Sampling,
+    Scorer,
     Sleeper,
 )
 from actors.engines.duties import NO_DUTIES, Duties
@@ -108,24 +109,21 @@ class Engine(TakesBatches, FileEndpoint):
             self._is_asleep = True
 
     async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
-        while not self._serving.is_set():
-            await self._serving.wait()
-        assert self._backend
-        self._in_flight += 1
-        self._idle.clear()
-        try:
-            with self._meter.working():
-                piece = await self._backend.sample(prompt_ids, sampling)
-        except Exception:
-            self._die_with_backend()
-            raise
-        finally:
-            self._in_flight -= 1
-            if self._in_flight == 0:
-                self._idle.set()
+        async with self._request() as backend:
+            piece = await backend.sample(prompt_ids, sampling)
         self._meter.sums["prompt_tokens"] += len(prompt_ids)
         self._meter.sums["cached_tokens"] += piece.cached_tokens
         return replace(piece, versions=[self._version] * len(piece.token_ids))
+
+    async def score(self, sequences: list[list[int]]) -> list[list[float]]:
+        """For each sequence, the logprob at temperature 1 of every token but the first."""
+
+        async def score_one(ids: list[int]) -> list[float]:
+            async with self._request() as backend:
+                assert isinstance(backend, Scorer), "this engine's back end has no `score`"
+                return await backend.score(ids)
+
+        return await asyncio.gather(*map(score_one, sequences))
 
     async def stage_weights(self, index: int, bucket: bytes) -> None:
         """Sampling continues meanwhile."""
@@ -177,6 +175,25 @@ class Engine(TakesBatches, FileEndpoint):
         backend, self._backend = self._backend, None
         if backend:
             backend.close()
+
+    @asynccontextmanager
+    async def _request(self) -> AsyncIterator[Backend]:
+        """Waits out a weight update, and holds up the next."""
+        while not self._serving.is_set():
+            await self._serving.wait()
+        assert self._backend
+        self._in_flight += 1
+        self._idle.clear()
+        try:
+            with self._meter.working():
+                yield self._backend
+        except Exception:
+            self._die_with_backend()
+            raise
+        finally:
+            self._in_flight -= 1
+            if self._in_flight == 0:
+                self._idle.set()
 
     def _die_with_backend(self) -> None:
         """Exits if the back end has died, so that callers see one kind of failure for both."""

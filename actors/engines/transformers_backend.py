@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from safetensors.torch import load_file
+from torch.nn.functional import cross_entropy
 
 from actors.config import EngineConfig
 from actors.engines.backend import Checksums, Completion, Inspection, Sampling
@@ -18,6 +19,9 @@ from actors.worker_process import cpu_threads
 from train.adapted_product import adapted_product
 from train.checksums import checksums
 from train.models import Model, load_model, new_model
+
+SCORED_AT_ONCE = 1024
+"""Tokens whose logits are held in float32."""
 
 
 class TransformersBackend:
@@ -42,12 +46,17 @@ class TransformersBackend:
         self._max_batch = config.max_batch
         self._waiting: asyncio.Queue[Request] = asyncio.Queue()
         self._interrupted = False
+        self._running = asyncio.Lock()  # Decoding puts hooks on the model.
         self._server = asyncio.create_task(self._serve())
 
     async def sample(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
         request = Request(prompt_ids, sampling, asyncio.get_running_loop().create_future())
         self._waiting.put_nowait(request)
         return await asyncio.shield(request.answer)
+
+    async def score(self, ids: list[int]) -> list[float]:
+        async with self._running:
+            return await asyncio.to_thread(_score, self._model, ids)
 
     async def interrupt(self) -> None:
         self._interrupted = True
@@ -104,13 +113,25 @@ class TransformersBackend:
                 batch.append(self._waiting.get_nowait())
             steps = self._decoder.decode(batch)
             try:
-                while (finished := await asyncio.to_thread(next, steps, None)) is not None:
-                    for request, piece in finished:
-                        request.answer.set_result(piece)
+                async with self._running:
+                    while (finished := await asyncio.to_thread(next, steps, None)) is not None:
+                        for request, piece in finished:
+                            request.answer.set_result(piece)
             except Exception as error:
                 for request in batch:
                     if not request.answer.done():
                         request.answer.set_exception(error)
+
+
+@torch.inference_mode()
+def _score(model: Model, ids: list[int]) -> list[float]:
+    if max(ids) >= model.get_input_embeddings().num_embeddings:  # On a GPU it would be fatal.
+        raise ValueError(f"token id {max(ids)} is out of vocabulary")
+    tokens = torch.tensor(ids, device=model.device)
+    logits = model(input_ids=tokens[None, :-1], use_cache=False).logits[0]
+    chunks = zip(logits.split(SCORED_AT_ONCE), tokens[1:].split(SCORED_AT_ONCE), strict=True)
+    losses = [cross_entropy(own.float(), targets, reduction="none") for own, targets in chunks]
+    return (-torch.cat(losses)).tolist()
 
 
 def _adapted_forward(

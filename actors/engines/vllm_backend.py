@@ -89,6 +89,18 @@ class VllmBackend(VllmReceiver):
         cached = output.num_cached_tokens or 0
         return Completion(token_ids, logprobs, ending, cached, routing=routing)
 
+    async def score(self, ids: list[int]) -> list[float]:
+        """It takes one position more than `ids`, since vLLM must also sample a token."""
+        parameters = sampling_parameters(Sampling(max_tokens=1, temperature=1.0))
+        parameters.prompt_logprobs = 0
+        parameters.skip_reading_prefix_cache = True  # A cached token would get no logprob.
+        prompt = {"type": "token", "prompt_token_ids": ids}
+        async for output in self._llm.generate(
+            prompt, parameters, next(self._request_ids), lora_request=self._adapter
+        ):
+            scores = (output.prompt_logprobs or [])[1:]
+        return [own[token].logprob for token, own in zip(ids[1:], scores, strict=True)]
+
     def has_died(self) -> bool:
         return bool(self._llm.errored)
 

@@ -10,6 +10,7 @@ from actors.rpc.handle import ClusterError, Handle, T
 
 Role = Literal[
     "engine",
+    "teacher",
     "sandbox pool",
     "parser worker",
     "reward actor",

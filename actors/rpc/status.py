@@ -23,6 +23,10 @@ class Status:
     def mean_in_flight(self) -> float:
         return self.sums.get("work_seconds", 0) / (self.sums.get("seconds") or 1)
 
+    @property
+    def busy_share(self) -> float:
+        return self.sums.get("busy_seconds", 0) / (self.sums.get("seconds") or 1)
+
 
 class Meter:
     """Counts the work in flight, and the seconds for which there was any."""

@@ -12,6 +12,7 @@ from actors.rpc.status import Meter, Status, Sums
 
 _BUSY: Mapping[str, str] = {
     "engine": "busy/engines",
+    "teacher": "busy/teachers",
     "trainer": "busy/trainer",
     "sandbox pool": "busy/sandboxes",
     "reward actor": "busy/rewards",

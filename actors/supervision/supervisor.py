@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 
 from actors.cluster.autoscale import Scaler
-from actors.cluster.layout import Layout, Node
+from actors.cluster.layout import Layout, Node, left_for
 from actors.cluster.nodes import NodeRequests, usable_nodes
 from actors.config import ClusterConfig
 from actors.rpc.handle import ActorDied, ClusterError
@@ -44,8 +44,12 @@ class Supervisor:
     async def assign(self, gpus_taken: Mapping[str, float]) -> None:
         """Waits until the nodes have capacity for every actor, and then spawns them."""
         deadline = time.monotonic() + self._config.resource_timeout
+        if not self._layouts:  # The trainer's nodes must be known all the same.
+            await self._refresh_nodes(gpus_taken)
         for layout in self._layouts:
-            while not layout.assign(await self._refresh_nodes(gpus_taken)):
+            while not layout.assign(
+                left_for(layout, self._layouts, await self._refresh_nodes(gpus_taken), gpus_taken)
+            ):
                 if time.monotonic() > deadline:
                     need = f"{layout.min_size} {layout.lead}s, each of which needs {layout.demand}"
                     raise ClusterError(f"the cluster has no capacity for {need}")
@@ -86,7 +90,7 @@ class Supervisor:
 
     async def _reconcile(self, gpus_taken: Mapping[str, float], is_starting: bool = False) -> None:
         """Moves actors off lost nodes, replaces dead ones, and requests any missing nodes."""
-        self._update_layouts(await self._refresh_nodes(gpus_taken))
+        self._update_layouts(await self._refresh_nodes(gpus_taken), gpus_taken)
         self._reconcile_groups()
         shapes = [shape for layout in self._layouts for shape in layout.nodes_to_ask_for()]
         if shapes or not is_starting:
@@ -98,10 +102,12 @@ class Supervisor:
         self.addresses |= {node.id: node.address for node in self.nodes.values()}
         return list(self.nodes.values())
 
-    def _update_layouts(self, nodes: Sequence[Node]) -> None:
-        for layout in self._layouts:
+    def _update_layouts(self, nodes: Sequence[Node], gpus_taken: Mapping[str, float]) -> None:
+        # A new node's GPUs go first to a role that asked for them.
+        for layout in sorted(self._layouts, key=lambda own: not own.needs_node(nodes)):
             bad, before = self._bad_nodes(layout), set(layout.sites)
-            layout.update([node for node in nodes if node.id not in bad])
+            good = [node for node in nodes if node.id not in bad]
+            layout.update(left_for(layout, self._layouts, good, gpus_taken))
             for node in before - layout.sites.keys():
                 why = "cannot start them" if node in bad else "is draining or gone"
                 log.warning(f"Moving the {layout.lead}s off {self.addresses[node]}, which {why}.")

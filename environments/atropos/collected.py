@@ -69,11 +69,7 @@ def made_exact(group: Group, nodes: Sequence[Any], tokenizer: Any) -> Group:
 
 def left_out_of(group: Group) -> dict[str, str]:
     """Describes what an exact group asks for that training leaves out, by kind."""
-    found = {
-        name: f"gives `{name}`, which this project's trainer does not read."
-        for name in _OF_OWN_IDS
-        if name in group
-    }
+    found = {}
     for marks in filter(None, group.get("overrides", ())):
         if text := marks.get(UNSAMPLED):
             found[UNSAMPLED] = (

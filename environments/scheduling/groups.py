@@ -14,6 +14,7 @@ from environments.atropos.group_shapes import Group, episode_rows
 from environments.episode.scoring import GroupRewards, rescored
 from environments.messages import Tools
 from environments.outcome import EpisodeLost, Lost, Outcome, Scored, scored_data_group
+from environments.scheduling.algorithm import Algorithm
 from environments.scheduling.config import RolloutConfig
 from environments.scheduling.tasks import DrawnTask, TaskFeed
 from environments.task import Task
@@ -23,7 +24,7 @@ RunEpisode = Callable[[int], Awaitable[Outcome]]
 
 SINGLE = "single-"
 """Begins the id of an evaluation's episode whose task has no name."""
-RETRIED_STAGES = {"engine", "sandbox", "parser", "worker"}
+RETRIED_STAGES = {"engine", "sandbox", "parser", "teacher", "worker"}
 """A reward or an agent that failed would most likely fail again."""
 
 
@@ -98,6 +99,17 @@ class GroupRunner:
             keeps_own = source.collects and not self._feed.resumes_by_id
             group["group_overrides"] = marks | own if keeps_own else own | marks
         return replace(rollout, seconds=time.monotonic() - started)
+
+    async def prepare(self, rollout: RolloutGroup, algorithm: Algorithm) -> RolloutGroup:
+        """If the algorithm still fails after the retries, all the group's episodes are lost."""
+        tries = _RetryBudget(self._config)
+        while True:
+            try:
+                return replace(rollout, data=[await algorithm.prepare(g) for g in rollout.data])
+            except EpisodeLost as error:
+                if not tries.allow_another([error.lost]):
+                    lost = rollout.lost + [error.lost] * len(rollout.scored)
+                    return replace(rollout, data=[], scored=[], lost=lost)
 
     async def run_once(self, task: Task) -> Outcome:
         """Runs one episode. A named task resumes from the snapshot that an earlier driver left."""

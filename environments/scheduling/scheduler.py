@@ -8,12 +8,13 @@ synchronous training.
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Awaitable, Callable, Container, Sequence
 from dataclasses import dataclass, field
 
 from environments.atropos.group_shapes import Group
 from environments.episode.user_code import cancel
 from environments.outcome import Lost, Outcome
+from environments.scheduling.algorithm import Algorithm
 from environments.scheduling.config import RolloutConfig
 from environments.scheduling.failures import FailureMonitor
 from environments.scheduling.groups import Dispatcher, GroupRunner, RolloutGroup
@@ -62,6 +63,8 @@ class Scheduler:
         self.position = feed.position
         """The number of items that the batches so far have consumed."""
         self.ledger = Ledger()
+        self.algorithm: Algorithm | None = None
+        """A training job sets this before it asks for a batch."""
 
     async def next_batch(self, steps_ahead: int, resamples: int = 0) -> Batch:
         """Returns the next batch. Call it once the engines have the weights that will train on it.
@@ -75,7 +78,8 @@ class Scheduler:
             await self.admit(size * (1 + steps_ahead) - len(batch.groups))
             group = await self._admitted[0][1]
             position = self._admitted.popleft()[0].position
-            dropped = len(group.scored) < 2 or not group.data
+            dropped = len(group.scored) < (self.algorithm or Algorithm).least_episodes
+            dropped |= not group.data
             self._record(group.lost, len(group.scored), dropped)
             if dropped:
                 batch.dropped.append(group)
@@ -85,6 +89,17 @@ class Scheduler:
                 batch.groups.append(group)
         self.position = position
         self._settle(batch)
+        return batch
+
+    async def adopt(self, next_batch: Callable[[], Awaitable[Batch]]) -> Batch:
+        """Like `next_batch`, for groups that were rolled out elsewhere."""
+        batch = Batch()
+        while not batch.groups:
+            given = await next_batch()
+            batch.dropped.extend(given.dropped)
+            for group in await asyncio.gather(*map(self._prepared, given.groups)):
+                self._record(group.lost, len(group.scored), not group.data)
+                (batch.groups if group.data else batch.dropped).append(group)
         return batch
 
     @property
@@ -118,7 +133,7 @@ class Scheduler:
         """Starts groups until `limit` are admitted. Raises OutOfTasks if that leaves none."""
         while len(self._admitted) < limit and (drawn := await self._feed.next()):
             if drawn.id not in skip:
-                self._admitted.append((drawn, asyncio.create_task(self._runner.run_group(drawn))))
+                self._admitted.append((drawn, asyncio.create_task(self._run(drawn))))
                 self.ledger.admitted += self._config.group_size
         if not self._admitted:
             raise OutOfTasks
@@ -132,6 +147,12 @@ class Scheduler:
 
     async def aclose(self) -> None:
         await cancel([group for _, group in self._admitted])
+
+    async def _run(self, drawn: DrawnTask) -> RolloutGroup:
+        return await self._prepared(await self._runner.run_group(drawn))
+
+    async def _prepared(self, group: RolloutGroup) -> RolloutGroup:
+        return await self._runner.prepare(group, self.algorithm) if self.algorithm else group
 
     def _settle(self, batch: Batch) -> None:
         for index, group in enumerate(batch.all_groups):

@@ -37,6 +37,7 @@ HARMLESS = {
     "cluster": ("*",),
     "tracking": ("*",),
     "process": ("*",),
+    "sft": ("*",),  # That job compares the conversations themselves.
     "eval": ("*",),
     "env": ("reward_isolation", "reward_processes"),
     "reward": ("*.concurrency", "*.retries", "*.base_url"),
@@ -50,6 +51,10 @@ HARMLESS = {
         *("micro_batch_tokens", "max_logprob_gap", "weight_transfer", "transfer_timeout"),
         *("checkpoint_every", "keep_checkpoints", "sequence_parallel", "offload_optimizer"),
         "lora_sync",
+    ),
+    "algorithm": (
+        *("teacher.*replicas", "teacher.tensor_parallel", "teacher.gpus", "teacher.threads"),
+        *("teacher.max_batch", "teacher.cpu_cache_gb", "teacher.resource", "teacher.base_url"),
     ),
     "engine": (
         *("replicas", "max_replicas", "tensor_parallel", "gpus", "threads", "max_batch"),
@@ -75,7 +80,9 @@ class Change:
 def refused_changes(before: Values, now: Values, job: str) -> list[Change]:
     """Returns the changes that would swap the model, or make the run skip or repeat items."""
     fixed = list(FIXED_FOR_A_RUN)
-    if job == "train":
+    if job == "sft":
+        fixed.append("sft.batch_size")
+    if job in ("train", "sft"):
         fixed.append("train.lora_rank")
         if now["train"]["lora_rank"]:
             fixed.append("train.lora_alpha")

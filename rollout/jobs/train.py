@@ -4,12 +4,14 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import AsyncExitStack, contextmanager, suppress
+from functools import partial
 
 from actors.roles import SavedReplicas
 from environments.scheduling.ledger import Ledger
 from environments.scheduling.scheduler import Batch, OutOfTasks
 from rollout.config.schema import Config
 from rollout.errors import ConfigError, RunError, Terminated
+from rollout.jobs.algorithms import algorithm_of
 from rollout.jobs.base import Job, Running
 from rollout.jobs.best_checkpoint import BEST_STEP, BestStep
 from rollout.jobs.checkpointer import Checkpointer
@@ -31,7 +33,7 @@ class Training(Job):
 
     @classmethod
     def check(cls, config: Config) -> None:
-        if config.rollout.group_size < 2:
+        if config.rollout.group_size < 2 and config.algorithm.uses_reward:
             raise ConfigError(
                 f"rollout.group_size={config.rollout.group_size}: GRPO compares the episodes of a "
                 "group, so it needs at least 2"
@@ -65,8 +67,9 @@ class Training(Job):
         self._fresh_tokens = FreshTokenCheck(running.runtime.plan)
         self._best = BestStep(self.config.eval.best_metric, self.folder.metrics())
         self._learning = LearningMonitor(
-            getattr(self.feed.sources[0].env.config, "success_reward", 1)
+            getattr(self.feed.sources[0].env.config, "success_reward", 1), self.config.algorithm
         )
+        running.scheduler.algorithm = algorithm_of(running.runtime)
         running.scheduler.ledger = Ledger.after(self.folder.last_step() or {})
         running.scheduler.position = self._position
         async with AsyncExitStack() as stack:
@@ -138,7 +141,7 @@ class Training(Job):
 
     async def _next_batch(self, step: int) -> Batch:
         if self._run_api:
-            return await self._run_api.next_batch(version=step - 1)
+            return await self._running.scheduler.adopt(partial(self._run_api.next_batch, step - 1))
         steps_ahead = min(self.config.train.max_staleness, self.config.train.steps - step)
         algorithm = self.config.algorithm
         resamples = algorithm.max_resamples if algorithm.dynamic_sampling else 0

@@ -13,6 +13,7 @@ from parsers.bridge import PLAIN_TOKENIZER, TemplateError, TokenBridge
 from rollout.config.schema import ModelConfig
 from rollout.errors import ConfigError
 from rollout.preflight.demonstrations import ask_teacher
+from rollout.storage.checkpoints import SavedSteps
 from train.checkpoint_base import existing_base, needs_merging
 
 if TYPE_CHECKING:
@@ -48,18 +49,7 @@ class Model:
 
 def find_model(config: ModelConfig, checkpoint: Path | None, folder: Path) -> Model:
     """A resumed run takes its model from the checkpoint, and needs no hub."""
-    weights: str | Path | None = config.name
-    if checkpoint:
-        weights = checkpoint / "model"
-    elif config.name and Path(config.name).expanduser().is_dir():
-        weights = _model_folder(Path(config.name).expanduser().resolve())
-    elif config.name:
-        _check_on_hub(config.name)
-    if isinstance(weights, Path) and needs_merging(weights):
-        try:
-            existing_base(weights.parent)
-        except FileNotFoundError as error:
-            raise ConfigError(str(error)) from None
+    weights = find_weights(config.name, checkpoint)
     template = config.chat_template and _template_text(config.chat_template)
 
     # These bring torch, which no refusal above should wait for.
@@ -76,7 +66,7 @@ def find_model(config: ModelConfig, checkpoint: Path | None, folder: Path) -> Mo
         except (TypeError, ValueError) as error:
             raise ConfigError(f"model.scratch.architecture: {_first_line(error)}") from error
     else:
-        description = _copy_config_and_tokenizer(weights, folder)
+        description = copy_config_and_tokenizer(weights, folder)
 
     tokenizer = AutoTokenizer.from_pretrained(folder)
     if template:
@@ -91,6 +81,22 @@ def find_model(config: ModelConfig, checkpoint: Path | None, folder: Path) -> Mo
     architecture = AutoConfig.from_pretrained(folder).get_text_config()
     context_length = getattr(architecture, "max_position_embeddings", None)
     return Model(weights, files, folder, tokenizer, bridge, context_length, description)
+
+
+def find_weights(name: str | None, checkpoint: Path | None = None) -> str | Path | None:
+    weights: str | Path | None = name
+    if checkpoint:
+        weights = checkpoint / "model"
+    elif name and Path(name).expanduser().is_dir():
+        weights = _model_folder(Path(name).expanduser().resolve())
+    elif name:
+        _check_on_hub(name)
+    if isinstance(weights, Path) and needs_merging(weights):
+        try:
+            existing_base(weights.parent)
+        except FileNotFoundError as error:
+            raise ConfigError(str(error)) from None
+    return weights
 
 
 def as_whole_model(model: Model) -> Model:
@@ -118,7 +124,12 @@ def unusable_template(error: TemplateError) -> ConfigError:
 
 
 def _model_folder(path: Path) -> Path:
-    """A checkpoint keeps its model one folder down."""
+    """A checkpoint keeps its model one folder down. A run stands for its newest checkpoint."""
+    if (path / "run.json").exists():
+        if not (newest := SavedSteps(path).newest):
+            raise ConfigError(f"the run in {path} has no checkpoint to take the model from")
+        log.info(f"The model is {newest}.")
+        path = newest
     is_checkpoint = not (path / "config.json").exists() and (path / "model").is_dir()
     return path / "model" if is_checkpoint else path
 
@@ -153,7 +164,7 @@ def _check_on_hub(name: str) -> None:
         ) from error
 
 
-def _copy_config_and_tokenizer(source: str | Path, folder: Path) -> "ModelDescription":
+def copy_config_and_tokenizer(source: str | Path, folder: Path) -> "ModelDescription":
     """The folder gets the text model's config, which is all that actors need to know."""
     from transformers import AutoTokenizer, GenerationConfig
 

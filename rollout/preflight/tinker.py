@@ -21,6 +21,7 @@ def with_tinker(config: Config) -> EngineConfig:
         "algorithm.loss": ":" in algorithm.loss,
         "algorithm.ratio": algorithm.ratio != "token",
         "algorithm.kl_coef": algorithm.kl_coef,
+        "algorithm.distill_coef": algorithm.distill_coef,
         "algorithm.importance_cap": algorithm.importance_cap,
         "algorithm.mask_below": algorithm.mask_below,
         "algorithm.mask_above": algorithm.mask_above,

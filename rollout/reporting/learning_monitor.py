@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Mapping
 
+from train.config import AlgorithmConfig
+
 log = logging.getLogger(__name__)
 
 UNIFORM_STEPS = 3
@@ -12,17 +14,19 @@ CUT_OFF_SHARE = 0.5
 class LearningMonitor:
     """Each warning comes once, and again only after its cause has gone and come back."""
 
-    def __init__(self, success_reward: float) -> None:
+    def __init__(self, success_reward: float, algorithm: AlgorithmConfig | None = None) -> None:
+        self._algorithm = algorithm or AlgorithmConfig()
         self._success_reward = success_reward
         self._uniform_steps = 0
         self._was_cut_off = False
 
     def observe(self, metrics: Mapping[str, float], groups: int) -> None:
         self._uniform_steps = self._uniform_steps + 1 if metrics["groups/uniform"] == groups else 0
-        if self._uniform_steps == UNIFORM_STEPS:
+        if self._uniform_steps == UNIFORM_STEPS and self._algorithm.uses_reward:
+            learned = "only the teacher" if self._algorithm.distill_coef else "nothing"
             log.warning(
                 f"For {UNIFORM_STEPS} steps, the episodes of each group have had equal rewards, so "
-                f"nothing is being learned. {self._uniform_fix(metrics['reward/mean'])}"
+                f"{learned} is being learned. {self._uniform_fix(metrics['reward/mean'])}"
             )
         cut, scored = metrics["episodes/cut_off"], metrics["episodes/scored"]
         is_cut_off = cut > CUT_OFF_SHARE * scored

@@ -146,3 +146,13 @@ async def test_an_evaluation_samples_from_the_cut_that_transformers_makes(served
     sampling = Sampling(1, 1.0, top_p=top_p, top_k=top_k)
     for reply in await asyncio.gather(*(served.generate(PROMPT, sampling) for _ in range(8))):
         assert reply.logprobs[0] == pytest.approx(expected[reply.token_ids[0]].item(), abs=1e-3)
+
+
+async def test_scores_of_given_ids_match_transformers_whatever_is_cached(served):
+    await served.update()
+    reply = await served.generate(PROMPT, Sampling(max_tokens=4, temperature=0.5))
+    sequences = [PROMPT + reply.token_ids, PROMPT, PROMPT[:2], (PROMPT * 4)[:511]]
+    for ids, scores in zip(sequences, await served.engine.score(sequences), strict=True):
+        assert scores == pytest.approx(reference_logprobs(served.models[-1], ids, 1)[1:], abs=1e-3)
+    with pytest.raises(Exception, match="out of vocabulary"):
+        await served.engine.score([[1, 128]])

@@ -50,7 +50,7 @@ def test_values_that_the_trainer_does_not_read_are_named(nodes):
         made_exact(group | {"masks": [nodes[0].masked_tokens]}, nodes, QWEN.tokenizer())
     )
     exact = made_exact(group | {"distill_logprobs": [[[0.0]]]}, nodes, QWEN.tokenizer())
-    assert "does not read" in left_out_of(exact)["distill_logprobs"]
+    assert exact["distill_logprobs"] == [[[0.0]]]
 
 
 def test_what_is_no_group_is_refused_by_name():

@@ -6,7 +6,7 @@ from rollout.preflight.tinker import with_tinker
 
 
 @pytest.mark.parametrize(
-    "setting", ["kl_coef=0.1", "mask_below=0.5", "mask_above=2", "entropy_coef=0"]
+    "setting", ["kl_coef=0.1", "mask_below=0.5", "mask_above=2", "entropy_coef=0", "distill_coef=1"]
 )
 def test_what_tinker_cannot_compute_is_refused(setting, monkeypatch):
     monkeypatch.setenv("TINKER_API_KEY", "key")

@@ -18,10 +18,13 @@ from actors.config import EngineConfig
 from actors.engines.vllm_settings import engine_variables
 from environments.models.managed_server import AppendOnlyServer, ContextFull
 from environments.models.openai_chat import OpenAIChat
+from environments.models.remote_teacher import RemoteTeacher
 from environments.models.remote_tokens import RemoteTokens
 from environments.outcome import EpisodeLost
+from rollout.errors import ConfigError
 from tests.environments.scripted import QWEN
 from tests.models import random_model, reference_logprobs
+from tests.rollout.test_teacher_preflight import checked
 from tests.run_api_server import free_port
 
 KEY = "sk-test-vllm-0d41c6"
@@ -165,3 +168,15 @@ async def test_a_wrong_key_loses_the_episode(served):
     with pytest.raises(EpisodeLost, match="answered 401"):
         client = RemoteTokens("vllm", served.url, "wrong", "tiny")
         await client.tokens_and_logprobs_completion(input_ids=PROMPT, max_tokens=1)
+
+
+async def test_as_a_teacher_it_passes_the_checks_and_scores_as_transformers_does(served, tmp_path):
+    settings = {"base_url": served.url, "api_key": KEY}
+    plan = await checked(tmp_path, settings, WINDOW, QWEN.tokenizer())
+    longest = (PROMPT * 9)[: plan.engine.context_length]
+    teacher = RemoteTeacher(plan.algorithm.teacher, 60, retries=0)
+    for ids in (longest, longest, PROMPT[:2]):  # The second finds the first in the prefix cache.
+        (scores,) = await teacher.score([ids])
+        assert scores == pytest.approx(reference_logprobs(served.model, ids, 1.0)[1:], abs=1e-3)
+    with pytest.raises(ConfigError, match="tokenizer is not the student's"):
+        await checked(tmp_path, settings)
