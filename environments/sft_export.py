@@ -5,15 +5,17 @@ import json
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import groupby
 from typing import Any
 
 from environments.atropos.collected import episodes_of
 from environments.atropos.group_shapes import Group
 from environments.messages import MALFORMED_CALL, Message, call_arguments
-from environments.outcome import Scored
+from environments.outcome import Scored, TokenSequence
 from environments.scheduling.config import ProcessConfig
 from environments.thoughts import with_thought_once
 from parsers.json_text import without_surrogates
+from parsers.masks import NOT_SAMPLED
 
 _MESSAGE_KEYS = ("role", "content", "reasoning_content", "tool_call_id")
 
@@ -37,7 +39,7 @@ class SftExport:
                 if fault or kept == limit:
                     self._left_out[fault or "beyond process.best_per_group"] += 1
                     continue
-                rows = [self._row(s.messages, episode.reward, marks) for s in episode.sequences]
+                rows = [self._row(s, episode.reward, marks) for s in episode.sequences]
                 new_rows = list(filter(self._is_new, rows))
                 kept += bool(new_rows)
                 yield from new_rows
@@ -64,9 +66,15 @@ class SftExport:
             return "without a reply"
         return None
 
-    def _row(self, messages: list[Message], reward: float, marks: Mapping[str, Any]) -> Any:
+    def _row(self, sequence: TokenSequence, reward: float, marks: Mapping[str, Any]) -> Any:
+        messages = list(map(_for_templates, sequence.messages))
+        if sequence.policy_versions:  # Only our own sampler's masks are known to mark each reply.
+            sampled = sum(has_loss for has_loss, _ in groupby(sequence.masks, _is_sampled))
+            # The replies before those came with the prompt, as examples or as history.
+            for message in [m for m in messages if m["role"] == "assistant"][:-sampled]:
+                message["weight"] = 0
         return {
-            "messages": list(map(_for_templates, messages)),
+            "messages": messages,
             # As text, or Arrow would give every tool the parameters of all the others.
             "tools": json.dumps(marks.get("tools") or []),
             "reward": float(reward),
@@ -86,6 +94,10 @@ class SftExport:
             return False
         self._seen.add(digest)
         return True
+
+
+def _is_sampled(mask: int) -> bool:
+    return mask != NOT_SAMPLED
 
 
 def _for_templates(message: Message) -> Message:

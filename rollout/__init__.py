@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import rollout_packages
 
 if TYPE_CHECKING:
-    from rollout.api import evaluate, process, train
+    from rollout.api import evaluate, finetune, process, train
     from rollout.errors import ConfigError, RunError
     from rollout.storage.results import Run, load_run
 
 rollout_packages.pin()
 
-__all__ = ["ConfigError", "Run", "RunError", "evaluate", "load_run", "process", "train"]
+__all__ = ["ConfigError", "Run", "RunError", "evaluate", "finetune", "load_run", "process", "train"]
 
 _HOMES = {
     "Run": "storage.results",

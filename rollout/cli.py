@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 JOBS = {
     "train": "rollout.jobs.train:Training",
+    "sft": "rollout.jobs.sft:FineTuning",
     "process": "rollout.jobs.process:Processing",
     "evaluate": "rollout.jobs.evaluate:Evaluating",
     "serve": "rollout.jobs.serve:Serving",
@@ -26,6 +27,7 @@ USAGE = """\
 usage: rollout JOB [OVERRIDE ...]
 
   train      Train a model with GRPO. With no override, it runs the quickstart.
+  sft        Train a model on conversations: a file, a hub name, or a `process` run.
   process    Write scored groups, and the good conversations as SFT data.
   evaluate   Run the held-out tasks, and report success and pass@k.
   serve      Send scored groups to an Atropos run-api.
@@ -38,6 +40,7 @@ usage: rollout JOB [OVERRIDE ...]
 
   rollout train train.steps=10 run.dir=runs/first
   rollout train model=Qwen/Qwen3-4B train.lora_rank=32 env=data.jsonl reward=exact
+  rollout sft model=Qwen/Qwen3-4B sft.data=chats.jsonl sft.epochs=2
   rollout episode env=data.jsonl reward=my_reward.py:score --reply 42
   rollout train experiment=qwen3_4b_lora env=my_env.py cluster=split
   rollout evaluate env=my_env.py engine=openai engine.base_url=URL engine.model=NAME
@@ -66,6 +69,7 @@ def main() -> None:
             return _episode(arguments)
         if job not in JOBS:
             raise ConfigError(f"unknown command {job!r}\n\n{USAGE}")
+        arguments = with_defaults_of(job, arguments)
         _for_each_config(arguments, lambda config: pkgutil.resolve_name(JOBS[job]).run(config))
     except (ConfigError, InputError, RunError) as error:
         print(f"rollout: error: {error}", file=sys.stderr)
@@ -96,7 +100,7 @@ def _doctor(arguments: list[str]) -> None:
             return doctor.examine_plan(config, job, machines)
         doctor.examine(config, job)
 
-    _for_each_config(arguments, examine)
+    _for_each_config(with_defaults_of(named, arguments), examine)
 
 
 def _episode(arguments: list[str]) -> None:
@@ -122,6 +126,12 @@ def _for_each_config(arguments: list[str], work: Callable[["Config"], object]) -
 
     start_process()
     for_each_config(arguments, run, check)
+
+
+def with_defaults_of(job: str | None, arguments: list[str]) -> list[str]:
+    """The default experiment is for RL, so `sft` has its own."""
+    has_own = any(each.startswith(("experiment=", "--config-name", "-cn")) for each in arguments)
+    return ["experiment=sft", *arguments] if job == "sft" and not has_own else arguments
 
 
 def start_process() -> None:

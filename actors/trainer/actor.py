@@ -28,6 +28,7 @@ from train.parking import parked_model
 from train.policy import Policy
 from train.ranks import Ranks
 from train.samples import Group, Sample
+from train.supervised import Supervised, summed_loss
 from train.warm_start import warm_start
 
 HEARTBEAT_SECONDS = 2
@@ -54,7 +55,9 @@ class Trainer(Broadcasting, Checkpointing, FileEndpoint):
     def start(self, plan: Plan, index: int, endpoint: rendezvous.Endpoint) -> None:
         assert plan.model
         self._plan, self._files = plan, plan.model
-        self._objective = Objective(plan.algorithm, load_function)
+        self._objective = (
+            Supervised() if plan.supervised else Objective(plan.algorithm, load_function)
+        )
         self._served_dtype = getattr(torch, plan.engine.dtype or "float32")
         # Ray shows each actor its own GPU alone.
         device = torch.device("cuda:0" if plan.train.gpus else "cpu")
@@ -97,6 +100,9 @@ class Trainer(Broadcasting, Checkpointing, FileEndpoint):
         learner = self._learner
         torch.manual_seed(hash((self._plan.seed, learner.version, self._ranks.index)))
         return learner.step(groups, self._served_dtype)
+
+    def summed_loss(self, groups: Sequence[Group]) -> tuple[float, int]:
+        return summed_loss(self._learner, groups)
 
     def to_host(self) -> None:
         self._learner.to_host()

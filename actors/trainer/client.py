@@ -65,9 +65,11 @@ class TrainerClient:
             yield sum(filter(None, losses))
 
     async def step(self, groups: Sequence[Group]) -> dict[str, float]:
-        shared: Any = ray.put(groups)  # Ray gives each rank the value behind the reference.
-        steps = (rank.call(Trainer.step, shared, timeout=math.inf) for rank in self.ranks)
-        return (await self._group.while_progressing(asyncio.gather(*steps)))[0]
+        return await self._pass_over(Trainer.step, groups)
+
+    async def summed_loss(self, groups: Sequence[Group]) -> tuple[float, int]:
+        """The supervised loss summed over the groups' tokens, and how many those are."""
+        return await self._pass_over(Trainer.summed_loss, groups)
 
     async def publish_weights(self, engines: Sequence[Handle], to_all: bool = True) -> Failures:
         await self._log_notices()
@@ -106,6 +108,11 @@ class TrainerClient:
     async def _call(self, method: Method[*Ts, T], *args: *Ts) -> T:
         """Calls the method on every rank, and returns the first rank's answer."""
         return (await asyncio.gather(*(rank.call(method, *args) for rank in self.ranks)))[0]
+
+    async def _pass_over(self, method: Method[Sequence[Group], T], groups: Sequence[Group]) -> T:
+        shared: Any = ray.put(groups)  # Ray gives each rank the value behind the reference.
+        calls = (rank.call(method, shared, timeout=math.inf) for rank in self.ranks)
+        return (await self._group.while_progressing(asyncio.gather(*calls)))[0]
 
     async def _call_with_folder(self, method: Method[Path, None], folder: Path) -> None:
         """Only the first rank reads the folder."""

@@ -1,4 +1,4 @@
-"""`rollout.train`, `evaluate` and `process`.
+"""`rollout.train`, `finetune`, `evaluate` and `process`.
 
 A job runs in a process of its own, just as the command does. So the caller's event loop, random
 state, signal handlers and Ray connection are left alone, and each call starts afresh.
@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from rollout.api.launcher import launch
-from rollout.api.request import build_request
+from rollout.api.request import build_request, build_sft_request
 from rollout.storage.results import Run
 
 Place = str | os.PathLike[str]
@@ -34,6 +34,22 @@ def train(
     Raises ConfigError for what cannot run as given, and RunError for a run that had to stop.
     """
     return Run(launch(build_request("train", model, env, reward, overrides, eval_data, run_dir)))
+
+
+def finetune(  # Not `sft`: `rollout.sft` is the old name of a module, and still imports.
+    model: Place | None = None,
+    data: Any = None,
+    overrides: Sequence[str] = (),
+    *,
+    eval_data: Any = None,
+    run_dir: Place | None = None,
+) -> Run:
+    """Runs `rollout sft`, and returns a run that `train` and `evaluate` take as `model`.
+
+    `data` and `eval_data` are each a file, a hub name, a list of rows, a `datasets` object, or
+    the run that `process` returned.
+    """
+    return Run(launch(build_sft_request(model, data, overrides, eval_data, run_dir)))
 
 
 def evaluate(

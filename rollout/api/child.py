@@ -13,7 +13,7 @@ from environments.data import python_objects
 from environments.data.text_files import InputError
 from rollout.api.launcher import ANSWER, REQUEST
 from rollout.api.request import Request
-from rollout.cli import JOBS, prepare_for, start_process
+from rollout.cli import JOBS, prepare_for, start_process, with_defaults_of
 from rollout.errors import ConfigError, RunError, Terminated
 
 
@@ -41,7 +41,7 @@ def _run(request: Request) -> str:
 
     start_process()
     python_objects.install(request.objects)
-    config = compose(request.overrides, request.reward)
+    config = compose(with_defaults_of(request.job, request.overrides), request.reward)
     prepare_for(config)
     if request.tools:
         pkgutil.resolve_name("environments.tools:install_tools")(pickle.loads(request.tools))

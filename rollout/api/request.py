@@ -67,6 +67,16 @@ def build_request(
     return request
 
 
+def build_sft_request(
+    model: Any, data: Any, overrides: Sequence[str], eval_data: Any, run_dir: Any
+) -> Request:
+    request = build_request("sft", model, None, None, overrides, None, run_dir)
+    for key, given in (("data", data), ("eval_data", eval_data)):
+        if given is not None:
+            request.overrides.insert(0, f"sft.{key}={quote_value(_add_data(request, given, key))}")
+    return request
+
+
 def _add_rewards(request: Request, reward: Any) -> dict[str, Any]:
     if isinstance(reward, str | None):
         return _spelled_out(reward)

@@ -53,6 +53,27 @@ class EvalConfig(_Section):
         return self.model_dump(include={"temperature", "top_p", "top_k"}, exclude_none=True)
 
 
+class SftConfig(_Section):
+    data: str | None = None
+    """The conversations of `rollout sft`: a file, a hub name, or a `process` run's folder."""
+    split: str = "train"
+    """The split of a hub data set."""
+    subset: str | None = None
+    """The subset of a hub data set."""
+    eval_data: str | None = None
+    """Conversations for the held-out loss. None holds out `eval_share` of `data`."""
+    eval_split: str = "test"
+    """The split of `eval_data`, if that is a hub data set."""
+    eval_share: float = Field(default=0.05, ge=0, lt=1)
+    """The share of the prompts to hold out, up to 256, each with all of its conversations."""
+    batch_size: PositiveInt = 32
+    """Conversations in a step."""
+    epochs: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    """Passes over the data. None takes `train.steps`, or one pass if that is 0."""
+    skip_unusable: bool = False
+    """Lists and leaves out conversations that cannot be trained on, instead of stopping."""
+
+
 class ScratchConfig(_Section):
     """A model made on the spot, with a tokenizer trained on the teacher's text."""
 
@@ -64,7 +85,7 @@ class ScratchConfig(_Section):
 
 class ModelConfig(_Section):
     name: str | None = None
-    """A Hugging Face name, or a folder."""
+    """A Hugging Face name, a model's folder, or a run folder for its newest checkpoint."""
     scratch: ScratchConfig | None = None
     """Makes a model on the spot, in place of `name`."""
     chat_template: str | None = None
@@ -148,6 +169,7 @@ class Config(_Section):
     cluster: ClusterConfig = ClusterConfig()
     tracking: TrackingConfig = TrackingConfig()
     process: ProcessConfig = ProcessConfig()
+    sft: SftConfig = SftConfig()
     run_api: RunApiConfig = RunApiConfig()
 
 

@@ -1,9 +1,9 @@
-"""The base of the train, evaluate, process and serve jobs, which starts what they all need."""
+"""The base of the jobs that run on a cluster, which starts what they all need."""
 
 import asyncio
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import AsyncExitStack, ExitStack, aclosing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,7 +18,7 @@ from environments.atropos.run_api import RunApiError
 from environments.atropos.uncalled_hooks import uncalled_on_cluster, uncalled_warning
 from environments.scheduling.scheduler import Batch, Scheduler
 from rollout.config.schema import Config
-from rollout.errors import RunError
+from rollout.errors import ConfigError, RunError
 from rollout.jobs.startup import start_actors
 from rollout.preflight.prepare import Prepared, prepare
 from rollout.reporting.bottleneck import bottleneck
@@ -28,6 +28,7 @@ from rollout.reporting.tracking import Track, tracker
 from rollout.storage.run_folder import RunFolder
 from rollout.storage.status import Machine
 from sandboxes.temporary import temporary_folder
+from train.samples import Group
 
 log = logging.getLogger(__name__)
 
@@ -67,6 +68,21 @@ class Job(ABC):
     def check(cls, config: Config) -> None:
         """Refuses a config before its model and environments are loaded."""
 
+    @classmethod
+    async def prepare(
+        cls, config: Config, folder: RunFolder, scratch: Path, checks_disk: bool = True
+    ) -> Prepared:
+        if config.sft.data:
+            raise ConfigError(
+                f"sft.data is for `rollout sft`. `rollout {cls.name}` takes conversations as "
+                "model.warm_start.teacher=FILE"
+            )
+        return await prepare(config, folder, scratch, cls.name == "train", checks_disk)
+
+    def batch(self, step: int) -> Sequence[Group]:
+        """The groups of an earlier step, which ranks that restart take again."""
+        return self.folder.groups(step)
+
     @abstractmethod
     def has_work(self) -> bool:
         """Returns False if an earlier run in this folder has already finished the job."""
@@ -94,7 +110,8 @@ class Job(ABC):
             asyncio.Runner() as io,
         ):
             folder.check_resumable(values)
-            prepared = io.run(prepare(config, folder, Path(temp), trains=cls.name == "train"))
+            prepared = io.run(cls.prepare(config, folder, Path(temp)))
+            values["train"]["steps"] = prepared.plan.train.steps  # `sft` counts them from its data.
             job = cls(config, folder, prepared)
             if job.has_work():
                 job._name_uncalled_hooks()
@@ -118,7 +135,7 @@ class Job(ABC):
         config, rollout = self.config, self.config.rollout
         if plan.trains and config.run_api.url:
             plan = replace(plan, run_api=config.run_api)
-        turns = max(getattr(s.env.config, "max_agent_turns", 0) for s in self.feed.sources)
+        turns = max([0, *(getattr(s.env.config, "max_agent_turns", 0) for s in self.feed.sources)])
         can_save = config.sandbox.saves_state and plan.expects_sandboxes
         if can_save and rollout.snapshot_turns and turns > rollout.snapshot_turns:
             limits = rollout.snapshot_turns, rollout.snapshot_time_share, rollout.snapshot_mb << 20
@@ -138,7 +155,8 @@ class Job(ABC):
                     launching = launch(plan, config.rollout.episode_timeout)
                     runtime = await stack.enter_async_context(launching)
                 runtime.saved_replicas |= replicas
-                await start_actors(runtime, prepared.model, config.model.warm_start, folder)
+                warm_start = config.model.warm_start
+                await start_actors(runtime, prepared.model, warm_start, folder, self.batch)
                 self.feed.watched = runtime.activity.driver_waits_for
                 scheduler = Scheduler(runtime.dispatcher, self.feed, config.rollout)
                 async with aclosing(scheduler):

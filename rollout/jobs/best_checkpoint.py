@@ -10,8 +10,10 @@ BEST_STEP = "eval/best_step"
 class BestStep:
     """Mean reward breaks a tie, and after that the earlier step wins."""
 
-    def __init__(self, metric: str, history: Iterable[Mapping[str, float]]) -> None:
-        self._metric = metric
+    def __init__(
+        self, metric: str, history: Iterable[Mapping[str, float]], lower_is_better: bool = False
+    ) -> None:
+        self._metric, self._sign = metric, -1 if lower_is_better else 1
         self.step: int | None = None
         self._score: tuple[float, float] | None = None
         for metrics in history:
@@ -30,4 +32,4 @@ class BestStep:
         return {BEST_STEP: self.step or 0}
 
     def _score_of(self, metrics: Mapping[str, float]) -> tuple[float, float]:
-        return metrics[self._metric], metrics.get("eval/reward_mean") or 0
+        return self._sign * metrics[self._metric], metrics.get("eval/reward_mean") or 0

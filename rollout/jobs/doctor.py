@@ -24,7 +24,7 @@ from rollout.config.schema import Config, TrackingConfig
 from rollout.errors import ConfigError, RunError
 from rollout.jobs.base import Job
 from rollout.preflight.disk import disk_findings
-from rollout.preflight.prepare import Prepared, prepare
+from rollout.preflight.prepare import Prepared
 from rollout.reporting.progress import waiting_for
 from rollout.storage.remote.store import Store, StoreError
 from rollout.storage.run_folder import RunFolder
@@ -115,9 +115,7 @@ async def _check_experiment(
     with _warnings() as findings:
         try:
             job.check(config)
-            prepared = await prepare(
-                config, folder, scratch, job.name == "train", checks_disk=False
-            )
+            prepared = await job.prepare(config, folder, scratch, checks_disk=False)
             job(config, folder, prepared)
         except REFUSALS as error:
             return None, [*findings, Finding("FAIL", "experiment", str(error))]
@@ -128,6 +126,8 @@ async def _check_experiment(
     parts = [f"env {', '.join(env.name for env in plan.envs)}", f"engine={plan.engine.backend}"]
     if prepared.model:
         parts += [f"a context of {plan.engine.context_length} tokens", f"parser {plan.parser}"]
+    if plan.supervised:
+        parts = [f"{plan.train.steps} steps", f"at most {plan.engine.context_length} tokens long"]
     return replace(prepared, plan=plan), [*findings, Finding("ok", "experiment", ", ".join(parts))]
 
 

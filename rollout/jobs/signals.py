@@ -19,6 +19,10 @@ class Termination:
     def __init__(self) -> None:
         self._asked: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
+    @property
+    def is_asked(self) -> bool:
+        return self._asked.done()
+
     @contextmanager
     def listening(self) -> Iterator[None]:
         if threading.current_thread() is not threading.main_thread():

@@ -1,6 +1,7 @@
 """Starts a runtime's actors. The trainer warms up while the engines start."""
 
 import logging
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from actors.runtime import Runtime
@@ -10,19 +11,29 @@ from rollout.preflight.model import Model
 from rollout.reporting.progress import progress_bar, waiting_for
 from rollout.storage.run_folder import RunFolder
 from train.config import WarmStartConfig
+from train.samples import Group
 
 log = logging.getLogger(__name__)
 
 WARM_START_LINES = 5
+Batches = Callable[[int], Sequence[Group]]
 
 
 async def start_actors(
-    runtime: Runtime, model: Model | None, warm_start: WarmStartConfig | None, folder: RunFolder
+    runtime: Runtime,
+    model: Model | None,
+    warm_start: WarmStartConfig | None,
+    folder: RunFolder,
+    batch: Batches | None = None,
 ) -> None:
-    log.info(f"Starting the actors, with engine={runtime.plan.engine.backend}.")
+    """`batch` gives the groups of an earlier step, if they are not those in the folder."""
+    if runtime.plan.supervised:
+        log.info("Starting the trainer.")
+    else:
+        log.info(f"Starting the actors, with engine={runtime.plan.engine.backend}.")
     last = folder.last_step() if runtime.plan.trains else None
     with progress_bar("Starting", total=None), waiting_for(runtime.still_starting):
-        restore = partial(_restore, model, warm_start, folder, runtime.plan.seed)
+        restore = partial(_restore, model, warm_start, folder, runtime.plan.seed, batch=batch)
         await runtime.start(restore, version=last["step"] if last else 0)
     for address, names in runtime.actors_by_address().items():
         log.info(f"On {address}: {', '.join(names)}")
@@ -35,6 +46,7 @@ async def _restore(
     seed: int,
     trainer: Client,
     version: int,
+    batch: Batches | None = None,
 ) -> None:
     """Loads the newest checkpoint, and replays the stored batches of the steps after it."""
     assert model
@@ -49,7 +61,7 @@ async def _restore(
     if version > saved:
         log.info(f"Taking steps {saved + 1} to {version} again, from their stored groups.")
     for step in range(saved + 1, version + 1):
-        await trainer.step(folder.groups(step))
+        await trainer.step((batch or folder.groups)(step))
 
 
 async def _warm_start(trainer: Client, model: Model, config: WarmStartConfig, seed: int) -> None:

@@ -1,23 +1,55 @@
 """Turns a teacher's conversations into tokens, laid out as an episode's would be."""
 
+import logging
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import takewhile
+from pathlib import Path
 from typing import Any
 
-from environments.loading import load_function
+from environments.data.conversations import Conversation, as_conversation, conversation_rows
+from environments.data.rows import SUFFIXES, Row
+from environments.data.text_files import InputError
+from environments.loading import LoadError, load_function
 from environments.messages import MALFORMED_CALL, Demonstration, Message, Tools, as_message
 from environments.thoughts import with_thought_once
-from parsers.bridge import TAIL_TOKENS, TokenBridge
+from parsers.bridge import TAIL_TOKENS, TemplateError, TokenBridge
 from parsers.bridge_template import name_of
 from parsers.masks import NOT_SAMPLED
 from rollout.errors import ConfigError
 from train.config import WarmStartConfig
 
+log = logging.getLogger(__name__)
+
+FAULTS_SHOWN = 10
 _THOUGHT_NAMES = ("reasoning_content", "reasoning", "thinking")
 
 
+def check_teacher(config: WarmStartConfig | None) -> None:
+    try:
+        if config and not _is_data(config.teacher):
+            load_function(config.teacher)
+    except LoadError as error:
+        raise ConfigError(str(error)) from error
+
+
+def check_teachers_data(config: WarmStartConfig | None, bridge: TokenBridge, window: int) -> None:
+    if not (config and config.steps and _is_data(config.teacher)):
+        return
+    rows, faults = conversation_rows(config.teacher), list[str]()
+    count = sum(1 for _ in encode_rows(rows, bridge, window, faults))
+    if faults:
+        raise ConfigError(f"model.warm_start.teacher: {listed(faults, len(rows))}")
+    epochs = config.steps * config.batch_size / count
+    log.info(f"The warm start takes {epochs:.3g} epochs of {count:,} conversations.")
+
+
 def ask_teacher(config: WarmStartConfig, count: int, seed: int) -> list[Demonstration]:
+    if _is_data(config.teacher):
+        rows, rng, drawn = conversation_rows(config.teacher), random.Random(seed), list[Row]()
+        while missing := count - len(drawn):
+            drawn += rng.sample(rows, min(missing, len(rows)))
+        return list(map(as_conversation, drawn))
     shown = list(load_function(config.teacher)(count, random.Random(seed)))
     if wrong := [type(one).__name__ for one in shown if not isinstance(one, Demonstration)]:
         raise ConfigError(f"{config.teacher} must return Demonstrations, and not a {wrong[0]}")
@@ -41,6 +73,47 @@ def encode_demonstrations(
     return {"tokens": [tokens for tokens, _ in rows], "masks": [masks for _, masks in rows]}
 
 
+def encode_rows(
+    rows: Sequence[Row], bridge: TokenBridge, window: int, faults: list[str]
+) -> Iterator[tuple[Conversation, list[int], list[int]]]:
+    """Yields each conversation with its tokens and masks, or else adds to `faults` why not."""
+    takes_tools = False
+    for row in rows:
+        try:
+            conversation = as_conversation(row)
+            if conversation.tools and not takes_tools:  # Once, since it may warn.
+                bridge.check_tools(conversation.tools)
+                takes_tools = True
+            tokens, masks = _Encoder(bridge).encode(conversation)
+            if len(tokens) > window:
+                row.refuse(f"it has {len(tokens):,} tokens, and the context holds {window:,}")
+        except InputError as error:
+            faults.append(str(error))
+        except TemplateError as error:
+            faults.append(f"{row.where}: {error}. Try model.chat_template=chatml-tools")
+        except (ValueError, TypeError, RecursionError) as error:
+            faults.append(f"{row.where}: {error}")
+        else:
+            yield conversation, tokens, masks
+
+
+def listed(faults: Sequence[str], total: int) -> str:
+    more = [f"and {len(faults) - FAULTS_SHOWN:,} more"] * (len(faults) > FAULTS_SHOWN)
+    head = f"{len(faults):,} of {total:,} conversations cannot be trained on:"
+    return "\n  ".join([head, *faults[:FAULTS_SHOWN], *more])
+
+
+def opening_of(conversation: Conversation) -> list[Message]:
+    """The messages before the first reply that carries loss."""
+    replies = (i for i, m in enumerate(conversation.messages) if m["role"] == "assistant")
+    return conversation.messages[: next(i for i in replies if i not in conversation.context)]
+
+
+def _is_data(teacher: str) -> bool:
+    path = Path(teacher).expanduser()
+    return path.suffix.lower() in SUFFIXES or path.is_dir()
+
+
 class _Encoder:
     def __init__(self, bridge: TokenBridge) -> None:
         self._bridge = bridge
@@ -52,9 +125,11 @@ class _Encoder:
         tokens: list[int] = []
         masks: list[int] = []
         reply_ids: list[int] = []
+        context = demonstration.context if isinstance(demonstration, Conversation) else ()
         done = 0
         for index, message in enumerate(messages):
-            if message["role"] != "assistant":
+            # Replies without loss that come first belong to the prompt, as in an episode.
+            if message["role"] != "assistant" or (index in context and not done):
                 continue
             new = messages[done:index]
             if done == 0:
@@ -68,7 +143,8 @@ class _Encoder:
             tail = prompt_ids[-TAIL_TOKENS:]
             reply_ids = self._once(self._write, tools, tail, message, calls_tools)
             tokens += prompt_ids + reply_ids
-            masks += [NOT_SAMPLED] * len(prompt_ids) + reply_ids
+            masks += [NOT_SAMPLED] * len(prompt_ids)
+            masks += [NOT_SAMPLED] * len(reply_ids) if index in context else reply_ids
             done = index + 1
         if not tokens:
             raise ValueError("it has no assistant message to learn from")

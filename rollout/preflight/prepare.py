@@ -12,12 +12,13 @@ from atroposlib.envs.server_handling.server_baseline import ReasoningConfig
 from actors.config import EngineConfig
 from actors.plan import Plan
 from actors.requirements import add_requirements
-from environments.loading import LoadError, load_function
+from environments.loading import LoadError
 from environments.scheduling.tasks import TaskFeed
 from environments.tools import user_tools
 from parsers import get_parser
 from rollout.config.schema import Config
 from rollout.errors import ConfigError
+from rollout.preflight.demonstrations import check_teacher, check_teachers_data
 from rollout.preflight.disk import check_disk_room
 from rollout.preflight.env_config import env_sources
 from rollout.preflight.envs import RunEnvs
@@ -25,6 +26,7 @@ from rollout.preflight.external_server import with_server
 from rollout.preflight.model import Model, check_loadable, find_model
 from rollout.preflight.own_weights import with_weights_to_load
 from rollout.preflight.routing import with_routing
+from rollout.preflight.teacher import with_teacher
 from rollout.preflight.tinker import with_tinker
 from rollout.reporting.progress import waiting_for
 from rollout.reporting.tracking import check_tracking
@@ -52,10 +54,9 @@ async def prepare(
         raise ConfigError(missing_extra(engine.package, engine.package))
     try:
         sources = env_sources(config, trains, _split_defaults(folder))
-        if config.model.warm_start:
-            load_function(config.model.warm_start.teacher)
     except LoadError as error:
         raise ConfigError(str(error)) from error
+    check_teacher(config.model.warm_start)
     if engine.is_outside:
         engine = with_server(engine, config.model.name, next(iter(sources.values()))[0])
     elif kind.is_hosted:
@@ -71,7 +72,9 @@ async def prepare(
             model = find_model(config.model, checkpoint, scratch)
         if kind.holds_weights:
             check_loadable(model)
-        engine = _with_context_length(engine, model.context_length)
+        engine = with_context_length(engine, model.context_length)
+        if engine.context_length and kind.holds_weights and not checkpoint:
+            check_teachers_data(config.model.warm_start, model.bridge, engine.context_length)
 
     await envs.set_up(only_shipped=False)
     feed, parser = envs.feed, envs.fit_to(model, engine.context_length)
@@ -95,6 +98,7 @@ async def prepare(
     )
     if model and kind.holds_weights and not folder.checkpoint:
         plan, model = with_weights_to_load(plan, model, config.model)
+    plan = await with_teacher(plan, model)
     if checks_disk:
         check_disk_room(plan, folder, config.eval.keep_best)
     return Prepared(_with_roles_needed(with_routing(plan, config, model)), model, feed)
@@ -127,7 +131,7 @@ def _reasoning(env_config: Any) -> ReasoningConfig:
         raise ConfigError(f"env.reasoning_effort: {error}") from None
 
 
-def _with_context_length(engine: EngineConfig, limit: int | None) -> EngineConfig:
+def with_context_length(engine: EngineConfig, limit: int | None) -> EngineConfig:
     asked = engine.context_length
     if asked and limit and asked > limit:
         raise ConfigError(f"engine.context_length={asked} is beyond the model's {limit} positions")

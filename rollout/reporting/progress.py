@@ -85,3 +85,10 @@ def step_line(metrics: Mapping[str, float], steps: int, unit: str = "step") -> s
         if "eval/reward_mean" in metrics:
             parts[-1] += f", reward {metrics['eval/reward_mean']:.3f}"
     return "  ".join([f"{unit} {metrics['step']:>{len(str(steps))}}/{steps}", *parts])
+
+
+def loss_line(metrics: Mapping[str, float], steps: int) -> str:
+    """The line of a supervised step."""
+    forms = {"train/loss": "loss {:.3f}", "eval/loss": "held-out loss {:.3f}"}
+    losses = [form.format(metrics[key]) for key, form in forms.items() if key in metrics]
+    return "  ".join([step_line(metrics, steps), *losses])

@@ -21,6 +21,10 @@ class Run:
     location: str
     """Its folder, or its URL."""
 
+    def __fspath__(self) -> str:
+        """So that a run can be given to the next job, as its model or its data."""
+        return str(self.path)
+
     @property
     def path(self) -> Path:
         if "://" in self.location.removeprefix("file://"):

@@ -362,7 +362,7 @@ class RunFolder:
     def _roll_back(self, config: Values) -> None:
         before = self._saved_config()
         changes = shaping_changes(before, config) if before else []
-        if self.job != "train":
+        if self.job not in ("train", "sft"):
             if changes:
                 self._forget_episodes_after(-1)
             return

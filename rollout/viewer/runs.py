@@ -138,7 +138,7 @@ class Run:
     def _progress(self) -> Progress:
         latest = self._latest()
         planned = self.config().get("train", {}).get("steps")
-        steps = planned if self.job == "train" else latest.get("serve/last_step")
+        steps = planned if self.job in ("train", "sft") else latest.get("serve/last_step")
         began, seconds = (number(latest.get(key)) for key in ("time/started", "time/step"))
         checkpoint = max(self.steps_in("checkpoints"), default=None)
         time = began and began + (seconds or 0)

@@ -71,7 +71,7 @@ def _inferred(folder: Path, job: str, progress: Progress) -> Standing:
     step, steps, checkpoint = progress.step, progress.steps, progress.checkpoint
     took_every_step = step is not None and steps is not None and step >= steps
     lacks_checkpoint = took_every_step and checkpoint is not None and checkpoint < (step or 0)
-    if job in ("train", "serve"):
+    if job in ("train", "sft", "serve"):
         is_finished = took_every_step and not lacks_checkpoint
     else:
         is_finished = (folder / ("sft.jsonl" if job == "process" else "metrics.json")).exists()

@@ -13,6 +13,7 @@ const DEFAULT_SMOOTHING = 0.6;
 // In a chart of several metrics, a pattern's group names each line.
 const featuredCharts = (scored) => ({
   Reward: /^reward\/mean$/,
+  "Held-out loss": /^eval\/loss$/,
   [scored("success")]: /^eval\/success$/,
   [scored("reward")]: /^eval\/reward_mean$/,
   "Success, by evaluation set": /^eval\/(?!reward\/|info\/)([^/]+)\/success$/,

@@ -56,6 +56,7 @@ function drawRow(run, row) {
 }
 
 function whyEmpty(run, filter) {
+  if (run.job === "sft") return "This job learns from given conversations, and samples no groups.";
   if (run.job === "serve")
     return "This job sends its groups to a run-api, and keeps only their ids.";
   if (Object.keys(filter).some((name) => name !== "order")) return "Nothing matches.";

@@ -204,7 +204,8 @@ function detailTitle({ steps, episodes, more }) {
 }
 
 function whyNoDetail(run) {
-  if (run.job === "serve") return "This job keeps no episodes, so there is no timeline of them.";
+  if (["serve", "sft"].includes(run.job))
+    return "This job keeps no episodes, so there is no timeline of them.";
   return run.state === "running"
     ? "There is no timeline yet."
     : "This run did not record when its episodes ran, so it has no timeline.";
