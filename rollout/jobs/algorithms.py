@@ -1,7 +1,7 @@
 """Chooses the scheduler's part of a run's algorithm."""
 
+from actors.engines.remote_teacher import RemoteTeacher
 from actors.runtime import Runtime
-from environments.models.remote_teacher import RemoteTeacher
 from environments.scheduling.algorithm import Algorithm
 from environments.scheduling.distillation import Distillation, Teacher
 

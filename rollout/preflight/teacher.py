@@ -8,10 +8,10 @@ from typing import Any
 from pydantic import ValidationError
 
 from actors.config import EngineConfig
+from actors.engines.remote_teacher import RemoteTeacher
 from actors.model_files import ModelFiles, load_tokenizer
 from actors.plan import OwnWeights, Plan, TeacherPlan
 from environments.data.config_errors import explain
-from environments.models.remote_teacher import RemoteTeacher
 from environments.outcome import EpisodeLost
 from environments.scheduling.distillation import ROUNDING
 from rollout.errors import ConfigError

@@ -6,9 +6,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from actors.engines.remote_teacher import RemoteTeacher
 from actors.engines.teachers import Teachers
 from environments.atropos.collected import episodes_of
-from environments.models.remote_teacher import RemoteTeacher
 from environments.outcome import EpisodeLost, Lost
 from environments.scheduling.algorithm import Algorithm
 from environments.scheduling.distillation import Distillation

@@ -15,10 +15,10 @@ from atroposlib.envs.server_handling.server_baseline import ReasoningConfig
 from transformers import AutoModelForCausalLM, GenerationConfig
 
 from actors.config import EngineConfig
+from actors.engines.remote_teacher import RemoteTeacher
 from actors.engines.vllm_settings import engine_variables
 from environments.models.managed_server import AppendOnlyServer, ContextFull
 from environments.models.openai_chat import OpenAIChat
-from environments.models.remote_teacher import RemoteTeacher
 from environments.models.remote_tokens import RemoteTokens
 from environments.outcome import EpisodeLost
 from rollout.errors import ConfigError
