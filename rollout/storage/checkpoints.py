@@ -193,6 +193,17 @@ class SavedSteps:
         return {step: path for step, path in steps if step is not None}
 
 
+def pinned_model(name: str, began_from: str | None) -> str:
+    """Names the checkpoint that a run folder stands for, since its newest one can change.
+
+    A run that has weights of its own goes on with the one that it `began_from`.
+    """
+    source = Path(name).expanduser().resolve()
+    if began_from and Path(began_from).parent == source / "checkpoints":
+        return began_from
+    return str(SavedSteps(source).newest or name) if (source / "run.json").exists() else name
+
+
 def _move_into(trash: Path, folder: Path) -> None:
     """So that a kill leaves no half of it in its place."""
     trash.mkdir(parents=True, exist_ok=True)

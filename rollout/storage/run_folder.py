@@ -40,7 +40,7 @@ from environments.data.jsonl import ResultLog, write_atomic
 from environments.data.redaction import redact, secrets_in
 from rollout.config.resume import Values, refused_changes, shaping_changes
 from rollout.errors import ConfigError, RunError
-from rollout.storage.checkpoints import ENV_STATE, Record, SavedSteps
+from rollout.storage.checkpoints import ENV_STATE, Record, SavedSteps, pinned_model
 from rollout.storage.local_disk import locked, naming_a_full_disk, naming_the_trainers_full_disk
 from rollout.storage.remote.mirror import MANIFEST
 from rollout.storage.remote.remote_copy import RemoteCopy
@@ -343,6 +343,10 @@ class RunFolder:
         return yaml.safe_load(path.read_bytes()) if path.exists() else None
 
     def _to_save(self, config: Values) -> Values:
+        if name := config.get("model", {}).get("name"):
+            before = self.checkpoint and self._saved_config()
+            name = pinned_model(name, before["model"].get("name") if before else None)
+            config = {**config, "model": {**config["model"], "name": name}}
         return redact({**config, "run": {**config["run"], "dir": self.location}})
 
     def _last_committed(self) -> int:

@@ -185,6 +185,20 @@ def test_other_jobs_refuse_its_data_and_a_run_without_a_checkpoint(tmp_path):
         find_model(ModelConfig(name=str(tmp_path)), None, tmp_path)
 
 
+def test_a_later_checkpoint_of_its_source_cannot_replace_a_runs_model(tmp_path):
+    source, folder = tmp_path / "sft", RunFolder(tmp_path / "rl")
+    (source / "checkpoints" / "step-1").mkdir(parents=True)
+    (source / "run.json").write_text("{}")
+    config = compose([f"model={source}"]).model_dump(mode="json")
+    with folder.writing(config):
+        folder.write("samples.jsonl", "{}\n")
+    (source / "checkpoints" / "step-2").mkdir()
+    with pytest.raises(ConfigError, match=r"model.name was .*step-1.* and is now .*step-2"):
+        folder.check_resumable(config)
+    (folder.path / "checkpoints" / "step-0").mkdir(parents=True)
+    folder.check_resumable(config)
+
+
 def test_the_python_api_takes_runs_and_rows(tmp_path):
     earlier = rollout.Run(str(tmp_path / "a b,c"))
     request = build_sft_request(earlier, earlier, [], sums(2), None)
