@@ -91,6 +91,8 @@ class VllmBackend(VllmReceiver):
 
     async def score(self, ids: list[int]) -> list[float]:
         """It takes one position more than `ids`, since vLLM must also sample a token."""
+        if max(ids) >= self._llm.model_config.get_vocab_size():  # It would end vLLM's process.
+            raise ValueError(f"token id {max(ids)} is out of vocabulary")
         parameters = sampling_parameters(Sampling(max_tokens=1, temperature=1.0))
         parameters.prompt_logprobs = 0
         parameters.skip_reading_prefix_cache = True  # A cached token would get no logprob.

@@ -148,6 +148,10 @@ async def test_an_evaluation_samples_from_the_cut_that_transformers_makes(served
         assert reply.logprobs[0] == pytest.approx(expected[reply.token_ids[0]].item(), abs=1e-3)
 
 
+ON_VLLM = pytest.param(("vllm", False), marks=[pytest.mark.slow, pytest.mark.extended])
+
+
+@pytest.mark.parametrize("served", [("transformers", False), ON_VLLM], indirect=True, ids=str)
 async def test_scores_of_given_ids_match_transformers_whatever_is_cached(served):
     await served.update()
     reply = await served.generate(PROMPT, Sampling(max_tokens=4, temperature=0.5))
