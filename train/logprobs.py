@@ -53,9 +53,8 @@ def sampled_logprobs(
     )
     if not part:
         return logprobs
-    return logprobs.new_zeros(len(is_own), *logprobs.shape[1:]).index_put(
-        (tensor(is_own),), logprobs
-    )
+    whole = logprobs.new_zeros(len(is_own), *logprobs.shape[1:])
+    return whole.index_copy(0, tensor(np.flatnonzero(is_own)), logprobs)
 
 
 def _logprobs(
