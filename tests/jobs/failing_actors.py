@@ -160,7 +160,7 @@ async def run_group(spec, until):
 
 
 async def start_of(role):
-    roles = Roles(SimpleNamespace(seed=0), None, set(), 0)
+    roles = Roles(SimpleNamespace(seed=0, overlay=None), None, set(), 0)
     spec = roles.spec(role, SimpleNamespace(demand=Demand(None)))
     start = spec.actor_class.start
     traps = [Trap()] * (len(inspect.signature(start).parameters) - 1)

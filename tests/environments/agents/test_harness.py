@@ -135,9 +135,7 @@ async def test_a_policy_that_breaks_its_harness_is_scored(deed):
 async def test_a_harness_is_ended_at_its_time_limit_before_the_reward_looks():
     class Looking(Env):
         async def compute_reward(self, item, result, ctx):
-            return float(
-                ctx.check("! grep -q 'slee[p].600' /proc/[0-9]*/cmdline")["exit_code"] == 0
-            )
+            return float("sleep" not in ctx.check("cat /proc/[0-9]*/comm")["output"])
 
     env, _ = harness("ask hello; sleep 600", env_class=Looking, max_agent_seconds=2)
     scored = await env.scored()
@@ -187,7 +185,7 @@ async def test_a_sandbox_that_is_lost_under_its_harness_is_not_scored():
 
 
 async def test_what_is_no_request_is_answered_and_not_logged(caplog):
-    env, _ = harness("ask hello >/dev/null; send 'no request at all'")
+    env, _ = harness("ask hello >/dev/null; MORE='Bad header\\r\\n' send 'GET /'")
     await env.scored()
     assert " 400 " in env.result.agent_output.output and "Error handling" not in caplog.text
 
