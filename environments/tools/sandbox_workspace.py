@@ -99,9 +99,11 @@ class SandboxWorkspace:
     async def run_beside(self, function: Beside[*Ts, T], *args: *Ts) -> T:
         renewer = asyncio.create_task(self._keep_renewing())
         try:
-            return await function(self._use(), *args)
+            answer = await function(self._use(), *args)
         finally:
             renewer.cancel()
+        self._use()  # Closing ends the episode's processes, which must not pass for their own end.
+        return answer
 
     async def save(self, max_bytes: int) -> bytes | None:
         """A state for `SandboxPool.lease`, or None if it cannot be exact. Call it between turns."""

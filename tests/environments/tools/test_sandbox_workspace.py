@@ -122,3 +122,8 @@ async def test_a_long_command_keeps_its_lease(pool, monkeypatch):
     renewals.clear()
     await asyncio.sleep(0.05)
     assert renewals == []
+
+
+async def test_what_runs_beside_a_sandbox_fails_if_that_is_closed_meanwhile(workspace):
+    with pytest.raises(SandboxError, match="closed"):
+        await workspace.run_beside(lambda episode: workspace.close())
