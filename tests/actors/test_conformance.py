@@ -164,7 +164,8 @@ def plan_for(family, **engine):
     settings = describe(family).text_settings
     config = EngineConfig(**{"gpus": 0} | engine)
     config.dtype = config.dtype_for(settings)
-    return SimpleNamespace(engine=config, model=ModelFiles({"config.json": json.dumps(settings)}))
+    model = ModelFiles({"config.json": json.dumps(settings)})
+    return SimpleNamespace(engine=config, model=model, teacher=None)
 
 
 def test_what_vllm_cannot_compute_on_a_cpu_is_refused_with_the_fix(caplog):

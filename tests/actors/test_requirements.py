@@ -104,6 +104,7 @@ def test_what_is_installed_already_needs_no_overlay(index, own_process):
 )
 def test_what_cannot_be_installed_is_refused(index, tmp_path, monkeypatch, wanted, named):
     monkeypatch.setitem(sys.modules, "hypothesis", importlib.import_module("hypothesis"))
+    monkeypatch.delitem(sys.modules, "peft", raising=False)
     with pytest.raises(InputError, match=f"(?s)cannot be installed.*{named}"):
         install((*index, wanted), str(tmp_path))
 

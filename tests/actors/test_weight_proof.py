@@ -54,6 +54,7 @@ def plan_of(train=None, trains=True, **engine):
         seed=0,
         takes_turns=False,
         trains=trains,
+        supervised=False,
         cluster=ClusterConfig(),
         model=ModelFiles({}),
         train=TrainConfig(**{"lr": 1e-6, "warmup_steps": 0, "threads": 1} | (train or {})),

@@ -206,7 +206,8 @@ def test_a_server_that_hangs_at_its_start_is_ended(tmp_path, monkeypatch):
     monkeypatch.setattr(openenv_servers, "START_SECONDS", 0.5)
     with pytest.raises(InputError, match=r"did not start in 0\.5 s"):
         openenv_servers.LocalServer(str(tmp_path / "hangs.py"))
-    assert not any(str(tmp_path / "hangs.py") in p.cmdline() for p in psutil.Process().children())
+    commands = (p.as_dict(["cmdline"])["cmdline"] or () for p in psutil.Process().children())
+    assert not any(str(tmp_path / "hangs.py") in command for command in commands)
 
 
 async def test_full_servers_are_joined_by_more_and_dead_ones_replaced(tmp_path, needs_no_openenv):

@@ -41,6 +41,7 @@ def test_a_class_in_a_users_module_named_harbor_is_still_that_class(tmp_path, mo
         "class MyEnv(FileChoresEnv): ...\n"
     )
     monkeypatch.syspath_prepend(tmp_path)
+    sys.modules.pop("harbor", None)  # Other tests leave a folder of that name on the path.
     try:
         assert EnvSource("harbor:MyEnv").env_class().__module__ == "harbor"
         assert adapter_for("harbor:Tasks").target == "Tasks"
