@@ -55,6 +55,7 @@ def plan_of(train=None, trains=True, **engine):
         takes_turns=False,
         trains=trains,
         supervised=False,
+        teacher=None,
         cluster=ClusterConfig(),
         model=ModelFiles({}),
         train=TrainConfig(**{"lr": 1e-6, "warmup_steps": 0, "threads": 1} | (train or {})),

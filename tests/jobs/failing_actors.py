@@ -1,7 +1,6 @@
 """A driver that makes real actors fail in every way, and writes what their caller was told."""
 
 import asyncio
-import inspect
 import json
 import logging
 import multiprocessing
@@ -163,14 +162,14 @@ async def start_of(role):
     roles = Roles(SimpleNamespace(seed=0, overlay=None), None, set(), 0)
     spec = roles.spec(role, SimpleNamespace(demand=Demand(None)))
     start = spec.actor_class.start
-    traps = [Trap()] * (len(inspect.signature(start).parameters) - 1)
+    traps = [Trap()] * (start.__code__.co_argcount - 1)  # Ray adds to a method's signature.
     spec = replace(spec, start=lambda handle: handle.call(start, *traps))
     return report((await run_group(spec, lambda group: group.start_failure)).start_failure)
 
 
 async def one_rank(**settings):
     configs = {"cluster": ClusterConfig(**settings), "engine": EngineConfig()}
-    group = RankGroup(SimpleNamespace(**configs, train=TrainConfig()))
+    group = RankGroup(SimpleNamespace(**configs, train=TrainConfig(), teacher=None))
     await group.wait_until_alive()
     return group, group.ranks[0]
 
