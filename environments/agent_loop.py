@@ -19,7 +19,7 @@ from environments.episode.replies import Call, read_reply, reasoning_of
 from environments.episode.workspace import TOO_DEEP, ResultBudget, ToolOutcome, ToolRequest
 from environments.messages import ChatServer, Message, Tools
 from environments.models.managed_server import ContextFull
-from environments.thoughts import thoughts_and_words
+from environments.thoughts import without_thoughts
 from environments.turns import NextTurn
 from parsers.bridge import TemplateError
 from parsers.masks import PLACEHOLDER
@@ -173,8 +173,7 @@ class HermesAgentLoop:
             reply = (await self._ask(messages)).choices[0].message
         except (ContextFull, TemplateError):  # Some templates take no user after a tool.
             return ""
-        pieces = thoughts_and_words(read_reply(reply, self.tool_schemas)[0])
-        return "".join(text for is_thought, text in pieces if not is_thought).strip()
+        return without_thoughts(read_reply(reply, self.tool_schemas)[0]).strip()
 
     async def _ask(self, messages: list[Message]) -> Any:
         optional = {

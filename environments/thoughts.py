@@ -19,6 +19,10 @@ def thought_of(message: Message) -> str | None:
     return joined(text for is_thought, text in thoughts_and_words(message) if is_thought)
 
 
+def without_thoughts(message: Message) -> str:
+    return "".join(text for is_thought, text in thoughts_and_words(message) if not is_thought)
+
+
 def thoughts_and_words(message: Message) -> Iterator[tuple[bool, str]]:
     """The texts of an assistant message, in order. True marks a thought."""
     content = text_of(message)

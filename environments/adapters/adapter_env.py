@@ -15,7 +15,7 @@ from environments.data.splits import share_held_out
 from environments.data.text_files import InputError
 from environments.messages import Message
 from environments.task_lists import TaskListConfig, TaskListEnv
-from environments.thoughts import thoughts_and_words
+from environments.thoughts import without_thoughts
 from sandboxes.extras import missing_extra
 
 DEFAULT_TASK_COUNT = 1000
@@ -77,7 +77,7 @@ class AdapterEnv(TaskListEnv):
 def last_words(messages: Sequence[Message]) -> str:
     """The last reply without its thoughts, in which a draft of an answer must not count."""
     reply = next((m for m in reversed(messages) if m["role"] == "assistant"), {})
-    return "".join(text for is_thought, text in thoughts_and_words(reply) if not is_thought)
+    return without_thoughts(reply)
 
 
 def output_of(result: AgentResult) -> dict[str, Any]:

@@ -16,7 +16,6 @@ from environments.episode.reward_parts import Parts, read_reward, with_turns
 from environments.episode.reward_workers.pool import Overdue, WorkerDied, pool_of
 from environments.episode.reward_workers.wire import WAY_OUT
 from environments.episode.user_code import run_here, run_in_thread, run_to_end
-from environments.messages import Message
 from environments.outcome import Lost, Scored
 from environments.thoughts import thoughts_in_both
 from environments.tool_context import ToolContext
@@ -37,7 +36,7 @@ async def score(env: Env, item: Any, result: AgentResult, task_id: str) -> float
     """
     seconds = reward_seconds(_timeout(env), result.seconds_used)
     if _in_processes(env):
-        with thoughts_in_both(_all_messages(result)):
+        with thoughts_in_both(result.messages, *result.conversations):
             job = _reward, item, result, task_id, seconds
             answer = await _in_worker(env, "compute_reward", *job)
         if isinstance(answer, Lost):
@@ -47,7 +46,7 @@ async def score(env: Env, item: Any, result: AgentResult, task_id: str) -> float
         ctx = ToolContext(task_id, clock=(clock := PolicyClock(seconds)))
         try:
             args = _loaded(item, "compute_reward"), result, ctx
-            with thoughts_in_both(_all_messages(result)):
+            with thoughts_in_both(result.messages, *result.conversations):
                 value = await run_in_thread(env.compute_reward, *args, timeout=_timeout(env))
         except Exception as error:
             value = Lost.to(error, "reward")
@@ -64,7 +63,7 @@ async def score_here(env: Env, item: Any, result: AgentResult, task_id: str) -> 
     """
     ctx = ToolContext(task_id)
     try:
-        with thoughts_in_both(_all_messages(result)):
+        with thoughts_in_both(result.messages, *result.conversations):
             value = await run_here(env.compute_reward, item, result, ctx)
     except Exception as error:
         value = Lost.to(error, "reward")
@@ -90,10 +89,6 @@ def rescored(episodes: Sequence[Scored], rewards: GroupRewards) -> list[Scored]:
         replace(episode, reward=reward, reward_parts=episode.reward_parts | parts)
         for episode, (reward, parts) in zip(episodes, rewards, strict=True)
     ]
-
-
-def _all_messages(result: AgentResult) -> list[Message]:
-    return [message for each in (result.messages, *result.conversations) for message in each]
 
 
 def _loaded(item: Any, hook: str) -> Any:

@@ -9,8 +9,8 @@ import json
 import logging
 import os
 import uuid
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager
 from dataclasses import replace
 
 from environments.episode.workspace import Beside, ResultBudget, T, ToolOutcome, ToolRequest, Ts
@@ -55,9 +55,8 @@ class SandboxWorkspace:
         self, requests: Sequence[ToolRequest], budget: ResultBudget | None = None
     ) -> list[ToolOutcome]:
         results = TurnResults(self._use(), budget or ResultBudget())
-        renewer = asyncio.create_task(self._keep_renewing())
         watch, ends = Stopwatch(self._episode.sandbox.clock), [0.0]
-        try:
+        with self._renewing():
             async with watch.stopping_at(requests[0].time_left if requests else None):
                 for request in requests:
                     if not time_left():
@@ -66,8 +65,6 @@ class SandboxWorkspace:
                     ends.append(watch.seconds)
                     # Calls that fail early never wait, and a turn may hold thousands.
                     await asyncio.sleep(0)
-        finally:
-            renewer.cancel()
         self._use()
         outcomes = results.outcomes + [_OUT_OF_TIME] * (len(requests) - len(results.outcomes))
         ends += [watch.seconds] * (len(outcomes) + 1 - len(ends))
@@ -97,11 +94,8 @@ class SandboxWorkspace:
         return os.fsdecode(b"\0" + found.stdout).removesuffix("\0").split("\0./")[1:]
 
     async def run_beside(self, function: Beside[*Ts, T], *args: *Ts) -> T:
-        renewer = asyncio.create_task(self._keep_renewing())
-        try:
+        with self._renewing():
             answer = await function(self._use(), *args)
-        finally:
-            renewer.cancel()
         self._use()  # Closing ends the episode's processes, which must not pass for their own end.
         return answer
 
@@ -112,11 +106,8 @@ class SandboxWorkspace:
         jobs = resources.pop(Jobs, Jobs()).save()
         if resources or jobs is None:  # Such as a browser.
             return None
-        renewer = asyncio.create_task(self._keep_renewing())
-        try:
+        with self._renewing():
             return await episode.sandbox.save(max_bytes, {"jobs": jobs})
-        finally:
-            renewer.cancel()
 
     def hold(self) -> None:
         """Renews the lease until `close`, for a borrower in this process that is sure to close."""
@@ -133,6 +124,14 @@ class SandboxWorkspace:
             await self._episode.resources.close()
         finally:
             await self._lease.release()
+
+    @contextmanager
+    def _renewing(self) -> Iterator[None]:
+        renewer = asyncio.create_task(self._keep_renewing())
+        try:
+            yield
+        finally:
+            renewer.cancel()
 
     async def _keep_renewing(self) -> None:
         """A command that outlasts the lease must be scored, not lost."""
