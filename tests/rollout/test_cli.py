@@ -73,6 +73,8 @@ def refusal(tmp_path, monkeypatch, capsys):
         ("reward=a.py:f,b.py:f", "two rewards are named f"),
         ("reward=exact", "file-chores scores with its own compute_reward"),
         ("sandbox=none", "sandbox=none forbids sandboxes, and file-chores offers tools"),
+        ("sandbox=none env.harness=agent", "env.harness needs one"),
+        ("sandbox=none env.enabled_toolsets=[] env.mcp_servers.a.command=a", "servers needs one"),
         ("eval.top_p=0", "eval.top_p=0"),
         ("env=mix", "env.mix.NAME.source"),
         ("env=mix env.mix.a.source=a.py env.mix.a.weight=0", "env.mix.a.weight=0"),
