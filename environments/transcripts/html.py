@@ -12,6 +12,7 @@ from pathlib import Path
 
 from environments.messages import Message
 from environments.transcripts.reading import Part, Span, Transcript, parts_of
+from environments.transcripts.turns import fork_marks, turn_labels, turns_by_position
 
 STYLE_SHEET = Path(__file__).with_name("transcript_view.css")
 MAX_MESSAGE_CHARS = 20_000
@@ -46,15 +47,26 @@ def prompt_html(prompt: Sequence[Message], max_chars: int = MAX_MESSAGE_CHARS) -
     return "".join(_message(message, None, max_chars) for message in prompt)
 
 
-def transcript_html(transcript: Transcript, skip: int, max_chars: int = MAX_MESSAGE_CHARS) -> str:
-    """Without its first `skip` messages, which are the shared prompt."""
+def transcript_html(
+    transcript: Transcript,
+    skip: int,
+    max_chars: int = MAX_MESSAGE_CHARS,
+    advantages: Sequence[float] = (),
+) -> str:
+    """Without its first `skip` messages, which are the shared prompt. `advantages` are by turn."""
     pieces, count = [_time_bar(transcript)], len(transcript.conversations)
+    forks, labels = fork_marks(transcript), turn_labels(transcript, advantages)
     for index, messages in enumerate(transcript.conversations):
         if count > 1:
             pieces.append(f'<p class="sequence">Sequence {index + 1} of {count}</p>')
         messages = messages if index else messages[skip:]
         times = _times(messages, transcript.spans if count == 1 else [])
-        pieces += (_message(m, times.get(at), max_chars) for at, m in enumerate(messages))
+        turns = turns_by_position(messages, transcript.turns[index] if transcript.turns else [])
+        for at, message in enumerate(messages):
+            turn = turns.get(at, 0)  # A summary is a second reply of its turn, and gets no label.
+            pieces.append(forks.pop(turn - 1, ""))
+            pieces.append(_message(message, times.get(at), max_chars, labels.pop(turn, "")))
+    pieces += forks.values()  # A branch may end before it has a reply of its own.
     return "".join(pieces) + _info(transcript.info, max_chars)
 
 
@@ -108,13 +120,13 @@ def _time_bar(transcript: Transcript) -> str:
     return f'<div class="time-bar"><svg aria-hidden="true">{bars}</svg>{keys}</div>'
 
 
-def _message(message: Message, seconds: float | None, max_chars: int) -> str:
+def _message(message: Message, seconds: float | None, max_chars: int, label: str = "") -> str:
     role = message.get("role", "text")
     time = "" if seconds is None else f'<span class="took">{_duration(seconds)}</span>'
     parts = "".join(_part(part, max_chars) for part in parts_of(message))
     return (
         f'<section class="message {role if role in _ROLES else "other"}">'
-        f"<header>{escape(str(role)[:200])}{time}</header>{parts}</section>"
+        f"<header>{escape(str(role)[:200])}{label}{time}</header>{parts}</section>"
     )
 
 

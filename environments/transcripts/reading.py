@@ -61,6 +61,27 @@ class Transcript:
     """Its entry in `overrides`, or the whole of an evaluation's sample."""
     rows: list[int] = field(default_factory=list)
     """Where its sequences are in their group."""
+    turns: list[list[int]] = field(default_factory=list)
+    """For each sequence, the turns that it sampled, from 1. Few groups record them."""
+
+    @property
+    def branch(self) -> tuple[int, ...]:
+        """Its path from its tree's root. Empty unless its group branches."""
+        path = _whole_numbers(self.marks.get("branch"))
+        return tuple(path) if len(path) == len(self.forked_after) + 1 else ()
+
+    @property
+    def forked_after(self) -> list[int]:
+        return _whole_numbers(self.marks.get("forked_after"))
+
+    @property
+    def last_turn(self) -> int:
+        return max((turn for turns in self.turns for turn in turns), default=0)
+
+    @property
+    def turn_rewards(self) -> list[float | None]:
+        rewards = self.marks.get("turn_rewards")
+        return list(map(number, rewards)) if isinstance(rewards, list) else []
 
     @property
     def spans(self) -> list[Span]:
@@ -105,9 +126,21 @@ def transcripts_of(group: Mapping[str, Any]) -> list[Transcript]:
     marks = [entry if isinstance(entry, dict) else {} for entry in _column(group, "overrides")]
     conversations = list(map(conversation_of, _column(group, "messages")))
     return [
-        Transcript(number(scores[rows[0]]), [conversations[r] for r in rows], marks[rows[0]], rows)
+        Transcript(
+            number(scores[rows[0]]),
+            [conversations[row] for row in rows],
+            marks[rows[0]],
+            rows,
+            [[turn for _, turn in turn_starts(marks[row])] for row in rows],
+        )
         for rows in episode_rows({"overrides": marks, "tokens": scores})
     ]
+
+
+def turn_starts(marks: Mapping[str, Any]) -> list[list[int]]:
+    """The token position and the turn of each reply, from a sequence's entry in `overrides`."""
+    starts = marks.get("turns")
+    return [s for s in starts if len(_whole_numbers(s)) == 2] if isinstance(starts, list) else []
 
 
 def conversation_of(value: Any) -> list[Message]:
@@ -157,6 +190,10 @@ def text_of(value: Any) -> str:
 def number(value: Any) -> float | None:
     """None for anything but a finite number. True becomes 1."""
     return +value if isinstance(value, int | float) and -math.inf < value < math.inf else None
+
+
+def _whole_numbers(value: Any) -> list[int]:
+    return value if isinstance(value, list) and all(type(n) is int for n in value) else []
 
 
 def _column(group: Mapping[str, Any], name: str) -> list[Any]:

@@ -69,9 +69,13 @@ class Run:
             names = os.listdir(self.path / folder)
         except OSError:
             return {}
-        matches = filter(None, (re.fullmatch(r"step-(\d+)(\.jsonl)?", name) for name in names))
+        matches = filter(None, (re.fullmatch(r"step-(\d+)(\.jsonl?)?", name) for name in names))
         parent = self.path / folder
         return dict(sorted((int(match[1]), parent / match[0]) for match in matches))
+
+    def committed_step(self) -> float:
+        """A step's metrics commit it. Files of a later step may yet be taken back."""
+        return self._latest().get("step", -1)
 
     def record_files(self) -> dict[int, Path]:
         """The files of groups or samples, in order. Only in training are their numbers steps."""
@@ -108,6 +112,7 @@ class Run:
             "on_training_tasks": is_on_training_tasks(latest),
             "not_finite": sorted(key for key, value in latest.items() if math.isnan(value)),
             "trimmed": self.trimmed(progress.checkpoint),
+            "has_curriculum": self._has_curriculum(),
         }
 
     def error(self) -> str | None:
@@ -131,6 +136,10 @@ class Run:
             return None
         how = "an earlier rollout.keep_groups" if keep is None else f"rollout.keep_groups={keep}"
         return {"last": last, "reason": f"The groups up to step {last} were trimmed by {how}."}
+
+    def _has_curriculum(self) -> bool:
+        settings = self.config().get("rollout", {}).get("curriculum")
+        return self.job == "train" and isinstance(settings, dict) and bool(settings.get("enabled"))
 
     def _latest(self) -> Metrics:
         return _latest(self.path / "metrics.jsonl", stamp(self.path / "metrics.jsonl"))

@@ -43,7 +43,7 @@ class Filter:
 
     def matches(self, record: Record) -> list[int] | None:
         """The numbers of the episodes that match. None if the group is not to be listed."""
-        if self.task and not _holds(_task_texts(record), self.task):
+        if self.task and not self._is_of_task(record):
             return None
         if self.mixed and len({episode.reward for episode in record.episodes.values()}) < 2:
             return None
@@ -62,7 +62,10 @@ class Filter:
     @cached_property
     def _plain_words(self) -> list[bytes]:
         """The stretches that JSON writes as they are. A sample's id is not in its line."""
-        asked = (self.text, "" if re.match(r"(task|sample)-\d+", self.task) else self.task)
+        asked = (
+            self.text,
+            *([] if re.match(r"(task|sample)-\d+", self.task) else self.task.split()),
+        )
         return [
             word.strip().encode() for text in asked for word in re.findall(r"[\w .-]+", text, re.A)
         ]
@@ -70,6 +73,11 @@ class Filter:
     @property
     def _bounds_reward(self) -> bool:
         return math.isfinite(self.min_reward) or math.isfinite(self.max_reward)
+
+    def _is_of_task(self, record: Record) -> bool:
+        """Any white space matches any other, since a task's name has its prompt on one line."""
+        holds = re.compile(r"\s+".join(map(re.escape, self.task.split()))).search
+        return any(holds(own.lower()) for text in _task_texts(record) for own in readings(text))
 
     def _fits(self, episode: Transcript) -> bool:
         reward = episode.reward

@@ -16,7 +16,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from environments.transcripts.html import STYLE_SHEET
-from rollout.viewer import evals
+from rollout.viewer import curriculum, evals
 from rollout.viewer.curves import curves
 from rollout.viewer.groups import show_group
 from rollout.viewer.records import Place, Record, find_group
@@ -51,7 +51,7 @@ def make_app(runs: Runs, import_advantage: bool = False) -> web.Application:
     for route, path in (files | {"/": STATIC / "index.html"}).items():
         app.router.add_get(route, _file(path))
     answers = (api.runs, api.run, api.curves, api.search, api.group, api.tokens, api.raw, api.time)
-    for answer in (*answers, api.evals, api.tasks, api.task, api.samples):
+    for answer in (*answers, api.evals, api.tasks, api.task, api.samples, api.curriculum):
         app.router.add_get(f"/api/{answer.__name__}", _json(answer))
     return app
 
@@ -108,6 +108,16 @@ class _Api:
 
     def samples(self, query: Query) -> Any:
         return {step: [r.values for r in own] for step, own in self._attempts(query).items()}
+
+    def curriculum(self, query: Query) -> Any:
+        run, trend = self._runs[query.get("run", "")], query.get("trend", "")
+        if trend and trend not in curriculum.TRENDS:
+            raise web.HTTPBadRequest(
+                text=f"trend={trend} is not one of {', '.join(curriculum.TRENDS)}."
+            )
+        page = _count(query, "page") if "page" in query else 1
+        falls_first = query.get("order") == "falls"
+        return curriculum.list_tasks(run, trend, query.get("find", ""), falls_first, page)
 
     def _attempts(self, query: Query) -> dict[int, list[Record]]:
         steps = [step for step in (_count(query, "step"), _versus(query)) if step is not None]

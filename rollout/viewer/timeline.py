@@ -9,6 +9,7 @@ from typing import Any
 
 from environments.transcripts.reading import number
 from rollout.reporting.bottleneck import PHASES, RECENT_LINES, bottleneck, mean_waits
+from rollout.viewer.branches import own_spans
 from rollout.viewer.records import read_record, walk
 from rollout.viewer.runs import Metrics, Run
 from rollout.viewer.status import recorded_machine
@@ -92,15 +93,19 @@ def _episodes(run: Run, files: dict[int, Path]) -> Iterator[dict[str, Any]]:
     # Bounded in lines too, as those of an older run hold no times.
     for place, line, _ in islice(walk(files, None, newest_first=True), MAX_EPISODES + 1):
         if b'"spans"' in line and (record := read_record(run, place, line, skip_tokens=True)):
-            for n, episode in record.episodes.items():
+            for n, spans in own_spans(record.episodes).items():
+                episode = record.episodes[n]
                 started, seconds = number(episode.marks.get("started")), episode.seconds
-                if started is not None and seconds is not None:
+                if started is not None and seconds is not None and spans:
+                    # Shared turns ran once, so a later branch is drawn from its fork.
+                    fork = spans[0].start if len(spans) < len(episode.spans) else 0
                     yield {
                         "id": record.id,
                         "place": place,
                         "number": n,
                         "reward": episode.reward,
-                        "started": started,
+                        "from_fork": bool(fork),
+                        "started": started + fork,
                         "ended": started + seconds,
-                        "spans": episode.spans,
+                        "spans": [span._replace(start=span.start - fork) for span in spans],
                     }

@@ -7,7 +7,7 @@ from typing import Any
 
 from tokenizers import Tokenizer
 
-from environments.transcripts.reading import number
+from environments.transcripts.reading import number, turn_starts
 from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 from rollout.viewer.runs import NotFound, Run, stamp
 
@@ -32,12 +32,14 @@ def show_tokens(run: Run, group: Mapping[str, Any], rows: Sequence[int]) -> list
 
 def _sequence(group: Mapping[str, Any], row: int, tokenizer: Tokenizer | None) -> dict[str, Any]:
     ids, logprobs = group["tokens"][row], _entry(group, "inference_logprobs", row) or []
+    marks = _entry(group, "overrides", row) or {}
     return {
         "ids": ids,
         "texts": list(_texts(ids, tokenizer)) if tokenizer else None,
         "sampled": [mask != NOT_SAMPLED for mask in group["masks"][row]],
         "logprobs": list(map(number, logprobs)),
-        "versions": (_entry(group, "overrides", row) or {}).get("policy_versions") or [],
+        "versions": marks.get("policy_versions") or [],
+        "turns": turn_starts(marks),
     }
 
 

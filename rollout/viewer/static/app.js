@@ -6,6 +6,7 @@ import { address, amend, findRun, go, link } from "./address.js";
 import { ask } from "./api.js";
 import { comparedRuns, compareView } from "./compare.js";
 import { configView } from "./config.js";
+import { curriculumView } from "./curriculum.js";
 import { curvesView } from "./curves.js";
 import { fill, h, notice, setOptions } from "./dom.js";
 import { evalsView } from "./evals.js";
@@ -21,13 +22,22 @@ const VIEWS = {
   curves: curvesView,
   groups: groupsView,
   evals: evalsView,
+  curriculum: curriculumView,
   time: timeView,
   config: configView,
   runs: runsView,
   compare: compareView,
 };
 const OVERLAYING = ["curves", "config"];
-const VIEW_KEYS = { 1: "curves", 2: "groups", 3: "time", 4: "config", 5: "runs", e: "evals" };
+const VIEW_KEYS = {
+  1: "curves",
+  2: "groups",
+  3: "time",
+  4: "config",
+  5: "runs",
+  e: "evals",
+  u: "curriculum",
+};
 
 const $ = (id) => document.getElementById(id);
 let found = { runs: [], named: false };
@@ -94,7 +104,12 @@ function drawHeader(view, run, runs, shown) {
   for (const tab of $("tabs").children) {
     tab.href = tabLink(tab.dataset.view);
     tab.ariaCurrent = tab.dataset.view === view ? "page" : null;
-    const isIdle = { evals: run.job !== "train", compare: !tab.href.includes("left=") };
+    const isIdle = {
+      groups: run.job === "sft",
+      evals: run.job !== "train",
+      curriculum: !run.has_curriculum,
+      compare: !tab.href.includes("left="),
+    };
     tab.hidden = tab.dataset.view !== view && Boolean(isIdle[tab.dataset.view]);
   }
   const among = shown.length > 1 && `one of ${shown.length} overlaid`;

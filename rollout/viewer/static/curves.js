@@ -11,8 +11,10 @@ import { runKey, stateBadge } from "./runs.js";
 
 const DEFAULT_SMOOTHING = 0.6;
 // In a chart of several metrics, a pattern's group names each line.
-const featuredCharts = (scored) => ({
+const featuredCharts = (scored, hasSft) => ({
   Reward: /^reward\/mean$/,
+  // In RL the loss says little, so it stays in its section.
+  ...(hasSft && { "Training loss": /^train\/loss$/ }),
   "Held-out loss": /^eval\/loss$/,
   [scored("success")]: /^eval\/success$/,
   [scored("reward")]: /^eval\/reward_mean$/,
@@ -104,7 +106,9 @@ export function curvesView(root) {
     const steps = extent(
       loaded.flatMap(({ curves }) => [...curves.values()].flatMap((p) => [p[0][0], p.at(-1)[0]])),
     );
-    const sections = arrange(keys, search.value.toLowerCase(), scoreTitles(loaded));
+    const hasSft = loaded.some(({ run }) => run.job === "sft");
+    const patterns = featuredCharts(scoreTitles(loaded), hasSft);
+    const sections = arrange(keys, search.value.toLowerCase(), patterns);
     if (!sections.size || steps[0] === steps[1]) {
       layout = null;
       return fill(body, sections.size ? valuesTable(keys) : notice(whyEmpty(keys)));
@@ -148,7 +152,7 @@ export function curvesView(root) {
 
   function chartFor({ title, keys }) {
     const onZoom = (first, last) => go(link({ first: Math.max(0, first), last }));
-    const onOpen = (step, line) => go(episodesAt(step, line));
+    const onOpen = (step, line) => line.run.job !== "sft" && go(episodesAt(step, line));
     if (!charts.has(title))
       charts.set(title, chart({ title, hint: keys.join(", "), onZoom, onOpen }));
     return charts.get(title);
@@ -221,8 +225,8 @@ function episodesAt(step, { run, key }) {
 }
 
 /** Panels by section. The section "" is always open, and takes all that a search finds. */
-function arrange(keys, find, scored) {
-  const featured = Object.entries(featuredCharts(scored))
+function arrange(keys, find, patterns) {
+  const featured = Object.entries(patterns)
     .map(([title, pattern]) => ({
       title,
       pattern,

@@ -6,6 +6,27 @@ import { count, duration, number, signed } from "./format.js";
 
 export const tone = (advantage) => (advantage > 0 ? "good" : advantage < 0 ? "bad" : "");
 
+/** One advantage, or the lowest and highest of several. */
+export function advantageRange(advantages) {
+  if (!advantages.length) return null;
+  const ends = new Set([Math.min(...advantages), Math.max(...advantages)]);
+  const figures = [...ends].map((value) => h("b", { class: tone(value) }, signed(value)));
+  return h("span", {}, "advantage ", figures[0], figures[1] && [" to ", figures[1]]);
+}
+
+/** An episode's number and reward. Its pane makes it a link. */
+export const chip = (episode) =>
+  h(
+    "a",
+    {
+      class: `chip ${tone(episode.advantage)} ${episode.matches ? "" : "unmatched"}`,
+      "data-episode": episode.number,
+      title: `Episode ${episode.number}: reward ${number(episode.reward)}`,
+    },
+    h("span", {}, `#${episode.number}`),
+    h("b", {}, number(episode.reward)),
+  );
+
 /** The first press chooses an episode, and the second opens it beside another. */
 function compareWith(where) {
   const [own, chosen] = [String(new URLSearchParams(where)), address().query.get("pin")];
@@ -39,8 +60,7 @@ export function episodeCard(episode, { noun, href, where, tokens }) {
         h("b", {}, `${noun} ${episode.number}`),
       ),
       h("span", {}, "reward ", h("b", {}, number(episode.reward))),
-      advantage != null &&
-        h("span", {}, "advantage ", h("b", { class: tone(advantage) }, signed(advantage))),
+      advantageRange(episode.turn_advantages ?? (advantage == null ? [] : [advantage])),
       episode.passed && h("span", { class: "badge passed" }, "passed"),
       transcript(episode.parts),
       h(

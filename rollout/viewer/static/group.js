@@ -2,9 +2,9 @@
 
 import { address, amend, episodeLink, link, linkTo, pick } from "./address.js";
 import { apiLink, ask, whenChanged } from "./api.js";
+import { branchTrees, markPath } from "./branches.js";
 import { fill, h, notice, select, transcript } from "./dom.js";
-import { episodeCard, offerWhole, tone } from "./episode.js";
-import { number } from "./format.js";
+import { chip, episodeCard, offerWhole } from "./episode.js";
 import { highlight, revealHit } from "./hits.js";
 import { inPlace, revealColumn } from "./scroll.js";
 import { tokenLegend, tokenView } from "./tokens.js";
@@ -86,10 +86,12 @@ export function groupPane() {
       [drawn, revealed] = [layout, null];
       drawBody(episodes, tokens, query);
     }
-    for (const element of [...chips.children, ...body.querySelectorAll(".episode")]) {
+    const links = [...chips.children, ...body.querySelectorAll(".chip")];
+    for (const element of [...links, ...body.querySelectorAll(".episode")]) {
       element.ariaCurrent = Number(element.dataset.episode) === chosen?.number ? "true" : null;
     }
-    for (const chip of chips.children) chip.href = link({ episode: chip.dataset.episode });
+    for (const own of links) own.href = link({ episode: own.dataset.episode });
+    markPath(body, chosen?.number);
     if (chosen !== revealed) reveal((revealed = chosen), query.get("text"));
   }
 
@@ -107,21 +109,7 @@ export function groupPane() {
         "JSON",
       ),
     );
-    fill(
-      chips,
-      group.episodes.map((episode) =>
-        h(
-          "a",
-          {
-            class: `chip ${tone(episode.advantage)} ${episode.matches ? "" : "unmatched"}`,
-            "data-episode": episode.number,
-            title: `Episode ${episode.number}: reward ${number(episode.reward)}`,
-          },
-          h("span", {}, `#${episode.number}`),
-          h("b", {}, number(episode.reward)),
-        ),
-      ),
-    );
+    fill(chips, group.episodes.map(chip));
   }
 
   function drawBody(episodes, tokens, query) {
@@ -149,6 +137,7 @@ export function groupPane() {
           item && h("span", { class: "item" }, "Its item: ", h("code", {}, item)),
         ),
       ),
+      group.trees.length > 0 && branchTrees(group),
       tokens ? tokenLegend() : h("div", { class: "prompt" }, transcript(group.prompt)),
       episodes.length ? row : notice("No episode of this group matches."),
     );

@@ -4,7 +4,7 @@ import { address, linkTo } from "./address.js";
 
 const SHARED = ["run", "overlay", "pin"];
 const OPEN = ["group", "at", "episode"];
-const OF_ONE_RUN = [...OPEN, "step", "versus", "change", "env", "set", "zoom"];
+const OF_ONE_RUN = [...OPEN, "step", "versus", "change", "env", "set", "zoom", "page"];
 
 const without = (query, names) =>
   Object.fromEntries([...new URLSearchParams(query)].filter(([name]) => !names.includes(name)));

@@ -178,6 +178,7 @@ export function timeline(run, { phases, episodes }, onZoom) {
       episode
         ? [
             h("b", {}, `${episode.id}, episode ${episode.number}`),
+            episode.from_fork && h("div", { class: "faint" }, "A branch, drawn from its fork"),
             tipRow("reward", number(episode.reward)),
             STAGES.filter(spent).map((stage) => tipRow(stageKey(stage), duration(spent(stage)))),
           ]

@@ -51,7 +51,8 @@ export function tokenView(episode) {
   return element;
 }
 
-function drawSequence({ ids, texts, sampled, logprobs, versions }) {
+function drawSequence({ ids, texts, sampled, logprobs, versions, turns }) {
+  const turnFrom = new Map(turns);
   const positions = new WeakMap();
   const versionAt = (position) => versions.findLast(([from]) => from <= position)?.[1];
   let current = null;
@@ -62,7 +63,11 @@ function drawSequence({ ids, texts, sampled, logprobs, versions }) {
     if (sampled[position]) paint(span, logprobs[position]);
     positions.set(span, position);
     const changed = versions.slice(1).some(([from]) => from === position);
-    return [changed && h("b", { class: "version" }, `policy ${versionAt(position)}`), span];
+    return [
+      turnFrom.has(position) && h("b", { class: "turn-start" }, `turn ${turnFrom.get(position)}`),
+      changed && h("b", { class: "version" }, `policy ${versionAt(position)}`),
+      span,
+    ];
   }
 
   function button(label, draw) {

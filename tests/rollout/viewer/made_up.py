@@ -2,7 +2,7 @@
 
 import json
 import random
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -124,3 +124,41 @@ def eval_sample(task: int, attempt: int, passed: bool, **more: Any) -> dict[str,
         "answer": "return n / 2",
         **more,
     }
+
+
+def with_turns(group: dict[str, Any], turns: Sequence[int]) -> dict[str, Any]:
+    """Gives each episode this many turns, of two tokens of context and two sampled ones."""
+    for row, count in enumerate(turns):
+        group["tokens"][row] = [1, 2, 3, 4] * count
+        group["masks"][row] = [-100, -100, 3, 4] * count
+        group["inference_logprobs"][row] = [1.0, 1.0, -0.5, -0.5] * count
+        prompt, turn = group["messages"][row][:2], group["messages"][row][2:4]
+        group["messages"][row] = prompt + turn * count
+        group["overrides"][row]["turns"] = [[4 * n + 2, n + 1] for n in range(count)]
+    return group
+
+
+def branched_group(rng: random.Random, group_id: str, step: int = 1) -> dict[str, Any]:
+    """Forks after turns 2 and 4. Branch 0.1 ends at turn 3, and root 1 at turn 1."""
+    paths = [[0, 0, 0], [0, 0, 1], [0, 1], [0, 1], *[[1]] * 4]
+    turns = [5, 6, 3, 3, 1, 1, 1, 1]
+    made = with_turns(group(rng, group_id, len(paths), step=step), turns)
+    for marks, path, count in zip(made["overrides"], paths, turns, strict=True):
+        marks |= {"branch": path, "forked_after": [2, 4][: len(path) - 1]}
+        seconds = [0.5 + path[min(n // 2, len(path) - 1)] / 4 for n in range(count)]
+        spans = [["engine", sum(seconds[:n]), seconds[n]] for n in range(count)]
+        marks |= {"started": EPOCH + step * STEP_SECONDS, "spans": spans}
+    return made | {"scores": [1.0] + [0.0] * 7}
+
+
+def curriculum_task(name: str, passed: Sequence[int], chance: float = 1.0) -> dict[str, Any]:
+    """A task that ran a group of 4 at each step, of which so many passed."""
+    results = [[step, own, 4] for step, own in enumerate(passed, 1)]
+    about = {"name": name, "env": "mending", "agreeing": 0, "chance": chance}
+    return about | {"groups": len(results), "first": results[0], "recent": results[-8:]}
+
+
+def write_curriculum(path: Path, tasks: Iterable[Mapping[str, Any]]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    keyed = {f"key-{n}": task for n, task in enumerate(tasks)}
+    path.write_text(json.dumps({"draws": 0, "curriculum": {"tasks": keyed}}))

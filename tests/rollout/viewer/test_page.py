@@ -285,3 +285,15 @@ def test_the_theme_follows_the_system_until_it_is_switched(page, serve, train):
     page.get_by_role("button", name="Light or dark").click()
     page.reload()
     expect(page.locator("html")).to_have_css("background-color", "rgb(245, 246, 248)")
+
+
+def test_an_sft_run_shows_its_losses_first_and_offers_no_groups(page, serve, tmp_path):
+    run = made_up.start_run(tmp_path / "sft", "sft", {"train": {"steps": 2}})
+    lines = [{"step": n, "train/loss": 1 / n, "eval/loss": 2 / n} for n in (1, 2)]
+    made_up.write_lines(run / "metrics.jsonl", lines)
+    page.goto(serve(run))
+    expect(page.locator(".latest")).to_have_text(["0.5", "1"])
+    expect(page.locator("#tabs a:visible")).to_have_text(["curves", "time", "config", "runs"])
+    page.get_by_role("img", name="Training loss").press("Home")
+    page.keyboard.press("Enter")
+    assert "#curves" in page.url
