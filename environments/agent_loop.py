@@ -66,7 +66,7 @@ class AgentResult:
     agent_error: str | None = None
     """What `run_agent` raised, if the policy's mistake made it raise."""
     turn_rewards: list[float] = field(default_factory=list)
-    """The reward that `between_turns` gave for each turn."""
+    """A reward for each turn, from `between_turns` or set by `compute_reward`."""
     state: dict[str, Any] = field(default_factory=dict)
     """For `between_turns` to keep its own values in. Snapshots need them to be JSON."""
     tools: Tools = field(default_factory=list)
@@ -173,6 +173,8 @@ class HermesAgentLoop:
             reply = (await self._ask(messages)).choices[0].message
         except (ContextFull, TemplateError):  # Some templates take no user after a tool.
             return ""
+        if hasattr(self.server, "join_last_turns"):
+            self.server.join_last_turns()
         return without_thoughts(read_reply(reply, self.tool_schemas)[0]).strip()
 
     async def _ask(self, messages: list[Message]) -> Any:

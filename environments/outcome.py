@@ -31,6 +31,8 @@ class TokenSequence:
     policy_versions: list[list[int]]
     placeholder: bool = False
     routing: list[Piece] = field(default_factory=list)
+    turns: list[list[int]] = field(default_factory=list)
+    """[position, turn] where each reply starts."""
 
     @classmethod
     def placeholder_for(cls, messages: list[Message], temperature: float) -> "TokenSequence":
@@ -44,6 +46,14 @@ class Timing:
     """When the episode started, in Unix seconds."""
     spans: list[tuple[str, float, float]] = field(default_factory=list)
     """Each stage in order, with its offset from the start and its duration, in seconds."""
+
+
+@dataclass(frozen=True)
+class Branch:
+    path: list[int]
+    """Which of the group's first legs it began as, then which branch it took at each fork."""
+    forked_after: list[int]
+    """The last shared turn of each of those forks."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +74,9 @@ class Scored:
     """All the tools that were offered, if MCP servers added to those of the task."""
     ends_whole: bool = False
     """True if every sequence is known to end in a reply that the model finished."""
+    turn_rewards: list[float] = field(default_factory=list)
+    """They are part of `reward`."""
+    branch: Branch | None = None
 
     @classmethod
     def of(cls, result: "AgentResult", reward: float, temperature: float) -> "Scored":
@@ -78,6 +91,7 @@ class Scored:
                 node.metadata.get("temperature", temperature),
                 node.metadata.get("policy_versions", []),
                 routing=node.metadata.get(ROUTING, []),
+                turns=node.metadata.get("turns", []),
             )
             for node in nodes
         ] or [TokenSequence.placeholder_for(result.messages, temperature)]
@@ -85,7 +99,9 @@ class Scored:
         rest = (result.malformed_calls, result.messages, result.info)
         is_whole = {node.metadata.get("finish_reason") for node in nodes} == {"stop"}
         scored = cls(reward, sequences, *counts, *rest, reward_parts=result.reward_parts)
-        return replace(scored, tools=result.tools, ends_whole=is_whole)
+        return replace(
+            scored, tools=result.tools, ends_whole=is_whole, turn_rewards=result.turn_rewards
+        )
 
     @property
     def oldest_version(self) -> int | None:
@@ -107,6 +123,12 @@ class Scored:
     def reward_marks(self) -> dict[str, Any]:
         marks = {"reward_parts": self.reward_parts, "info": plain_info(self.info)}
         return {name: values for name, values in marks.items() if values}
+
+    def turn_marks(self) -> dict[str, Any]:
+        marks: dict[str, Any] = {"turn_rewards": self.turn_rewards} if self.turn_rewards else {}
+        if self.branch:
+            marks |= {"branch": self.branch.path, "forked_after": self.branch.forked_after}
+        return marks
 
     def _versions(self) -> list[int]:
         return [version for s in self.sequences for _, version in s.policy_versions]
@@ -146,6 +168,7 @@ def scored_data_group(episodes: Sequence[Scored], group_id: str, temperature: fl
     marks: dict[str, Any] = {"tools": episodes[0].tools} if episodes and episodes[0].tools else {}
     if any(sequence.placeholder for *_, sequence in rows):
         marks[PLACEHOLDER] = True
+    by_turn = any(episode.turn_marks() for episode in episodes)
     return {
         "tokens": [sequence.tokens for _, _, sequence in rows],
         "masks": [sequence.masks for _, _, sequence in rows],
@@ -160,6 +183,7 @@ def scored_data_group(episodes: Sequence[Scored], group_id: str, temperature: fl
                 "truncated": episode.truncated,
                 **episode.reward_marks(),
                 **episode.timing_marks(),
+                **({"turns": sequence.turns, **episode.turn_marks()} if by_turn else {}),
                 **routing_mark(sequence.routing),
             }
             for index, episode, sequence in rows

@@ -131,6 +131,8 @@ class AlgorithmConfig(BaseModel):
 
     advantage: str = "standardised"
     """A built-in name, or `module:function` from rewards to advantages. US spellings work too."""
+    credit: Literal["episode", "turn"] = "episode"
+    """With `turn`, a reply is judged only by the turn rewards from it on, and the final reward."""
     loss: str = "clipped"
     """A built-in name, or `module:function` from Tokens and this config to each token's loss."""
     ratio: Literal["token", "sequence"] = "token"
@@ -210,6 +212,23 @@ class AlgorithmConfig(BaseModel):
                     f"{key} acts on rewards, which advantage=none does not use. "
                     "Unset it, or set algorithm.advantage=standardised"
                 )
+        return self
+
+    @property
+    def against_turns(self) -> str | None:
+        """The setting, if any, that has no meaning where each turn has its own advantage."""
+        if ":" in self.advantage:
+            return f"algorithm.advantage={self.advantage}, for whole episodes, cannot be used"
+        if self.ratio == "sequence":
+            return "algorithm.ratio=sequence, which gives a sequence one gradient, cannot be used"
+        return None
+
+    @model_validator(mode="after")
+    def _credit_agrees(self) -> Self:
+        if self.credit == "turn" and not self.uses_reward:
+            raise ValueError("credit=turn acts on rewards, which advantage=none does not use")
+        if self.credit == "turn" and self.against_turns:
+            raise ValueError(f"credit=turn gives each turn an advantage, so {self.against_turns}")
         return self
 
     @model_validator(mode="after")

@@ -1,7 +1,7 @@
 """Reads ScoredDataGroups into samples, and refuses any whose arrays disagree.
 
 An episode counts once in its group's baseline, however many sequences it has: sequences with the
-same `overrides[i]["episode"]` are one episode.
+same `overrides[i]["episode"]` are one episode. Turns that branches share are in one sample only.
 """
 
 import base64
@@ -16,6 +16,7 @@ import numpy as np
 from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 from train.advantages import Advantage, group_advantages, overlong_penalty
 from train.config import AlgorithmConfig
+from train.credit import credited, turn_of_each_token
 
 Group = Mapping[str, Any]
 
@@ -62,8 +63,12 @@ def read_samples(
     rows = [read_tokens(group, row) for row in range(len(group["tokens"]))]
     overrides = [override or {} for override in group.get("overrides") or [None] * len(rows)]
     episodes = [override.get("episode", ("row", row)) for row, override in enumerate(overrides)]
+    by_turn = credited(group, algorithm)
+    turns = [turn_of_each_token(group, row) for row in range(len(rows))] if by_turn else []
     lengths: Counter[Any] = Counter()
-    for episode, (_, sampled) in zip(episodes, rows, strict=True):
+    for row, (episode, (_, sampled)) in enumerate(zip(episodes, rows, strict=True)):
+        if by_turn:
+            sampled &= turns[row] > by_turn[episode].shared_turns
         lengths[episode] += int(sampled.sum())
     scores = dict(zip(episodes, group["scores"], strict=True))
     rewards = [score - overlong_penalty(lengths[e], algorithm) for e, score in scores.items()]
@@ -79,12 +84,16 @@ def read_samples(
             advantages = np.zeros_like(logprobs)
         elif group.get("advantages"):
             advantages = _at_sampled(group, "advantages", row, sampled)
+        elif by_turn:
+            own = by_turn[episodes[row]].advantages
+            advantages = own[turns[row][sampled] - 1].astype(np.float32)
         else:
             advantages = np.full_like(logprobs, advantage_of[episodes[row]])
         if not np.isfinite(advantages).all():
             raise ValueError(f"sequence {row}: its advantages must be finite")
         temperature = _temperature(group, overrides[row])
         share = len(logprobs) / max(1, lengths[episodes[row]])
+        share *= by_turn[episodes[row]].copies if by_turn else 1
         versions = _versions(overrides[row].get("policy_versions"), sampled)
         routing = _routing(overrides[row].get("routing"), row, sampled)
         arrays = tokens, sampled, logprobs, advantages

@@ -23,6 +23,7 @@ from actors.rpc.handle import ActorDied, ClusterError, Handle, T
 from actors.rpc.registry import Role
 from actors.supervision.activity import Activity
 from actors.supervision.actor_group import ActorGroup
+from environments.episode.forks import WHOLE, Fork, Leg
 from environments.episode.items import BadItem, pickled
 from environments.episode.scoring import GroupRewards
 from environments.outcome import Lost, Outcome, Scored
@@ -49,8 +50,8 @@ class _Group:
     engine: Handle | None = None
     pool: Handle | None = None
     pools_used: set[Handle] = field(default_factory=set)
-    last_pools: dict[int, Handle] = field(default_factory=dict)
-    """This maps each episode that has been tried to the pool of its last attempt."""
+    last_pools: dict[str, Handle] = field(default_factory=dict)
+    """This maps each episode or leg that has been tried to the pool of its last attempt."""
 
 
 class Dispatcher:
@@ -77,10 +78,11 @@ class Dispatcher:
         """Yields a function that runs the numbered episode, from its snapshot if it has one."""
         group = _pack(task, group_id)
 
-        async def run(episode: int) -> Outcome:
+        async def run(episode: int, leg: Leg = WHOLE) -> Outcome | Fork:
             if isinstance(group, Lost):
                 return group
-            while (outcome := await self._attempt(group, episode)) is None:
+            name = f"{group.id}-{episode}" + (f".{leg.start.id}" if leg.start else "")
+            while (outcome := await self._attempt(group, name, leg)) is None:
                 pass  # A draining node saved a snapshot, so the episode resumes on another.
             return outcome
 
@@ -144,20 +146,21 @@ class Dispatcher:
                 if not (tries_left := tries_left - 1):
                     raise
 
-    async def _attempt(self, group: _Group, episode: int) -> Outcome | None:
-        worker, pool = await self._queue(group, episode)
+    async def _attempt(self, group: _Group, name: str, leg: Leg) -> Outcome | Fork | None:
+        worker, pool = await self._queue(group, name)
         if not (group.engine and group.engine.is_ready):
             group.engine = self._least_loaded("engine")
-        name = f"{group.id}-{episode}"
-        resumes = episode in group.last_pools or name in self.saved_episodes
+        resumes = name in group.last_pools or name in self.saved_episodes
         self.saved_episodes.discard(name)
-        group.last_pools[episode] = pool
+        group.last_pools[name] = pool
         group.pools_used.add(pool)
         engine = group.engine.name if group.engine else None
         seconds = deadline_for(group.task, self._episode_timeout)
-        parcels, timeout = (group.item, group.sandbox), seconds + GRACE_SECONDS
+        start = Parcel.of(leg.start.snapshot) if leg.start else None
+        parcels, timeout = filter(None, (group.item, group.sandbox, start)), seconds + GRACE_SECONDS
+        where = group.task, group.id, name, engine, pool.name
         request = EpisodeRequest(
-            group.task, group.id, name, engine, pool.name, seconds, resumes, *parcels
+            *where, seconds, resumes, group.item, group.sandbox, start, leg.stop
         )
         with self._loading(worker, pool, group.engine):
             try:
@@ -172,7 +175,7 @@ class Dispatcher:
                 outcome = replace(outcome, stage="sandbox", by_death=True)
         return outcome
 
-    async def _queue(self, group: _Group, episode: int) -> tuple[Handle, Handle]:
+    async def _queue(self, group: _Group, episode: str) -> tuple[Handle, Handle]:
         began = time.monotonic()
         self._queued += 1
         try:
@@ -181,7 +184,7 @@ class Dispatcher:
             self._queued -= 1
             self._activity.note_queued(time.monotonic() - began)
 
-    def _assign(self, group: _Group, episode: int) -> tuple[Handle, Handle] | None:
+    def _assign(self, group: _Group, episode: str) -> tuple[Handle, Handle] | None:
         """Picks a pool with capacity, and a worker on that pool's node if there is one."""
         pool, failed_on = group.pool, group.last_pools.get(episode)
         if not (pool and pool.is_ready and self._utilisation(pool) < 1) or pool is failed_on:

@@ -1,4 +1,4 @@
-"""Runs one attempt at an episode: it leases a sandbox, runs the turns, and has the result scored.
+"""Runs one attempt at an episode or a leg: leases a sandbox, runs the turns, and has them scored.
 
 The sandbox is released however the attempt ends.
 """
@@ -6,6 +6,7 @@ The sandbox is released however the attempt ends.
 import random
 import uuid
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from actors.episodes.parcels import call_with
 from actors.episodes.request import EpisodeRequest
 from actors.episodes.reward_actor import RewardActor
 from actors.episodes.sandbox_host import RemoteWorkspace
-from actors.episodes.snapshots import Snapshots, SnapshotSchedule
+from actors.episodes.snapshots import Snapshots, SnapshotSchedule, save_sandbox
 from actors.episodes.stage_clock import EpisodeClock
 from actors.plan import Plan
 from actors.rpc.handle import Handle, loses_episode
@@ -23,9 +24,10 @@ from environments.agent_loop import AgentResult
 from environments.episode.agents import RecordingServer
 from environments.episode.built_in_loop import run_agent_loop
 from environments.episode.env import Env
+from environments.episode.forks import Forked, fork_at
 from environments.episode.items import PickledItem
 from environments.episode.policy_time import earliest_deadline
-from environments.episode.snapshot import Snapshot
+from environments.episode.snapshot import Snapshot, decode
 from environments.episode.turn_hook import hook_of
 from environments.messages import ChatServer
 from environments.models.managed_server import AppendOnlyServer
@@ -64,16 +66,26 @@ class EpisodeRunner:
         self._has_snapshot = False
 
     async def run(self) -> Outcome:
+        """Raises Forked at the request's stop."""
         self._clock.enter("sandbox")
-        saved = await self._snapshots.load(self._request) if self._snapshots else None
+        request = self._request
+        saved = await self._snapshots.load(request) if self._snapshots else None
         if isinstance(saved, Scored):
             return replace(saved, resumed=True)
+        if saved and self._is_at_stop(saved.result) and (fork := fork_at(saved, request.task)):
+            raise Forked(fork)
         with loses_episode("sandbox"):
-            pool = await self._worker.registry.find(self._request.pool)
-        try:
-            return await self._run_from(saved, pool)
-        except BadState:
-            return await self._run_from(None, pool)
+            pool = await self._worker.registry.find(request.pool)
+        if saved:
+            with suppress(BadState):
+                self._has_snapshot = True
+                outcome = await self._run_from(saved, pool)
+                return replace(outcome, resumed=True) if isinstance(outcome, Scored) else outcome
+        start = None
+        if request.start:
+            start = decode(bytes(await request.start.read()), request.task)
+            assert isinstance(start, Snapshot)
+        return await self._run_from(start, pool)
 
     async def _run_from(self, saved: Snapshot | None, pool: Handle) -> Outcome:
         worker, request, clock = self._worker, self._request, self._clock
@@ -83,7 +95,7 @@ class EpisodeRunner:
         self._server = worker.model.open_episode(
             engine, group_id, clock.enter, evaluates, **filters
         )
-        state, seconds = saved.sandbox if saved else None, worker.plan.sandbox.lease_seconds
+        state, seconds = (saved and saved.sandbox) or None, worker.plan.sandbox.lease_seconds
         async with workspace.leased(request, worker.name, state, seconds):
             with workspace.attached():
                 result = await self._run_turns(saved)
@@ -93,7 +105,7 @@ class EpisodeRunner:
             if isinstance(reward, Lost):
                 return reward
             scored = Scored.of(result, reward, request.task.temperature)
-            scored = replace(scored, timing=clock.timing, resumed=saved is not None)
+            scored = replace(scored, timing=clock.timing)
             if self._snapshots and self._has_snapshot:
                 await self._snapshots.store(request, scored)
         return scored
@@ -108,17 +120,38 @@ class EpisodeRunner:
         if env := self._worker.steering.get(task.env):
             item = PickledItem(await self._request.item.read()).load("between_turns")
             hook = hook_of(env, item, task_id)
-        if self._snapshots is None:
-            return await run_agent_loop(task, server, task_id, between_turns=hook)
-        self._schedule = SnapshotSchedule(self._snapshots, saved.result.turns_used if saved else 0)
+        if self._snapshots:
+            turn = saved.result.turns_used if saved else 0
+            self._schedule = SnapshotSchedule(self._snapshots, turn)
         if saved:
-            self._has_snapshot, self._clock.timing = True, saved.timing
+            self._clock.timing = saved.timing
             if isinstance(self._server, AppendOnlyServer):
                 self._server.restore(saved.threads)
         so_far = saved.result if saved else None
         return await run_agent_loop(task, server, task_id, so_far, self._after_turn, hook)
 
+    def _is_at_stop(self, result: AgentResult) -> bool:
+        return self._request.stop is not None and result.turns_used >= self._request.stop.turn
+
     async def _after_turn(self, result: AgentResult) -> None:
+        if self._is_at_stop(result):
+            await self._try_to_fork(result)
+        elif self._snapshots:
+            await self._save_if_due(result)
+
+    async def _try_to_fork(self, result: AgentResult) -> None:
+        request = self._request
+        assert request.stop
+        self._clock.enter("snapshot")
+        sandbox = await save_sandbox(self._workspace, request.stop.max_bytes)
+        self._clock.enter("snapshot")  # The branches inherit the span that this closes.
+        snapshot = None if sandbox is None else self._snapshot(result, sandbox)
+        if fork := fork_at(snapshot, request.task):
+            if self._snapshots and snapshot:  # With it, a new driver finds the branches' snapshots.
+                await self._snapshots.store(request, snapshot)
+            raise Forked(fork)
+
+    async def _save_if_due(self, result: AgentResult) -> None:
         handle = self._worker.registry.get(self._worker.name)
         draining = self._workspace.host.draining or bool(handle and handle.draining)
         if draining or self._schedule.is_due(result.turns_used):
@@ -131,11 +164,13 @@ class EpisodeRunner:
         assert self._snapshots
         if (sandbox := await self._snapshots.save_sandbox(self._workspace)) is None:
             return False
-        threads = self._server.save() if isinstance(self._server, AppendOnlyServer) else []
-        snapshot = Snapshot(result, threads, self._clock.timing, sandbox)
-        stored = await self._snapshots.store(self._request, snapshot)
+        stored = await self._snapshots.store(self._request, self._snapshot(result, sandbox))
         self._has_snapshot |= stored
         return stored
+
+    def _snapshot(self, result: AgentResult, sandbox: bytes) -> Snapshot:
+        threads = self._server.save() if isinstance(self._server, AppendOnlyServer) else []
+        return Snapshot(result, threads, self._clock.timing, sandbox)
 
     async def _score(self, result: AgentResult) -> float | Lost:
         """A reward that was cut short may have changed the sandbox, so it is never retried."""
@@ -146,7 +181,7 @@ class EpisodeRunner:
             timeout = self._worker.plan.envs[task.env].reward_timeout + actor.timeout
             where = workspace.host.name, workspace.task_id, earliest_deadline()
             shown = _for_reward(result)
-            reward, result.info, result.reward_parts = await call_with(
+            reward, result.info, result.reward_parts, result.turn_rewards = await call_with(
                 [item], actor, RewardActor.score, task.env, item, shown, *where, timeout=timeout
             )
         return reward

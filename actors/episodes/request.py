@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from actors.episodes.parcels import Parcel
+from environments.episode.forks import Stop
 from environments.task import Task
 
 
@@ -20,3 +21,6 @@ class EpisodeRequest:
     """There may be a snapshot to resume from."""
     item: Parcel
     sandbox: Parcel
+    start: Parcel | None = None
+    """The snapshot of the fork that this leg begins at."""
+    stop: Stop | None = None

@@ -23,16 +23,16 @@ class RewardActor(Replicas):
         pool: str,
         task_id: str,
         deadline: Deadline,
-    ) -> tuple[float | Lost, dict[str, Any], dict[str, float]]:
-        """Also returns `result.info`, which the reward may have filled, and the reward's parts."""
+    ) -> tuple[float | Lost, dict[str, Any], dict[str, float], list[float]]:
+        """Also returns what the reward may have filled: `info`, its parts, and `turn_rewards`."""
         try:
             workspace = RemoteWorkspace(await self._registry.find(pool), task_id)
         except ClusterError as error:
-            return error.as_lost("sandbox"), result.info, {}
+            return error.as_lost("sandbox"), result.info, {}, []
         with self._meter.working(), workspace.attached(), below(deadline):
             reward = await score(self._envs[env], PickledItem(await item.read()), result, task_id)
         self._work[env] += 1
-        return reward, result.info, result.reward_parts
+        return reward, result.info, result.reward_parts, result.turn_rewards
 
     async def score_group(
         self, env: int, item: Parcel, episodes: Sequence[Scored]

@@ -108,6 +108,12 @@ class SandboxHost(TakesBatches):
         except OSError as error:
             return error
 
+    async def save(self, task_id: str, max_bytes: int) -> Any:
+        """The state is empty if the episode has not used its sandbox yet."""
+        if (reservation := self._reserved.get(task_id)) and not reservation.leasing:
+            return b""
+        return await self.use(task_id, SandboxWorkspace.save.__name__, [max_bytes])
+
     async def release(self, task_id: str) -> None:
         reservation = self._reserved.pop(task_id, None)
         leasing = reservation and reservation.leasing
@@ -158,7 +164,10 @@ class RemoteWorkspace:
         return await self._use(SandboxWorkspace.call_tools, requests, budget, timeout=timeout)
 
     async def save(self, max_bytes: int) -> bytes | None:
-        return await self._use(SandboxWorkspace.save, max_bytes)
+        state: bytes | OSError | None = await self._call(SandboxHost.save, max_bytes)
+        if isinstance(state, OSError):
+            raise state
+        return state
 
     async def read_bytes(self, path: str, offset: int, size: int) -> bytes:
         return await self._use(SandboxWorkspace.read_bytes, path, offset, size)

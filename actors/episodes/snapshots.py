@@ -41,12 +41,7 @@ class Snapshots:
         return None
 
     async def save_sandbox(self, workspace: RemoteWorkspace) -> bytes | None:
-        """The policy's files may be why it fails. A real fault shows again in the next call."""
-        try:
-            return await workspace.save(self.plan.max_bytes)
-        except (SandboxError, OSError) as error:
-            _warn(f"A sandbox could not be saved: {str(error).partition(': ')[2] or error}"[:200])
-            return None
+        return await save_sandbox(workspace, self.plan.max_bytes)
 
     async def store(self, request: EpisodeRequest, saved: Snapshot | Scored) -> bool:
         try:
@@ -82,6 +77,15 @@ class SnapshotSchedule:
         self._turn, self._since = turn, time.monotonic()
         self._cost = self._snapshots.latest_cost = self._since - began
         return saved
+
+
+async def save_sandbox(workspace: RemoteWorkspace, max_bytes: int) -> bytes | None:
+    """The policy's files may be why it fails. A real fault shows again in the next call."""
+    try:
+        return await workspace.save(max_bytes)
+    except (SandboxError, OSError) as error:
+        _warn(f"A sandbox could not be saved: {str(error).partition(': ')[2] or error}"[:200])
+        return None
 
 
 @lru_cache(100)

@@ -20,6 +20,7 @@ from environments.agent_loop import AgentResult
 from environments.endpoint import EndpointServer
 from environments.episode.agents import RecordingServer, run_own_agent
 from environments.episode.env import Env
+from environments.episode.forks import Fork, Forked
 from environments.episode.policy_time import Deadline, below
 from environments.outcome import EpisodeLost, Lost, Outcome
 from environments.task import Task
@@ -48,7 +49,7 @@ class EpisodeWorker(TakesBatches, Subscriber):
         snapshots = Snapshots(plan.snapshots, registry) if plan.snapshots else None
         self._context = WorkerContext(name, plan, registry, model, own_agents, snapshots, steering)
 
-    async def run_episode(self, request: EpisodeRequest) -> Outcome | None:
+    async def run_episode(self, request: EpisodeRequest) -> Outcome | Fork | None:
         """Returns None if the episode saved a snapshot and must resume on another node."""
         own = Deadline(request.seconds, "rollout.episode_timeout")
         sandboxes = Deadline.of_sandboxes(self._context.plan.sandbox)
@@ -58,6 +59,8 @@ class EpisodeWorker(TakesBatches, Subscriber):
                     return await EpisodeRunner(self._context, request, clock).run()
             except Migrated:
                 return None
+            except Forked as forked:
+                return forked.fork
             except EpisodeLost as error:
                 return error.lost
             except Exception as error:

@@ -14,7 +14,7 @@ TOTAL = "reward"
 RESERVED = "mean"
 """No part may have this name, since `reward/mean` is the metric of the total reward."""
 TURNS = "turn_rewards"
-"""The part that holds the sum of what `between_turns` gave."""
+"""The part that holds the sum of the turns' rewards."""
 
 
 def read_reward(value: Any, hook: str = "compute_reward") -> tuple[float, Parts]:
@@ -27,6 +27,13 @@ def read_reward(value: Any, hook: str = "compute_reward") -> tuple[float, Parts]
         raise ValueError(f"{hook} named a part {RESERVED!r}, which the metric reward/mean takes")
     parts = {str(name): finite(part, f"{hook} gave {name} as") for name, part in value.items()}
     return (parts.pop(TOTAL) if TOTAL in parts else sum(parts.values())), parts
+
+
+def read_turn_rewards(values: Iterable[Any], turns: int) -> list[float]:
+    rewards = [finite(value, "result.turn_rewards has") for value in values]
+    if len(rewards) not in (0, turns):
+        raise ValueError(f"result.turn_rewards has {len(rewards)} rewards for {turns} turns")
+    return rewards
 
 
 def with_turns(reward: float, parts: Parts, turn_rewards: list[float]) -> tuple[float, Parts]:

@@ -12,7 +12,7 @@ from environments.episode import workspaces
 from environments.episode.env import Env
 from environments.episode.items import PickledItem
 from environments.episode.policy_time import PolicyClock, reward_seconds
-from environments.episode.reward_parts import Parts, read_reward, with_turns
+from environments.episode.reward_parts import Parts, read_reward, read_turn_rewards, with_turns
 from environments.episode.reward_workers.pool import Overdue, WorkerDied, pool_of
 from environments.episode.reward_workers.wire import WAY_OUT
 from environments.episode.user_code import run_here, run_in_thread, run_to_end
@@ -30,7 +30,7 @@ _FORK_TROUBLE = re.compile(r"BrokenPipe|Bad file descriptor|\bfork|can only (tes
 
 
 async def score(env: Env, item: Any, result: AgentResult, task_id: str) -> float | Lost:
-    """Computes an episode's reward, and fills `result.reward_parts` and `result.info`.
+    """Computes an episode's reward, and fills its `reward_parts`, `info` and `turn_rewards`.
 
     The item may be a `PickledItem`, here and in `score_group`.
     """
@@ -41,7 +41,7 @@ async def score(env: Env, item: Any, result: AgentResult, task_id: str) -> float
             answer = await _in_worker(env, "compute_reward", *job)
         if isinstance(answer, Lost):
             return answer
-        outcome, result.info, result.reward_parts, left = answer
+        outcome, result.info, result.reward_parts, result.turn_rewards, left = answer
     else:
         ctx = ToolContext(task_id, clock=(clock := PolicyClock(seconds)))
         try:
@@ -135,7 +135,8 @@ def _reward(
         value = run_to_end(env.compute_reward, item, result, ctx)
     except Exception as error:
         value = _lost_in_worker(error)
-    return _outcome(value, result, ctx), result.info, result.reward_parts, clock.left
+    outcome = _outcome(value, result, ctx)
+    return outcome, result.info, result.reward_parts, result.turn_rewards, clock.left
 
 
 def _group_rewards(env: Any, item: Any, episodes: list[Scored]) -> GroupRewards | Lost:
@@ -157,6 +158,7 @@ def _lost_in_worker(error: Exception) -> Lost:
 def _outcome(value: Any, result: AgentResult, ctx: ToolContext) -> float | Lost:
     if not isinstance(value, Lost):
         try:
+            result.turn_rewards = read_turn_rewards(result.turn_rewards, result.turns_used)
             value, result.reward_parts = with_turns(*read_reward(value), result.turn_rewards)
         except Exception as error:
             value = Lost.to(error, "reward")

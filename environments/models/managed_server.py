@@ -58,7 +58,10 @@ class _Sequence:
 
 
 class AppendOnlyServer(TextServer):
-    """Adds conversations. A node's metadata also holds its `messages`."""
+    """Adds conversations. A node's metadata also holds its `messages` and `turns`.
+
+    `turns` lists [position, turn] where each reply starts. They count from 1, across all nodes.
+    """
 
     repeats_thought = True
     """Whether a reply's `reasoning_content` also gives a thought that stands in its content."""
@@ -78,6 +81,7 @@ class AppendOnlyServer(TextServer):
         super().__init__(server, tokenizer, bridge, context_length, filters, keeps_routing)
         self._read_reply = read_reply or inline_reader(get_parser("hermes"))
         self._sequences: list[_Sequence] = []
+        self._turn = 0
 
     async def chat_completion(
         self,
@@ -103,6 +107,7 @@ class AppendOnlyServer(TextServer):
         finally:
             sequence.busy = False
 
+        self._turn += 1
         choices: list[dict[str, Any]] = []
         for index, (sampled, text, reply) in enumerate(zip(samples, texts, replies, strict=True)):
             may_call = bool(tools) and tool_choice != "none"
@@ -129,9 +134,17 @@ class AppendOnlyServer(TextServer):
         sequence, new_ids = self._continue(messages, tools or None, temperature)
         return len(sequence.node.tokens) + len(new_ids)
 
+    def join_last_turns(self) -> None:
+        """Makes the latest reply, such as a summary, a part of the turn before it."""
+        self._turn -= 1
+        for sequence in self._sequences:
+            for mark in sequence.node.metadata.get("turns", ())[-1:]:
+                mark[1] = min(mark[1], self._turn)
+
     def reset(self) -> None:
         super().reset()
         self._sequences.clear()
+        self._turn = 0
 
     def save(self) -> list[dict[str, Any]]:
         """Returns the conversations so far as JSON values, which share lists with this server."""
@@ -143,6 +156,7 @@ class AppendOnlyServer(TextServer):
             sequence.node.metadata["messages"] = sequence.messages
             self._sequences.append(sequence)
             self._record(sequence.node)
+            self._turn = max([self._turn, *(n for _, n in sequence.node.metadata.get("turns", ()))])
 
     def _continue(
         self, conversation: list[Message], tools: Tools | None, temperature: float
@@ -192,6 +206,8 @@ class AppendOnlyServer(TextServer):
         sequence.messages[settled:] = copy.deepcopy([*conversation[settled:], message])
         sequence.last_reply_ids = sampled.token_ids
         sequence.node.metadata["messages"] = sequence.messages
+        start = len(sequence.node.tokens) + len(new_ids)
+        sequence.node.metadata.setdefault("turns", []).append([start, self._turn])
         self._extend(sequence.node, new_ids, sampled)
 
 

@@ -4,23 +4,29 @@ import asyncio
 import math
 import time
 import uuid
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Protocol
 
 from environments.atropos.collected import episodes_of
 from environments.atropos.group_shapes import Group, episode_rows
+from environments.episode.forks import WHOLE, Fork, Leg
 from environments.episode.scoring import GroupRewards, rescored
 from environments.messages import Tools
 from environments.outcome import EpisodeLost, Lost, Outcome, Scored, scored_data_group
 from environments.scheduling.algorithm import Algorithm
 from environments.scheduling.config import RolloutConfig
+from environments.scheduling.group_plans import plan_of
 from environments.scheduling.tasks import DrawnTask, TaskFeed
 from environments.task import Task
 
-RunEpisode = Callable[[int], Awaitable[Outcome]]
-"""Runs one episode, given its index in the group."""
+
+class RunEpisode(Protocol):
+    async def __call__(self, episode: int, leg: Leg = WHOLE, /) -> Outcome | Fork:
+        """Runs an episode, given its index in the group, or one leg of it."""
+
 
 SINGLE = "single-"
 """Begins the id of an evaluation's episode whose task has no name."""
@@ -77,6 +83,7 @@ class RolloutGroup:
 class GroupRunner:
     def __init__(self, dispatcher: Dispatcher, feed: TaskFeed, config: RolloutConfig) -> None:
         self._dispatcher, self._feed, self._config = dispatcher, feed, config
+        self._plan = plan_of(config)
         self._episode_slots = asyncio.Semaphore(config.max_episodes)
         self._group_slots = asyncio.Semaphore(config.max_episodes)
         self._collect_slots = asyncio.Semaphore(max(1, config.max_episodes // config.group_size))
@@ -117,14 +124,21 @@ class GroupRunner:
         async with self._group_slots, self._dispatcher.group(task, name) as run_episode:
             outcome, _ = await self._run_with_retries(run_episode, 0)
         self._dispatcher.forget([name])
+        assert not isinstance(outcome, Fork)
         return replace(outcome, item=task.describe()) if isinstance(outcome, Lost) else outcome
 
     async def _roll_out(self, drawn: DrawnTask) -> RolloutGroup:
-        task, size = drawn.task, self._config.group_size
+        task, retries = drawn.task, []
+
+        async def run_leg(episode: int, leg: Leg) -> Outcome | Fork:
+            ended, count = await self._run_with_retries(run, episode, leg)
+            retries.append(count)
+            return ended
+
         async with self._group_slots, self._dispatcher.group(task, drawn.id) as run:
-            tries = await asyncio.gather(*(self._run_with_retries(run, n) for n in range(size)))
-        scored = [outcome for outcome, _ in tries if isinstance(outcome, Scored)]
-        lost = [outcome for outcome, _ in tries if isinstance(outcome, Lost)]
+            outcomes = await self._plan.run(run_leg)
+        scored = [outcome for outcome in outcomes if isinstance(outcome, Scored)]
+        lost = [outcome for outcome in outcomes if isinstance(outcome, Lost)]
         data: list[Group] = []
         try:
             if scored:
@@ -132,7 +146,7 @@ class GroupRunner:
                 data = await self._postprocess(drawn, scored)
         except EpisodeLost as error:
             scored, lost = [], lost + [error.lost] * len(scored)
-        return RolloutGroup(drawn.id, task, data, scored, lost, sum(n for _, n in tries))
+        return RolloutGroup(drawn.id, task, data, scored, lost, sum(retries))
 
     async def _score_together(self, task: Task, scored: list[Scored]) -> list[Scored]:
         if getattr(self._feed.sources[task.env].env, "compute_group_reward", None) is None:
@@ -167,12 +181,16 @@ class GroupRunner:
         task = replace(drawn.task, tools=collected.tools)
         return RolloutGroup(drawn.id, task, collected.groups, scored, collected.lost, tries.retries)
 
-    async def _run_with_retries(self, run_episode: RunEpisode, episode: int) -> tuple[Outcome, int]:
+    async def _run_with_retries(
+        self, run: RunEpisode, episode: int, leg: Leg = WHOLE
+    ) -> tuple[Outcome | Fork, int]:
         tries = _RetryBudget(self._config)
+        # A dispatcher that cannot fork need not know of legs.
+        attempt = partial(run, episode) if leg is WHOLE else partial(run, episode, leg)
         async with self._episode_slots:
-            outcome = await run_episode(episode)
+            outcome = await attempt()
             while isinstance(outcome, Lost) and tries.allow_another([outcome]):
-                outcome = await run_episode(episode)
+                outcome = await attempt()
         return outcome, tries.retries
 
 

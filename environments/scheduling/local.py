@@ -19,11 +19,13 @@ from environments.data.text_files import InputError
 from environments.episode import workspaces
 from environments.episode.agents import run_agent, run_agent_loop
 from environments.episode.env import Env
+from environments.episode.forks import WHOLE, Fork, Forked, Leg, fork_at
 from environments.episode.policy_time import Deadline, below
 from environments.episode.scoring import GroupRewards, score, score_group
+from environments.episode.snapshot import Snapshot, decode
 from environments.episode.turn_hook import hook_of
 from environments.messages import Tools
-from environments.outcome import EpisodeLost, Lost, Outcome, Scored
+from environments.outcome import EpisodeLost, Lost, Outcome, Scored, Timing
 from environments.scheduling.deadlines import deadline_for
 from environments.scheduling.groups import Collected, RunEpisode
 from environments.task import Task
@@ -42,15 +44,16 @@ class GroupOverdue(Exception):
 
 class LocalDispatcher:
     def __init__(
-        self, env: Env, run: Callable[[Task], Awaitable[Outcome]], timeout: float | None = None
+        self, env: Env, run: Callable[..., Awaitable[Outcome | Fork]], timeout: float | None = None
     ) -> None:
+        """`run` takes a task, and also a leg if groups branch."""
         self._env, self._run, self._timeout = env, run, timeout
 
     @asynccontextmanager
     async def group(self, task: Task, group_id: str) -> AsyncIterator[RunEpisode]:
         self._env._current_group_tools = task.tools, {t["function"]["name"] for t in task.tools}
         async with self._deadline(task):
-            yield lambda episode: self._run(task)
+            yield lambda episode, *leg: self._run(task, *leg)
 
     async def collect(self, task: Task, size: int) -> Collected:
         """The hooks' backlog goes to `env.backlog`, where Atropos keeps it."""
@@ -117,6 +120,8 @@ async def run_episode(
             result = await agent(env, task, task_id)
             env.episode_tally.note_result(result)
             reward = await scorer(env, task.item, result, task_id)
+    except Forked:
+        raise
     except Exception as error:
         reward = failure_of(error)
     finally:
@@ -126,6 +131,33 @@ async def run_episode(
     if isinstance(reward, Lost):
         return replace(reward, item=task.describe())
     return Scored.of(result, reward, task.temperature)
+
+
+async def run_leg(env: Env, task: Task, leg: Leg = WHOLE, scorer: Scorer = score) -> Outcome | Fork:
+    """Like `run_episode`, for the built-in agent loop on a server that gives tokens."""
+    start, sandboxes = leg.start and decode(leg.start.snapshot, task), workspaces.standalone()
+    assert not isinstance(start, Scored)
+
+    async def agent(env: Env, task: Task, task_id: str) -> AgentResult:
+        async def after_turn(result: AgentResult) -> None:
+            if leg.stop and result.turns_used >= leg.stop.turn:
+                state = await sandboxes.save(task_id, leg.stop.max_bytes)
+                saved = None if state is None else Snapshot(result, server.save(), Timing(0), state)
+                if fork := fork_at(saved, task):
+                    raise Forked(fork)
+
+        server: Any
+        async with env.server.managed_server() as server:
+            if start:
+                server.restore(start.threads)
+                sandboxes.states[task_id] = start.sandbox
+            so_far, hook = start.result if start else None, hook_of(env, task.item, task_id)
+            return await run_agent_loop(task, server, task_id, so_far, after_turn, hook)
+
+    try:
+        return await run_episode(env, task, scorer, agent)
+    except Forked as forked:
+        return forked.fork
 
 
 def failure_of(error: Exception) -> Lost:

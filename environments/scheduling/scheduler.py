@@ -16,6 +16,7 @@ from environments.episode.user_code import cancel
 from environments.outcome import Lost, Outcome
 from environments.scheduling.algorithm import Algorithm
 from environments.scheduling.config import RolloutConfig
+from environments.scheduling.curriculum import Curriculum
 from environments.scheduling.failures import FailureMonitor
 from environments.scheduling.groups import Dispatcher, GroupRunner, RolloutGroup
 from environments.scheduling.ledger import Ledger
@@ -65,6 +66,7 @@ class Scheduler:
         self.ledger = Ledger()
         self.algorithm: Algorithm | None = None
         """A training job sets this before it asks for a batch."""
+        self.curriculum: Curriculum | None = None
 
     async def next_batch(self, steps_ahead: int, resamples: int = 0) -> Batch:
         """Returns the next batch. Call it once the engines have the weights that will train on it.
@@ -81,6 +83,8 @@ class Scheduler:
             dropped = len(group.scored) < (self.algorithm or Algorithm).least_episodes
             dropped |= not group.data
             self._record(group.lost, len(group.scored), dropped)
+            if self.curriculum and not dropped:
+                self.curriculum.observe(group)
             if dropped:
                 batch.dropped.append(group)
             elif group.is_uniform and len(batch.resampled) < resamples * size:
@@ -132,7 +136,7 @@ class Scheduler:
     async def admit(self, limit: int, skip: Container[str] = ()) -> None:
         """Starts groups until `limit` are admitted. Raises OutOfTasks if that leaves none."""
         while len(self._admitted) < limit and (drawn := await self._feed.next()):
-            if drawn.id not in skip:
+            if not (drawn.id in skip or (self.curriculum and self.curriculum.skips(drawn))):
                 self._admitted.append((drawn, asyncio.create_task(self._run(drawn))))
                 self.ledger.admitted += self._config.group_size
         if not self._admitted:
@@ -157,5 +161,5 @@ class Scheduler:
     def _settle(self, batch: Batch) -> None:
         for index, group in enumerate(batch.all_groups):
             self.ledger.settle(group, trained=index < len(batch.groups))
-            if self._feed.sources[group.task.env].collects:  # It chooses its own count of episodes.
-                self.ledger.admitted += len(group.scored + group.lost) - self._config.group_size
+            # It may have stopped early, or its environment may have chosen its size.
+            self.ledger.admitted += len(group.scored + group.lost) - self._config.group_size

@@ -7,6 +7,7 @@ batch has the mix that was asked for.
 import logging
 import pickle
 import random
+import re
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
@@ -26,6 +27,7 @@ from environments.task import Task
 log = logging.getLogger(__name__)
 
 BACKLOG = "backlog-"
+_ADDRESS = re.compile(r" at 0x[0-9a-f]+>")
 
 
 @dataclass
@@ -64,7 +66,7 @@ class TaskFeed:
     """If so, a group's id replaces any that the environment gave it."""
 
     def __init__(self, sources: Sequence[Source], seed: int = 0) -> None:
-        self.sources, self._seed = sources, seed
+        self.sources, self.seed = sources, seed
         self.position = self._handed_out = 0
         self.watched: Callable[[str], AbstractContextManager[Any]] = nullcontext
         """Tells the watchdog what the feed is waiting for."""
@@ -95,7 +97,7 @@ class TaskFeed:
             self._handed_out = self._handed_out if drawn.is_backlog else drawn.position
             return replace(drawn, position=self._handed_out)
         # Seeded for each draw, since other code takes random numbers between two of them.
-        random.seed(f"{self._seed} {self.position}")
+        random.seed(f"{self.seed} {self.position}")
         np.random.seed(random.getrandbits(32))
         offering = {index: source for index, source in enumerate(self.sources) if source.weight}
         while offering:
@@ -155,6 +157,16 @@ class TaskFeed:
             return Task(item, env=index)
         task = source.env.make_task(item) if tools is None else source.env.make_task(item, tools)
         return replace(task, env=index)
+
+    def key_of(self, task: Task) -> str:
+        """The same for each draw of a task, in every process."""
+        source = self.sources[task.env]
+        if listed := source.task_list:
+            return digest_of([source.name, task.item.name, listed.task_digest(task.item)])
+        item = repr(task.item)
+        if _ADDRESS.search(item):
+            item = _ADDRESS.sub("", repr(getattr(task.item, "__dict__", task.item)))
+        return digest_of([source.name, item, task.messages])
 
     def _queue(self, index: int, items: Iterable[Any], parent: str | None) -> None:
         for item in items:

@@ -41,9 +41,12 @@ class Standalone:
     def __init__(self) -> None:
         self.specs: dict[str, SandboxSpec] = {}
         self.overrides: dict[str, Mapping[str, Any]] = {}
+        self.states: dict[str, bytes] = {}
+        """What these task ids' sandboxes are restored from."""
         self.held: set[str] = set()
         """The leases of these task ids never expire, since their episodes will close them."""
         self._workspaces: dict[str, Bridge] = {}
+        self._leased: dict[str, SandboxWorkspace] = {}
         self._settings: _Settings | None = None
         self._from_variables = True
         self._pools = Resources()
@@ -63,6 +66,13 @@ class Standalone:
     def workspace(self, task_id: str) -> Bridge:
         lazy = _LazyWorkspace(partial(self._lease, task_id), partial(self._forget, task_id))
         return self._workspaces.setdefault(task_id, Bridge(lazy, self._loop))
+
+    async def save(self, task_id: str, max_bytes: int) -> bytes | None:
+        """Empty if the task id has not used a sandbox, and None if that cannot be saved."""
+        if task_id not in self._leased:
+            return self.states.get(task_id, b"")
+        saving = self._leased[task_id].save(max_bytes)
+        return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(saving, self._loop))
 
     def close_all(self) -> None:
         """Destroys every sandbox and pool. Later use starts afresh."""
@@ -94,8 +104,8 @@ class Standalone:
         if overrides := self.overrides.get(task_id):
             spec = await asyncio.to_thread(_overridden, spec, overrides, settings.config.backend)
         pool = await self._pools.get(settings.open_pool)
-        lease = await pool.lease(spec, on_expiry=on_expiry)
-        leased = SandboxWorkspace(
+        lease = await pool.lease(spec, on_expiry=on_expiry, state=self.states.get(task_id) or None)
+        leased = self._leased[task_id] = SandboxWorkspace(
             lease, terminal_timeout=settings.terminal_timeout, task_id=task_id
         )
         if task_id in self.held:
@@ -103,8 +113,8 @@ class Standalone:
         return leased
 
     def _forget(self, task_id: str) -> None:
-        self._workspaces.pop(task_id, None)
-        self.specs.pop(task_id, None)
+        for known in (self._workspaces, self._leased, self.specs, self.states):
+            known.pop(task_id, None)
         self.held.discard(task_id)
 
 

@@ -13,6 +13,7 @@ from typing import Any
 from actors.config import ENGINES
 from environments.data.redaction import is_secret
 from environments.loading import EnvSource, LoadError
+from environments.scheduling.config import CurriculumConfig
 from rollout.config.schema import EvalConfig
 
 Values = Mapping[str, Any]
@@ -22,6 +23,9 @@ _LATER_KEYS = {
     "train.replay_routing": False,
     "train.load_balancing_coef": 0.0,
     "algorithm.mask_by": "token",
+    "algorithm.credit": "episode",
+    "rollout.fork_width": 2,
+    **{f"rollout.curriculum.{key}": value for key, value in CurriculumConfig()},
 }
 FIXED_FOR_A_RUN = (
     *("run.seed", "env.source", "env.mix", "env.mix.*.source", "env.mix.*.weight", "engine.model"),

@@ -20,6 +20,7 @@ from environments.scheduling.scheduler import Batch, Scheduler
 from rollout.config.schema import Config
 from rollout.errors import ConfigError, RunError
 from rollout.jobs.startup import start_actors
+from rollout.preflight.group_plans import rollout_of
 from rollout.preflight.prepare import Prepared, prepare
 from rollout.reporting.bottleneck import bottleneck
 from rollout.reporting.metrics import Metrics, merge_reports
@@ -158,7 +159,7 @@ class Job(ABC):
                 warm_start = config.model.warm_start
                 await start_actors(runtime, prepared.model, warm_start, folder, self.batch)
                 self.feed.watched = runtime.activity.driver_waits_for
-                scheduler = Scheduler(runtime.dispatcher, self.feed, config.rollout)
+                scheduler = Scheduler(runtime.dispatcher, self.feed, rollout_of(self.name, config))
                 async with aclosing(scheduler):
                     await runtime.supervised(self.work(Running(runtime, scheduler, track, folder)))
                 await runtime.supervised(runtime.dispatcher.forget_all())

@@ -1,4 +1,4 @@
-"""Saves, with each training step, what the seed cannot restore: environments' state and backlog."""
+"""Saves, with each training step, what the seed cannot restore: states, backlog and curriculum."""
 
 import base64
 import logging
@@ -33,7 +33,7 @@ class EnvStates:
         # A saved state is ahead by the items in flight, so a resumed run could not draw them again.
         draws = feed.position if stateful else scheduler.position
         waiting = feed.unfinished(scheduler.admitted, with_draws=bool(stateful))
-        if not (stateful or waiting):
+        if not (stateful or waiting or scheduler.curriculum):
             return None
         try:
             return {
@@ -41,6 +41,7 @@ class EnvStates:
                 "waiting": list(map(_stored, waiting)),
                 "driver": {i: await save_state(feed.sources[i].env, step) for i in stateful},
                 "replicas": await runtime.save_replicas(stateful, step) if stateful else {},
+                **({"curriculum": scheduler.curriculum.save()} if scheduler.curriculum else {}),
             }
         except (StateError, ClusterError) as error:
             if str(error) not in self._warned:

@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, contextmanager, suppress
 from functools import partial
 
 from actors.roles import SavedReplicas
+from environments.scheduling.curriculum import Curriculum
 from environments.scheduling.ledger import Ledger
 from environments.scheduling.scheduler import Batch, OutOfTasks
 from rollout.config.schema import Config
@@ -20,9 +21,12 @@ from rollout.jobs.evaluation import ON_TRAINING_TASKS, evaluate
 from rollout.jobs.fresh_tokens import FreshTokenCheck
 from rollout.jobs.run_api_source import RunApiSource, open_run_api
 from rollout.jobs.signals import Termination
+from rollout.preflight.group_plans import check_environments, check_settings
+from rollout.preflight.prepare import Prepared
 from rollout.reporting.learning_monitor import LearningMonitor
-from rollout.reporting.metrics import Metrics, batch_metrics, staleness_metrics
+from rollout.reporting.metrics import Metrics, batch_metrics, plan_metrics, staleness_metrics
 from rollout.reporting.progress import progress_bar, step_line, waiting_for
+from rollout.storage.run_folder import RunFolder
 
 log = logging.getLogger(__name__)
 
@@ -31,8 +35,13 @@ class Training(Job):
     name = "train"
     _run_api: RunApiSource | None = None
 
+    def __init__(self, config: Config, folder: RunFolder, prepared: Prepared) -> None:
+        super().__init__(config, folder, prepared)
+        check_environments(config, prepared)
+
     @classmethod
     def check(cls, config: Config) -> None:
+        check_settings(config)
         if config.rollout.group_size < 2 and config.algorithm.uses_reward:
             raise ConfigError(
                 f"rollout.group_size={config.rollout.group_size}: GRPO compares the episodes of a "
@@ -58,6 +67,7 @@ class Training(Job):
         step, self._position = last.get("step", step), last.get("data/position", position)
         self._states, saved = EnvStates(self.feed), self.folder.env_state(step)
         await self._states.restore(step, self._position, saved)
+        self._saved_curriculum = saved and saved.get("curriculum")
         return saved["replicas"] if saved else {}
 
     async def work(self, running: Running) -> None:
@@ -70,6 +80,8 @@ class Training(Job):
             getattr(self.feed.sources[0].env.config, "success_reward", 1), self.config.algorithm
         )
         running.scheduler.algorithm = algorithm_of(running.runtime)
+        if (settings := self.config.rollout.curriculum).enabled:
+            running.scheduler.curriculum = Curriculum(settings, self.feed, self._saved_curriculum)
         running.scheduler.ledger = Ledger.after(self.folder.last_step() or {})
         running.scheduler.position = self._position
         async with AsyncExitStack() as stack:
@@ -132,6 +144,7 @@ class Training(Job):
                     self.folder.add_groups(step, batch.data)
                     metrics |= await self._trainer.step(batch.data)
                 metrics |= batch_metrics(batch, self._running.env_names)
+                metrics |= plan_metrics(batch, self.config.rollout)
                 metrics |= staleness_metrics(batch, step - 1)
                 self._fresh_tokens.observe(metrics)
                 with _timed(metrics, "time/weights"):
@@ -145,6 +158,8 @@ class Training(Job):
         steps_ahead = min(self.config.train.max_staleness, self.config.train.steps - step)
         algorithm = self.config.algorithm
         resamples = algorithm.max_resamples if algorithm.dynamic_sampling else 0
+        if curriculum := self._running.scheduler.curriculum:
+            curriculum.step = step
         return await self._running.scheduler.next_batch(steps_ahead, resamples)
 
     async def _evaluate(self, step: int) -> Metrics:
@@ -172,6 +187,8 @@ class Training(Job):
         step = int(metrics["step"])
         if state := await self._states.save(step, running.scheduler, running.runtime):
             self.folder.add_env_state(step, state)
+        if running.scheduler.curriculum:
+            metrics = metrics | running.scheduler.curriculum.take_metrics()
         metrics = await running.record(metrics | running.scheduler.ledger_metrics(), batch)
         running.runtime.dispatcher.forget(group.id for group in batch.all_groups)
         log.info(step_line(metrics, self.config.train.steps))

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 
+from environments.episode.reward_parts import TURNS
 from train.config import AlgorithmConfig
 
 log = logging.getLogger(__name__)
@@ -18,7 +19,7 @@ class LearningMonitor:
         self._algorithm = algorithm or AlgorithmConfig()
         self._success_reward = success_reward
         self._uniform_steps = 0
-        self._was_cut_off = False
+        self._was_cut_off = self._lacked_turn_rewards = False
 
     def observe(self, metrics: Mapping[str, float], groups: int) -> None:
         self._uniform_steps = self._uniform_steps + 1 if metrics["groups/uniform"] == groups else 0
@@ -36,6 +37,13 @@ class LearningMonitor:
                 "env.max_token_length or engine.context_length, or ask for a shorter answer."
             )
         self._was_cut_off = is_cut_off
+        lacks = self._algorithm.credit == "turn" and f"reward/{TURNS}" not in metrics
+        if lacks and not self._lacked_turn_rewards:
+            log.warning(
+                "algorithm.credit=turn changes nothing, since no episode has turn rewards. Give "
+                "them in between_turns, or set result.turn_rewards in compute_reward."
+            )
+        self._lacked_turn_rewards = lacks
 
     def _uniform_fix(self, reward: float) -> str:
         if reward >= self._success_reward:

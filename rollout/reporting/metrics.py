@@ -7,6 +7,7 @@ from statistics import fmean
 from environments.episode.reward_parts import mean_numbers, plain_info
 from environments.models.managed_server import NO_LOGPROB
 from environments.outcome import Scored
+from environments.scheduling.config import RolloutConfig
 from environments.scheduling.scheduler import Batch
 from rollout.reporting.bottleneck import mean_waits
 
@@ -48,6 +49,18 @@ def batch_metrics(batch: Batch, env_names: Sequence[str] = ()) -> Metrics:
         "episodes/turns_mean": fmean(episode.turns for episode in episodes),
         "episodes/tokens_mean": fmean(sum(len(s.tokens) for s in e.sequences) for e in episodes),
     }
+
+
+def plan_metrics(batch: Batch, config: RolloutConfig) -> Metrics:
+    """Describes how groups stopped early or forked, in a run where they may."""
+    if config.first_episodes:
+        sizes = (len(group.scored + group.lost) for group in batch.all_groups)
+        return {"groups/stopped_early": sum(size < config.group_size for size in sizes)}
+    if not config.fork_turns:
+        return {}
+    paths = ({tuple(e.branch.path) for e in group.scored if e.branch} for group in batch.groups)
+    episodes = sum(len(group.scored) for group in batch.groups)
+    return {"episodes/unforked": episodes - sum(map(len, paths))}
 
 
 def _parts(episodes: Sequence[Scored]) -> Metrics:

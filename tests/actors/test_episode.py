@@ -19,6 +19,7 @@ from actors.episodes.worker import EpisodeWorker
 from actors.plan import SnapshotPlan
 from actors.rpc.registry import Registry
 from environments.agent_loop import AgentResult
+from environments.episode.forks import Forked, Stop
 from environments.episode.policy_time import agent_seconds, reward_seconds
 from environments.outcome import EpisodeLost
 from environments.task import Task
@@ -30,8 +31,8 @@ from tests.actors.fakes import handle_of
 class Worker:
     def __init__(self, keeper):
         self.turns, self.limits = [], []
-        self.pool = mock.Mock(**{"use.return_value": b"files"})
-        self.rewards = mock.Mock(**{"score.return_value": (1.0, {}, {})})
+        self.pool = mock.Mock(**{"save.return_value": b"files"})
+        self.rewards = mock.Mock(**{"score.return_value": (1.0, {}, {}, [])})
         self.pool_handle = handle_of("pool", self.pool)
         registry = Registry(timeout=1)
         registry.update(
@@ -48,15 +49,22 @@ class Worker:
         snapshots = Snapshots(SnapshotPlan("", 100, 1, 2**20), registry)
         self._context = WorkerContext("worker", plan, registry, model, {}, snapshots)
 
-    async def run(self, resumes=False):
-        parcels = Parcel(), Parcel()
-        request = EpisodeRequest(Task(None), "g", "g-0", None, "pool", 60, resumes, *parcels)
+    async def run(self, resumes=False, start=None, stop=None):
+        name = f"g-0.{start.id}" if start else "g-0"
+        leg = start and Parcel(start.snapshot), stop and Stop(stop, 2**20)
+        where = Task(None), "g", name, None, "pool"
+        request = EpisodeRequest(*where, 60, resumes, Parcel(), Parcel(), *leg)
         return await EpisodeRunner(self._context, request, EpisodeClock({})).run()
 
-    async def migrate(self):
+    async def fork(self, **options):
+        with pytest.raises(Forked) as caught:
+            await self.run(**options)
+        return caught.value.fork
+
+    async def migrate(self, **options):
         self.pool_handle.draining = True
         with pytest.raises(Migrated):
-            await self.run()
+            await self.run(**options)
         self.pool_handle.draining = False
 
     async def agent_loop(self, task, server, task_id, so_far, after_turn, between_turns):
@@ -113,16 +121,46 @@ async def test_an_episode_starts_over_if_its_sandbox_cannot_be_restored(worker):
     assert worker.turns == [1, 1, 2, 3]
 
 
+async def test_branches_go_on_from_a_fork_that_holds_no_sandbox(worker):
+    fork = await worker.fork(stop=2)
+    assert (fork.turn, worker.pool.release.call_count, worker.rewards.score.call_count) == (2, 1, 0)
+    for _ in range(2):
+        assert not (await worker.run(start=fork)).resumed
+        assert worker.pool.lease.call_args.args[-1] == b"files"
+    assert worker.turns == [1, 2, 3, 3]
+
+
+async def test_a_new_driver_finds_the_same_fork_and_its_branchs_own_snapshot(worker):
+    fork = await worker.fork(stop=1)
+    await worker.migrate(start=fork)
+    assert (again := await worker.fork(resumes=True, stop=1)) == fork
+    assert (await worker.run(resumes=True, start=again)).resumed
+    assert worker.turns == [1, 2, 3]
+
+
+async def test_a_branch_whose_own_snapshot_is_bad_goes_back_to_its_fork(worker):
+    fork = await worker.fork(stop=1)
+    await worker.migrate(start=fork)
+    worker.pool.lease.side_effect = [BadState("damaged"), None]
+    await worker.run(resumes=True, start=fork)
+    assert worker.turns == [1, 2, 2, 3]
+
+
+async def test_a_fork_comes_a_turn_later_if_the_sandbox_cannot_be_saved(worker):
+    worker.pool.save.side_effect = [None, b"files"]
+    assert (await worker.fork(stop=1)).turn == 2
+
+
 async def test_a_sandbox_that_fails_to_save_loses_only_the_snapshot(worker, caplog):
     worker.pool_handle.draining = True
-    worker.pool.use.side_effect = SandboxError("too many files to list")
+    worker.pool.save.side_effect = SandboxError("too many files to list")
     assert (await worker.run()).reward == 1.0
     assert "could not be saved" in caplog.text and "too many files to list" in caplog.text
 
 
 async def test_info_that_is_not_json_loses_only_the_saved_outcome(worker, caplog):
     await worker.migrate()
-    worker.rewards.score.return_value = (1.0, {(1, 2): "a tuple is no key"}, {})
+    worker.rewards.score.return_value = (1.0, {(1, 2): "a tuple is no key"}, {}, [])
     assert (await worker.run(resumes=True)).reward == 1.0
     assert "could not be written as JSON" in caplog.text
 

@@ -1,6 +1,7 @@
 """Trains in one process, without Ray: the real scheduler, sandboxes, back end and learner."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing, asynccontextmanager, closing
 from functools import partial
@@ -16,8 +17,10 @@ from environments.episode.scoring import score_here
 from environments.evaluation import summarise
 from environments.models.managed_server import AppendOnlyServer, inline_reader
 from environments.models.manager import Models
+from environments.models.sampling import Completion, Sampling
 from environments.scheduling import local
 from environments.scheduling.algorithm import Algorithm
+from environments.scheduling.curriculum import Curriculum
 from environments.scheduling.distillation import Distillation
 from environments.scheduling.evaluation import run_eval_tasks
 from environments.scheduling.scheduler import Scheduler
@@ -33,6 +36,8 @@ from train.loss import Objective
 from train.models import Model, load_model, new_model
 from train.policy import Policy
 from train.warm_start import warm_start
+
+GATHER_SECONDS = 0.3
 
 
 class Run:
@@ -50,7 +55,7 @@ class Run:
         self._teacher = backend(load_model(plan.teacher.weights.source)) if plan.teacher else None
 
         env = self._feed.sources[0].env
-        sampler = SimpleNamespace(sample=self._engine.sample, config=SimpleNamespace(model_name=""))
+        sampler = SimpleNamespace(sample=self._sample, config=SimpleNamespace(model_name=""))
         open_server = partial(
             AppendOnlyServer,
             sampler,
@@ -61,10 +66,15 @@ class Run:
         )
         env.server = Models(open_server)
         workspaces.configure(config.sandbox, env.config.terminal_timeout)
-        dispatcher = local.LocalDispatcher(env, partial(local.run_episode, env, scorer=score_here))
+        dispatcher = local.LocalDispatcher(env, partial(local.run_leg, env, scorer=score_here))
         self.scheduler = Scheduler(dispatcher, self._feed, config.rollout)
         distillation = Distillation(self._score, plan.algorithm.uses_reward)
         self.scheduler.algorithm = distillation if self._teacher else Algorithm()
+        if config.rollout.curriculum.enabled:
+            self.scheduler.curriculum = Curriculum(config.rollout.curriculum, self._feed)
+        self._resamples = plan.algorithm.max_resamples * plan.algorithm.dynamic_sampling
+        self._sampled = self.tokens = 0
+        """The tokens that were sampled for training."""
 
     @property
     def episodes(self) -> int:
@@ -72,7 +82,9 @@ class Run:
 
     async def step(self) -> float:
         """Returns the batch's mean reward."""
-        batch = await self.scheduler.next_batch(steps_ahead=0)
+        before = self._sampled
+        batch = await self.scheduler.next_batch(0, self._resamples)
+        self.tokens += self._sampled - before
         self._learner.step(batch.data)
         self._served.load_state_dict(self._learner.model.state_dict())
         return fmean(reward for group in batch.groups for reward in group.rewards)
@@ -92,6 +104,13 @@ class Run:
     def _save(self, model: Model, folder: Path) -> None:
         model.save_pretrained(folder)
         self._files.without("config.json").unpack(folder)
+
+    async def _sample(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
+        # The back end decodes what is waiting, so requests that trickle in would each go alone.
+        await asyncio.sleep(-time.monotonic() % GATHER_SECONDS)
+        completion = await self._engine.sample(prompt_ids, sampling)
+        self._sampled += len(completion.token_ids)
+        return completion
 
     async def _score(self, sequences: list[list[int]]) -> list[list[float]]:
         assert self._teacher

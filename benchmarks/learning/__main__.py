@@ -1,0 +1,86 @@
+"""python -m benchmarks.learning NAME [FOLDER] keeps models and results there, and resumes."""
+
+import argparse
+import sys
+from pathlib import Path
+from statistics import fmean
+
+from benchmarks.learning.comparison import Comparison, Method
+from sandboxes.temporary import temporary_folder
+
+CURRICULUM = ["algorithm=dapo", "rollout.curriculum.enabled=true"]
+
+
+def _task(module: str, *overrides: str) -> list[str]:
+    source = f"benchmarks.learning.{module}"
+    return [f"env={source}", f"model.warm_start.teacher={source}:demonstrations", *overrides]
+
+
+COMPARISONS = {
+    "distillation": Comparison(
+        {
+            "grpo": Method(["algorithm=grpo"], 1.5e-4),
+            "distill": Method(["algorithm=distill", "algorithm.teacher.model={teacher}"], 3e-4),
+        },
+        cost="episodes",
+        target=2,
+        most_steps=50,
+        teacher=("grpo", 1.5e-4),
+    ),
+    "curriculum": Comparison(
+        {
+            "dapo": Method(["algorithm=dapo"], 3e-4),
+            "skipping": Method(CURRICULUM, 3e-4),
+            "skipping_and_stopping": Method([*CURRICULUM, "rollout.first_episodes=3"], 3e-4),
+        },
+        cost="episodes",
+        target=2,
+        most_steps=50,
+        worth_evaluating=0.55,  # These batches leave out the groups that were all solved.
+        overrides=_task(
+            "commands_env",
+            *("sandbox=none", "env.enabled_toolsets=[]"),
+            *("env.max_agent_turns=1", "env.max_token_length=8"),
+        ),
+    ),
+    "branching": Comparison(
+        {
+            "independent": Method([], 6e-4),
+            "branching": Method(["rollout.fork_turns=[2,4]"], 6e-4),
+        },
+        cost="tokens",
+        target=1.5,
+        most_steps=60,
+        overrides=_task(
+            "sorting_env",
+            *("env.enabled_toolsets=[terminal]", "env.terminal_timeout=2"),
+            *("env.max_agent_turns=6", "env.max_token_length=32", "rollout.groups_per_step=4"),
+        ),
+    ),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("name", choices=COMPARISONS)
+    parser.add_argument("folder", nargs="?", type=Path)
+    options = parser.parse_args()
+    comparison = COMPARISONS[options.name]
+    means = []
+    print("| Method | Rates tried | Best | Cost, by seed | Mean |\n|---|---|---|---|---|")
+    with temporary_folder("learning") as temp:
+        folder = Path(options.folder or temp).resolve()
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in comparison.methods:
+            tried = comparison.tried_rates(folder, name)
+            best = min(tried, key=tried.__getitem__)
+            means.append(fmean(costs := comparison.costs(folder, name, best)))
+            rates, spent = (", ".join(f"{n:g}" for n in own) for own in (sorted(tried), costs))
+            print(f"| {name} | {rates} | {best:g} | {spent} | {means[-1]:.0f} |", flush=True)
+    ratio = means[0] / means[-1]
+    print(f"At their best rates, the baseline needs {ratio:.2f} times the {comparison.cost}.")
+    sys.exit(0 if ratio >= comparison.target else f"It missed its target of {comparison.target}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,88 @@
+"""Finds each method's best rate on one seed, then what it spends to reach a goal on three."""
+
+import asyncio
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+from typing import Any, Literal
+
+from benchmarks.learning.in_process import training
+
+SEEDS = (0, 1, 2)
+GOAL = 0.8
+EVAL_EVERY = 2
+
+
+@dataclass(frozen=True)
+class Method:
+    overrides: Sequence[str]
+    """`{teacher}` stands for the model that the comparison's `teacher` run ended with."""
+    rate: float
+    """The search starts here, and doubles or halves it for as long as that helps."""
+
+
+@dataclass(frozen=True)
+class Comparison:
+    methods: Mapping[str, Method]
+    """The first is the baseline."""
+    cost: Literal["episodes", "tokens"]
+    target: float
+    """How many times the baseline's cost the last method should save."""
+    most_steps: int
+    worth_evaluating: float = 0.65
+    """No evaluation is spent while the mean reward of the latest steps' batches is below this."""
+    overrides: Sequence[str] = ()
+    teacher: tuple[str, float] | None = None
+    """The method and rate whose runs go on to the last step, to be teachers."""
+
+    def tried_rates(self, folder: Path, name: str) -> dict[float, float]:
+        """The first seed's cost at each rate. It is infinite where the run was behind the best."""
+        best = self.methods[name].rate
+        costs = {best: self._run(folder, name, best, SEEDS[0])[self.cost] or math.inf}
+        for factor in (2, 0.5):
+            while (rate := best * factor) not in costs:
+                run = self._run(folder, name, rate, SEEDS[0], limit=costs[best])
+                costs[rate] = run[self.cost] or math.inf
+                best = rate if costs[rate] < costs[best] else best
+        return costs
+
+    def costs(self, folder: Path, name: str, rate: float) -> list[float]:
+        """By seed. A run that never got there counts in the baseline's favour, on either side."""
+        is_baseline = name == next(iter(self.methods))
+        runs = [self._run(folder, name, rate, seed) for seed in SEEDS]
+        return [run[self.cost] or (run["spent"] if is_baseline else math.inf) for run in runs]
+
+    def _run(self, folder: Path, name: str, rate: float, seed: int, limit: float = math.inf) -> Any:
+        path = folder / f"{name}-{rate:g}-{seed}.json"
+        if not path.exists():
+            if "{teacher}" in str(self.methods[name].overrides) and self.teacher:
+                self._run(folder, *self.teacher, seed)
+            path.write_text(json.dumps(asyncio.run(self._train(folder, name, rate, seed, limit))))
+        return json.loads(path.read_text())
+
+    async def _train(
+        self, folder: Path, name: str, rate: float, seed: int, limit: float
+    ) -> dict[str, Any]:
+        teacher, makes_teacher = folder / f"teacher-{seed}", (name, rate) == self.teacher
+        own = [each.format(teacher=teacher) for each in self.methods[name].overrides]
+        overrides = [*self.overrides, *own, f"train.lr={rate}", f"run.seed={seed}"]
+        rewards, success, cost = [], {}, None
+        async with training(overrides, folder / f"start-{seed}") as run:
+            for step in range(1, self.most_steps + 1):
+                rewards.append(await run.step())
+                is_promising = fmean(rewards[-EVAL_EVERY:]) >= self.worth_evaluating
+                if (
+                    step % EVAL_EVERY == 0 and is_promising and not cost
+                ) or step == self.most_steps:
+                    success[step] = await run.held_out_success()
+                    if success[step] >= GOAL:
+                        cost = cost or getattr(run, self.cost)
+                if (cost or getattr(run, self.cost) >= limit) and not makes_teacher:
+                    break
+            if makes_teacher:
+                run.save(teacher)
+        spent = getattr(run, self.cost)
+        return {self.cost: cost, "spent": spent, "success": success, "rewards": rewards}
