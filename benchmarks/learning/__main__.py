@@ -73,8 +73,8 @@ def main() -> None:
         folder.mkdir(parents=True, exist_ok=True)
         for name in comparison.methods:
             tried = comparison.tried_rates(folder, name)
-            best = min(tried, key=tried.__getitem__)
-            means.append(fmean(costs := comparison.costs(folder, name, best)))
+            best = min(tried, key=lambda rate: sum(tried[rate]))
+            means.append(fmean(costs := tried[best]))
             rates, spent = (", ".join(f"{n:g}" for n in own) for own in (sorted(tried), costs))
             print(f"| {name} | {rates} | {best:g} | {spent} | {means[-1]:.0f} |", flush=True)
     ratio = means[0] / means[-1]

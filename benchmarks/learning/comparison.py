@@ -1,4 +1,4 @@
-"""Finds each method's best rate on one seed, then what it spends to reach a goal on three."""
+"""Finds each method's best rate, and what it spends at that rate to reach a held-out success."""
 
 import asyncio
 import json
@@ -38,22 +38,24 @@ class Comparison:
     teacher: tuple[str, float] | None = None
     """The method and rate whose runs go on to the last step, to be teachers."""
 
-    def tried_rates(self, folder: Path, name: str) -> dict[float, float]:
-        """The first seed's cost at each rate. It is infinite where the run was behind the best."""
+    def tried_rates(self, folder: Path, name: str) -> dict[float, list[float]]:
+        """Each rate's cost by seed. A rate is given up once it has cost more than the best."""
         best = self.methods[name].rate
-        costs = {best: self._run(folder, name, best, SEEDS[0])[self.cost] or math.inf}
+        costs = {best: self._costs(folder, name, best, math.inf)}
         for factor in (2, 0.5):
             while (rate := best * factor) not in costs:
-                run = self._run(folder, name, rate, SEEDS[0], limit=costs[best])
-                costs[rate] = run[self.cost] or math.inf
-                best = rate if costs[rate] < costs[best] else best
+                costs[rate] = self._costs(folder, name, rate, sum(costs[best]))
+                best = rate if sum(costs[rate]) < sum(costs[best]) else best
         return costs
 
-    def costs(self, folder: Path, name: str, rate: float) -> list[float]:
-        """By seed. A run that never got there counts in the baseline's favour, on either side."""
-        is_baseline = name == next(iter(self.methods))
-        runs = [self._run(folder, name, rate, seed) for seed in SEEDS]
-        return [run[self.cost] or (run["spent"] if is_baseline else math.inf) for run in runs]
+    def _costs(self, folder: Path, name: str, rate: float, limit: float) -> list[float]:
+        """A run that never got there counts in the baseline's favour, on either side."""
+        costs: list[float] = []
+        while len(costs) < len(SEEDS) and sum(costs) < limit:
+            run = self._run(folder, name, rate, SEEDS[len(costs)], limit - sum(costs))
+            is_baseline = name == next(iter(self.methods))
+            costs.append(run[self.cost] or (run["spent"] if is_baseline else math.inf))
+        return costs + [math.inf] * (len(SEEDS) - len(costs))
 
     def _run(self, folder: Path, name: str, rate: float, seed: int, limit: float = math.inf) -> Any:
         path = folder / f"{name}-{rate:g}-{seed}.json"
