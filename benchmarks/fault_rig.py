@@ -136,7 +136,9 @@ class Rig:
         left_out = sum(line["groups/dropped"] + line["groups/resampled"] for line in steps)
         if len(set(ids)) < len(ids):
             faults.append("a group was trained twice")
-        if not set(ids) <= {f"group-{number}" for number in range(len(ids) + left_out)}:
+        if not {name.removesuffix(".late") for name in ids} <= {
+            f"group-{number}" for number in range(len(ids) + left_out)
+        }:
             faults.append("an item was skipped")
         return faults
 

@@ -20,7 +20,7 @@ from functools import cached_property
 from typing import Any
 
 from atroposlib.envs.server_handling.server_manager import APIServerConfig
-from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
 from benchmarks.scripted import REQUEST, WORK_FILE, work_arguments
 from environments.agent_loop import AgentResult
@@ -47,6 +47,8 @@ class WorkloadConfig(HermesAgentEnvConfig):
     """The median of the time that each call sleeps before its command."""
     tool_sigma: NonNegativeFloat = 0
     """That time is log-normal with this sigma, so 0 fixes it."""
+    slow_share: float = Field(default=0, ge=0, le=1)
+    """This share of the calls sleeps 100 times as long."""
 
 
 def prompt(item: int, turns: int, filler_tokens: int) -> str:
@@ -89,7 +91,9 @@ class WorkloadEnv(HermesAgentBaseEnv):
         config, rng = self.config, random.Random(item)
         lines = [config.command]
         if config.tool_seconds:
-            factors = (rng.lognormvariate(0, config.tool_sigma) for _ in range(TOOL_TIMES))
+            factors = [rng.lognormvariate(0, config.tool_sigma) for _ in range(TOOL_TIMES)]
+            for slow in rng.sample(range(TOOL_TIMES), round(config.slow_share * TOOL_TIMES)):
+                factors[slow] *= 100
             times = " ".join(f"{config.tool_seconds * factor:.3f}" for factor in factors)
             lines[:0] = [f"times=({times})", f"sleep ${{times[$1 % {TOOL_TIMES}]}}"]
         return SandboxSpec(files={WORK_FILE: "\n".join(lines) + "\n"})

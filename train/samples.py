@@ -70,9 +70,14 @@ def read_samples(
         if by_turn:
             sampled &= turns[row] > by_turn[episode].shared_turns
         lengths[episode] += int(sampled.sum())
+    marks = group.get("group_overrides") or {}
     scores = dict(zip(episodes, group["scores"], strict=True))
-    rewards = [score - overlong_penalty(lengths[e], algorithm) for e, score in scores.items()]
-    advantage_of = dict(zip(scores, group_advantages(rewards, algorithm, advantage), strict=True))
+    judged = [*((scores[e], lengths[e]) for e in scores), *marks.get("other_episodes", ())]
+    rewards = [score - overlong_penalty(length, algorithm) for score, length in judged]
+    advantage_of = dict(zip(scores, group_advantages(rewards, algorithm, advantage), strict=False))
+    if (oldest := marks.get("oldest_version")) is not None:
+        for episode, override, (_, sampled) in zip(episodes, overrides, rows, strict=True):
+            lengths[episode] -= _leave_out_before(oldest, override.get("policy_versions"), sampled)
 
     samples = []
     for row, (tokens, sampled) in enumerate(rows):
@@ -163,6 +168,14 @@ def _versions(changes: list[list[int]] | None, sampled: np.ndarray) -> np.ndarra
     for position, version in changes:
         versions[position:] = version
     return versions[sampled]
+
+
+def _leave_out_before(oldest: int, changes: list[list[int]] | None, sampled: np.ndarray) -> int:
+    """Unmarks the tokens that older policy versions sampled, and counts them."""
+    if (versions := _versions(changes, sampled)) is None:
+        versions = np.full(sampled.sum(), oldest - 1)  # Their age is unknown.
+    sampled[sampled.copy()] = versions >= oldest
+    return int((versions < oldest).sum())
 
 
 def _routing(pieces: Any, row: int, sampled: np.ndarray) -> np.ndarray | None:

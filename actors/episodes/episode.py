@@ -81,10 +81,10 @@ class EpisodeRunner:
                 self._has_snapshot = True
                 outcome = await self._run_from(saved, pool)
                 return replace(outcome, resumed=True) if isinstance(outcome, Scored) else outcome
-        start = None
-        if request.start:
-            start = decode(bytes(await request.start.read()), request.task)
-            assert isinstance(start, Snapshot)
+        if not request.start:
+            return await self._run_from(None, pool)
+        start = decode(bytes(await request.start.read()), request.task)
+        assert isinstance(start, Snapshot)
         return await self._run_from(start, pool)
 
     async def _run_from(self, saved: Snapshot | None, pool: Handle) -> Outcome:

@@ -12,6 +12,7 @@ env:
   disabled_toolsets: [web]
   max_token_length: 4096
 rollout:
+  stragglers: carry
   groups_per_step: 32
   max_episodes: 512
 train:

@@ -15,6 +15,7 @@ env:
   disabled_toolsets: [web]
   max_token_length: 8192
 rollout:
+  stragglers: carry
   groups_per_step: 64
   max_episodes: 1024
   keep_groups: 8

@@ -1,6 +1,6 @@
 """The `rollout` and `process` sections of a run's config."""
 
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import (
     BaseModel,
@@ -47,6 +47,8 @@ class RolloutConfig(BaseModel):
     """Turns after which each training episode forks into branches, which share what came before."""
     fork_width: int = Field(default=2, ge=2)
     """Branches at each fork. `group_size` counts the last ones."""
+    stragglers: Literal["wait", "carry"] = "wait"
+    """With `carry`, a step does not wait for a slow episode, which is trained when it ends."""
     max_episodes: PositiveInt = 256
     """Episodes in flight at once."""
     episode_timeout: PositiveFloat = 7200

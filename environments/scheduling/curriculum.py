@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from environments.scheduling.config import CurriculumConfig
-from environments.scheduling.groups import RolloutGroup
+from environments.scheduling.rollout_group import RolloutGroup
 from environments.scheduling.tasks import DrawnTask, TaskFeed
 
 log = logging.getLogger(__name__)

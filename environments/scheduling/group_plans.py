@@ -1,7 +1,7 @@
 """How a group spends its episodes: all at once, a few first, or as branches of each other."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Container, Iterable
 from dataclasses import replace
 from typing import Protocol
 
@@ -24,11 +24,11 @@ def plan_of(config: RolloutConfig) -> GroupPlan:
 
 
 class Independent:
-    def __init__(self, config: RolloutConfig) -> None:
-        self._size = config.group_size
+    def __init__(self, config: RolloutConfig, taken: Container[int] = ()) -> None:
+        self._episodes = [number for number in range(config.group_size) if number not in taken]
 
     async def run(self, run_leg: RunLeg) -> list[Outcome]:
-        return await _whole(run_leg, range(self._size))
+        return await _whole(run_leg, self._episodes)
 
 
 class StopsEarly:

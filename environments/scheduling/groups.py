@@ -4,27 +4,30 @@ import asyncio
 import math
 import time
 import uuid
-from collections.abc import Iterable, Sequence
+from collections import deque
+from collections.abc import Awaitable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol
 
 from environments.atropos.collected import episodes_of
-from environments.atropos.group_shapes import Group, episode_rows
+from environments.atropos.group_shapes import Group
 from environments.episode.forks import WHOLE, Fork, Leg
 from environments.episode.scoring import GroupRewards, rescored
 from environments.messages import Tools
 from environments.outcome import EpisodeLost, Lost, Outcome, Scored, scored_data_group
 from environments.scheduling.algorithm import Algorithm
 from environments.scheduling.config import RolloutConfig
-from environments.scheduling.group_plans import plan_of
+from environments.scheduling.flight import LATEST_DURATIONS, Flight, Slots
+from environments.scheduling.group_plans import Independent, plan_of
+from environments.scheduling.rollout_group import RolloutGroup as RolloutGroup
 from environments.scheduling.tasks import DrawnTask, TaskFeed
 from environments.task import Task
 
 
 class RunEpisode(Protocol):
-    async def __call__(self, episode: int, leg: Leg = WHOLE, /) -> Outcome | Fork:
+    def __call__(self, episode: int, leg: Leg = WHOLE, /) -> Awaitable[Outcome | Fork]:
         """Runs an episode, given its index in the group, or one leg of it."""
 
 
@@ -57,55 +60,28 @@ class Dispatcher(Protocol):
     def forget(self, group_ids: Iterable[str]) -> None: ...
 
 
-@dataclass(frozen=True)
-class RolloutGroup:
-    """A finished group. Only hooks, files, the run-api and the trainer see it as `data`."""
-
-    id: str
-    task: Task
-    data: list[Group]
-    """The ScoredDataGroups. There is one, unless the environment's hooks made none or several."""
-    scored: list[Scored]
-    lost: list[Lost] = field(default_factory=list)
-    retries: int = 0
-    seconds: float = 0
-
-    @property
-    def rewards(self) -> list[float]:
-        """Returns each episode's reward as the trainer sees it, after the environment's hooks."""
-        return [group["scores"][rows[0]] for group in self.data for rows in episode_rows(group)]
-
-    @property
-    def is_uniform(self) -> bool:
-        return all(len(set(group["scores"])) == 1 for group in self.data)
-
-
 class GroupRunner:
     def __init__(self, dispatcher: Dispatcher, feed: TaskFeed, config: RolloutConfig) -> None:
         self._dispatcher, self._feed, self._config = dispatcher, feed, config
         self._plan = plan_of(config)
-        self._episode_slots = asyncio.Semaphore(config.max_episodes)
+        self.durations: deque[float] = deque(maxlen=LATEST_DURATIONS)
+        self._episode_slots = Slots(config.max_episodes, self.durations)
         self._group_slots = asyncio.Semaphore(config.max_episodes)
-        self._collect_slots = asyncio.Semaphore(max(1, config.max_episodes // config.group_size))
+        self._collect_slots = Slots(
+            max(1, config.max_episodes // config.group_size), self.durations
+        )
 
-    async def run_group(self, drawn: DrawnTask) -> RolloutGroup:
-        source, started = self._feed.sources[drawn.task.env], time.monotonic()
-        rollout = await (self._collect(drawn) if source.collects else self._roll_out(drawn))
-        rollout.lost[:] = [replace(lost, item=drawn.task.describe()) for lost in rollout.lost]
-        for index, group in enumerate(rollout.data):
-            name = f"{drawn.id}.{index}" if index else drawn.id
-            marks: dict[str, Any] = {"group_id": name, "env": source.name}
-            if drawn.task.success_part:
-                marks["success_part"] = drawn.task.success_part
-            if rollout.lost:
-                marks["lost"] = [
-                    {"stage": lost.stage, "cause": lost.cause, "item": lost.item}
-                    for lost in rollout.lost
-                ]
-            own = group.get("group_overrides") or {}
-            keeps_own = source.collects and not self._feed.resumes_by_id
-            group["group_overrides"] = marks | own if keeps_own else own | marks
+    async def run_group(self, drawn: DrawnTask, flight: Flight | None = None) -> RolloutGroup:
+        """Leaves out the episodes that are taken from `flight` meanwhile."""
+        flight, started = flight or Flight(drawn), time.monotonic()
+        collects = self._feed.sources[drawn.task.env].collects
+        rollout = await (self._collect(flight) if collects else self._roll_out(flight))
+        rollout = self._marked(rollout, f"{drawn.id}.late" if flight.taken else drawn.id)
         return replace(rollout, seconds=time.monotonic() - started)
+
+    async def early_part(self, drawn: DrawnTask, outcomes: Sequence[Outcome]) -> RolloutGroup:
+        rollout = await self._group_of(drawn, outcomes)
+        return self._marked(replace(rollout, size=len(outcomes)), drawn.id)
 
     async def prepare(self, rollout: RolloutGroup, algorithm: Algorithm) -> RolloutGroup:
         """If the algorithm still fails after the retries, all the group's episodes are lost."""
@@ -127,16 +103,29 @@ class GroupRunner:
         assert not isinstance(outcome, Fork)
         return replace(outcome, item=task.describe()) if isinstance(outcome, Lost) else outcome
 
-    async def _roll_out(self, drawn: DrawnTask) -> RolloutGroup:
-        task, retries = drawn.task, []
+    async def _roll_out(self, flight: Flight) -> RolloutGroup:
+        drawn = flight.drawn
+        retries: list[int] = []
 
         async def run_leg(episode: int, leg: Leg) -> Outcome | Fork:
-            ended, count = await self._run_with_retries(run, episode, leg)
+            ended, count = await self._run_with_retries(run, episode, leg, flight)
             retries.append(count)
+            if not isinstance(ended, Fork):
+                flight.ended[episode] = ended
             return ended
 
-        async with self._group_slots, self._dispatcher.group(task, drawn.id) as run:
-            outcomes = await self._plan.run(run_leg)
+        plan = Independent(self._config, flight.taken) if flight.taken else self._plan
+        async with self._group_slots, self._dispatcher.group(drawn.task, drawn.id) as run:
+            outcomes = await plan.run(run_leg)
+        if flight.taken:
+            outcomes = [flight.ended[n] for n in sorted(flight.ended.keys() - flight.taken)]
+        rollout = replace(await self._group_of(drawn, outcomes), retries=sum(retries))
+        return replace(
+            rollout, size=len(outcomes) if flight.taken else None, elsewhere=flight.earlier
+        )
+
+    async def _group_of(self, drawn: DrawnTask, outcomes: Sequence[Outcome]) -> RolloutGroup:
+        task = drawn.task
         scored = [outcome for outcome in outcomes if isinstance(outcome, Scored)]
         lost = [outcome for outcome in outcomes if isinstance(outcome, Lost)]
         data: list[Group] = []
@@ -146,7 +135,27 @@ class GroupRunner:
                 data = await self._postprocess(drawn, scored)
         except EpisodeLost as error:
             scored, lost = [], lost + [error.lost] * len(scored)
-        return RolloutGroup(drawn.id, task, data, scored, lost, sum(retries))
+        return RolloutGroup(drawn.id, task, data, scored, lost)
+
+    def _marked(self, rollout: RolloutGroup, group_id: str) -> RolloutGroup:
+        task, source = rollout.task, self._feed.sources[rollout.task.env]
+        rollout.lost[:] = [replace(lost, item=task.describe()) for lost in rollout.lost]
+        for index, group in enumerate(rollout.data):
+            name = f"{group_id}.{index}" if index else group_id
+            marks: dict[str, Any] = {"group_id": name, "env": source.name}
+            if task.success_part:
+                marks["success_part"] = task.success_part
+            if rollout.elsewhere:
+                marks["other_episodes"] = rollout.elsewhere
+            if rollout.lost:
+                marks["lost"] = [
+                    {"stage": lost.stage, "cause": lost.cause, "item": lost.item}
+                    for lost in rollout.lost
+                ]
+            own = group.get("group_overrides") or {}
+            keeps_own = source.collects and not self._feed.resumes_by_id
+            group["group_overrides"] = marks | own if keeps_own else own | marks
+        return rollout
 
     async def _score_together(self, task: Task, scored: list[Scored]) -> list[Scored]:
         if getattr(self._feed.sources[task.env].env, "compute_group_reward", None) is None:
@@ -169,9 +178,9 @@ class GroupRunner:
             raise EpisodeLost(replace(lost, cause=f"postprocess_histories: {lost.cause}")) from None
         return groups
 
-    async def _collect(self, drawn: DrawnTask) -> RolloutGroup:
-        tries = _RetryBudget(self._config)
-        async with self._collect_slots:
+    async def _collect(self, flight: Flight) -> RolloutGroup:
+        drawn, tries = flight.drawn, _RetryBudget(self._config)
+        async with self._collect_slots.held(flight, 0):
             while True:
                 collected = await self._dispatcher.collect(drawn.task, self._config.group_size)
                 if collected.groups or not tries.allow_another(collected.lost):
@@ -182,12 +191,12 @@ class GroupRunner:
         return RolloutGroup(drawn.id, task, collected.groups, scored, collected.lost, tries.retries)
 
     async def _run_with_retries(
-        self, run: RunEpisode, episode: int, leg: Leg = WHOLE
+        self, run: RunEpisode, episode: int, leg: Leg = WHOLE, flight: Flight | None = None
     ) -> tuple[Outcome | Fork, int]:
         tries = _RetryBudget(self._config)
         # A dispatcher that cannot fork need not know of legs.
         attempt = partial(run, episode) if leg is WHOLE else partial(run, episode, leg)
-        async with self._episode_slots:
+        async with self._episode_slots.held(flight, episode):
             outcome = await attempt()
             while isinstance(outcome, Lost) and tries.allow_another([outcome]):
                 outcome = await attempt()

@@ -124,13 +124,15 @@ class TaskFeed:
         while self.position < position and await self.next():
             self._backlog.clear()
 
-    def unfinished(self, admitted: Sequence[DrawnTask], with_draws: bool) -> list[DrawnTask]:
+    def unfinished(
+        self, admitted: Sequence[DrawnTask], with_draws: bool, carried: Sequence[DrawnTask] = ()
+    ) -> list[DrawnTask]:
         """Returns the tasks that a resumed run must be given, in their order.
 
-        It runs the admitted groups again, and they then put their own items on the backlog again.
+        It runs the admitted and carried groups again, and they then fill the backlog again.
         """
         self._take_own_backlogs(None)
-        again = {drawn.id for drawn in admitted}
+        again = {drawn.id for drawn in (*admitted, *carried)}
         waiting = (drawn for drawn in (*admitted, *self._backlog) if drawn.parent not in again)
         return [drawn for drawn in waiting if with_draws or drawn.is_backlog]
 

@@ -25,6 +25,7 @@ _LATER_KEYS = {
     "algorithm.mask_by": "token",
     "algorithm.credit": "episode",
     "rollout.fork_width": 2,
+    "rollout.stragglers": "wait",
     **{f"rollout.curriculum.{key}": value for key, value in CurriculumConfig()},
 }
 FIXED_FOR_A_RUN = (

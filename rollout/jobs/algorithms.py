@@ -2,8 +2,10 @@
 
 from actors.engines.remote_teacher import RemoteTeacher
 from actors.runtime import Runtime
+from environments.atropos.hosted import overrides
 from environments.scheduling.algorithm import Algorithm
 from environments.scheduling.distillation import Distillation, Teacher
+from environments.scheduling.tasks import TaskFeed
 
 
 def algorithm_of(runtime: Runtime) -> Algorithm:
@@ -16,3 +18,13 @@ def algorithm_of(runtime: Runtime) -> Algorithm:
     elif plan.teacher:
         teacher = runtime.teachers.score
     return Distillation(teacher, plan.algorithm.uses_reward)
+
+
+def judging_whole_groups(feed: TaskFeed) -> set[int]:
+    """The environments that must see all of a group's episodes at once."""
+    return {
+        index
+        for index, source in enumerate(feed.sources)
+        if overrides(source.env, "postprocess_histories")
+        or getattr(source.env, "compute_group_reward", None)
+    }

@@ -1,4 +1,4 @@
-"""Saves, with each training step, what the seed cannot restore: states, backlog and curriculum."""
+"""Saves, with each step, what the seed cannot restore: the environments' and scheduler's state."""
 
 import base64
 import logging
@@ -12,6 +12,9 @@ from actors.rpc.handle import ClusterError
 from actors.runtime import Runtime
 from environments.atropos.env_state import HOOKS, StateError, load_state, save_state
 from environments.atropos.hosted import overrides
+from environments.scheduling.config import CurriculumConfig
+from environments.scheduling.curriculum import Curriculum
+from environments.scheduling.flight import Flight
 from environments.scheduling.scheduler import Scheduler
 from environments.scheduling.tasks import DrawnTask, TaskFeed
 from rollout.errors import RunError
@@ -26,14 +29,17 @@ class EnvStates:
         self._feed = feed
         self._stateful = [i for i, s in enumerate(feed.sources) if overrides(s.env, *HOOKS)]
         self._warned: set[str] = set()
+        self._saved: Saved = {}
+        self._carried: list[Flight] = []
 
     async def save(self, step: int, scheduler: Scheduler, runtime: Runtime) -> Saved | None:
         """Returns None if there is nothing to save. A failure is logged, and the run goes on."""
         feed, stateful = self._feed, self._stateful
         # A saved state is ahead by the items in flight, so a resumed run could not draw them again.
         draws = feed.position if stateful else scheduler.position
-        waiting = feed.unfinished(scheduler.admitted, with_draws=bool(stateful))
-        if not (stateful or waiting or scheduler.curriculum):
+        carried, gains = scheduler.carried, scheduler.stragglers.gains
+        waiting = feed.unfinished(scheduler.admitted, bool(stateful), [f.drawn for f in carried])
+        if not (stateful or waiting or scheduler.curriculum or carried or gains):
             return None
         try:
             return {
@@ -41,6 +47,10 @@ class EnvStates:
                 "waiting": list(map(_stored, waiting)),
                 "driver": {i: await save_state(feed.sources[i].env, step) for i in stateful},
                 "replicas": await runtime.save_replicas(stateful, step) if stateful else {},
+                "carried": [
+                    _stored(f.drawn) | {"taken": f.taken, "earlier": f.earlier} for f in carried
+                ],
+                "gains": {env: list(latest) for env, latest in gains.items()},
                 **({"curriculum": scheduler.curriculum.save()} if scheduler.curriculum else {}),
             }
         except (StateError, ClusterError) as error:
@@ -63,8 +73,22 @@ class EnvStates:
             for index, files in saved["driver"].items():
                 await load_state(feed.sources[int(index)].env, step, files)
             feed.resume_with(self._tasks(saved["waiting"]))
+            carried, self._saved = saved.get("carried", []), saved
+            self._carried = [
+                Flight(drawn, entry["taken"], list(map(tuple, entry["earlier"])))
+                for drawn, entry in zip(self._tasks(carried), carried, strict=True)
+            ]
         except StateError as error:
             raise RunError(f"the run cannot resume: {error}") from error
+
+    def resume(self, scheduler: Scheduler, curriculum: CurriculumConfig) -> None:
+        """Gives a new scheduler what `restore` found for it."""
+        if curriculum.enabled:
+            scheduler.curriculum = Curriculum(curriculum, self._feed, self._saved.get("curriculum"))
+        for env, latest in self._saved.get("gains", {}).items():
+            scheduler.stragglers.gains[int(env)].extend(latest)
+        while self._carried:
+            scheduler.carry_on(self._carried.pop(0))
 
     def _tasks(self, waiting: Sequence[dict[str, Any]]) -> list[DrawnTask]:
         tasks = []

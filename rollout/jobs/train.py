@@ -7,12 +7,11 @@ from contextlib import AsyncExitStack, contextmanager, suppress
 from functools import partial
 
 from actors.roles import SavedReplicas
-from environments.scheduling.curriculum import Curriculum
 from environments.scheduling.ledger import Ledger
 from environments.scheduling.scheduler import Batch, OutOfTasks
 from rollout.config.schema import Config
 from rollout.errors import ConfigError, RunError, Terminated
-from rollout.jobs.algorithms import algorithm_of
+from rollout.jobs.algorithms import algorithm_of, judging_whole_groups
 from rollout.jobs.base import Job, Running
 from rollout.jobs.best_checkpoint import BEST_STEP, BestStep
 from rollout.jobs.checkpointer import Checkpointer
@@ -24,7 +23,13 @@ from rollout.jobs.signals import Termination
 from rollout.preflight.group_plans import check_environments, check_settings
 from rollout.preflight.prepare import Prepared
 from rollout.reporting.learning_monitor import LearningMonitor
-from rollout.reporting.metrics import Metrics, batch_metrics, plan_metrics, staleness_metrics
+from rollout.reporting.metrics import (
+    Metrics,
+    batch_metrics,
+    late_metrics,
+    plan_metrics,
+    staleness_metrics,
+)
 from rollout.reporting.progress import progress_bar, step_line, waiting_for
 from rollout.storage.run_folder import RunFolder
 
@@ -38,6 +43,7 @@ class Training(Job):
     def __init__(self, config: Config, folder: RunFolder, prepared: Prepared) -> None:
         super().__init__(config, folder, prepared)
         check_environments(config, prepared)
+        self._states = EnvStates(self.feed)
 
     @classmethod
     def check(cls, config: Config) -> None:
@@ -65,9 +71,8 @@ class Training(Job):
         last = self.folder.last_step() or {}
         step, position = self.folder.progress()
         step, self._position = last.get("step", step), last.get("data/position", position)
-        self._states, saved = EnvStates(self.feed), self.folder.env_state(step)
+        saved = self.folder.env_state(step)
         await self._states.restore(step, self._position, saved)
-        self._saved_curriculum = saved and saved.get("curriculum")
         return saved["replicas"] if saved else {}
 
     async def work(self, running: Running) -> None:
@@ -80,10 +85,11 @@ class Training(Job):
             getattr(self.feed.sources[0].env.config, "success_reward", 1), self.config.algorithm
         )
         running.scheduler.algorithm = algorithm_of(running.runtime)
-        if (settings := self.config.rollout.curriculum).enabled:
-            running.scheduler.curriculum = Curriculum(settings, self.feed, self._saved_curriculum)
         running.scheduler.ledger = Ledger.after(self.folder.last_step() or {})
         running.scheduler.position = self._position
+        if self.config.rollout.stragglers == "carry":
+            running.scheduler.stragglers.kept_whole = judging_whole_groups(self.feed)
+        self._states.resume(running.scheduler, self.config.rollout.curriculum)
         async with AsyncExitStack() as stack:
             stack.enter_context(self._termination.listening())
             await stack.enter_async_context(self._checkpoints.writing())
@@ -146,6 +152,8 @@ class Training(Job):
                 metrics |= batch_metrics(batch, self._running.env_names)
                 metrics |= plan_metrics(batch, self.config.rollout)
                 metrics |= staleness_metrics(batch, step - 1)
+                if self.config.rollout.stragglers == "carry":
+                    metrics |= late_metrics(batch)
                 self._fresh_tokens.observe(metrics)
                 with _timed(metrics, "time/weights"):
                     metrics |= await self._trainer.publish_weights()
@@ -160,7 +168,10 @@ class Training(Job):
         resamples = algorithm.max_resamples if algorithm.dynamic_sampling else 0
         if curriculum := self._running.scheduler.curriculum:
             curriculum.step = step
-        return await self._running.scheduler.next_batch(steps_ahead, resamples)
+        is_last = step == self.config.train.steps
+        batch = await self._running.scheduler.next_batch(steps_ahead, resamples, is_last)
+        batch.bound_staleness(step - 1 - self.config.train.max_staleness)
+        return batch
 
     async def _evaluate(self, step: int) -> Metrics:
         """Runs an evaluation. SIGTERM cancels it, unless it is the run's first or last."""
@@ -190,7 +201,8 @@ class Training(Job):
         if running.scheduler.curriculum:
             metrics = metrics | running.scheduler.curriculum.take_metrics()
         metrics = await running.record(metrics | running.scheduler.ledger_metrics(), batch)
-        running.runtime.dispatcher.forget(group.id for group in batch.all_groups)
+        carried = {flight.drawn.id for flight in running.scheduler.carried}
+        running.runtime.dispatcher.forget({group.id for group in batch.all_groups} - carried)
         log.info(step_line(metrics, self.config.train.steps))
 
 

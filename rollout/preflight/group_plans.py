@@ -27,6 +27,13 @@ def check_settings(config: Config) -> None:
             raise ConfigError(f"{setting} cannot steer the groups that come from run_api.url")
         if not algorithm.uses_reward:
             raise ConfigError(f"{setting} acts on rewards, which advantage=none does not use")
+    if config.rollout.stragglers == "carry" and config.run_api.url:
+        log.warning("rollout.stragglers=carry does nothing: a run-api gives what has finished.")
+    elif config.rollout.stragglers == "carry" and not config.train.max_staleness:
+        raise ConfigError(
+            "rollout.stragglers=carry needs train.max_staleness=1 or more, or no token of a "
+            "carried episode could be trained"
+        )
     if not config.rollout.fork_turns:
         return
     if conflict := algorithm.against_turns:

@@ -104,11 +104,13 @@ def _in_rollouts(run: JudgedRun, share: str) -> str:
     # No stage is to blame if the usual episode is over long before its batch is.
     explained = episode * waves / waited
     if timed and (explained < EXPLAINS_LITTLE or (idle and waves == 1 and explained < 0.5)):
-        staleness = run.setting("train.max_staleness", 0) + 1
+        staleness = run.setting("train.max_staleness", 0)
+        remedy = f"`train.max_staleness={staleness + 1}` starts the next batch meanwhile"
+        if staleness and run.setting("rollout.stragglers") != "carry":
+            remedy = "`rollout.stragglers=carry` goes on, and trains them when they end"
         return (
             f"The trainer waits {share} for each batch's slowest episodes: a batch takes "
-            f"{waited:.3g} s, and a scored episode {episode:.3g} s on average. "
-            f"`train.max_staleness={staleness}` starts the next batch meanwhile."
+            f"{waited:.3g} s, and a scored episode {episode:.3g} s on average. {remedy}."
         )
     return _in_episodes(run, f"The trainer waits for rollouts {share}, and episodes") or (
         f"The trainer waits for rollouts {share}. "

@@ -8,7 +8,9 @@ from environments.episode.reward_parts import mean_numbers, plain_info
 from environments.models.managed_server import NO_LOGPROB
 from environments.outcome import Scored
 from environments.scheduling.config import RolloutConfig
+from environments.scheduling.rollout_group import RolloutGroup
 from environments.scheduling.scheduler import Batch
+from parsers.masks import NOT_SAMPLED
 from rollout.reporting.bottleneck import mean_waits
 
 Metrics = dict[str, float]
@@ -79,9 +81,33 @@ def _entropy(episodes: Sequence[Scored]) -> Metrics:
 
 def staleness_metrics(batch: Batch, version: int) -> Metrics:
     """Measures staleness against the trainer's `version`. External groups may have no versions."""
-    known = [e.oldest_version for group in batch.groups for e in group.scored]
-    oldest = min((v for v in known if v is not None), default=None)
+    trained = (
+        sampled_by
+        for group in batch.groups
+        for episode in group.scored
+        for sequence in episode.sequences
+        for _, sampled_by in sequence.policy_versions
+        if sampled_by >= _oldest_allowed(group)
+    )
+    oldest = min(trained, default=None)
     return {} if oldest is None else {"staleness/max": version - oldest}
+
+
+def late_metrics(batch: Batch) -> Metrics:
+    """Counts the episodes that were carried, and their tokens that are too stale to train."""
+    sampled = stale = 0
+    for group in batch.groups:
+        for each in (sequence for episode in group.scored for sequence in episode.sequences):
+            allowed = (at for at, by in each.policy_versions if by >= _oldest_allowed(group))
+            too_old = each.masks[: next(allowed, None)] if group.is_late else []
+            stale += len(too_old) - too_old.count(NOT_SAMPLED)
+            sampled += len(each.masks) - each.masks.count(NOT_SAMPLED)
+    late = sum(len(group.scored) for group in batch.groups if group.is_late)
+    return {"episodes/late": late, "staleness/left_out_share": stale / max(1, sampled)}
+
+
+def _oldest_allowed(group: RolloutGroup) -> int:
+    return int(group.data[0]["group_overrides"]["oldest_version"]) if group.is_late else -1
 
 
 def named_for(env: int, env_names: Sequence[str], metrics: Mapping[str, float]) -> Metrics:

@@ -22,7 +22,8 @@ from tests.rollout.folder_writer import batch, values, write_steps
 def training_in(path):
     source = SimpleNamespace(env=SimpleNamespace(config=None))
     prepared = SimpleNamespace(feed=SimpleNamespace(sources=[source]), model=None, plan=None)
-    return Training(compose([]), RunFolder(path), prepared), prepared
+    with mock.patch("rollout.jobs.env_states.overrides", return_value=False):
+        return Training(compose([]), RunFolder(path), prepared), prepared
 
 
 async def test_a_step_whose_fresh_tokens_disagree_is_neither_published_nor_committed(tmp_path):

@@ -73,6 +73,12 @@ def config_with(*overrides):
         ),
         # The few episodes that are slow, or time out, are not in the means.
         (ROLLOUTS | {"wait/sandbox": 0.2}, [DOCKER], "slowest", "train.max_staleness=1"),
+        (
+            ROLLOUTS | {"wait/sandbox": 0.2},
+            [DOCKER, "train.max_staleness=1"],
+            "slowest",
+            "rollout.stragglers=carry",
+        ),
         (ROLLOUTS | {"wait/reward": 8}, [], "their reward", "cluster.reward_actors=2"),
         (
             ROLLOUTS | {"wait/parser": 8},
