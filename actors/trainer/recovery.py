@@ -40,6 +40,8 @@ class FaultTolerantTrainer:
     ) -> None:
         self._new_client, self._restore, self._activity = new_client, restore, activity
         self.version, self.turns = version, turns
+        self.served_version = version
+        """The newest that any engine has been sent."""
         self.restarts = 0
         self.client: Client | None = new_client()
         self.is_restored = self._has_started = self._releases_ranks = False
@@ -71,6 +73,7 @@ class FaultTolerantTrainer:
         async def send(client: Client) -> None:
             # Engines that came while the trainer was busy share one transfer.
             if engines := list(self._new_engines):
+                self.served_version = self.version
                 failures = await client.publish_weights(engines, to_all=False)
                 self._failures |= {e: failures[e] for e in engines if e in failures}
                 self._engines += [engine for engine in engines if engine not in failures]
@@ -109,6 +112,7 @@ class FaultTolerantTrainer:
 
     async def _publish(self, client: Client) -> dict[str, float]:
         self._engines = [engine for engine in self._engines if not engine.dead]
+        self.served_version = self.version
         _report(await client.publish_weights(self._engines))
         return client.proof.metrics if hasattr(client, "proof") else {}
 

@@ -49,12 +49,17 @@ class Running:
         """Returns the metrics that the environments report in `wandb_log`."""
         return merge_reports(await self.runtime.reports(), self.env_names, prefix)
 
-    async def record(self, metrics: Metrics, batch: Batch | None = None) -> Metrics:
-        """Adds the cluster's timings, and sends the metrics to the run folder and the trackers."""
+    async def record(
+        self, metrics: Metrics, batch: Batch | None = None, earlier: Metrics | None = None
+    ) -> Metrics:
+        """Adds the cluster's timings, and sends the metrics to the run folder and the trackers.
+
+        Trackers cannot go back, so they get the `earlier` step's late metrics along with these.
+        """
         metrics = await self.runtime.metrics() | metrics
         self.folder.add_metrics(metrics)
-        self.track(metrics, batch.data if batch else ())
-        self.runtime.gauges.set(metrics)
+        self.track(tracked := (earlier or {}) | metrics, batch.data if batch else ())
+        self.runtime.gauges.set(tracked)
         return metrics
 
 

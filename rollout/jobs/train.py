@@ -17,6 +17,7 @@ from rollout.jobs.best_checkpoint import BEST_STEP, BestStep
 from rollout.jobs.checkpointer import Checkpointer
 from rollout.jobs.env_states import EnvStates
 from rollout.jobs.evaluation import ON_TRAINING_TASKS, evaluate
+from rollout.jobs.evaluation_beside import POLICY_VERSION, EvaluationBeside, may_overlap
 from rollout.jobs.fresh_tokens import FreshTokenCheck
 from rollout.jobs.run_api_source import RunApiSource, open_run_api
 from rollout.jobs.signals import Termination
@@ -31,6 +32,7 @@ from rollout.reporting.metrics import (
     staleness_metrics,
 )
 from rollout.reporting.progress import progress_bar, step_line, waiting_for
+from rollout.storage.disk_forecast import DiskForecast
 from rollout.storage.run_folder import RunFolder
 
 log = logging.getLogger(__name__)
@@ -79,6 +81,7 @@ class Training(Job):
         self._running, self._trainer = running, running.runtime.trainer
         self._termination = Termination()
         self._checkpoints = Checkpointer(self.config, self.folder, self._trainer)
+        self._disk = DiskForecast(self.folder.path, self.config)
         self._fresh_tokens = FreshTokenCheck(running.runtime.plan)
         self._best = BestStep(self.config.eval.best_metric, self.folder.metrics())
         self._learning = LearningMonitor(
@@ -93,6 +96,8 @@ class Training(Job):
         async with AsyncExitStack() as stack:
             stack.enter_context(self._termination.listening())
             await stack.enter_async_context(self._checkpoints.writing())
+            self._beside = EvaluationBeside(self.config, running, self._termination)
+            stack.push_async_callback(self._beside.aclose)
             if self.config.run_api.url:
                 source = open_run_api(self.config, running.runtime, self.folder)
                 self._run_api = await stack.enter_async_context(source)
@@ -127,10 +132,13 @@ class Training(Job):
             await self._checkpoint(is_needed=True)
         with progress_bar("Training", steps, done) as advance:
             for step in range(done + 1, steps + 1):
-                batch, metrics = await self._step(step)
+                batch, metrics, evaluated = await self._step(step)
                 if step % config.rollout.eval_every == 0 or step == steps:
-                    metrics = await self._evaluate(step) | metrics
-                await self._record(metrics, batch)
+                    if step < steps and may_overlap(config, self.feed):
+                        self._beside.begin(step, partial(self._evaluation, step))
+                    else:
+                        metrics = await self._evaluate(step) | metrics
+                await self._record(metrics, batch, evaluated)
                 self._learning.observe(metrics, len(batch.groups))
                 is_needed = self._running.runtime.trainer_is_draining() or self._best.step == step
                 is_due = step % config.train.checkpoint_every == 0 or self._checkpoints.is_overdue
@@ -139,7 +147,9 @@ class Training(Job):
                 advance()
         await self._last_checkpoint()
 
-    async def _step(self, step: int) -> tuple[Batch, Metrics]:
+    async def _step(self, step: int) -> tuple[Batch, Metrics, Metrics]:
+        """Also returns the result of an earlier step's evaluation, if that has now ended."""
+        evaluated: Metrics = {}
         metrics: Metrics = {"step": step, "time/started": time.time()}
         with _timed(metrics, "time/step"):
             with _timed(metrics, "time/rollout"):
@@ -147,7 +157,8 @@ class Training(Job):
             async with self._checkpoints.stepping():
                 with _timed(metrics, "time/train"):
                     # Stored first, since a trainer that restarts takes its steps again from them.
-                    self.folder.add_groups(step, batch.data)
+                    await self.folder.store_groups(step, batch.data)
+                    self._disk.observe(step)
                     metrics |= await self._trainer.step(batch.data)
                 metrics |= batch_metrics(batch, self._running.env_names)
                 metrics |= plan_metrics(batch, self.config.rollout)
@@ -155,15 +166,18 @@ class Training(Job):
                 if self.config.rollout.stragglers == "carry":
                     metrics |= late_metrics(batch)
                 self._fresh_tokens.observe(metrics)
-                with _timed(metrics, "time/weights"):
-                    metrics |= await self._trainer.publish_weights()
+                if not self._beside.holds_back(step):
+                    evaluated = await self._beside.finish()
+                    with _timed(metrics, "time/weights"):
+                        metrics |= await self._trainer.publish_weights()
             reported = await self._running.env_metrics()
-        return batch, reported | metrics | self._checkpoints.take_metrics()
+        return batch, reported | metrics | self._checkpoints.take_metrics(), evaluated
 
     async def _next_batch(self, step: int) -> Batch:
         if self._run_api:
             return await self._running.scheduler.adopt(partial(self._run_api.next_batch, step - 1))
-        steps_ahead = min(self.config.train.max_staleness, self.config.train.steps - step)
+        unused = self.config.train.max_staleness - self._beside.lag(step - 1)
+        steps_ahead = min(unused, self.config.train.steps - step)
         algorithm = self.config.algorithm
         resamples = algorithm.max_resamples if algorithm.dynamic_sampling else 0
         if curriculum := self._running.scheduler.curriculum:
@@ -173,11 +187,15 @@ class Training(Job):
         batch.bound_staleness(step - 1 - self.config.train.max_staleness)
         return batch
 
+    async def _evaluation(self, step: int) -> Metrics:
+        metrics = await evaluate(self._running, self.feed, self.config.rollout.max_episodes, step)
+        return metrics and metrics | {POLICY_VERSION: step}
+
     async def _evaluate(self, step: int) -> Metrics:
         """Runs an evaluation. SIGTERM cancels it, unless it is the run's first or last."""
         timing: Metrics = {}
         metrics: Metrics = {}
-        work = evaluate(self._running, self.feed, self.config.rollout.max_episodes, step)
+        work = self._evaluation(step)
         needed = step in (0, self.config.train.steps)
         with _timed(timing, "time/eval"), suppress(Terminated):
             metrics = await (work if needed else self._termination.interruptible(work))
@@ -192,7 +210,9 @@ class Training(Job):
         await self._checkpoint(is_needed=True)
         await self._checkpoints.wait()
 
-    async def _record(self, metrics: Metrics, batch: Batch | None = None) -> None:
+    async def _record(
+        self, metrics: Metrics, batch: Batch | None = None, earlier: Metrics | None = None
+    ) -> None:
         """Writes the step's metrics, which commits the step."""
         batch, running = batch or Batch(), self._running
         step = int(metrics["step"])
@@ -200,7 +220,7 @@ class Training(Job):
             self.folder.add_env_state(step, state)
         if running.scheduler.curriculum:
             metrics = metrics | running.scheduler.curriculum.take_metrics()
-        metrics = await running.record(metrics | running.scheduler.ledger_metrics(), batch)
+        metrics = await running.record(metrics | running.scheduler.ledger_metrics(), batch, earlier)
         carried = {flight.drawn.id for flight in running.scheduler.carried}
         running.runtime.dispatcher.forget({group.id for group in batch.all_groups} - carried)
         log.info(step_line(metrics, self.config.train.steps))

@@ -198,9 +198,14 @@ class RunFolder:
         return self._metrics.last()
 
     def add_metrics(self, metrics: Mapping[str, float]) -> None:
-        finite = {key: value if math.isfinite(value) else None for key, value in metrics.items()}
         with self._changing():
-            self._metrics.append(finite)
+            self._metrics.append(_finite(metrics))
+
+    def amend_metrics(self, step: int, metrics: Mapping[str, float]) -> None:
+        """Adds to the line of an earlier step."""
+        more = _finite(metrics)
+        with self._changing():
+            self._metrics.replace(m | more if m["step"] == step else m for m in self._metrics)
 
     def groups(self, step: int) -> list[dict[str, Any]]:
         return self._routing.put_back(self._steps.groups(step).read(), step)
@@ -209,6 +214,10 @@ class RunFolder:
         """Stores the complete batch, which a resumed run may have to train on again."""
         with self._changing():
             self._steps.groups(step).replace(self._routing.take_from(groups, step))
+
+    async def store_groups(self, step: int, groups: Iterable[Mapping[str, Any]]) -> None:
+        """Like `add_groups`, while the event loop goes on."""
+        await _in_thread(self.add_groups, step, groups)
 
     def env_state(self, step: int) -> dict[str, Any] | None:
         """The environments' state and backlog after a step, if they had any."""
@@ -394,6 +403,10 @@ class RunFolder:
         for path in (self.path / EPISODES).rglob("*"):
             if path.is_file() and is_later(path.name):
                 path.unlink(missing_ok=True)
+
+
+def _finite(metrics: Mapping[str, float]) -> dict[str, float | None]:
+    return {key: value if math.isfinite(value) else None for key, value in metrics.items()}
 
 
 async def _in_thread(function: Callable[..., None], *args: Any) -> None:

@@ -46,6 +46,10 @@ class JumpingLoop(asyncio.SelectorEventLoop):
         self.now += seconds
         return []
 
+    def run_in_executor(self, executor, function, *args):
+        (done := self.create_future()).set_result(function(*args))
+        return done
+
     def time(self):
         return self.now
 
