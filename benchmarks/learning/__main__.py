@@ -8,6 +8,7 @@ from statistics import fmean
 from benchmarks.learning.comparison import Comparison, Method
 from sandboxes.temporary import temporary_folder
 
+LIST_RATES, SORTING_RATES = (1.2e-3, 2.4e-3, 6e-4, 3e-4), (3e-4, 6e-4, 1.5e-4)
 CURRICULUM = ["algorithm=dapo", "rollout.curriculum.enabled=true"]
 
 
@@ -19,8 +20,10 @@ def _task(module: str, *overrides: str) -> list[str]:
 COMPARISONS = {
     "distillation": Comparison(
         {
-            "grpo": Method(["algorithm=grpo"], 1.5e-4),
-            "distill": Method(["algorithm=distill", "algorithm.teacher.model={teacher}"], 3e-4),
+            "grpo": Method(["algorithm=grpo"], (6e-4, 1.2e-3, 3e-4, 1.5e-4)),
+            "distill": Method(
+                ["algorithm=distill", "algorithm.teacher.model={teacher}"], (6e-4, 1.2e-3, 3e-4)
+            ),
         },
         cost="episodes",
         target=2,
@@ -29,9 +32,9 @@ COMPARISONS = {
     ),
     "curriculum": Comparison(
         {
-            "dapo": Method(["algorithm=dapo"], 3e-4),
-            "skipping": Method(CURRICULUM, 3e-4),
-            "skipping_and_stopping": Method([*CURRICULUM, "rollout.first_episodes=3"], 3e-4),
+            "dapo": Method(["algorithm=dapo"], LIST_RATES),
+            "skipping": Method(CURRICULUM, LIST_RATES),
+            "skipping_and_stopping": Method([*CURRICULUM, "rollout.first_episodes=3"], LIST_RATES),
         },
         cost="episodes",
         target=2,
@@ -45,8 +48,8 @@ COMPARISONS = {
     ),
     "branching": Comparison(
         {
-            "independent": Method([], 6e-4),
-            "branching": Method(["rollout.fork_turns=[2,4]"], 6e-4),
+            "independent": Method([], SORTING_RATES),
+            "branching": Method(["rollout.fork_turns=[2,4]"], SORTING_RATES),
         },
         cost="tokens",
         target=1.5,

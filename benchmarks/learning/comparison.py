@@ -20,8 +20,8 @@ EVAL_EVERY = 2
 class Method:
     overrides: Sequence[str]
     """`{teacher}` stands for the model that the comparison's `teacher` run ended with."""
-    rate: float
-    """The search starts here, and doubles or halves it for as long as that helps."""
+    rates: Sequence[float]
+    """The likeliest comes first, so that the others can be given up sooner."""
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,10 @@ class Comparison:
 
     def tried_rates(self, folder: Path, name: str) -> dict[float, list[float]]:
         """Each rate's cost by seed. A rate is given up once it has cost more than the best."""
-        best = self.methods[name].rate
-        costs = {best: self._costs(folder, name, best, math.inf)}
-        for factor in (2, 0.5):
-            while (rate := best * factor) not in costs:
-                costs[rate] = self._costs(folder, name, rate, sum(costs[best]))
-                best = rate if sum(costs[rate]) < sum(costs[best]) else best
+        costs: dict[float, list[float]] = {}
+        for rate in self.methods[name].rates:
+            least = min(map(sum, costs.values()), default=math.inf)
+            costs[rate] = self._costs(folder, name, rate, least)
         return costs
 
     def _costs(self, folder: Path, name: str, rate: float, limit: float) -> list[float]:

@@ -37,8 +37,6 @@ from train.models import Model, load_model, new_model
 from train.policy import Policy
 from train.warm_start import warm_start
 
-GATHER_SECONDS = 0.3
-
 
 class Run:
     def __init__(self, config: Config, prepared: Prepared, start: Path) -> None:
@@ -73,6 +71,7 @@ class Run:
         if config.rollout.curriculum.enabled:
             self.scheduler.curriculum = Curriculum(config.rollout.curriculum, self._feed)
         self._resamples = plan.algorithm.max_resamples * plan.algorithm.dynamic_sampling
+        self._gather_seconds = 0.2 if plan.expects_sandboxes else 0.02
         self._sampled = self.tokens = 0
         """The tokens that were sampled for training."""
 
@@ -107,7 +106,7 @@ class Run:
 
     async def _sample(self, prompt_ids: list[int], sampling: Sampling) -> Completion:
         # The back end decodes what is waiting, so requests that trickle in would each go alone.
-        await asyncio.sleep(-time.monotonic() % GATHER_SECONDS)
+        await asyncio.sleep(-time.monotonic() % self._gather_seconds)
         completion = await self._engine.sample(prompt_ids, sampling)
         self._sampled += len(completion.token_ids)
         return completion
