@@ -8,9 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
+
 from environments.episode.reward_parts import plain_info
 from environments.messages import Message, Tools
 from environments.models.routing import ROUTING, Piece, routing_mark
+from environments.token_arrays import Convert
 from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 
 if TYPE_CHECKING:  # Every actor imports this module, and most need none of the loop's libraries.
@@ -21,11 +24,14 @@ Stage = Literal["engine", "sandbox", "parser", "agent", "reward", "teacher", "wo
 
 @dataclass(frozen=True)
 class TokenSequence:
-    """Holds unshifted tokens. One that was not sampled has the mask -100 and the logprob 1.0."""
+    """Holds unshifted tokens. One that was not sampled has the mask -100 and the logprob 1.0.
 
-    tokens: list[int]
-    masks: list[int]
-    logprobs: list[float]
+    The driver of a training run holds arrays. Hooks and other jobs always get lists.
+    """
+
+    tokens: list[int] | np.ndarray
+    masks: list[int] | np.ndarray
+    logprobs: list[float] | np.ndarray
     messages: list[Message]
     temperature: float
     policy_versions: list[list[int]]
@@ -38,6 +44,10 @@ class TokenSequence:
     def placeholder_for(cls, messages: list[Message], temperature: float) -> "TokenSequence":
         """Returns a sequence of one unsampled token, from which no trainer can take a gradient."""
         return cls([0], [NOT_SAMPLED], [1.0], messages, temperature, [], placeholder=True)
+
+    def converted(self, convert: Convert) -> "TokenSequence":
+        tokens, masks, logprobs = map(convert, (self.tokens, self.masks, self.logprobs))
+        return replace(self, tokens=tokens, masks=masks, logprobs=logprobs)
 
 
 @dataclass(frozen=True)
@@ -102,6 +112,9 @@ class Scored:
         return replace(
             scored, tools=result.tools, ends_whole=is_whole, turn_rewards=result.turn_rewards
         )
+
+    def converted(self, convert: Convert) -> "Scored":
+        return replace(self, sequences=[each.converted(convert) for each in self.sequences])
 
     @property
     def oldest_version(self) -> int | None:

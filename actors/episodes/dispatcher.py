@@ -6,13 +6,13 @@ stays on one engine for its prefix cache, and on one pool, until that is full, f
 
 import asyncio
 import time
-from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from actors.episodes.environment_host import EnvironmentHost
+from actors.episodes.loads import Loads
 from actors.episodes.parcels import Parcel, call_with
 from actors.episodes.request import EpisodeRequest
 from actors.episodes.reward_actor import RewardActor
@@ -30,6 +30,7 @@ from environments.outcome import Lost, Outcome, Scored
 from environments.scheduling.deadlines import deadline_for
 from environments.scheduling.groups import SINGLE, Collected, RunEpisode
 from environments.task import Task
+from environments.token_arrays import converted, owned
 from sandboxes.interface import SandboxSpec
 
 OWN_EVALUATION_SECONDS = 48 * 3600
@@ -47,6 +48,7 @@ class _Group:
     task: Task
     item: Parcel
     sandbox: Parcel
+    pickled_task: bytes
     engine: Handle | None = None
     pool: Handle | None = None
     pools_used: set[Handle] = field(default_factory=set)
@@ -57,7 +59,7 @@ class _Group:
 class Dispatcher:
     def __init__(self, actors: dict[Role, ActorGroup], timeout: float, activity: Activity) -> None:
         self._actors, self._episode_timeout, self._activity = actors, timeout, activity
-        self._loads: Counter[Handle] = Counter()
+        self._loads = Loads(actors)
         self._queue_lock = asyncio.Lock()
         self._changed = asyncio.Event()
         self._queued = 0
@@ -66,11 +68,12 @@ class Dispatcher:
 
     def wake(self) -> None:
         """Wakes the queued episodes. Call it when an actor has started, drained or died."""
+        self._loads.refresh()
         self._changed.set()
 
     def sandbox_load(self) -> float:
-        pools = self._ready("sandbox pool")
-        demand = self._queued + sum(self._loads[pool] for pool in pools)
+        pools = self._loads.ready("sandbox pool")
+        demand = self._queued + sum(self._loads.calls[pool] for pool in pools)
         return demand / sum(pool.capacity for pool in pools) if pools else 0
 
     @asynccontextmanager
@@ -93,13 +96,13 @@ class Dispatcher:
 
     def forget(self, group_ids: Iterable[str]) -> None:
         """Drops the snapshots of groups whose results are safe."""
-        for keeper in self._ready("snapshot keeper"):
+        for keeper in self._loads.ready("snapshot keeper"):
             keeper.tell(SnapshotKeeper.forget, list(group_ids))
 
     async def forget_all(self) -> None:
         """Drops every snapshot when a job is done, since a death may have lost a `forget`."""
         if "snapshot keeper" in self._actors:
-            keeper = await self._wait_for(lambda: self._least_loaded("snapshot keeper"))
+            keeper = await self._wait_for(lambda: self._loads.least_loaded("snapshot keeper"))
             with suppress(ClusterError):
                 await keeper.call(SnapshotKeeper.forget, None)
 
@@ -108,15 +111,16 @@ class Dispatcher:
         if isinstance(item := _item_of(task), Lost):
             return Collected(lost=[item] * size)
         seconds = self._episode_timeout
-        host = await self._wait_for(lambda: self._least_loaded("environment"))
+        host = await self._wait_for(lambda: self._loads.least_loaded("environment"))
         with self._loading(host):
             try:
                 args, timeout = (task.env, item, seconds), seconds + host.timeout
-                return await call_with(
+                collected = await call_with(
                     [item], host, EnvironmentHost.collect, *args, timeout=timeout
                 )
             except ClusterError as error:
                 return Collected(lost=[error.as_lost("worker")] * size)
+        return replace(collected, groups=[converted(group, owned) for group in collected.groups])
 
     async def score_group(self, task: Task, episodes: Sequence[Scored]) -> GroupRewards | Lost:
         """Scores a whole group. It touches no sandbox, so it is retried if the actor dies."""
@@ -124,7 +128,7 @@ class Dispatcher:
             return item
         args, seconds = (task.env, item, episodes), self._episode_timeout
         for _ in range(GROUP_REWARD_TRIES):
-            actor = await self._wait_for(lambda: self._least_loaded("reward actor"))
+            actor = await self._wait_for(lambda: self._loads.least_loaded("reward actor"))
             with self._loading(actor):
                 try:
                     return await call_with(
@@ -139,7 +143,7 @@ class Dispatcher:
     async def own_evaluation(self, env: int) -> tuple[dict[str, float], list[Any]]:
         tries_left, seconds = OWN_EVALUATION_TRIES, OWN_EVALUATION_SECONDS
         while True:
-            host = await self._wait_for(lambda: self._least_loaded("environment"))
+            host = await self._wait_for(lambda: self._loads.least_loaded("environment"))
             try:
                 return await host.call(EnvironmentHost.evaluate, env, timeout=seconds)
             except ActorDied:
@@ -149,7 +153,7 @@ class Dispatcher:
     async def _attempt(self, group: _Group, name: str, leg: Leg) -> Outcome | Fork | None:
         worker, pool = await self._queue(group, name)
         if not (group.engine and group.engine.is_ready):
-            group.engine = self._least_loaded("engine")
+            group.engine = self._loads.least_loaded("engine")
         resumes = name in group.last_pools or name in self.saved_episodes
         self.saved_episodes.discard(name)
         group.last_pools[name] = pool
@@ -157,15 +161,15 @@ class Dispatcher:
         engine = group.engine.name if group.engine else None
         seconds = deadline_for(group.task, self._episode_timeout)
         start = Parcel.of(leg.start.snapshot) if leg.start else None
-        parcels, timeout = filter(None, (group.item, group.sandbox, start)), seconds + GRACE_SECONDS
         where = group.task, group.id, name, engine, pool.name
-        request = EpisodeRequest(
-            *where, seconds, resumes, group.item, group.sandbox, start, leg.stop
-        )
+        parcels = group.item, group.sandbox, start
+        request = EpisodeRequest(*where, seconds, resumes, *parcels, leg.stop, group.pickled_task)
+        stored = [parcel for parcel in parcels if parcel and parcel.digest]
+        timeout = seconds + GRACE_SECONDS
         with self._loading(worker, pool, group.engine):
             try:
                 outcome = await call_with(
-                    parcels, worker, EpisodeWorker.run_episode, request, timeout=timeout
+                    stored, worker, EpisodeWorker.run_episode, request, timeout=timeout
                 )
             except ClusterError as error:
                 outcome = error.as_lost("worker")
@@ -173,7 +177,8 @@ class Dispatcher:
             # waited for a frozen pool has run out of time through no fault of its own.
             if isinstance(outcome, Lost) and outcome.stage in ON_POOL and await pool.has_died():
                 outcome = replace(outcome, stage="sandbox", by_death=True)
-        return outcome
+        # A batched call's answer is a copy already.
+        return outcome.converted(owned) if stored and isinstance(outcome, Scored) else outcome
 
     async def _queue(self, group: _Group, episode: str) -> tuple[Handle, Handle]:
         began = time.monotonic()
@@ -187,14 +192,13 @@ class Dispatcher:
     def _assign(self, group: _Group, episode: str) -> tuple[Handle, Handle] | None:
         """Picks a pool with capacity, and a worker on that pool's node if there is one."""
         pool, failed_on = group.pool, group.last_pools.get(episode)
-        if not (pool and pool.is_ready and self._utilisation(pool) < 1) or pool is failed_on:
-            pools = self._ready("sandbox pool")
-            others = [other for other in pools if other is not failed_on] or pools
-            pool = min(others, key=self._utilisation, default=None)
-            if pool is None or self._utilisation(pool) >= 1:
+        shares = self._loads.shares
+        if not (pool and pool.is_ready and shares[pool] < 1) or pool is failed_on:
+            pool = self._loads.emptiest_pool(avoided=failed_on)
+            if pool is None or shares[pool] >= 1:
                 return None
         group.pool = pool
-        worker = self._least_loaded("episode worker", near=pool.node)
+        worker = self._loads.least_loaded("episode worker", near=pool.node)
         return (worker, pool) if worker else None
 
     async def _wait_for(self, find: Callable[[], T | None]) -> T:
@@ -205,29 +209,14 @@ class Dispatcher:
                 await self._changed.wait()
         return found
 
-    def _ready(self, role: Role) -> list[Handle]:
-        return self._actors[role].ready if role in self._actors else []
-
-    def _least_loaded(self, role: Role, near: str | None = None) -> Handle | None:
-        actors = self._ready(role)
-        nearby = [actor for actor in actors if actor.node == near]
-        return min(nearby or actors, key=self._loads.__getitem__, default=None)
-
-    def _utilisation(self, pool: Handle) -> float:
-        return self._loads[pool] / pool.capacity
-
     @contextmanager
     def _loading(self, *actors: Handle | None) -> Iterator[None]:
-        loaded = [actor for actor in actors if actor]
-        self._loads.update(loaded)
+        self._loads.add(actors, 1)
         try:
             yield
         finally:
-            for actor in loaded:
-                self._loads[actor] -= 1
-                if not self._loads[actor]:
-                    del self._loads[actor]
-            self.wake()
+            self._loads.add(actors, -1)
+            self._changed.set()
 
 
 def _pack(task: Task, group_id: str) -> _Group | Lost:
@@ -239,10 +228,10 @@ def _pack(task: Task, group_id: str) -> _Group | Lost:
     bare = replace(task, item=None, sandbox=timed, labels={})
     try:
         sandbox = Parcel.of(pickled(task.sandbox, "spec", "sandbox_spec"))
-        pickled(bare, "task", "format_prompt or make_task")
+        pickled_task = pickled(bare, "task", "format_prompt or make_task")
     except BadItem as error:
         return Lost.to(error, "agent")
-    return _Group(group_id, bare, item, sandbox)
+    return _Group(group_id, bare, item, sandbox, pickled_task)
 
 
 def _item_of(task: Task, hook: str = "get_next_item") -> Parcel | Lost:

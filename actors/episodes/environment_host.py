@@ -21,6 +21,7 @@ from environments.models.manager import Episode
 from environments.outcome import EpisodeLost, Lost
 from environments.scheduling.groups import Collected
 from environments.scheduling.local import collect, drawn_tools
+from environments.token_arrays import as_array, converted
 
 log = logging.getLogger(__name__)
 
@@ -34,9 +35,11 @@ class EnvironmentHost(Replicas):
         super().__init__()
         self._clocks = StageClocks()
         self._warned: set[tuple[int, str]] = set()
+        self._trains = False
 
     async def start(self, plan: Plan) -> None:
         await super().start(plan)
+        self._trains = plan.trains
         timeout = max(env.terminal_timeout for env in plan.envs)
         workspaces.configure(plan.sandbox, timeout)
         for env in self._envs:  # Atropos learns it from the trainer.
@@ -88,6 +91,8 @@ class EnvironmentHost(Replicas):
         short = env.config.group_size - len(episodes_of(groups[0])) if len(groups) == 1 else 0
         left_out = Lost("agent", "collect_trajectories left the episode out of its group")
         missing = [left_out] * short if is_agent_env(env) else []
+        if self._trains:
+            groups = [converted(group, as_array) for group in groups]
         return Collected(groups, refused + missing, pickled_backlog, drawn_tools.get() or [])
 
     def _made_exact(

@@ -1,6 +1,8 @@
 """The driver sends an episode worker one request for each attempt at an episode."""
 
-from dataclasses import dataclass
+import pickle
+from dataclasses import dataclass, field
+from typing import Any
 
 from actors.episodes.parcels import Parcel
 from environments.episode.forks import Stop
@@ -24,3 +26,12 @@ class EpisodeRequest:
     start: Parcel | None = None
     """The snapshot of the fork that this leg begins at."""
     stop: Stop | None = None
+    pickled_task: bytes = field(default=b"", repr=False, compare=False)
+    """It travels in place of `task`, so that a group's task is pickled once."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"task": None} if self.pickled_task else vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        task = state["task"] or pickle.loads(state["pickled_task"])
+        vars(self).update(state, task=task, pickled_task=b"")

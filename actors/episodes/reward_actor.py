@@ -12,6 +12,7 @@ from environments.episode.items import PickledItem
 from environments.episode.policy_time import Deadline, below
 from environments.episode.scoring import GroupRewards, score, score_group
 from environments.outcome import Lost, Scored
+from environments.token_arrays import as_list
 
 
 class RewardActor(Replicas):
@@ -38,6 +39,7 @@ class RewardActor(Replicas):
         self, env: int, item: Parcel, episodes: Sequence[Scored]
     ) -> GroupRewards | Lost:
         with self._meter.working():
+            episodes = [episode.converted(as_list) for episode in episodes]
             rewards = await score_group(self._envs[env], PickledItem(await item.read()), episodes)
         self._work[env] += 1  # Or what it noted for `wandb_log` might not be asked for.
         return rewards

@@ -22,8 +22,9 @@ from environments.episode.agents import RecordingServer, run_own_agent
 from environments.episode.env import Env
 from environments.episode.forks import Fork, Forked
 from environments.episode.policy_time import Deadline, below
-from environments.outcome import EpisodeLost, Lost, Outcome
+from environments.outcome import EpisodeLost, Lost, Outcome, Scored
 from environments.task import Task
+from environments.token_arrays import as_array
 from sandboxes.interface import SandboxError
 
 
@@ -56,7 +57,10 @@ class EpisodeWorker(TakesBatches, Subscriber):
         with self._clocks.episode() as clock, below(own, sandboxes):
             try:
                 async with asyncio.timeout(request.seconds) as deadline:
-                    return await EpisodeRunner(self._context, request, clock).run()
+                    outcome = await EpisodeRunner(self._context, request, clock).run()
+                if isinstance(outcome, Scored) and self._context.plan.trains:
+                    return outcome.converted(as_array)
+                return outcome
             except Migrated:
                 return None
             except Forked as forked:

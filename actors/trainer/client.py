@@ -18,6 +18,7 @@ from actors.rpc.handle import ActorDied, ClusterError, Handle, Method, NoAnswer,
 from actors.trainer.actor import Trainer
 from actors.trainer.rank_group import RankGroup, RankProcesses
 from actors.trainer.saver import CheckpointSaver
+from actors.trainer.shared_batch import share
 from actors.trainer.weight_proof import WeightProof
 from actors.trainer.weight_sync import Failures, WeightTransfer
 from train.config import WarmStartConfig
@@ -110,7 +111,7 @@ class TrainerClient:
         return (await asyncio.gather(*(rank.call(method, *args) for rank in self.ranks)))[0]
 
     async def _pass_over(self, method: Method[Sequence[Group], T], groups: Sequence[Group]) -> T:
-        shared: Any = ray.put(groups)  # Ray gives each rank the value behind the reference.
+        shared = await share(groups)
         calls = (rank.call(method, shared, timeout=math.inf) for rank in self.ranks)
         return (await self._group.while_progressing(asyncio.gather(*calls)))[0]
 

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from environments.atropos.group_shapes import Group
 from parsers.masks import NOT_SAMPLED
 
@@ -10,8 +12,8 @@ LEAST_REST = 1e-6
 """Below this, what the top k leave of the probability is mostly rounding."""
 
 
-def sampled_positions(masks: list[int]) -> list[int]:
-    return [position for position, mask in enumerate(masks) if mask != NOT_SAMPLED]
+def sampled_positions(masks: list[int] | np.ndarray) -> list[int]:
+    return np.flatnonzero(np.asarray(masks) != NOT_SAMPLED).tolist()
 
 
 def given_scores(group: Group) -> list[list[float]] | None:

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+import orjson
 import pydantic_core
 
 from environments.data.text_files import InputError
@@ -59,12 +61,12 @@ class ResultLog:
 
     def replace(self, results: Iterable[Mapping[str, Any]]) -> None:
         """Replaces the file's content atomically."""
-        write_atomic(self.path, map(_line, results))
+        _write_atomic(self.path, map(_line, results))
 
     def append(self, result: Mapping[str, Any]) -> None:
         """A write that fails, as on a full disk, leaves no part of its line."""
         with self.path.open("ab", buffering=0) as file:
-            before, rest = file.tell(), memoryview(_line(result).encode())
+            before, rest = file.tell(), memoryview(_line(result))
             try:
                 while rest:
                     rest = rest[file.write(rest) :]
@@ -88,11 +90,15 @@ def finished_length(file: BinaryIO, end: int | None = None) -> int:
 
 def write_atomic(path: Path, texts: Iterable[str]) -> None:
     """After a kill or a failure, the file has either its old content or all of the new."""
+    _write_atomic(path, map(str.encode, texts))
+
+
+def _write_atomic(path: Path, chunks: Iterable[bytes]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     unfinished = path.with_name(f".{path.name}.unfinished")
     try:
-        with unfinished.open("w", encoding="utf-8") as file:
-            file.writelines(texts)
+        with unfinished.open("wb") as file:
+            file.writelines(chunks)
         sync(unfinished)
         unfinished.replace(path)
         sync(path.parent)
@@ -115,9 +121,41 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def _line(result: Mapping[str, Any]) -> str:
-    """Pydantic writes a group's numbers four times as fast, but refuses lone surrogates."""
+def _line(result: Mapping[str, Any]) -> bytes:
+    """Arrays are written one at a time, so a thread that stores a batch never holds up the rest."""
+    if not any(map(_holds_arrays, result.values())):
+        return _json(result) + b"\n"
+    parts = []
+    for key, value in result.items():
+        parts += [b",", _json(str(key)), b":"]
+        if _holds_arrays(value):
+            rows = [part for row in value for part in (b",", _row(row))]
+            parts += [b"[", *rows[1:], b"]"]
+        else:
+            parts.append(_json(value))
+    return b"".join([b"{", *parts[1:], b"}\n"])
+
+
+def _holds_arrays(value: Any) -> bool:
+    return isinstance(value, list) and np.ndarray in map(type, value)
+
+
+def _row(row: Any) -> bytes:
+    if not isinstance(row, np.ndarray):
+        return _json(row)
+    if row.dtype.kind in "if":
+        # As a float32, a logprob would be written with fewer digits, and read as another number.
+        exact = np.ascontiguousarray(row, float if row.dtype.kind == "f" else None)
+        if b"n" not in (text := orjson.dumps(exact, option=orjson.OPT_SERIALIZE_NUMPY)):
+            return text  # Or it has a null in place of a NaN or an infinity.
+    return _json(row.tolist())
+
+
+def _json(value: Any) -> bytes:
+    """Pydantic writes a list's numbers four times as fast, but refuses lone surrogates."""
     try:
-        return pydantic_core.to_json(result, ensure_ascii=True, fallback=str).decode() + "\n"
+        if (text := pydantic_core.to_json(value, fallback=str)).isascii():
+            return text  # Looking for characters to escape takes four times as long.
+        return pydantic_core.to_json(value, ensure_ascii=True, fallback=str)
     except pydantic_core.PydanticSerializationError:
-        return json.dumps(result, default=str) + "\n"
+        return json.dumps(value, default=str).encode()

@@ -12,6 +12,7 @@ from environments.models.managed_server import NO_LOGPROB
 from environments.outcome import EpisodeLost, Lost
 from environments.scheduling.algorithm import Algorithm
 from environments.scheduling.errors import RunError
+from environments.token_arrays import as_array, as_list, converted, has_arrays
 
 Teacher = Callable[[list[list[int]]], Awaitable[list[list[float]]]]
 """For each sequence, the logprob at temperature 1 of every token but the first."""
@@ -31,7 +32,9 @@ class Distillation(Algorithm):
         try:
             scores = await self._ask(self._teacher, group) if self._teacher else self._read(group)
             rows = zip(group["masks"], scores, strict=True)
-            return group | {"ref_logprobs": [_checked(masks, own) for masks, own in rows]}
+            checked = (_checked(masks, own) for masks, own in rows)
+            convert = as_array if has_arrays(group) else as_list
+            return group | {"ref_logprobs": list(map(convert, checked))}
         except (LookupError, TypeError, ValueError) as error:
             raise EpisodeLost(Lost.to(error, "teacher")) from None
 
@@ -44,7 +47,7 @@ class Distillation(Algorithm):
             )
         # What follows the last sampled token is not trained, and may not fit the context.
         ends = [max(sampled_positions(masks), default=0) + 1 for masks in group["masks"]]
-        asked = [tuple(ids[:end]) for ids, end in zip(group["tokens"], ends, strict=True)]
+        asked = [tuple(as_list(t[:end])) for t, end in zip(group["tokens"], ends, strict=True)]
         distinct = [ids for ids in dict.fromkeys(asked) if len(ids) > 1]
         scores = dict(zip(distinct, await teacher(list(map(list, distinct))), strict=True))
         if any(len(own) != len(ids) - 1 for ids, own in scores.items()):
@@ -54,7 +57,7 @@ class Distillation(Algorithm):
     def _read(self, group: Group) -> list[list[float]]:
         if group.get("ref_logprobs") and group.get("distill_logprobs"):
             self._warn_once("A group's distillation arrays are read in place of its ref_logprobs.")
-        if (scores := given_scores(group)) is None:
+        if (scores := given_scores(converted(group, as_list))) is None:
             raise RunError(
                 "a group has neither `ref_logprobs` nor `distill_logprobs`, which "
                 "algorithm.teacher.from_groups needs. Add them, or set algorithm.teacher.model"

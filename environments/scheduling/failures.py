@@ -30,7 +30,7 @@ class FailureMonitor:
             if cause not in self._logged and len(self._logged) < MAX_CAUSES_LOGGED:
                 self._logged.add(cause)
                 log.warning(f"Lost an episode {cause}")
-        if (count := sum(map(bool, self._latest))) > self._max_share * self._window:
+        if (count := len(self._latest) - self._latest.count(None)) > self._max_share * self._window:
             share = f"rollout.max_lost_share={self._max_share}"
             raise self.stop(f"{count} of the latest {self._window} episodes were lost ({share})")
         if self._dropped_in_a_row >= MAX_DROPPED_IN_A_ROW:

@@ -2,12 +2,14 @@
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from environments.outcome import Outcome
 from environments.scheduling.tasks import DrawnTask
+
+T = TypeVar("T")
 
 LATEST_DURATIONS = 512
 
@@ -32,20 +34,44 @@ class Flight:
 
 
 class Slots:
-    """Bounds how many episodes run at once, and times them."""
+    """Bounds how many episodes run at once, and times them. They start in order of arrival.
+
+    With asyncio's semaphore, n episodes that end together would take n squared steps.
+    """
 
     def __init__(self, count: int, durations: deque[float]) -> None:
-        self._free, self._durations = asyncio.Semaphore(count), durations
+        self._free, self._durations = count, durations
+        self._waiting: deque[asyncio.Future[None]] = deque()
 
-    @asynccontextmanager
-    async def held(self, flight: Flight | None, episode: int) -> AsyncIterator[None]:
-        if flight is None:
-            async with self._free:
-                yield
+    async def run(self, work: Callable[[], Awaitable[T]], flight: Flight | None, episode: int) -> T:
+        loop = asyncio.get_running_loop()
+        if flight:
+            flight.waiting += 1
+        await self._take(loop)
+        try:
+            if flight is None:
+                return await work()
+            flight.waiting, flight.started[episode] = flight.waiting - 1, loop.time()
+            result = await work()
+            self._durations.append(loop.time() - flight.started.pop(episode))
+            return result
+        finally:
+            self._pass_on()
+
+    async def _take(self, loop: asyncio.AbstractEventLoop) -> None:
+        if self._free:
+            self._free -= 1
             return
-        clock = asyncio.get_running_loop().time
-        flight.waiting += 1
-        async with self._free:
-            flight.waiting, flight.started[episode] = flight.waiting - 1, clock()
-            yield
-            self._durations.append(clock() - flight.started.pop(episode))
+        self._waiting.append(turn := loop.create_future())
+        try:
+            await turn
+        except asyncio.CancelledError:
+            if not turn.cancelled():  # It was given a slot in the same moment.
+                self._pass_on()
+            raise
+
+    def _pass_on(self) -> None:
+        while self._waiting:
+            if not (turn := self._waiting.popleft()).done():
+                return turn.set_result(None)
+        self._free += 1

@@ -24,6 +24,7 @@ from environments.scheduling.group_plans import Independent, plan_of
 from environments.scheduling.rollout_group import RolloutGroup as RolloutGroup
 from environments.scheduling.tasks import DrawnTask, TaskFeed
 from environments.task import Task
+from environments.token_arrays import as_list
 
 
 class RunEpisode(Protocol):
@@ -101,6 +102,8 @@ class GroupRunner:
             outcome, _ = await self._run_with_retries(run_episode, 0)
         self._dispatcher.forget([name])
         assert not isinstance(outcome, Fork)
+        if isinstance(outcome, Scored):
+            return outcome.converted(as_list)
         return replace(outcome, item=task.describe()) if isinstance(outcome, Lost) else outcome
 
     async def _roll_out(self, flight: Flight) -> RolloutGroup:
@@ -180,11 +183,14 @@ class GroupRunner:
 
     async def _collect(self, flight: Flight) -> RolloutGroup:
         drawn, tries = flight.drawn, _RetryBudget(self._config)
-        async with self._collect_slots.held(flight, 0):
+
+        async def attempts() -> Collected:
             while True:
                 collected = await self._dispatcher.collect(drawn.task, self._config.group_size)
                 if collected.groups or not tries.allow_another(collected.lost):
-                    break
+                    return collected
+
+        collected = await self._collect_slots.run(attempts, flight, 0)
         self._feed.add_backlog(drawn.task.env, collected.backlog, drawn.id)
         scored = [episode for group in collected.groups for episode in episodes_of(group)]
         task = replace(drawn.task, tools=collected.tools)
@@ -196,11 +202,14 @@ class GroupRunner:
         tries = _RetryBudget(self._config)
         # A dispatcher that cannot fork need not know of legs.
         attempt = partial(run, episode) if leg is WHOLE else partial(run, episode, leg)
-        async with self._episode_slots.held(flight, episode):
+
+        async def attempts() -> tuple[Outcome | Fork, int]:
             outcome = await attempt()
             while isinstance(outcome, Lost) and tries.allow_another([outcome]):
                 outcome = await attempt()
-        return outcome, tries.retries
+            return outcome, tries.retries
+
+        return await self._episode_slots.run(attempts, flight, episode)
 
 
 class _RetryBudget:

@@ -15,7 +15,7 @@ from environments.outcome import Outcome, Scored
 from environments.scheduling.config import RolloutConfig
 from environments.scheduling.flight import Flight
 from environments.scheduling.rollout_group import RolloutGroup
-from parsers.masks import NOT_SAMPLED
+from environments.token_arrays import count_sampled
 
 log = logging.getLogger(__name__)
 
@@ -101,4 +101,4 @@ def _scored(outcomes: Iterable[Outcome | None]) -> list[Scored]:
 
 
 def _sampled_tokens(episode: Scored) -> int:
-    return sum(len(each.masks) - each.masks.count(NOT_SAMPLED) for each in episode.sequences)
+    return sum(count_sampled(each.masks) for each in episode.sequences)

@@ -23,6 +23,7 @@ from environments.data.splits import digest_of
 from environments.episode.env import Env
 from environments.messages import Tools
 from environments.task import Task
+from environments.token_arrays import as_array, as_list, converted, has_arrays
 
 log = logging.getLogger(__name__)
 
@@ -149,7 +150,12 @@ class TaskFeed:
 
     async def postprocess(self, index: int, group: Any) -> list[Group]:
         parent = group["group_overrides"]["group_id"]
-        groups = as_groups(await self.sources[index].env.postprocess_histories(group))
+        hook = self.sources[index].env.postprocess_histories
+        if has_arrays(group) and not _is_atropos_default(hook):
+            returned = as_groups(await hook(converted(group, as_list)))
+            groups = [converted(each, as_array) for each in returned]
+        else:
+            groups = as_groups(await hook(group))
         self._take_own_backlogs(parent)
         return groups
 
@@ -199,3 +205,10 @@ class TaskFeed:
         if (listed := source.task_list) and not listed.splits_repeats_by_name:
             return listed.task_digest(task.item)
         return digest_of([type(source.env).__name__, repr(task.item)])
+
+
+def _is_atropos_default(hook: Any) -> bool:
+    """That one returns its group unread. It is known by name, since Atropos is slow to import."""
+    code = getattr(hook, "__code__", None)  # A decorator copies the other names.
+    is_named_so = code is not None and code.co_qualname == "BaseEnv.postprocess_histories"
+    return is_named_so and hook.__module__.startswith("atroposlib.")

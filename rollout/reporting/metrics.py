@@ -4,13 +4,15 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean
 
+import numpy as np
+
 from environments.episode.reward_parts import mean_numbers, plain_info
 from environments.models.managed_server import NO_LOGPROB
 from environments.outcome import Scored
 from environments.scheduling.config import RolloutConfig
 from environments.scheduling.rollout_group import RolloutGroup
 from environments.scheduling.scheduler import Batch
-from parsers.masks import NOT_SAMPLED
+from environments.token_arrays import count_sampled
 from rollout.reporting.bottleneck import mean_waits
 
 Metrics = dict[str, float]
@@ -72,10 +74,11 @@ def _parts(episodes: Sequence[Scored]) -> Metrics:
 
 def _entropy(episodes: Sequence[Scored]) -> Metrics:
     """Estimates entropy as the mean negative logprob, since sampling is from all tokens."""
-    rows = [sequence.logprobs for episode in episodes for sequence in episode.sequences]
-    unsampled = sum(row.count(NO_LOGPROB) for row in rows)
-    sampled = sum(map(len, rows)) - unsampled
-    total = sum(map(sum, rows)) - unsampled * NO_LOGPROB
+    sampled, total = 0, 0.0
+    for row in (np.asarray(each.logprobs) for episode in episodes for each in episode.sequences):
+        unsampled = int(np.count_nonzero(row == NO_LOGPROB))
+        sampled += len(row) - unsampled
+        total += float(row.sum(dtype=float)) - unsampled * NO_LOGPROB
     return {"policy/entropy": -total / sampled} if sampled else {}
 
 
@@ -99,9 +102,8 @@ def late_metrics(batch: Batch) -> Metrics:
     for group in batch.groups:
         for each in (sequence for episode in group.scored for sequence in episode.sequences):
             allowed = (at for at, by in each.policy_versions if by >= _oldest_allowed(group))
-            too_old = each.masks[: next(allowed, None)] if group.is_late else []
-            stale += len(too_old) - too_old.count(NOT_SAMPLED)
-            sampled += len(each.masks) - each.masks.count(NOT_SAMPLED)
+            stale += count_sampled(each.masks[: next(allowed, None)]) if group.is_late else 0
+            sampled += count_sampled(each.masks)
     late = sum(len(group.scored) for group in batch.groups if group.is_late)
     return {"episodes/late": late, "staleness/left_out_share": stale / max(1, sampled)}
 

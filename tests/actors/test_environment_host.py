@@ -48,8 +48,9 @@ async def test_a_refused_group_is_lost_alone_and_unsampled_text_is_named_once(fo
     host, env = EnvironmentHost(), build(folder)
     env.server = Models(ScriptedEngine([answer("Four.")] * 2).server, on_open=host._opened)
     host._envs = [env]
-    for _ in range(2):
+    for host._trains, kind in (False, "list"), (True, "ndarray"):
         collected = await host._collect(0, PickledItem(pickle.dumps(1)), 60)
+        assert type(collected.groups[0]["tokens"][0]).__name__ == kind
     await host.close()
     assert len(collected.groups) == 1
     assert ["asks to train 'Five." in lost.cause for lost in collected.lost] == [True]

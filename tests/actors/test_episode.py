@@ -43,7 +43,9 @@ class Worker:
             }
         )
         plan = SimpleNamespace(
-            sandbox=SimpleNamespace(lease_seconds=600), envs=[SimpleNamespace(reward_timeout=60)]
+            sandbox=SimpleNamespace(lease_seconds=600),
+            envs=[SimpleNamespace(reward_timeout=60)],
+            trains=False,
         )
         model = SimpleNamespace(open_episode=lambda *args, **options: object())
         snapshots = Snapshots(SnapshotPlan("", 100, 1, 2**20), registry)
@@ -186,6 +188,17 @@ async def test_agent_and_reward_get_limits_below_the_episodes_deadline(
     assert worker.limits == limits
     await actor.close()
     rewards._folder.cleanup()
+
+
+@pytest.mark.parametrize(("trains", "kind"), [(True, "ndarray"), (False, "list")])
+async def test_only_a_training_run_gets_arrays(worker, trains, kind):
+    actor = EpisodeWorker()
+    actor._context = worker._context
+    actor._context.plan.sandbox, actor._context.plan.trains = SandboxConfig(), trains
+    request = EpisodeRequest(Task(None), "g", "g-0", None, "pool", 60, False, Parcel(), Parcel())
+    (sequence,) = (await actor.run_episode(request)).sequences
+    await actor.close()
+    assert type(sequence.tokens).__name__ == kind
 
 
 async def test_an_episode_that_the_infrastructure_holds_up_is_lost_at_its_deadline(worker):

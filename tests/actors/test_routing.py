@@ -1,6 +1,7 @@
 """The dispatcher and the engine client, among actors that live in this process."""
 
 import asyncio
+import pickle
 from types import SimpleNamespace
 
 import pytest
@@ -115,6 +116,27 @@ async def test_an_episode_that_an_earlier_driver_saved_looks_for_its_snapshot():
     await runtime.start_groups(2)
     await runtime.in_flight
     assert [request.resumes for request, _ in runtime.requests] == [False, True]
+
+
+async def test_an_actor_that_a_call_found_dead_gets_no_more_episodes():
+    runtime = FakeRuntime()
+    runtime.end.set()
+    await runtime.start_groups(1)
+    for group in runtime.groups.values():
+        group.ready.pop(0).mark_dead()  # The supervisor has not yet woken the dispatcher.
+    await runtime.start_groups(1)
+    request, worker = runtime.requests[-1]
+    assert (request.engine, request.pool, worker.node) == ("engine b", "sandbox pool b", "b")
+
+
+async def test_a_request_unpickles_with_its_task_and_carries_it_once():
+    runtime, task = FakeRuntime(), Task(None, [{"role": "user", "content": "x" * 9000}])
+    runtime.end.set()
+    async with runtime.dispatcher.group(task, "g") as run:
+        await run(0)
+    ((request, _),) = runtime.requests
+    assert len(sent := pickle.dumps(request)) < 12_000
+    assert pickle.loads(pickle.dumps(pickle.loads(sent))).task == task
 
 
 async def test_a_reply_waits_for_an_engines_successor_but_not_for_ever():
