@@ -8,7 +8,7 @@ from statistics import fmean
 from benchmarks.learning.comparison import Comparison, Method
 from sandboxes.temporary import temporary_folder
 
-LIST_RATES, SORTING_RATES = (1.2e-3, 2.4e-3, 6e-4, 3e-4), (3e-4, 6e-4, 1.5e-4)
+LIST_RATES, SORTING_RATES = (1.2e-3, 2.4e-3, 6e-4, 3e-4), (3e-4, 6e-4)
 CURRICULUM = ["algorithm=dapo", "rollout.curriculum.enabled=true"]
 
 
