@@ -3,7 +3,9 @@
 Every rank must run these to the end, since each weight is gathered from all of them.
 """
 
+import json
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 import safetensors.torch
@@ -15,6 +17,7 @@ from train.pretrained.disk_names import Weights
 from train.ranks import Ranks, whole
 
 BUCKET_BYTES = 256 * 2**20
+LENGTH_BYTES, CACHE_LINE = 8, 64
 
 
 def named_weights(
@@ -65,10 +68,23 @@ def in_buckets(
 
 
 def as_safetensors(bucket: dict[str, torch.Tensor]) -> bytes:
-    # Copied, because the format refuses tied weights.
-    return safetensors.torch.save(
-        {n: w.to("cpu", copy=True).contiguous() for n, w in bucket.items()}
-    )
+    """With one copy, where the library's `save` makes three."""
+    header, weights = safetensors_layout(bucket)
+    flat = (weight.cpu().contiguous().as_strided([weight.numel()], [1]) for weight in weights)
+    return b"".join([header, *(own.view(torch.uint8).numpy().data for own in flat)])
+
+
+def safetensors_layout(bucket: dict[str, torch.Tensor]) -> tuple[bytes, list[torch.Tensor]]:
+    """Returns the start of a safetensors file, and the weights in the order that follows it."""
+    # The format allows no gaps, so the widest types go first to keep every weight aligned.
+    ordered = sorted(bucket.items(), key=lambda item: -item[1].element_size())
+    entries, end = {}, 0
+    for name, weight in ordered:
+        span = end, (end := end + weight.nbytes)
+        entries[name] = {"dtype": _code(weight.dtype), "shape": weight.shape, "data_offsets": span}
+    text = json.dumps(entries).encode()
+    text += b" " * (-(LENGTH_BYTES + len(text)) % CACHE_LINE)
+    return len(text).to_bytes(LENGTH_BYTES, "little") + text, [w.detach() for _, w in ordered]
 
 
 def plain_model(model: Model, ranks: Ranks, merged: bool = True) -> Model:
@@ -98,6 +114,13 @@ def save_model(model: Model, folder: Path, ranks: Ranks, merged: bool = True) ->
         folder.mkdir(parents=True, exist_ok=True)
         plain.generation_config.to_json_file(folder / "generation_config.json")
         source_of(plain).save(plain.state_dict(), folder)
+
+
+@cache
+def _code(dtype: torch.dtype) -> str:
+    """What safetensors calls the type, such as BF16."""
+    example = safetensors.torch.save({"example": torch.zeros(1, dtype=dtype)})
+    return safetensors.deserialize(example)[0][1]["dtype"]
 
 
 def _own_weights(model: Model) -> dict[str, torch.Tensor]:

@@ -66,6 +66,10 @@ class EngineFanout:
         self._engines, self._timeout = engines, timeout
         self.failures: Failures = {}
 
+    @property
+    def remaining(self) -> list[Handle]:
+        return [engine for engine in self._engines if engine not in self.failures]
+
     def among(self, engines: Sequence[Handle]) -> "EngineFanout":
         """For some of the engines. One that fails there has failed here."""
         some = EngineFanout(engines, self._timeout)
@@ -89,5 +93,5 @@ class EngineFanout:
             except ClusterError as error:
                 self.failures[engine] = error
 
-        await asyncio.gather(*(call(e) for e in self._engines if e not in self.failures))
+        await asyncio.gather(*map(call, self.remaining))
         return answers

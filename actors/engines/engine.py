@@ -32,7 +32,7 @@ from actors.engines.backend import (
     Sleeper,
 )
 from actors.engines.duties import NO_DUTIES, Duties
-from actors.engines.staging import Staging, file_stamps
+from actors.engines.staging import SharedFile, Staging, file_stamps
 from actors.engines.start import start_backend
 from actors.model_files import ModelFiles
 from actors.rpc.batching import TakesBatches
@@ -86,6 +86,7 @@ class Engine(TakesBatches, FileEndpoint):
         folder = files.unpack(Path(self._folder.name) / "model")
         self._backend = start_backend(config, folder, seed, alone, duties)
         self._duties, self._staging.in_memory = duties, duties.takes_turns
+        self._staging.copies_shared = bool(config.plugin)
         if duties.own_weights:
             self._version = 0
             self._serving.set()
@@ -129,6 +130,10 @@ class Engine(TakesBatches, FileEndpoint):
         """Sampling continues meanwhile."""
         await self._staging.add_bucket(index, bucket)
 
+    async def stage_shared(self, index: int, bucket: SharedFile) -> str | None:
+        """Returns why it cannot read the trainer's memory, if it cannot."""
+        return await self._staging.add_shared(index, bucket)
+
     async def stage_adapter(self, adapter: bytes) -> None:
         await self._staging.set_adapter(adapter)
 
@@ -171,6 +176,7 @@ class Engine(TakesBatches, FileEndpoint):
                 self._die_with_backend()
 
     async def close(self) -> None:
+        self._staging.clear()
         self._folder.cleanup()
         backend, self._backend = self._backend, None
         if backend:

@@ -4,6 +4,7 @@ oneDNN compiles a kernel for each layer and batch size, and anew after every wei
 small model that takes several times as long as the product. vLLM has no setting for it.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from vllm.model_executor.layers import utils as layer_utils
 from vllm.v1.worker.cpu_worker import CPUWorker
 
 from actors.engines import without_vision
+from actors.engines.vllm_cpu_swap import is_plain, swap_weights
 from actors.engines.vllm_worker import AdaptingWorker
 from train.checksums import checksum
 
@@ -21,6 +23,8 @@ without_vision.allow_imports()
 
 
 class CpuWorker(CPUWorker, AdaptingWorker):
+    _has_reloaded = False
+
     def load_model(self, *args: Any, **options: Any) -> None:
         if self.model_config.get_hidden_size() <= SMALL_HIDDEN_SIZE:
             _custom_ops._supports_onednn = False
@@ -30,12 +34,20 @@ class CpuWorker(CPUWorker, AdaptingWorker):
             _serve_one_adapter()
         super().load_model(*args, **options)
 
-    def reload_weights(self, *args: Any, **options: Any) -> None:
+    def reload_weights(self, weights_iterator: Iterable[tuple[str, torch.Tensor]]) -> None:
+        """The first weights go through vLLM, which also sets up what they leave out."""
+        model, weights = self.get_model(), dict(weights_iterator)
+        swaps = self._has_reloaded and is_plain(model, self.vllm_config)
+        if not (swaps and swap_weights(model, weights, _pack_with_checksum)):
+            self._reload(weights)
+        self._has_reloaded = True
+
+    def _reload(self, weights: dict[str, torch.Tensor]) -> None:
         # Experts are packed only while they have no kernel. It would misread unpacked ones.
         for layer in self.get_model().modules():
             if getattr(getattr(layer, "quant_method", None), "moe_kernel", None):
                 layer.quant_method.moe_kernel = None
-        super().reload_weights(*args, **options)
+        super().reload_weights(weights_iterator=iter(weights.items()))
         # Mamba 2 reads a view of its convolution, which packing has parted from the weight.
         for layer in self.get_model().modules():
             unpacked = getattr(getattr(layer, "conv1d", None), "_cpu_unpacked_conv_weight", None)

@@ -9,29 +9,48 @@ import torch
 
 from actors.engines.backend import ADAPTER_PREFIX, Checksums
 from actors.trainer.rank_state import RankState
+from actors.trainer.shared_buckets import SharedBuckets
 from train.checksums import checksums
 from train.pretrained.disk_names import DiskNames, Weights
 from train.served_adapter import served_adapter
-from train.weights import as_safetensors, in_buckets, named_weights
+from train.weights import as_safetensors, in_buckets, named_weights, weight_shapes
 
 
 class Outgoing(RankState):
     def __init__(self) -> None:
         super().__init__()
         self._buckets: Iterator[dict[str, torch.Tensor]] = iter(())
+        self._shared = SharedBuckets()
+        self._shares = False
         self._sent: Checksums = {}
         self._sent_adapter: Checksums = {}
         self._sent_bytes = 0
 
-    def begin_weights(self, merged: bool = True) -> int:
+    def begin_weights(self, merged: bool = True, shares: bool = False) -> int:
         """Returns the version of the weights that `next_bucket` will hand out."""
         self._buckets = in_buckets(self.outgoing_weights(merged))
+        self._shares = shares and self._ranks.first
+        if self._shares:
+            shapes = weight_shapes(self._learner.model, self._served_dtype).values()
+            self._shared.begin(sum(dtype.itemsize * shape.numel() for dtype, shape in shapes))
+        else:
+            self._shared.end(reuses=False)
         return self._learner.version
 
     def next_bucket(self) -> Any:
-        """Returns an ObjectRef, so that the weights bypass the driver, or None after the last."""
+        """Returns a SharedFile or an ObjectRef, which bypass the driver. None follows the last."""
         bucket = next(self._buckets, None)
-        return ray.put(as_safetensors(bucket)) if bucket and self._ranks.first else None
+        if not (bucket and self._ranks.first):
+            return None
+        return (self._shares and self._shared.add(bucket)) or ray.put(as_safetensors(bucket))
+
+    def bucket_as_object(self) -> Any:
+        """Returns an ObjectRef of the last shared bucket, for the engines that cannot reach it."""
+        return ray.put(self._shared.last())
+
+    def end_sharing(self, reuses: bool) -> str | None:
+        """Returns why buckets went as objects after all, if any did."""
+        return self._shared.end(reuses)
 
     def share_adapter(self) -> tuple[int, Any]:
         """Returns the adapter's version, and on the first rank an ObjectRef of it."""
