@@ -66,7 +66,8 @@ class Roles:
             "snapshot keeper": (SnapshotKeeper, self._start_keeper),
             "generate server": (GenerateServer, lambda new: start(new, GenerateServer.start, plan)),
         }
-        (actor_class, starter), options = kinds[role], actor_options(layout.demand)
+        actor_class, starter = kinds[role]
+        options = actor_options(layout.demand, role if actor_class is Engine else "episodes")
         if plan.overlay and actor_class is not Engine:
             own = plan.overlay.runtime_env(is_embedded=cluster_address(plan.cluster) is None)
             variables = options["runtime_env"]["env_vars"] | own.get("env_vars", {})

@@ -6,7 +6,8 @@ import logging
 import pkgutil
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 from actors.memory.hardware import described
@@ -70,7 +71,7 @@ def main() -> None:
         if job not in JOBS:
             raise ConfigError(f"unknown command {job!r}\n\n{USAGE}")
         arguments = with_defaults_of(job, arguments)
-        _for_each_config(arguments, lambda config: pkgutil.resolve_name(JOBS[job]).run(config))
+        _for_each_config(arguments, lambda config: pkgutil.resolve_name(JOBS[job]).run(config), job)
     except (ConfigError, InputError, RunError) as error:
         print(f"rollout: error: {error}", file=sys.stderr)
         sys.exit(1 if isinstance(error, RunError) else 2)
@@ -113,16 +114,18 @@ def _episode(arguments: list[str]) -> None:
     _for_each_config(rest, lambda config: pkgutil.resolve_name(run)(config, options))
 
 
-def _for_each_config(arguments: list[str], work: Callable[["Config"], object]) -> None:
+def _for_each_config(
+    arguments: list[str], work: Callable[["Config"], object], job: str | None = None
+) -> None:
     from rollout.config.compose import for_each_config
 
     def run(config: "Config") -> None:
-        prepare_for(config)
-        work(config)
+        with prepared_for(config, job):
+            work(config)
 
     def check(config: "Config") -> None:
-        prepare_for(config)
-        pkgutil.resolve_name("rollout.preflight.env_config:env_sources")(config, trains=False)
+        with prepared_for(config):
+            pkgutil.resolve_name("rollout.preflight.env_config:env_sources")(config, trains=False)
 
     start_process()
     for_each_config(arguments, run, check)
@@ -146,14 +149,19 @@ def start_process() -> None:
     log_to_console(logging.INFO)
 
 
-def prepare_for(config: "Config") -> None:
+@contextmanager
+def prepared_for(config: "Config", job: str | None = None) -> Iterator[None]:
+    """With a job, the imports of its actors begin too."""
     from actors.cluster.connect import prepare_process
     from actors.requirements import add_requirements
     from environments.atropos.late_torch import import_base_env
+    from rollout.jobs.head_start import head_start_for
 
     add_requirements(config.run.requirements)  # Before the packages that it replaces are imported.
     prepare_process(config.cluster)
-    import_base_env()  # Before any other module can bring torch with it.
+    with head_start_for(job, config) if job else nullcontext():
+        import_base_env()  # Before any other module can bring torch with it.
+        yield
 
 
 def _stop_on_signals() -> None:

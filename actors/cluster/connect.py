@@ -1,15 +1,19 @@
 """Joins a Ray cluster, or embeds one that listens on loopback and contacts no other host."""
 
+import functools
 import logging
 import os
 import secrets
 import signal
+import sys
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
+from actors.cluster.forking.servers import Preload, fork_servers
+from actors.cluster.ray_processes import started_our_way
 from actors.cluster.watcher import KEEP_MARKS, watched
 from actors.config import ClusterConfig
 from actors.requirements import without_overlay
@@ -34,6 +38,17 @@ LOOPBACK_VARIABLES = {
 }
 
 
+@dataclass(frozen=True)
+class _Home:
+    """An embedded cluster's folder, and the variables of its processes."""
+
+    folder: Path
+    variables: Mapping[str, str]
+
+
+_ahead: list[Callable[[], _Home]] = []
+
+
 def cluster_address(config: ClusterConfig) -> str | None:
     """Returns None when the run embeds a cluster of its own."""
     return config.address or os.getenv("RAY_ADDRESS")
@@ -44,6 +59,20 @@ def prepare_process(config: ClusterConfig) -> None:
     if cluster_address(config) is None:
         os.environ.update(LOOPBACK_VARIABLES)
         os.environ["RAY_AUTH_TOKEN"] = os.getenv("RAY_AUTH_TOKEN") or secrets.token_hex(32)
+
+
+@contextmanager
+def head_start(config: ClusterConfig, preloads: Sequence[Preload]) -> Iterator[None]:
+    """Lets the workers' imports begin, for a cluster that `connect` embeds later in the block."""
+    with ExitStack() as stack:
+        home = functools.cache(lambda: stack.enter_context(_home(preloads)))
+        _ahead.append(home)
+        stack.callback(_ahead.clear)
+        # With torch imported, as in a sweep's later runs, the checks are too quick to overlap.
+        if cluster_address(config) is None and "torch" not in sys.modules:
+            with suppress(OSError):  # `connect` meets it again, and reports it.
+                home()
+        yield
 
 
 @contextmanager
@@ -66,11 +95,9 @@ def connect(config: ClusterConfig) -> Iterator[None]:
                 raise ClusterError(f"cannot reach a Ray cluster at {address}: {error}") from error
         else:
             try:
-                folder = stack.enter_context(temporary_folder("ray"))
-                link = stack.enter_context(short_path(folder))
-                stack.enter_context(watched(PARENT_VARIABLE, folder, link))
+                home = _ahead.pop()() if _ahead else stack.enter_context(_home([]))
                 stack.callback(ray.shutdown)
-                _embed(link, {PARENT_VARIABLE: folder, **KEEP_MARKS})
+                _embed(home)
             except Exception as error:  # Ray raises it bare.
                 raise ClusterError(f"Ray did not start: {error}") from error
         if threading.current_thread() is threading.main_thread():
@@ -79,17 +106,34 @@ def connect(config: ClusterConfig) -> Iterator[None]:
         yield
 
 
-def _embed(folder: Path, marks: Mapping[str, str]) -> None:
+@contextmanager
+def _home(preloads: Sequence[Preload]) -> Iterator[_Home]:
+    with (
+        temporary_folder("ray") as folder,
+        short_path(folder) as link,
+        watched(PARENT_VARIABLE, folder, link),
+    ):
+        variables = {
+            PARENT_VARIABLE: folder,
+            # Packages installed for the user must still be found under another HOME.
+            "PYTHONUSERBASE": os.getenv("PYTHONUSERBASE", str(Path.home() / ".local")),
+            "RAY_TMPDIR": str(link),
+            "VLLM_RPC_BASE_PATH": str(link),  # Its sockets need a short path too.
+            **KEEP_MARKS,
+            **without_overlay(),
+        }
+        with fork_servers(preloads, link, os.environ | variables | WORKER_VARIABLES) as found:
+            yield _Home(link, variables | found)
+
+
+def _embed(home: _Home) -> None:
     import ray
 
     # Ray asks the clouds' metadata addresses at every start, unless its home holds this file.
-    (folder / "ray_bootstrap_config.yaml").write_text("{}")
-    # Packages installed for the user must still be found, and actors get the real home back.
-    user_base = os.getenv("PYTHONUSERBASE", str(Path.home() / ".local"))
-    runtime_env = {"env_vars": {"HOME": str(Path.home())}}
-    variables = {"HOME": str(folder), "PYTHONUSERBASE": user_base, "RAY_TMPDIR": str(folder)}
-    variables["VLLM_RPC_BASE_PATH"] = str(folder)  # Its sockets need a short path too.
-    with _variables(variables | without_overlay()), _in_process_groups_of_their_own(marks):
+    (home.folder / "ray_bootstrap_config.yaml").write_text("{}")
+    runtime_env = {"env_vars": {"HOME": str(Path.home())}}  # Actors get the real one back.
+    folders = dict.fromkeys(["HOME", "RAY_TMPDIR"], str(home.folder))
+    with _variables(folders), started_our_way(home.variables):
         ray.init(
             "local",
             _node_ip_address="127.0.0.1",
@@ -97,28 +141,6 @@ def _embed(folder: Path, marks: Mapping[str, str]) -> None:
             logging_level=logging.ERROR,
             runtime_env=runtime_env,
         )
-
-
-@contextmanager
-def _in_process_groups_of_their_own(marks: Mapping[str, str]) -> Iterator[None]:
-    """A signal to the driver's group must leave Ray alive for the last checkpoint.
-
-    Ray has no setting for it. By their marks, its processes still die with the driver.
-    """
-    from ray._private import services
-
-    popen: Any = services.ConsolePopen
-
-    class Apart(popen):
-        def __init__(self, *args: Any, **options: Any) -> None:
-            variables = {**(options.get("env") or os.environ), **marks}
-            super().__init__(*args, **options | {"start_new_session": True, "env": variables})
-
-    vars(services)["ConsolePopen"] = Apart
-    try:
-        yield
-    finally:
-        vars(services)["ConsolePopen"] = popen
 
 
 @contextmanager

@@ -10,6 +10,7 @@ import ray
 
 from actors.cluster.connect import WORKER_VARIABLES, cluster_address
 from actors.cluster.fitting import fitted
+from actors.cluster.forking.servers import forked_from
 from actors.cluster.layout import RESOURCE_SHARE, Demand, Layout, Node
 from actors.cluster.machines import measure
 from actors.cluster.nodes import NodeRequests, usable_nodes
@@ -24,12 +25,12 @@ from actors.rpc.registry import Role
 log = logging.getLogger(__name__)
 
 
-def actor_options(demand: Demand) -> dict[str, Any]:
+def actor_options(demand: Demand, fork_server: str = "episodes") -> dict[str, Any]:
     return {
         "num_cpus": 0,
         "num_gpus": demand.gpus,
         "resources": {demand.resource: RESOURCE_SHARE} if demand.resource else {},
-        "runtime_env": {"env_vars": WORKER_VARIABLES},
+        "runtime_env": {"env_vars": WORKER_VARIABLES | forked_from(fork_server)},
     }
 
 

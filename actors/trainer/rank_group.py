@@ -36,7 +36,7 @@ class RankProcesses:
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._cluster = plan, plan.cluster
-        self._options = actor_options(demands(plan)["trainer"])
+        self._options = actor_options(demands(plan)["trainer"], "trainer")
         self._passes: dict[Handle, int] = {}
         self._watches: list[asyncio.Task[None]] = []
         self._creators: list[Callable[[], Any]] = []

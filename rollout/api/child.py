@@ -13,7 +13,7 @@ from environments.data import python_objects
 from environments.data.text_files import InputError
 from rollout.api.launcher import ANSWER, REQUEST
 from rollout.api.request import Request
-from rollout.cli import JOBS, prepare_for, start_process, with_defaults_of
+from rollout.cli import JOBS, prepared_for, start_process, with_defaults_of
 from rollout.errors import ConfigError, RunError, Terminated
 
 
@@ -42,10 +42,10 @@ def _run(request: Request) -> str:
     start_process()
     python_objects.install(request.objects)
     config = compose(with_defaults_of(request.job, request.overrides), request.reward)
-    prepare_for(config)
-    if request.tools:
-        pkgutil.resolve_name("environments.tools:install_tools")(pickle.loads(request.tools))
-    return pkgutil.resolve_name(JOBS[request.job]).run(config).location
+    with prepared_for(config, request.job):
+        if request.tools:
+            pkgutil.resolve_name("environments.tools:install_tools")(pickle.loads(request.tools))
+        return pkgutil.resolve_name(JOBS[request.job]).run(config).location
 
 
 def _stop_with_caller(pipe: int) -> None:

@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from actors import requirements
+from actors.cluster.forking.servers import forked_from
 from actors.cluster.layout import Demand
 from actors.config import ClusterConfig
 from actors.requirements import Overlay, add_requirements, install, without_overlay
@@ -135,6 +136,7 @@ def test_every_role_but_the_engines_gets_the_packages(address, own_process, monk
     plain = roles.spec("engine", layout).options["runtime_env"]
     assert list(plain) == ["env_vars"]
     assert "PYTHONPATH" not in plain["env_vars"]
+    plain["env_vars"] |= forked_from("episodes")
     for role in ("episode worker", "reward actor", "environment", "sandbox pool", "parser worker"):
         own = roles.spec(role, layout).options["runtime_env"]
         if address:

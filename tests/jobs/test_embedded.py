@@ -22,6 +22,7 @@ from actors.config import ClusterConfig
 from tests.cluster import PROJECT, Run, processes_marked, run_command, user_environment, wait_until
 from tests.namesakes import Namesakes
 
+FORKED = ("ray::Trainer", "ray::Engine", "VLLM::EngineCore", "ray::RewardActor")
 DRIVER = """
 import json, os, subprocess, sys, time
 from actors.cluster.connect import connect, prepare_process
@@ -98,6 +99,8 @@ def test_a_vllm_run_stays_on_loopback_outlives_its_core_and_ends_on_ctrl_c(small
     with training([*small, "engine=vllm"], tmp_path, temp, strace) as (process, running):
         names = {p.name() for p in running() if _alive(p)}
         assert {"raylet", "bwrap", "VLLM::EngineCore"} <= names
+        forks = [p for p in running() if _alive(p) and p.name().startswith(FORKED)]
+        assert {p.name().partition(".")[0] for p in forks if _is_fork(p)} >= set(FORKED)
         listening = {c.laddr.ip for p in running() for c in _sockets(p) if c.status == "LISTEN"}
         assert listening
         assert [address for address in listening if not _is_loopback(address)] == []
@@ -136,6 +139,8 @@ def bare_cluster(temp):
 def test_a_bare_cluster_wants_its_token_and_dies_with_its_driver(temp):
     with bare_cluster(temp) as (driver, address, token, running):
         assert "raylet" in {process.name() for process in running()}
+        programs = {Path(word).name for process in running() for word in _command(process)}
+        assert not programs & {"dashboard.py", "monitor.py", "ray::IDLE"}
         with grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel:
             ask = channel.unary_unary("/ray.rpc.NodeInfoGcsService/GetClusterId")
             assert ask(b"", metadata=[("authorization", f"Bearer {token}")], timeout=60)
@@ -180,6 +185,16 @@ def test_distilgpt2_trains(tmp_path):
 
     assert [m["logprob/mismatch_max"] < 1e-3 for m in run.metrics()[1:]] == [True, True]
     assert AutoModelForCausalLM.from_pretrained(run.model(2)).config.tie_word_embeddings
+
+
+def _command(process):
+    with suppress(psutil.Error):
+        return process.cmdline()
+    return []
+
+
+def _is_fork(process):
+    return any(word.startswith("actors.preloads:") for word in process.parent().cmdline())
 
 
 def _assert_clean_exit(process, running, folder, temp, code, last_words):
