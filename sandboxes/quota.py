@@ -26,7 +26,7 @@ QUOTA_SECONDS = 1200.0
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.5, 8.0
 _WARNING_SECONDS = 60
 
-_jitter = random.Random()
+_jitter = random.SystemRandom()  # Forked actors would share a seed.
 _warned_at: dict[str, float] = {}
 
 

@@ -122,7 +122,8 @@ def _home(preloads: Sequence[Preload]) -> Iterator[_Home]:
             **KEEP_MARKS,
             **without_overlay(),
         }
-        with fork_servers(preloads, link, os.environ | variables | WORKER_VARIABLES) as found:
+        of_actors = os.environ | variables | WORKER_VARIABLES | {"HOME": str(Path.home())}
+        with fork_servers(preloads, link, of_actors) as found:
             yield _Home(link, variables | found)
 
 

@@ -38,7 +38,7 @@ SHORTEST_SECRET = 4
 SHORTEST_SECRET_IN_REPLIES = 12
 """Shorter keys are stand-ins such as EMPTY, which a model may write as an ordinary word."""
 
-_jitter = random.Random()  # The global generator draws the run's items.
+_jitter = random.SystemRandom()  # Forks would share a seed, and the global one draws the items.
 _RETRYABLE_STATUSES = (408, 409, 425, 429)
 
 

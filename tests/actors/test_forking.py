@@ -110,9 +110,19 @@ print(hasattr(sys, "preloaded"), file=sys.stderr)
 
 
 def test_forks_draw_different_numbers(serve):
-    variables = serve("import numpy.random", OMP_NUM_THREADS="2")
-    draw = "import numpy, sys; print(sys.preloaded, numpy.random.random())"
-    assert len({launch(variables, "-c", draw, check=True).stdout for _ in range(2)}) == 2
+    variables = serve("import numpy.random, sandboxes.quota", OMP_NUM_THREADS="2")
+    draw = """
+import numpy, sandboxes.quota, sys
+assert sys.preloaded
+print(numpy.random.random(), sandboxes.quota._jitter.random())
+"""
+    draws = [launch(variables, "-c", draw, check=True).stdout.split() for _ in range(2)]
+    assert len({*draws[0], *draws[1]}) == 4
+
+
+def test_the_collector_of_a_fork_runs_and_sees_what_was_imported(serve):
+    look = "import gc, sys; print(gc.isenabled(), any(o is sys.made for o in gc.get_objects()))"
+    assert launch(serve("sys.made = []"), "-c", look).stdout == "True True\n"
 
 
 def test_the_launcher_ends_as_its_fork_does(serve, tmp_path):

@@ -43,7 +43,10 @@ def main(descriptor: str, preload: str, *arguments: str) -> None:
     started_with = dict(os.environ)
     gc.disable()  # Collections would take a fifth of the time, and find next to nothing.
     also_read = pkgutil.resolve_name(preload)(*arguments) or {}
-    gc.freeze()  # Or each fork's first collection would copy every page.
+    # This moves everything to the oldest generation, which a fork seldom walks. Left frozen, it
+    # would be hidden from `gc.get_objects`, by which reward workers find the threads' executors.
+    gc.freeze()
+    gc.unfreeze()
     gc.enable()
     os.waitpid(os.fork() or os._exit(0), 0)  # OpenBLAS ends its threads at the first fork.
     if len(os.listdir("/proc/self/task")) > 1:
