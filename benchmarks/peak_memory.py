@@ -88,7 +88,9 @@ def step_peak(learner: Learner, tokens: int, fake: bool = False) -> int:
     for held in filter(None, (policy, learner.reference)):
         for tensor in (*held.parameters(), *held.buffers()):
             peak.add(tensor)
-    with peak, patch.object(torch.UntypedStorage, "resize_", resized):
+    # The estimate is for whole logits, which a GPU always holds and a CPU for an entropy term.
+    whole_logits = patch("train.logprobs.suits_blocks", return_value=False)
+    with peak, whole_logits, patch.object(torch.UntypedStorage, "resize_", resized):
         add_gradients()
         policy.update(learner.optimizer, 1.0)  # The optimiser makes its state.
         if learner.config.offload_optimizer:

@@ -13,6 +13,9 @@ from train.token_tree import TokenTree
 
 Tensors = tuple[torch.Tensor, ...]
 
+LEAST_16_BIT_KEYS = 256
+"""With fewer, the flash kernel is faster in float32: four times for a hundred keys."""
+
 
 def attend_by_branches(
     query: torch.Tensor,
@@ -92,6 +95,8 @@ class _Flash:
         return self._run(kernel, inputs)
 
     def _run(self, kernel: Any, inputs: Tensors) -> Tensors:
+        if inputs[2].shape[2] < LEAST_16_BIT_KEYS:  # The values, or in `backward` the keys.
+            inputs = tuple(x.float() for x in inputs)
         if self.visible is None:
             return kernel(*inputs, 0.0, True, scale=self.scale)
         mask = torch.where(self.visible, 0.0, -torch.inf).to(inputs[0].dtype)

@@ -1,6 +1,7 @@
 """A model's logprobs for sampled tokens. Logits exist only there, and only a chunk at a time."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from train.models import Model
 from train.packing import MicroBatch
 from train.sequence_parallel import Part
 from train.token_tree import TokenTree
+from train.vocabulary_blocks import BLOCK, blocked_logprobs, suits_blocks
 
 
 def sampled_logprobs(
@@ -76,8 +78,14 @@ def _logprobs(
     if chunk_tokens is None:
         return pick(logits, targets, temperatures)
 
+    rescale = partial(_rescaled, config=model.config.get_text_config())
+    # Split once, so that the chunks' gradients are added up before they are joined.
+    blocks = head.weight.split(BLOCK) if pick is _pick and suits_blocks(head) else None
+
     def chunk_logprobs(hidden: torch.Tensor, *rest: torch.Tensor) -> torch.Tensor:
-        return pick(_rescaled(head(hidden), model.config.get_text_config()), *rest)
+        if blocks:
+            return blocked_logprobs(blocks, rescale, hidden, *rest)
+        return pick(rescale(head(hidden)), *rest)
 
     *chunks, last = zip(
         *(x.split(chunk_tokens) for x in (states[0], targets, temperatures)), strict=True

@@ -11,6 +11,7 @@ from train.config import TrainConfig
 from train.deferred import releasing
 from train.lora import adapted_layers
 from train.models import Model
+from train.products import use_fastest_products
 from train.ranks import ALONE, Ranks
 from train.routers import Router, UnusableRouter, find_routers, withhold_router_logits
 from train.routing import checkpoint_contexts
@@ -21,6 +22,8 @@ def prepare(
     root: torch.nn.Module, model: Model, config: TrainConfig, ranks: Ranks, dtype: torch.dtype
 ) -> tuple[list[Router], Shortcuts]:
     """`root` holds the model, and is what the passes call. They compute in `dtype`."""
+    if ranks.device.type == "cpu":
+        use_fastest_products()
     withhold_router_logits(model)
     frozen_dtype = dtype if adapted_layers(model) else None
     layers = [m for m in model.modules() if isinstance(m, GradientCheckpointingLayer)]

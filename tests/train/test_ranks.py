@@ -21,6 +21,7 @@ from train.models import blank_on_others
 from train.packing import FILLER, deal, micro_batches
 from train.policy import Policy
 from train.ranks import ALONE
+from train.vocabulary_blocks import BLOCK
 from train.warm_start import warm_start
 from train.weights import plain_model
 
@@ -218,3 +219,15 @@ def step_with_longrope(ranks):
 
 def test_ranks_take_a_model_whose_buffers_a_pass_replaces(on_two_ranks):
     torch.testing.assert_close(on_two_ranks(step_with_longrope), step_with_longrope(ALONE))
+
+
+def blocked_step(ranks, groups):
+    model = blank_on_others(lambda: random_model(tied=True, vocab_size=BLOCK + 9), ranks)
+    config = TrainConfig(max_grad_norm=1e9, logit_chunk_tokens=20)
+    return step_gradients(Learner(model, config, Objective(GRPO), ranks), groups)[1]
+
+
+def test_blocks_of_a_sharded_head_give_the_same_gradient(on_two_ranks):
+    groups = branching_groups(0)
+    found = on_two_ranks(blocked_step, groups)
+    torch.testing.assert_close(found, blocked_step(ALONE, groups), atol=1e-5, rtol=0)
