@@ -31,7 +31,8 @@ def copy_seconds(size: int) -> list[float]:
 def main() -> None:
     options = Options.parse()
     ours, copy = Side("ours, with the weight proof"), Side("one memory copy")
-    settings = [*SMALL_STEPS.overrides(), f"train.steps={ENDLESS}", "engine.dtype=float32"]
+    settings = [*SMALL_STEPS.overrides(), f"train.steps={ENDLESS}", "env.enabled_toolsets=[]"]
+    settings += ["train.dtype=float32", "engine.dtype=float32"]
     with random_model() if options.smoke else nullcontext(MODEL) as model:
         arguments = job("train", model, *settings, *options.overrides)
         for _ in range(options.rounds_or(3)):

@@ -192,7 +192,7 @@ async def test_what_an_abandoned_engine_may_still_read_is_not_written_over(run, 
     staged = [path.read_bytes() for path in late._staging.buckets]
     run.engines[0].mark_dead()
     engine = await run.add_engine()
-    assert await run.sync() == [] and run.reached(engine)
+    assert await run.sync() == await run.sync() == [] and run.reached(engine)
     assert staged and [path.read_bytes() for path in late._staging.buckets] == staged
 
 
