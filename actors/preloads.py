@@ -22,8 +22,6 @@ def for_episodes() -> None:
 
 
 def for_torch() -> None:
-    # A rank sets it too, but torch reads it for its first tensor, which these imports make.
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     _import(RAYS_WORKER, "actors.trainer.actor", "actors.engines.engine")
     _import("transformers.modeling_utils", "transformers.models.auto.modeling_auto")
 
