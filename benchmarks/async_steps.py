@@ -37,7 +37,7 @@ def main() -> None:
             arguments = job("train", model, *settings, f"train.max_staleness={staleness}")
             command = Command(f"staleness {staleness}", arguments, work, warm_up=staleness + 1)
             commands.append(replace(command, laps=1 if options.smoke else timed))
-        laps = alternate_runs(commands, options.rounds_or(1), lines=steps)
+        laps = alternate_runs(commands, options.rounds_or(), lines=steps)
     stale, fresh = as_rates(laps, steps * 3600)
     report(options, Row("async", "steps/h", stale, fresh, TARGET, is_rate=True))
 

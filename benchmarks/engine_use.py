@@ -6,7 +6,7 @@ from benchmarks.runs import ENDLESS, Command, alternate_runs, as_rates, job, ran
 from benchmarks.shape import Shape
 from rollout.config.compose import compose
 
-TARGET = 0.9
+TARGET = 0.95
 
 
 def main() -> None:
@@ -25,7 +25,7 @@ def main() -> None:
         engine = compose(ours[2:]).engine.model_dump_json()
         plain = shape.baseline("plain_vllm", model, engine)
         commands = [Command("ours", ours, work, laps=3), Command("vLLM alone", plain, work, laps=3)]
-        laps = alternate_runs(commands, options.rounds_or(2))
+        laps = alternate_runs(commands, options.rounds_or())
     cluster, alone = as_rates(laps, shape.sampled_tokens)
     report(options, Row("engine_use", "tokens/s", cluster, alone, TARGET, is_rate=True))
 

@@ -22,7 +22,7 @@ class Options:
         parser.add_argument("overrides", nargs="*", help="key=value, for our side's jobs")
         return cls(**vars(parser.parse_intermixed_args(arguments)))
 
-    def rounds_or(self, usual: int) -> int:
+    def rounds_or(self, usual: int = 3) -> int:
         return self.rounds or (1 if self.smoke else usual)
 
 

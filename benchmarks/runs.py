@@ -10,7 +10,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -46,12 +46,16 @@ def job(name: str, model: Path, *overrides: str) -> list[str]:
     return ["rollout", name, f"model={model}", *fixed, *overrides]
 
 
+def random_model(layers: int = 2, hidden: int = 128) -> AbstractContextManager[Path]:
+    return written_model("random_model", str(layers), str(hidden))
+
+
 @contextmanager
-def random_model(layers: int = 2, hidden: int = 128) -> Iterator[Path]:
+def written_model(module: str, *arguments: str) -> Iterator[Path]:
     """Written by another process, which keeps torch and its threads out of this one."""
     with temporary_folder("bench") as folder:
-        module = [sys.executable, "-m", "benchmarks.random_model"]
-        subprocess.run([*module, folder, str(layers), str(hidden)], check=True)
+        command = [sys.executable, "-m", f"benchmarks.{module}", folder, *arguments]
+        subprocess.run(command, check=True)
         yield Path(folder)
 
 

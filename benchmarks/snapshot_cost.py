@@ -19,7 +19,7 @@ def main() -> None:
                 Command(label, job("process", model, *settings, *own), laps=3 if seconds else 9)
                 for label, own in (("snapshots", []), ("none", ["rollout.snapshot_turns=null"]))
             ]
-            ours, baseline = as_rates(alternate_runs(commands, options.rounds_or(1)), EPISODES)
+            ours, baseline = as_rates(alternate_runs(commands, options.rounds_or()), EPISODES)
             name = f"snapshot_cost, tools of {seconds:g} s"
             rows.append(Row(name, "episodes/s", ours, baseline, TARGET, is_rate=True))
     report(options, *rows)

@@ -12,7 +12,7 @@ def main() -> None:
     few = 1 if options.smoke else 20
     sides = {groups: Side(f"{groups * GROUP_SIZE} episodes") for groups in (10 * few, few)}
     with random_model() as model:
-        for _ in range(options.rounds_or(1)):
+        for _ in range(options.rounds_or()):
             for groups, side in sides.items():
                 times, seconds = command_times(model, groups, GROUP_SIZE, TURNS, *options.overrides)
                 side.samples.append(1000 * seconds / len(times))

@@ -14,7 +14,7 @@ from train.learner import Learner
 from train.loss import Objective
 from train.models import load_model
 
-TARGET = 4
+TARGET = 5
 PADDED_ROWS = 2
 """In a micro-batch. On a CPU, 1 to 8 cost about the same."""
 SHORT = Shape(layers=2, hidden=128, groups=8, prompt=34, reply=24)
@@ -54,7 +54,7 @@ def main() -> None:
     long = Shape().sized(options.smoke)
     padded_tokens = PADDED_ROWS * long.sequence_tokens
     rows = []
-    for name, shape, target, rounds in (("tree", long, TARGET, 3), ("tree_short", SHORT, 1, 20)):
+    for name, shape, target, rounds in (("tree", long, TARGET, 5), ("tree_short", SHORT, 1, 20)):
         with random_model(shape.layers, shape.hidden) as model:
             tree, padded = step_seconds(shape, model, padded_tokens, options.rounds_or(rounds))
         rows.append(Row(name, "s a step", tree, padded, target))

@@ -1,28 +1,38 @@
-"""Which of TRL's settings is fastest here on grpo_step's work. That one is the baseline."""
+"""Which of TRL's settings are fastest here on grpo_step's and real_step's work."""
 
+from pathlib import Path
+
+from benchmarks.grpo_step import trl_command
+from benchmarks.real_step import real_shape
 from benchmarks.report import Options
-from benchmarks.runs import Command, alternate_runs, random_model
+from benchmarks.runs import alternate_runs, random_model, written_model
 from benchmarks.shape import Shape
 
-TRIED = [("transformers", 1), ("transformers", 2), ("transformers", 4)]
-TRIED += [("continuous_batching", 2), ("vllm", 2)]
+
+def try_settings(shape: Shape, model: Path, sizes: list[int], options: Options) -> None:
+    """Tries each size of micro-batch, and the other ways to sample with the middle one."""
+    tried = [("transformers", size) for size in sizes]
+    for mode, size in [*tried, ("continuous_batching", sizes[1]), ("vllm", sizes[1])]:
+        label = f"{mode}, micro-batches of {size}"
+        command = trl_command(shape, model, mode, size, "float32")
+        try:
+            (side,) = alternate_runs([command], options.rounds_or(1))
+        except SystemExit as failure:
+            print(f"  {label} does not run: {str(failure).strip().splitlines()[-3:]}")
+        else:
+            smoke = " (SMOKE TEST, not a figure)" * options.smoke
+            print(f"  {label}: {side.summary('s a step')}{smoke}", flush=True)
 
 
 def main() -> None:
     options = Options.parse()
     shape = Shape().sized(options.smoke)
+    print("grpo_step")
     with random_model(shape.layers, shape.hidden) as model:
-        for mode, micro_batch in TRIED:
-            label = f"{mode}, micro-batches of {micro_batch}"
-            arguments = shape.baseline("trl_grpo", model, mode, str(micro_batch))
-            command = Command(label, arguments, shape.step_work(), warm_up=1)
-            try:
-                (side,) = alternate_runs([command], options.rounds_or(1))
-            except SystemExit as failure:
-                print(f"  {label} does not run: {str(failure).strip().splitlines()[-3:]}")
-            else:
-                smoke = " (SMOKE TEST, not a figure)" * options.smoke
-                print(f"  {label}: {side.summary('s a step')}{smoke}", flush=True)
+        try_settings(shape, model, [1, 2, 4], options)
+    print("real_step")
+    with written_model("real_model") as model:
+        try_settings(real_shape(options.smoke), model, [4, 8, 16], options)
 
 
 if __name__ == "__main__":

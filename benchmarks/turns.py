@@ -34,7 +34,7 @@ def main() -> None:
             Command("ours", job("process", model, *settings, *options.overrides), work, laps=4),
             Command("docker exec", shape.baseline("docker_exec", model, host, image), work, laps=2),
         ]
-        laps = alternate_runs(commands, options.rounds_or(1))
+        laps = alternate_runs(commands, options.rounds_or())
     ours, baseline = as_rates(laps, shape.episodes * shape.tool_turns)
     report(options, Row("turns", "turns/s", ours, baseline, TARGET, is_rate=True))
 

@@ -41,7 +41,7 @@ class WorkloadConfig(HermesAgentEnvConfig):
     turns: NonNegativeInt = 4
     """Tool calls in an episode. The scripted model adds a closing reply."""
     prompt_tokens: PositiveInt = 64
-    """With the chat template around it. Exact with the tokenizer of `benchmarks.random_model`."""
+    """With the chat template around it. Exact for the benchmarks' two tokenizers."""
     command: str = "echo hello"
     tool_seconds: NonNegativeFloat = 0
     """The median of the time that each call sleeps before its command."""
@@ -49,10 +49,17 @@ class WorkloadConfig(HermesAgentEnvConfig):
     """That time is log-normal with this sigma, so 0 fixes it."""
 
 
-def prompt(item: int, turns: int, filler_tokens: int) -> str:
-    """Letters and spaces take a token each. No two items share more than the request."""
-    letters = random.Random(item).choices(string.ascii_lowercase, k=filler_tokens)
-    return REQUEST.format(turns) + "\n" + " ".join(letters)[:filler_tokens]
+def prompt(item: int, turns: int, filler_tokens: int, joins_spaces: bool = False) -> str:
+    """A letter takes a token, and so does a space unless the tokenizer joins it to the letter.
+
+    No two items share more than the request.
+    """
+    letters = " ".join(random.Random(item).choices(string.ascii_lowercase, k=filler_tokens))
+    return REQUEST.format(turns) + "\n" + (letters if joins_spaces else letters[:filler_tokens])
+
+
+def joins_spaces(tokenizer: Any) -> bool:
+    return len(tokenizer.tokenize("q z")) == 2
 
 
 def hashed_reward(replies: str) -> float:
@@ -83,7 +90,7 @@ class WorkloadEnv(HermesAgentBaseEnv):
         return self.rng.getrandbits(32)
 
     def format_prompt(self, item: int) -> str:
-        return prompt(item, self.config.turns, self._filler_tokens)
+        return prompt(item, self.config.turns, self._filler_tokens, joins_spaces(self.tokenizer))
 
     def sandbox_spec(self, item: int) -> SandboxSpec:
         config, rng = self.config, random.Random(item)

@@ -15,8 +15,9 @@ LOG2_E = math.log2(math.e)
 
 
 def suits_blocks(head: torch.nn.Module) -> bool:
-    is_plain = type(head) is torch.nn.Linear and head.bias is None
-    return is_plain and head.weight.device.type == "cpu" and head.out_features > BLOCK
+    if type(head) is not torch.nn.Linear or head.bias is not None:
+        return False
+    return head.weight.device.type == "cpu" and head.out_features > BLOCK
 
 
 def blocked_logprobs(

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import os
 import random
 import signal
 import zlib
@@ -12,30 +11,20 @@ from typing import Any
 
 from datasets import Dataset
 from transformers import AutoTokenizer, TrainerCallback
-from trl import GRPOConfig, GRPOTrainer
+from trl import GRPOTrainer
 from trl.trainer import grpo_trainer
 
-from actors.config import EngineConfig
-from actors.engines.vllm_settings import engine_variables
+from benchmarks.baselines.trl_settings import Settings
 from benchmarks.runs import add_line
 from benchmarks.scripted import WORK_FILE, work_arguments
 from benchmarks.shape import Shape, baseline_arguments
-from benchmarks.workload_env import hashed_reward, prompt
+from benchmarks.workload_env import hashed_reward, joins_spaces, prompt
 from sandboxes.config import SandboxConfig
 from sandboxes.interface import SandboxSpec
 from sandboxes.pool import Lease, SandboxPool
 from train.allocator import keep_freed_memory
 
 STEPS = 200
-MODES: dict[str, dict[str, Any]] = {
-    "transformers": {},
-    "continuous_batching": {
-        "use_transformers_continuous_batching": True,
-        # Left alone, it fills half of the machine's memory at every turn.
-        "transformers_continuous_batching_config": {"num_blocks": 256, "max_batch_tokens": 1024},
-    },
-    "vllm": {"use_vllm": True, "vllm_importance_sampling_correction": False},
-}
 
 
 class Terminal:
@@ -99,8 +88,9 @@ def prompts(shape: Shape, tokenizer: Any) -> Dataset:
     """The first step only warms up, so its prompts are short."""
 
     def conversation(item: int, filler: int) -> list[dict[str, str]]:
-        return [{"role": "user", "content": prompt(item, shape.tool_turns, filler)}]
+        return [{"role": "user", "content": prompt(item, shape.tool_turns, filler, joins)}]
 
+    joins = joins_spaces(tokenizer)
     tools = [Terminal().terminal] if shape.tool_turns else None
     bare = tokenizer.apply_chat_template(conversation(0, 0), tools, add_generation_prompt=True)
     fillers = [0] + [shape.prompt - len(bare["input_ids"])] * STEPS
@@ -109,32 +99,19 @@ def prompts(shape: Shape, tokenizer: Any) -> Dataset:
     return Dataset.from_dict({"prompt": rows})
 
 
-def train(shape: Shape, model: Path, mode: str, micro_batch: int, folder: Path) -> None:
-    if mode == "vllm":
-        os.environ.update(engine_variables(EngineConfig()), TORCH_COMPILE_DISABLE="1")
+def train(shape: Shape, model: Path, settings: Settings, folder: Path) -> None:
     tokenizer = AutoTokenizer.from_pretrained(model)
     if shape.tool_turns:
         tokenizer.response_template = {}  # Without one, TRL would not call the parser.
         grpo_trainer.parse_response = any_reply  # type: ignore[assignment]
-    config = GRPOConfig(
-        output_dir=str(folder),
-        use_cpu=True,
-        bf16=False,
-        model_init_kwargs={"dtype": "float32"},
-        gradient_checkpointing=False,
-        num_generations=shape.group_size,
-        per_device_train_batch_size=micro_batch,
-        gradient_accumulation_steps=shape.episodes // micro_batch,
+    limit = "max_tokens" if settings.mode == "vllm" else "max_new_tokens"
+    config = settings.config(
+        shape,
+        folder,
         max_completion_length=shape.sequence_tokens - shape.prompt,
-        generation_kwargs={"max_tokens" if mode == "vllm" else "max_new_tokens": shape.reply},
+        generation_kwargs={limit: shape.reply},
         max_tool_calling_iterations=shape.tool_turns,
-        pad_to_multiple_of=None,
         shuffle_dataset=False,
-        logging_steps=1,
-        save_strategy="no",
-        report_to="none",
-        disable_tqdm=True,
-        **MODES[mode],
     )
     trainer = GRPOTrainer(
         str(model),
@@ -159,6 +136,6 @@ def train(shape: Shape, model: Path, mode: str, micro_batch: int, folder: Path) 
 
 
 if __name__ == "__main__":
-    shape, model, (mode, micro_batch), folder = baseline_arguments()
+    shape, model, (mode, micro_batch, dtype), folder = baseline_arguments()
     keep_freed_memory()
-    train(shape, model, mode, int(micro_batch), folder)
+    train(shape, model, Settings(mode, int(micro_batch), dtype), folder)
