@@ -1,18 +1,37 @@
 """Sets up an actor's process: its garbage collector, CPU threads and scratch folder."""
 
+import functools
 import gc
+import multiprocessing.spawn
 import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from sandboxes.temporary import temporary_folder
+
+GC_THRESHOLD = 50_000
 
 
 def collect_garbage_less_often() -> None:
     """At Python's default, collections take a quarter of the time that importing torch does."""
-    gc.set_threshold(50_000)
+    gc.set_threshold(GC_THRESHOLD)
+
+
+@functools.cache
+def collect_garbage_less_often_in_spawned_children() -> None:
+    """vLLM's core imports all of vLLM before it runs any code of ours."""
+    plain = multiprocessing.spawn.get_command_line
+
+    def with_threshold(**options: Any) -> list[str]:
+        command = plain(**options)
+        program = command.index("-c") + 1
+        command[program] = f"import gc; gc.set_threshold({GC_THRESHOLD}); {command[program]}"
+        return command
+
+    multiprocessing.spawn.get_command_line = with_threshold
 
 
 def cpu_threads(asked: int | None, alone: bool = False) -> int:

@@ -6,7 +6,7 @@ from pathlib import Path
 from actors.config import EngineConfig
 from actors.engines.backend import AdapterServer, Backend, Sleeper
 from actors.engines.duties import Duties
-from actors.worker_process import cpu_threads
+from actors.worker_process import collect_garbage_less_often_in_spawned_children, cpu_threads
 from environments.loading import load_function
 
 THREADS = "OMP_NUM_THREADS"
@@ -16,6 +16,7 @@ def start_backend(
     config: EngineConfig, folder: Path, seed: int, alone: bool, duties: Duties
 ) -> Backend:
     config = with_threads(config, alone)
+    collect_garbage_less_often_in_spawned_children()
     if not config.plugin:
         assert config.kind.backend
         options = {"duties": duties} if config.kind.holds_weights else {}

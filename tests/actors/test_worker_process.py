@@ -1,4 +1,7 @@
-"""CPU quotas, in the files that the kernel shows on hosts and in containers."""
+"""CPU quotas as the kernel shows them on hosts and in containers, and the garbage collector."""
+
+import subprocess
+import sys
 
 import pytest
 
@@ -51,3 +54,14 @@ def test_without_cgroups_every_core_is_usable(tmp_path):
 def test_threads_are_a_share_of_the_usable_cores_unless_they_are_set(monkeypatch):
     monkeypatch.setattr(worker_process, "usable_cores", lambda: 8)
     assert (cpu_threads(None), cpu_threads(None, alone=True), cpu_threads(12)) == (4, 8, 12)
+
+
+def test_a_spawned_child_collects_less_often_from_its_start():
+    program = """
+import gc, multiprocessing
+from actors.worker_process import collect_garbage_less_often_in_spawned_children
+collect_garbage_less_often_in_spawned_children()
+with multiprocessing.get_context("spawn").Pool(1) as pool:
+    print(pool.apply(gc.get_threshold)[0])
+"""
+    assert subprocess.check_output([sys.executable, "-c", program]) == b"50000\n"
