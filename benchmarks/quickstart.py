@@ -11,7 +11,7 @@ from benchmarks.runs import Command, running
 
 RUNS = ["run.seed=0", "run.seed=1", "run.seed=2", "train.lr=0"]
 LEAST_LIFT, LEAST_SUCCESS = 0.3, 0.7
-FIRST_STEP_SECONDS, MOST_SECONDS = 90, 240
+FIRST_STEP_SECONDS, MOST_SECONDS = 90, 120
 NOISE = 0.1
 """About 2.5 standard deviations of the difference between two evaluations of one model."""
 

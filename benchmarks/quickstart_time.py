@@ -9,7 +9,7 @@ SMOKE = ["train.steps=1", "model.warm_start.steps=10", "env.eval_size=4"]
 def main() -> None:
     options = Options.parse()
     settings = [*SMOKE * options.smoke, *options.overrides]
-    runs = [measure([f"run.seed={seed}", *settings]) for seed in range(options.rounds_or(1))]
+    runs = [measure([f"run.seed={seed}", *settings]) for seed in range(options.rounds_or(3))]
     for run in runs:
         print(f"  Held-out success: {run.before:.2f} before, {run.after:.2f} after")
     first = Side("first step", [run.first_step_seconds for run in runs])
