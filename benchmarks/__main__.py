@@ -14,6 +14,7 @@ TABLE = [
     *("real_step", "real_step_bfloat16", "time_to_quality", "trainer_use", "weight_sync"),
     *("grpo_step", "agent_step", "engine_use", "turns", "async", "tree", "sandbox_command"),
     *("many_episodes", "turn_cost", "tenfold", "simulated_scale", "start_up", "quickstart_time"),
+    *("stragglers", "long_batch"),
 ]
 MODULES = {"async": "async_steps", "tree": "tree_step"}
 """The table's names that are not a module's."""
