@@ -99,7 +99,7 @@ class TrainConfig(Planned):
     max_logprob_gap: PositiveFloat = 0.2
     """The mean gap between sampler and trainer logprobs that stops the run. 1 ends probes."""
     weight_transfer: Literal["nccl", "objects"] | None = None
-    """None is NCCL where vLLM engines and the ranks have whole GPUs, and else Ray objects."""
+    """None is NCCL with vLLM and whole GPUs, else shared memory within a node and Ray objects."""
     transfer_timeout: PositiveFloat = 600
     """Seconds for new weights to reach an engine. A broadcast may be silent for a fifth of it."""
     checkpoint_every: PositiveInt = 10

@@ -3,9 +3,8 @@
 import argparse
 import sys
 from pathlib import Path
-from statistics import fmean
 
-from benchmarks.learning.comparison import Comparison, Method
+from benchmarks.learning.comparison import Comparison, Method, rank
 from sandboxes.temporary import temporary_folder
 
 LIST_RATES, SORTING_RATES = (1.2e-3, 2.4e-3, 6e-4, 3e-4), (3e-4, 6e-4)
@@ -69,19 +68,22 @@ def main() -> None:
     parser.add_argument("folder", nargs="?", type=Path)
     options = parser.parse_args()
     comparison = COMPARISONS[options.name]
-    means = []
-    print("| Method | Rates tried | Best | Cost, by seed | Mean |\n|---|---|---|---|---|")
+    best = []
+    print(f"| Method | Rate | {comparison.cost.title()}, by seed |\n|---|---|---|")
     with temporary_folder("learning") as temp:
         folder = Path(options.folder or temp).resolve()
         folder.mkdir(parents=True, exist_ok=True)
         for name in comparison.methods:
             tried = comparison.tried_rates(folder, name)
-            best = min(tried, key=lambda rate: sum(tried[rate]))
-            means.append(fmean(costs := tried[best]))
-            rates, spent = (", ".join(f"{n:g}" for n in own) for own in (sorted(tried), costs))
-            print(f"| {name} | {rates} | {best:g} | {spent} | {means[-1]:.0f} |", flush=True)
-    ratio = means[0] / means[-1]
-    print(f"At their best rates, the baseline needs {ratio:.2f} times the {comparison.cost}.")
+            best.append(min(tried.values(), key=rank))
+            for rate, costs in sorted(tried.items()):
+                mark = ", its best" * (costs is best[-1])
+                print(f"| {name} | {rate:g}{mark} | {', '.join(map(str, costs))} |", flush=True)
+    pairs = zip(best[0], best[-1], strict=True)
+    if not (both := [(a.spent, b.spent) for a, b in pairs if not (a.missed or b.missed)]):
+        sys.exit("On no seed did both reach the goal.")
+    ratio = sum(baseline for baseline, _ in both) / sum(last for _, last in both)
+    print(f"On the {len(both)} seeds where both got there, the baseline spent {ratio:.2f} times.")
     sys.exit(0 if ratio >= comparison.target else f"It missed its target of {comparison.target}.")
 
 

@@ -7,13 +7,27 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from benchmarks.learning.in_process import training
 
 SEEDS = (0, 1, 2)
 GOAL = 0.8
 EVAL_EVERY = 2
+
+
+class Cost(NamedTuple):
+    spent: float
+    missed: bool
+    """The run ended before the goal, so it would have needed more."""
+
+    def __str__(self) -> str:
+        return f"{'over ' * self.missed}{self.spent:g}"
+
+
+def rank(costs: Sequence[Cost]) -> tuple[int, float]:
+    """A rate is better if more seeds reach the goal, and then if they spend less."""
+    return len(SEEDS) - sum(not cost.missed for cost in costs), sum(cost.spent for cost in costs)
 
 
 @dataclass(frozen=True)
@@ -38,22 +52,17 @@ class Comparison:
     teacher: tuple[str, float] | None = None
     """The method and rate whose runs go on to the last step, to be teachers."""
 
-    def tried_rates(self, folder: Path, name: str) -> dict[float, list[float]]:
-        """Each rate's cost by seed. A rate is given up once it has cost more than the best."""
-        costs: dict[float, list[float]] = {}
+    def tried_rates(self, folder: Path, name: str) -> dict[float, list[Cost]]:
+        """Each rate's cost by seed. A rate is given up once it has spent more than the best."""
+        tried: dict[float, list[Cost]] = {}
         for rate in self.methods[name].rates:
-            least = min(map(sum, costs.values()), default=math.inf)
-            costs[rate] = self._costs(folder, name, rate, least)
-        return costs
-
-    def _costs(self, folder: Path, name: str, rate: float, limit: float) -> list[float]:
-        """A run that never got there counts in the baseline's favour, on either side."""
-        costs: list[float] = []
-        while len(costs) < len(SEEDS) and sum(costs) < limit:
-            run = self._run(folder, name, rate, SEEDS[len(costs)], limit - sum(costs))
-            is_baseline = name == next(iter(self.methods))
-            costs.append(run[self.cost] or (run["spent"] if is_baseline else math.inf))
-        return costs + [math.inf] * (len(SEEDS) - len(costs))
+            _, left = min(map(rank, tried.values()), default=(0, math.inf))
+            costs = tried[rate] = []
+            while len(costs) < len(SEEDS) and left > 0:
+                run = self._run(folder, name, rate, SEEDS[len(costs)], left)
+                costs.append(Cost(run[self.cost] or run["spent"], not run[self.cost]))
+                left -= costs[-1].spent
+        return tried
 
     def _run(self, folder: Path, name: str, rate: float, seed: int, limit: float = math.inf) -> Any:
         path = folder / f"{name}-{rate:g}-{seed}.json"
