@@ -93,8 +93,9 @@ async def test_lost_episodes_say_nothing_about_their_task():
 async def test_the_backlog_is_never_skipped():
     run = Run(curriculum=ON).start()
     await run.items(20)
-    run.feed.sources[0].env.backlog = ["trivial"] * 5
-    assert await run.items(5) == ["trivial"] * 5
+    for _ in range(10):
+        run.feed.sources[0].env.backlog = ["trivial"]
+        assert (await run.items(2))[0] == "trivial"
 
 
 async def test_tasks_past_the_limit_are_always_run(monkeypatch, caplog):

@@ -159,9 +159,8 @@ def test_the_policy_learns_an_answer_that_is_right_and_slow(seed, start):
 
 
 def test_where_many_episodes_are_slow_a_step_waits_for_them():
-    run = Run(one_in(3))
-    simulated(run.steps(20))
-    assert sum(late_metrics(batch)["episodes/late"] for batch in run.batches) <= 32
+    run = Run(lambda item, number: item >= 8 and number < 2, lambda *_: 0)
+    assert simulated(run.steps(8)) > 100
 
 
 def test_carrying_goes_on_again_once_slowness_has_stopped_paying(caplog):

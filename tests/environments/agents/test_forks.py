@@ -34,8 +34,8 @@ def running(command):
     return calling(("terminal", {"command": command}))
 
 
-async def batch_of(env, backend="local"):
-    workspaces.configure(SandboxConfig(backend=backend, warm=0))
+async def batch_of(env, **sandbox):
+    workspaces.configure(SandboxConfig(**{"backend": "local", "warm": 0} | sandbox))
     dispatcher = local.LocalDispatcher(env, partial(local.run_leg, env))
     scheduler = Scheduler(dispatcher, TaskFeed([Source("toy", env)]), FORKED)
     batch = await scheduler.next_batch(0)
@@ -57,10 +57,13 @@ def assert_each_token_is_trained_once(engine, batch):
     assert sorted(trained) == sorted(sampled)
 
 
-async def test_branches_inherit_files_and_shell_and_then_go_on_apart():
+@pytest.mark.parametrize("backend", ["local", pytest.param("docker", marks=pytest.mark.slow)])
+async def test_branches_inherit_files_and_shell_and_then_go_on_apart(backend, request):
+    sandbox = request.getfixturevalue("docker_settings") if backend == "docker" else {}
     shared = [running(f"echo {n} >> notes; KEPT=kept{n}") for n in "AB"]
     engine = ScriptedEngine(shared + [running(f"echo {n} >> notes") for n in "wxyz"])
-    batch = await batch_of(Notes.make(engine, enabled_toolsets=["terminal"], max_agent_turns=2))
+    env = Notes.make(engine, enabled_toolsets=["terminal"], max_agent_turns=2)
+    batch = await batch_of(env, **sandbox)
     notes = [episode.info["notes"] for episode in batch.groups[0].scored]
     assert notes == ["A w keptA", "A x keptA", "B y keptB", "B z keptB"]
     marks = [(own["branch"], own["forked_after"]) for own in batch.data[0]["overrides"]]
@@ -97,7 +100,7 @@ async def test_a_game_forks_without_a_sandbox_and_across_compaction():
     replies = ["A", "notes", "B", "notes", *"wxyz"]
     engine = ScriptedEngine(list(map(answer, replies)))
     env = Talk.make(engine, sandbox={"backend": "none"}, max_agent_turns=2, compact_at_tokens=1)
-    batch = await batch_of(env, "none")
+    batch = await batch_of(env, backend="none")
     assert [each.info["said"] for each in batch.groups[0].scored] == ["Aw", "Ax", "By", "Bz"]
     assert_each_token_is_trained_once(engine, batch)
     turns = [[turn for _, turn in own["turns"]] for own in batch.data[0]["overrides"]]
