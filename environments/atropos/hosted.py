@@ -27,6 +27,11 @@ def overrides(env: Any, *hooks: str) -> bool:
     return any(getattr(type(env), hook) is not getattr(base, hook) for hook in hooks)
 
 
+def reports_metrics(env: Any) -> bool:
+    """Whether a hosted environment's own class has a `wandb_log`, in front of the host's."""
+    return bool(env.wandb_log.__module__ != __name__)
+
+
 def hosted(env_class: type, config: Any, servers: Any, may_download: bool = True) -> Any:
     """What its hooks pass up to `wandb_log` and `evaluate_log` lands in `env.reported`.
 

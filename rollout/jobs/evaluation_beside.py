@@ -10,7 +10,7 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any
 
-from environments.atropos.hosted import overrides
+from environments.atropos.hosted import reports_metrics
 from environments.episode.user_code import cancel
 from environments.scheduling.tasks import TaskFeed
 from rollout.config.schema import Config
@@ -29,7 +29,7 @@ def may_overlap(config: Config, feed: TaskFeed) -> bool:
     """The best step needs its checkpoint, and `wandb_log` cannot tell whose episodes it reports."""
     if not config.train.max_staleness or config.eval.keep_best or config.run_api.url:
         return False
-    return bool(feed.eval_tasks) and not any(overrides(s.env, "wandb_log") for s in feed.sources)
+    return bool(feed.eval_tasks) and not any(reports_metrics(s.env) for s in feed.sources)
 
 
 class EvaluationBeside:

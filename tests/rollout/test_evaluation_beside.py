@@ -9,11 +9,12 @@ import pytest
 
 from rollout.config.compose import compose
 from rollout.errors import Terminated
-from rollout.jobs import env_states, evaluation_beside, train
+from rollout.jobs import env_states, train
 from rollout.jobs.base import Running
 from rollout.storage.disk_forecast import DiskForecast
 from rollout.storage.run_folder import RunFolder
 from tests.rollout.folder_writer import values
+from tests.rollout.test_env_states import Counting, Driver
 from tests.rollout.test_stragglers import Run, simulated
 
 CONFIG = compose(["train.steps=12", "train.max_staleness=2", "rollout.eval_every=6"])
@@ -22,9 +23,9 @@ CONFIG = compose(["train.steps=12", "train.max_staleness=2", "rollout.eval_every
 class Training(train.Training):
     """It is its own trainer, whose step takes a second."""
 
-    def __init__(self, folder, seconds, config=CONFIG, meanwhile=lambda job: None):
+    def __init__(self, folder, seconds, config=CONFIG, meanwhile=lambda job: None, env=Counting):
         self.engines, self.tracked = Run(lambda *_: False, stragglers="wait"), []
-        self.engines.feed.eval_tasks, self.engines.feed.sources[0].env.config = [1], None
+        self.engines.feed.eval_tasks, self.engines.feed.sources[0].env = [1], Driver(env).env
         config = config.model_copy(update={"model": SimpleNamespace(warm_start=None)})
         super().__init__(config, RunFolder(folder), SimpleNamespace(feed=self.engines.feed))
         self.version = self.served_version = self._position = 0
@@ -62,8 +63,7 @@ class Training(train.Training):
 
 @pytest.fixture(autouse=True)
 def _plain_environments(monkeypatch):
-    for module in (env_states, evaluation_beside):
-        monkeypatch.setattr(module, "overrides", lambda *_: False)
+    monkeypatch.setattr(env_states, "overrides", lambda *_: False)
 
 
 def steps_with(key, lines):
@@ -90,6 +90,15 @@ def test_training_waits_where_it_must(tmp_path, section):
     config = CONFIG.model_copy(update={name: getattr(CONFIG, name).model_copy(update=change)})
     config.eval = config.eval.model_copy(update={"best_metric": "eval/began"})
     simulated((job := Training(tmp_path, 100, config)).lines())
+    assert steps_with("eval/began", job.tracked) == [0, 6, 12]
+
+
+def test_training_waits_for_an_environment_that_reports_its_own_metrics(tmp_path):
+    class Reporting(Counting):
+        async def wandb_log(self, wandb_metrics=None):
+            await super().wandb_log({"accuracy": 1})
+
+    simulated((job := Training(tmp_path, 100, env=Reporting)).lines())
     assert steps_with("eval/began", job.tracked) == [0, 6, 12]
 
 
