@@ -150,7 +150,7 @@ class Training(Job):
     async def _step(self, step: int) -> tuple[Batch, Metrics, Metrics]:
         """Also returns the result of an earlier step's evaluation, if that has now ended."""
         evaluated: Metrics = {}
-        metrics: Metrics = {"step": step, "time/started": time.time()}
+        metrics: Metrics = {"step": step, "time/started": time.time(), "time/weights": 0.0}
         with _timed(metrics, "time/step"):
             with _timed(metrics, "time/rollout"):
                 batch = await self._termination.interruptible(self._next_batch(step))

@@ -70,7 +70,7 @@ class TestOneRunUnderFaults:
         # Engines without weights, or ranks that restarted from others, would be far off.
         assert max(step["logprob/mismatch_mean"] for step in steps) < 0.02
         assert max(step["staleness/max"] for step in steps) <= 1
-        synced = [step for step in steps if "time/weights" in step]  # Not amid an evaluation.
+        synced = [step for step in steps if step["time/weights"]]  # Not amid an evaluation.
         assert min(step["weights/verified_share"] for step in synced) == 1
         assert max(step["logprob/probe_gap"] for step in synced) < 1e-4
         assert "Traceback" not in rig.output()

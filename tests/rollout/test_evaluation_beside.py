@@ -75,7 +75,7 @@ def test_steps_go_on_as_far_as_staleness_allows_and_the_result_is_of_one_version
     tmp_path, seconds, unsent, ended
 ):
     lines = simulated((job := Training(tmp_path, seconds)).lines())
-    assert [line["step"] for line in lines[1:] if "time/weights" not in line] == unsent
+    assert [line["step"] for line in lines[1:] if not line["time/weights"]] == unsent
     assert max(line["staleness/max"] for line in lines[1:]) == 2
     assert steps_with("eval/began", lines) == [0, 6, 12]
     assert [lines[6][f"eval/{key}"] for key in ("began", "ended", "policy_version")] == [6] * 3
