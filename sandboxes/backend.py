@@ -48,6 +48,11 @@ class Box(ABC):
     """The absolute path of the working directory, which exists."""
     pinned: Sequence[str] = ()
     """Small files that can be written, but that no saved state can carry."""
+    writable: Sequence[str] = ()
+    """Set only in a box that may be reused: the mount points of all that can be written in it.
+
+    A reset kills every process that the box can see, and empties these, so they must be its own.
+    """
 
     @cached_property
     def clock(self) -> QuotaClock:

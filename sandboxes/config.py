@@ -63,6 +63,8 @@ class LocalSettings(Settings):
     """Where sandboxes keep their pipes and, when not isolated, their files."""
     volumes: list[str] | None = None
     """Folders of the host that sandboxes can read, as `path` or `host:sandbox`."""
+    reuse: bool = False
+    """Resets an isolated sandbox for the next episode, in place of starting a new one."""
 
     @model_validator(mode="before")
     @classmethod
@@ -81,6 +83,8 @@ class DockerSettings(Settings):
     """Mounts the pool's current directory as the working directory of every episode."""
     storage_quota: bool = False
     """Says that the engine's storage takes a size for each container, as XFS with pquota does."""
+    reuse: bool = False
+    """Resets a container for the next episode. Its image is then read-only."""
 
     @model_validator(mode="before")
     @classmethod
@@ -100,6 +104,14 @@ class DockerSettings(Settings):
         if value.lstrip().startswith("["):
             return json.loads(value)
         return [part.strip() for part in value.split(",") if part.strip()]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        writable = [v for v in self.volumes if "ro" not in v.rpartition(":")[2].split(",")]
+        if self.reuse and (writable or self.mount_cwd):
+            shared = f"the volume {writable[0]}" if writable else "mount_cwd"
+            raise ValueError(f"reuse cannot go with {shared}, which a reset might empty")
+        return self
 
 
 class SshSettings(Settings):

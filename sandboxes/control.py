@@ -146,6 +146,11 @@ class Control:
         while self._idle:
             self._idle.pop().line.close()
 
+    def hand_over(self, heir: "Control") -> list[Wire]:
+        """Gives one idle line to the box's next sandbox, and returns what it gave."""
+        heir._idle = [self._idle.pop(0)] if self._idle else []
+        return [call.line for call in heir._idle]
+
     async def ping(self) -> None:
         async with self._call(":") as call:
             await call.finish()

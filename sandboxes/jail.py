@@ -20,7 +20,7 @@ READY = b"ready\n"
 PREFIX = "rollout-sandbox."
 NOBODY = 65534
 
-_PIPES = "/run/pipes"
+PIPES = "/run/pipes"
 _SPARE_PROCESSES = 16
 # A tmpfs counts no bytes for an empty file, a folder or a link, though each takes memory.
 _BYTES_PER_FILE = 4096
@@ -37,7 +37,7 @@ _SHARED_FOR_NETWORK = (
     "/etc/pki/tls/certs",
 )
 
-NOT_ITS_OWN = (*_SHARED.split(), *_SHARED_FOR_NETWORK, "/proc", "/dev", _PIPES)
+NOT_ITS_OWN = (*_SHARED.split(), *_SHARED_FOR_NETWORK, "/proc", "/dev", PIPES)
 
 SURVEY = f"""
 echo "uid $UID"
@@ -94,6 +94,7 @@ class Jail:
     unshare: str = ""
     mount: str = ""
     """Both are set when they make the tmpfs, since bubblewrap cannot limit its number of files."""
+    reused: bool = False
 
     @classmethod
     async def choose(
@@ -158,11 +159,16 @@ class Jail:
     def workdir(self, spec: SandboxSpec, folder: str) -> str:
         return str(spec.workdir) if self.isolate else f"{folder}/files{spec.workdir}"
 
+    def to_reset(self, spec: SandboxSpec) -> tuple[str, ...]:
+        """See `Box.writable`."""
+        is_reusable = self.reused and self.isolate and not spec.network
+        return (*_STAGED, "/dev/mqueue") if is_reusable else ()
+
     def changes(self, spec: SandboxSpec) -> Changes:
         """An isolated jail is saved whole, and takes the place of all that a new one was given."""
         options = list(zip(self.mounts[::3], self.mounts[2::3], strict=True))
         mounts = [path for option, path in options if option == "--ro-bind"]
-        mounts += ["/proc", "/dev", _PIPES, *(_SHARED_FOR_NETWORK if spec.network else ())]
+        mounts += ["/proc", "/dev", PIPES, *(_SHARED_FOR_NETWORK if spec.network else ())]
         workdir = PurePosixPath(str(spec.workdir))
         made = [str(path) for path in (workdir, *workdir.parents[:-1]) if path.name]
         return Changes(
@@ -198,8 +204,10 @@ class Jail:
         if "--disable-userns" in self.options:
             command.append("--disable-userns")
         command += [*self._writable("/", size), *self.mounts, "--proc", "/proc", "--dev", "/dev"]
+        if self.reused:  # Unmounted, the message queues would be hidden from a reset.
+            command += ["--mqueue", "/dev/mqueue"]
         command += [*self._writable("/dev/shm", size), "--remount-ro", "/dev"]
-        command += ["--ro-bind", folder, _PIPES, "--dir", "/tmp", "--dir", "/home/sandbox"]
+        command += ["--ro-bind", folder, PIPES, "--dir", "/tmp", "--dir", "/home/sandbox"]
         command += ["--dir", "/etc", "--dir", str(spec.workdir), "--chdir", "/"]
         if spec.network:
             command.append("--share-net")
@@ -216,7 +224,7 @@ class Jail:
             {{ echo 1000 >/proc/self/oom_score_adj; }} 2>/dev/null
             ulimit -c 0 -d {spec.memory_mb << 10} -u {spec.processes + _SPARE_PROCESSES} || exit
         """
-        script = prologue + spawner_script(_PIPES, f"ulimit -Su {spec.processes}")
+        script = prologue + spawner_script(PIPES, f"ulimit -Su {spec.processes}")
         return [*command, "/bin/bash", "--norc", "-c", script]
 
     def _with_staged_mounts(self, size: int) -> list[str]:

@@ -6,6 +6,7 @@ that keeps size and mtime, and compares with a group's snapshot rather than the 
 
 import os
 import posixpath
+import re
 
 from sandboxes.backend import Changes
 
@@ -43,3 +44,9 @@ def _are_folders(records: set[bytes]) -> dict[str, bool]:
     fields = (os.fsdecode(record).removeprefix("+").partition(" /") for record in records)
     folders = {f"/{path}": facts.startswith("d") for facts, _, path in fields}
     return {path: folder for path, folder in folders.items() if path not in _THE_ENGINES}
+
+
+def has_entries_in(files: bytes, folder: str) -> bool:
+    """`files` is an output of SCRIPT."""
+    inside = os.fsencode(posixpath.join(posixpath.normpath(folder), ""))
+    return re.search(rb"(?:^|\0)[^/\0]* %b[^\0]" % re.escape(inside), files) is not None

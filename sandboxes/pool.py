@@ -1,25 +1,24 @@
 """Lends sandboxes to episodes.
 
 A sandbox is always warm, leased to one episode, or being destroyed, and together they never
-exceed the pool's capacity. Leases expire unless renewed, so a dead borrower cannot strand one.
+exceed the pool's capacity. Where boxes are reused, a released one is reset and becomes warm.
 A start that a vendor's quota refuses waits for room, and warm sandboxes make way for it.
 """
 
 import asyncio
 import logging
-import pkgutil
-import secrets
 from collections import deque
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 from zlib import crc32
 
 from sandboxes.backend import Backend, Box
-from sandboxes.config import BACKENDS, SandboxConfig, backend_path
-from sandboxes.extras import install_command
-from sandboxes.interface import BadState, Sandbox, SandboxError, SandboxSpec
+from sandboxes.config import SandboxConfig
+from sandboxes.interface import BadState, SandboxError, SandboxSpec
+from sandboxes.lease import Lease as Lease
+from sandboxes.loading import load_backend
 from sandboxes.owner import is_dead, new_owner
 from sandboxes.quota import Backoff, OverQuota
 from sandboxes.sandbox import BoxSandbox
@@ -29,54 +28,10 @@ from sandboxes.wire import encode
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
-Starting = asyncio.Task[BoxSandbox]
+Starting = asyncio.Future[BoxSandbox]
 Saved = tuple[Header, memoryview]
 _PLAIN = SandboxSpec()
 _PARALLEL_STARTS = 16
-
-
-class Lease:
-    def __init__(
-        self,
-        sandbox: Sandbox,
-        seconds: float,
-        give_back: Callable[["Lease"], asyncio.Task[None]],
-        on_expiry: Callable[[], None] | None,
-    ) -> None:
-        self.id = secrets.token_hex(8)
-        self.sandbox = sandbox
-        self.notes: Mapping[str, Any] = {}
-        """What was given to `Sandbox.save`, if the sandbox was restored."""
-        self._seconds = seconds
-        self._give_back = give_back
-        self._on_expiry = on_expiry
-        self._released: asyncio.Task[None] | None = None
-        self._waited = sandbox.clock.waited
-        self._timer = asyncio.get_running_loop().call_later(seconds, self._expire)
-
-    def renew(self) -> None:
-        """Starts the lease's time afresh. Does nothing once the lease has ended."""
-        if not self._released:
-            self._timer.cancel()
-            self._waited = self.sandbox.clock.waited
-            self._timer = asyncio.get_running_loop().call_later(self._seconds, self._expire)
-
-    async def release(self) -> None:
-        """Destroys the sandbox, even if this call is cancelled. Safe to repeat."""
-        await asyncio.shield(self._end())
-
-    def _end(self) -> asyncio.Task[None]:
-        self._timer.cancel()
-        self._released = self._released or self._give_back(self)
-        return self._released
-
-    def _expire(self) -> None:
-        if self.sandbox.clock.waited > self._waited:  # Its borrower was held up by a quota.
-            self.renew()
-            return
-        self._end()
-        if self._on_expiry:
-            self._on_expiry()
 
 
 @dataclass
@@ -94,7 +49,9 @@ class _Group:
 class _Claim:
     """One unit of the pool's capacity, with whatever must be undone to free it."""
 
+    bare: SandboxSpec
     group: _Group | None
+    is_reusable: bool = False
     starting: Starting | None = None
     abandoned: asyncio.Event = field(default_factory=asyncio.Event)
 
@@ -110,7 +67,7 @@ class SandboxPool:
         self._open = False
         self._room = asyncio.Semaphore(self.capacity)
         self._starts = asyncio.Semaphore(_PARALLEL_STARTS)
-        self._claimed = 0
+        self._claimed = self._most_claimed = 0
         self._refused: set[_Claim] = set()
         """The claims whose start is waiting for a quota."""
         self._warm: list[tuple[SandboxSpec, Starting]] = []
@@ -124,7 +81,7 @@ class SandboxPool:
     async def start(self) -> list[str]:
         """Checks the back end and reaps the orphans of dead runs. Returns notices for the user."""
         name = self.config.backend
-        backend = await asyncio.to_thread(_load_backend, name)
+        backend = await asyncio.to_thread(load_backend, name)
         self._backend = backend(self.config, self._run_id, new_owner())
         try:
             gaps = await self._backend.open()
@@ -198,7 +155,9 @@ class SandboxPool:
         saved = None if state is None else await self._read(state, spec)
         await self._room.acquire()
         self._claimed += 1
-        claim = _Claim(None if saved else self._join(group, spec))
+        self._most_claimed = max(self._most_claimed, self._claimed)
+        bare = replace(spec, files={}, setup=None)
+        claim = _Claim(bare, None if saved else self._join(group, spec))
         try:
             sandbox = await self._provide(claim, spec, saved)
         except BaseException:
@@ -207,6 +166,7 @@ class SandboxPool:
 
         def give_back(lease: Lease) -> asyncio.Task[None]:
             self._leases.discard(lease)
+            claim.is_reusable = sandbox.is_reusable
             return self._chore(self._free(claim))
 
         lease = Lease(sandbox, self.config.lease_seconds, give_back, on_expiry)
@@ -230,7 +190,7 @@ class SandboxPool:
         return f"a {self.config.backend} sandbox{f' of {image}' if image else ''} at {spec.workdir}"
 
     async def _provide(self, claim: _Claim, spec: SandboxSpec, saved: Saved | None) -> BoxSandbox:
-        bare = replace(spec, files={}, setup=None)
+        bare = claim.bare
         if saved:
             sandbox = await self._obtain(claim, bare)
             await sandbox.restore(*saved, self.config.setup_seconds)
@@ -349,12 +309,29 @@ class SandboxPool:
         try:
             if claim.group and claim.group.snapshot:
                 await claim.group.snapshot  # It may be this sandbox that is being saved.
-            await self._destroy(claim.starting)
+            if claim.is_reusable and self._open:
+                await self._keep_warm(claim)
+            else:
+                await self._destroy(claim.starting)
         finally:
             self._claimed -= 1
             self._room.release()
         if claim.group:
             await self._let_go(claim.group)
+
+    async def _keep_warm(self, claim: _Claim) -> None:
+        """Only once the box is reset does it stop counting as the claim's."""
+        assert claim.starting
+        heir = await claim.starting.result().reuse()
+        if heir is None:
+            return await self._destroy(claim.starting)
+        if len(self._warm) >= self._most_claimed + self.config.warm:  # Of specs that never return.
+            await self._destroy(self._warm.pop(0)[1])
+        ready: Starting = asyncio.get_running_loop().create_future()
+        ready.set_result(heir)
+        if not self._open:
+            return await self._destroy(ready)
+        self._warm.append((claim.bare, ready))
 
     def _join(self, name: str | None, spec: SandboxSpec) -> _Group | None:
         if name is None or not spec.setup:  # Files alone are quicker to write than to restore.
@@ -436,23 +413,3 @@ class SandboxPool:
         self._chores.add(task)
         task.add_done_callback(self._chores.discard)
         return task
-
-
-def _load_backend(name: str) -> type[Backend]:
-    try:
-        backend = pkgutil.resolve_name(backend_path(name))
-    except Exception as error:
-        if name not in BACKENDS:
-            raise SandboxError(
-                f"cannot load the sandbox back end {name}: {type(error).__name__}: {error}. "
-                "It must be importable on every node that runs sandboxes"
-            ) from error
-        if not isinstance(error, ImportError):
-            raise
-        needs = f"the {name} back end needs {error.name}"
-        raise SandboxError(f"{needs}: run {install_command(name)}") from error
-    if not (isinstance(backend, type) and issubclass(backend, Backend)):
-        raise SandboxError(f"{name} is not a subclass of sandboxes.backend.Backend")
-    if missing := sorted(backend.__abstractmethods__):
-        raise SandboxError(f"the sandbox back end {name} does not define {', '.join(missing)}")
-    return backend

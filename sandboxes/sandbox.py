@@ -5,9 +5,10 @@ import errno
 import logging
 import posixpath
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
-from sandboxes import changed_files
+from sandboxes import changed_files, reset
 from sandboxes.backend import Box, BoxBroken, Channel
 from sandboxes.control import Control
 from sandboxes.interface import (
@@ -21,6 +22,7 @@ from sandboxes.interface import (
 from sandboxes.jobs import BackgroundJob
 from sandboxes.shell import Shell
 from sandboxes.state import Header, Unsavable
+from sandboxes.tracked import TrackedBox
 from sandboxes.wire import PATIENCE, READ_FRAME, encode, frame, quote
 
 logger = logging.getLogger(__name__)
@@ -39,62 +41,6 @@ def _objection(*texts: str | None) -> str | None:
     return None
 
 
-class _TrackedBox(Box):
-    """Closes a box's channels with it, so that no caller is left waiting."""
-
-    def __init__(self, box: Box) -> None:
-        self.workdir = box.workdir
-        self.clock = box.clock
-        self.channels: set[Channel] = set()
-        self._box = box
-        self._destroyed = False
-
-    def check(self) -> None:
-        if self._destroyed:
-            raise SandboxError("the sandbox is gone: its lease was released or has expired")
-        if self.clock.failure:
-            raise self.clock.failure
-
-    async def connect(self, script: str) -> Channel:
-        self.check()
-        try:
-            channel = _TrackedChannel(await self._box.connect(script), self)
-        except BoxBroken:
-            self.check()
-            raise
-        if self._destroyed:
-            channel.close()
-        self.check()
-        return channel
-
-    async def destroy(self) -> None:
-        self._destroyed = True
-        for channel in list(self.channels):
-            channel.close()
-        await self._box.destroy()
-
-
-class _TrackedChannel:
-    def __init__(self, channel: Channel, box: _TrackedBox) -> None:
-        self._channel = channel
-        self._box = box
-        box.channels.add(self)
-
-    async def read(self) -> bytes:
-        self._box.check()
-        data = await self._channel.read()
-        self._box.check()
-        return data
-
-    async def write(self, data: bytes) -> None:
-        self._box.check()
-        await self._channel.write(data)
-
-    def close(self) -> None:
-        self._box.channels.discard(self)
-        self._channel.close()
-
-
 class BoxSandbox:
     """See `Sandbox` for what the methods promise."""
 
@@ -107,7 +53,9 @@ class BoxSandbox:
         self.snapshot = box.snapshot
         self.workdir = box.workdir
         self.clock = box.clock
-        self._box = _TrackedBox(box)
+        self._untracked, self._box = box, TrackedBox(box)
+        self._as_new: reset.Fingerprint | None = None
+        self._resets = 0
         self._control = Control(self._box)
         self._shell = Shell(self._box, self._control)
 
@@ -116,8 +64,40 @@ class BoxSandbox:
             await self._control.ping()
             await self._shell.start()
             self._pinned_contents = await self._read_pinned()
+            if self._untracked.writable:
+                self._as_new = await self._fingerprint()
+                if not self._as_new:
+                    reset.warn_of_no_fingerprint()
         except (BoxBroken, TimeoutError) as error:
             raise SandboxError("the sandbox started, but bash does not answer in it") from error
+
+    @property
+    def is_reusable(self) -> bool:
+        return self._as_new is not None and self._resets < reset.MOST_RESETS
+
+    async def reuse(self) -> "BoxSandbox | None":
+        """Ends this sandbox, and resets its box for a new one. After None, call `destroy`."""
+        assert self._as_new
+        heir = BoxSandbox(self._untracked, self._origin)
+        heir._as_new, heir._resets = self._as_new, self._resets + 1
+        heir._pinned_contents = self._pinned_contents
+        # Each spares a `docker exec`, which costs more than all the rest.
+        for line in *self._control.hand_over(heir._control), *self._shell.hand_over(heir._shell):
+            heir._box.adopt(line.channel)
+        self._box.close()
+        with suppress(BoxBroken, SandboxError, TimeoutError):
+            async with asyncio.timeout(reset.SECONDS):
+                await reset.clear(heir._control, self._as_new, heir._shell.supervisor)
+                await heir._shell.start()
+                if await heir._fingerprint() == self._as_new:
+                    return heir
+        heir._box.close()
+        return None
+
+    async def _fingerprint(self) -> reset.Fingerprint | None:
+        async with self.clock.timeout(PATIENCE):
+            folders = self._untracked.writable
+            return await reset.fingerprint(self._control, folders, self._shell.supervisor)
 
     async def is_well(self) -> bool:
         try:

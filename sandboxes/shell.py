@@ -49,7 +49,8 @@ class Shell:
         self._control = control
         self._inherited = ""
         self._first_exports = b""
-        self._supervisor = 0
+        self.supervisor = 0
+        """The pid of the process that starts each shell."""
         self._exports: bytes | None = None
         self._line: Wire | None = None
         self._pid: int | None = None
@@ -78,12 +79,21 @@ class Shell:
         async with self._box.clock.timeout(wire.PATIENCE):
             await self._line.send(lines.encode())
             pid, _, parent = (await self._line.report(self._token, inherited.add)).partition(b" ")
-        self._pid, self._supervisor = number(pid), number(parent)
+        self._pid, self.supervisor = number(pid), number(parent)
         if not self._inherited:
             self._first_exports = bytes(inherited.data)
             self._inherited = b" ".join(
                 re.findall(rb"(?m)^declare -x (\w+)=", inherited.data)
             ).decode()
+
+    def hand_over(self, heir: "Shell") -> list[Wire]:
+        """Gives its line, if idle, to the box's next sandbox, and returns what it gave."""
+        if not self._line or self._turn.locked() or (self._stopping and not self._stopping.done()):
+            return []
+        heir._line, heir.supervisor, self._line = self._line, self.supervisor, None
+        # What the old shell left unread on the line must not pass for exports.
+        heir._inherited, heir._first_exports = self._inherited, self._first_exports
+        return [heir._line]
 
     async def run(
         self, command: str, timeout: float, workdir: str | None, limit: int
@@ -109,7 +119,7 @@ class Shell:
                     self._stopping = asyncio.create_task(self._abandon())
                     raise
             assert self._pid
-            return {self._pid, self._supervisor}
+            return {self._pid, self.supervisor}
 
     async def describe(self) -> str:
         """The script that makes a new shell like this one, which must be running."""

@@ -62,6 +62,7 @@ def number(field: bytes) -> int:
 
 class Wire:
     def __init__(self, channel: Channel) -> None:
+        self.channel = channel
         self.send = channel.write
         self.close = channel.close
         self._read = channel.read

@@ -14,6 +14,9 @@ import numpy as np
 from train.config import Layout
 from train.samples import Sample
 
+CHEAP_CUT = 16
+"""A cut is cheap if the prefix that it repeats goes this often into a micro-batch."""
+
 
 @dataclass(frozen=True)
 class MicroBatch:
@@ -33,9 +36,16 @@ class MicroBatch:
 
 
 def micro_batches(
-    samples: Sequence[Sample], layout: Layout, token_budget: int, ranks: int = 1
+    samples: Sequence[Sample],
+    layout: Layout,
+    token_budget: int,
+    ranks: int = 1,
+    best_size: int | None = None,
 ) -> list[MicroBatch]:
-    """A sequence longer than the budget gets a micro-batch of its own."""
+    """A sequence longer than the budget gets a micro-batch of its own.
+
+    A micro-batch ends sooner, near `best_size`, wherever the next has little to run again.
+    """
     if layout == "tree":
         # Big-endian bytes sort as the ids do, which makes neighbours of those that share most.
         ordered = sorted(samples, key=lambda sample: _inputs(sample).astype(">u4").tobytes())
@@ -49,7 +59,8 @@ def micro_batches(
         used = width = 0
         for sample, length, reused in zip(ordered, lengths, shared, strict=True):
             used += width if layout == "padded" else length - reused
-            if not parts or used > budget:
+            is_past_best = best_size and used > best_size >= reused * CHEAP_CUT
+            if not parts or used > budget or is_past_best:
                 parts.append([])
                 used = width = length
             parts[-1].append(sample)

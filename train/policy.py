@@ -18,6 +18,8 @@ from train.routing import RoutedPass, shared_where_routed_alike
 from train.samples import Sample
 from train.sequence_parallel import Part, Team
 
+CPU_MICRO_BATCH = 1024
+
 
 class Policy(torch.nn.Module):
     def __init__(self, model: Model, config: TrainConfig, ranks: Ranks = ALONE) -> None:
@@ -38,9 +40,13 @@ class Policy(torch.nn.Module):
     def micro_batches(self, samples: Sequence[Sample]) -> list[MicroBatch]:
         """This team's share. Every team gets equally many, since ranks gather weights together."""
         team, budget = self.team, self.config.micro_batch_tokens
+        # A CPU gains nothing from more, and then computes logits twice and faults in more memory.
+        is_lone_cpu = self._ranks.device.type == "cpu" and self._ranks.count == 1
+        has_tree = self.shortcuts.layout == "tree"
+        best_size = CPU_MICRO_BATCH if is_lone_cpu and has_tree else None
 
         def cut(samples: Sequence[Sample]) -> list[MicroBatch]:
-            return micro_batches(samples, self.shortcuts.layout, budget, team.count)
+            return micro_batches(samples, self.shortcuts.layout, budget, team.count, best_size)
 
         replays = self.config.replay_routing
         batches = shared_where_routed_alike(samples, cut) if replays else cut(samples)

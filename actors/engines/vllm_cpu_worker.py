@@ -13,6 +13,7 @@ from vllm.model_executor.layers import utils as layer_utils
 from vllm.v1.worker.cpu_worker import CPUWorker
 
 from actors.engines import without_vision
+from actors.engines.vllm_cpu_kernels import use_fast_kernels
 from actors.engines.vllm_cpu_swap import is_plain, swap_weights
 from actors.engines.vllm_worker import AdaptingWorker
 from train.checksums import checksum
@@ -20,6 +21,7 @@ from train.checksums import checksum
 SMALL_HIDDEN_SIZE = 512
 _pack = layer_utils.dispatch_cpu_unquantized_gemm
 without_vision.allow_imports()
+use_fast_kernels()
 
 
 class CpuWorker(CPUWorker, AdaptingWorker):

@@ -43,7 +43,7 @@ class SandboxHost(TakesBatches):
         self._episodes: dict[str, tuple[Lease, SandboxWorkspace]] = {}
         self._reserved: dict[str, _Reservation] = {}
         self._opening: asyncio.Future[list[str]] | None = None
-        self._expiring: set[asyncio.Task[None]] = set()
+        self._releasing: set[asyncio.Task[None]] = set()
         self._owners: dict[str, str] = {}
         self._gone: set[str] = set()
         self._meter = Meter()
@@ -68,12 +68,8 @@ class SandboxHost(TakesBatches):
     async def lease(
         self, task_id: str, spec: Parcel, group: str, env: int, owner: str, state: bytes | None
     ) -> None:
-        def on_expiry() -> None:
-            release = asyncio.create_task(self.release(task_id))
-            self._expiring.add(release)
-            release.add_done_callback(self._expiring.discard)
-
         assert self._pool
+        on_expiry = partial(self._release_soon, task_id)
         with self._meter.working():
             await self._open()
             wanted = await spec.shared()
@@ -124,6 +120,10 @@ class SandboxHost(TakesBatches):
             with self._meter.working():
                 await episode[1].close()
 
+    async def let_go(self, task_id: str) -> None:
+        """Like `release`, but the episode's outcome does not wait while its sandbox is removed."""
+        self._release_soon(task_id)
+
     async def end_group(self, group: str) -> None:
         assert self._pool
         await self._pool.end_group(group)
@@ -133,10 +133,16 @@ class SandboxHost(TakesBatches):
         return replace(status, in_flight=status.in_flight + len(self._episodes), cpu_share=cpu)
 
     async def close(self) -> None:
-        await asyncio.gather(*map(self.release, list(self._owners)), return_exceptions=True)
+        releases = map(self.release, list(self._owners))
+        await asyncio.gather(*releases, *self._releasing, return_exceptions=True)
         if self._pool:
             await self._pool.close()
         await close_shared()
+
+    def _release_soon(self, task_id: str) -> None:
+        release = asyncio.create_task(self.release(task_id))
+        self._releasing.add(release)
+        release.add_done_callback(self._releasing.discard)
 
     async def _open(self) -> None:
         assert self._pool
@@ -218,7 +224,7 @@ class RemoteWorkspace:
         finally:
             renewer.cancel()
             with suppress(SandboxError):  # The episode's outcome stands, and the lease expires.
-                await self.close()
+                await self._call(SandboxHost.let_go)
 
     async def _use(self, method: AsyncMethod[*Ts, T], *args: *Ts, timeout: float = 0) -> T:
         answer = await self._call(SandboxHost.use, method.__name__, args, timeout=timeout)

@@ -39,3 +39,6 @@ train:
   threads: 1
 engine:
   threads: 1
+sandbox:
+  local:
+    reuse: true # Starting a sandbox costs more than all of this model's episode.

@@ -26,6 +26,7 @@ _LATER_KEYS = {
     "algorithm.credit": "episode",
     "rollout.fork_width": 2,
     "rollout.stragglers": "wait",
+    "sandbox.docker.reuse": False,
     **{f"rollout.curriculum.{key}": value for key, value in CurriculumConfig()},
 }
 FIXED_FOR_A_RUN = (
@@ -66,7 +67,7 @@ HARMLESS = {
         *("cpu_cache_gb", "base_url", "retries"),
     ),
     "sandbox": (
-        *("pools", "max_pools", "max_per_node", "warm"),
+        *("pools", "max_pools", "max_per_node", "warm", "local.reuse"),
         *("lease_seconds", "setup_seconds", "quota_seconds"),
     ),
 }

@@ -11,25 +11,26 @@ import os
 import resource
 import secrets
 import socket
-import struct
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 import docker
-from docker.errors import APIError, DockerException, NotFound
+from docker.errors import DockerException
 
 from sandboxes import listing
-from sandboxes.backend import Backend, Box, BoxBroken, Changes, Channel, Reader
-from sandboxes.backends import docker_images, docker_leftovers, images
+from sandboxes.backend import Backend, Box, BoxBroken
+from sandboxes.backends import docker_images, docker_leftovers, docker_reuse, images
+from sandboxes.backends.docker_container import Container as Container
+from sandboxes.backends.docker_container import ExecChannel as ExecChannel
+from sandboxes.backends.docker_container import take_socket
 from sandboxes.backends.docker_leftovers import OWNER_LABEL as OWNER_LABEL
-from sandboxes.backends.docker_leftovers import SNAPSHOT
 from sandboxes.backends.docker_stack import (
     Launch,
     archive,
@@ -57,110 +58,6 @@ _SOCKETS = (
 )
 # As process 1, bash reaps orphans and cannot be killed from inside. It ends with its input.
 _IDLE = ["bash", "--norc", "-c", "while read -r _; do :; done"]
-
-
-class ExecChannel:
-    """An exec stream, whose output comes in frames that name their stream and length."""
-
-    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._reader = reader
-        self._writer = writer
-        self._remaining = 0
-
-    async def read(self) -> bytes:
-        try:
-            while not self._remaining:
-                (self._remaining,) = struct.unpack(">4xI", await self._reader.readexactly(8))
-            data = await self._reader.read(min(self._remaining, 1 << 16))
-        except (asyncio.IncompleteReadError, OSError):
-            return b""  # If the engine has failed, the next connection says so.
-        self._remaining -= len(data)
-        return data
-
-    async def write(self, data: bytes) -> None:
-        if not self._writer.is_closing():
-            self._writer.write(data)
-            with suppress(OSError):
-                await self._writer.drain()
-
-    def close(self) -> None:
-        self._writer.transport.abort()
-
-
-class Container(Box):
-    pinned = listing.PINNED
-
-    def __init__(
-        self,
-        backend: "DockerBackend",
-        name: str,
-        spec: SandboxSpec,
-        stdin: socket.socket | None,
-        parts: Sequence[str] = (),
-    ) -> None:
-        """`parts` are the handles of a stack that runs processes, this container's among them."""
-        self.workdir = str(spec.workdir)
-        self._spec = spec
-        self._unsavable: bool | None = True if parts else None
-        self._new_files = b""
-        self._backend = backend
-        self._name = name
-        self._stdin = stdin
-        self._parts = parts or [name]
-        self._user = (spec.stack and spec.stack.shell_user) or ""
-
-    async def connect(self, script: str) -> Channel:
-        stream = await self._backend.call(self._exec, script)
-        return ExecChannel(*await asyncio.open_connection(sock=stream))
-
-    async def destroy(self) -> None:
-        with self._stdin or nullcontext():
-            await self._backend.remove_all(self._parts)
-
-    async def snapshot(self) -> str | None:
-        if await self._is_unsavable():
-            return None
-        # The image inherits the container's labels.
-        image = await self._backend.call(self._backend.api.commit, self._name)
-        return SNAPSHOT + image["Id"].removeprefix(SNAPSHOT)  # Podman leaves the prefix out.
-
-    async def changes(self, read: Reader, limit: int) -> Changes | None:
-        if await self._is_unsavable():
-            return None
-        self._new_files = new = self._new_files or await self._backend.new_files(self._spec)
-        if not new:
-            return None
-        return await asyncio.to_thread(
-            listing.compare, new, await read(listing.SCRIPT, len(new) + limit)
-        )
-
-    async def _is_unsavable(self) -> bool:
-        """A commit and a listing leave out volumes, processes and other services."""
-        if self._unsavable is None:
-            facts = await self._backend.call(self._backend.api.inspect_container, self._name)
-            self._unsavable = bool(facts["Mounts"])
-        return self._unsavable
-
-    def _exec(self, script: str) -> socket.socket:
-        api, command = self._backend.api, ["bash", "--norc", "-c", script]
-        try:
-            created = api.exec_create(
-                self._name, command, stdin=True, stderr=False, workdir="/", user=self._user
-            )
-            stream = api.exec_start(created, socket=True)
-        except NotFound:
-            raise
-        except APIError as error:
-            api.inspect_container(self._name)  # If this works, the engine is not to blame.
-            raise BoxBroken("the sandbox cannot start a process") from error
-        return _take_socket(stream)
-
-
-def _take_socket(stream: Any) -> socket.socket:
-    try:
-        return socket.socket(fileno=os.dup(stream.fileno()))
-    finally:
-        stream._response.close()  # The SDK leaves this to whoever takes the socket.
 
 
 class DockerBackend(Backend):
@@ -202,6 +99,7 @@ class DockerBackend(Backend):
         provider = docker_images.Provider(self.api, self.call, buildkit_host, silence)
         self._images = images.Images(provider.provide)
         self._cores = engine["NCPU"]
+        self._has_cgroups_v1 = str(engine.get("CgroupVersion", 1)).endswith("1")
         features = {"cpus": "CpuCfsQuota", "memory_mb": "MemoryLimit", "processes": "PidsLimit"}
         self._gaps = {f: "is not enforced" for f, key in features.items() if not engine.get(key)}
         if not (self.config.docker.storage_quota or engine["Driver"] in ("btrfs", "zfs")):
@@ -209,7 +107,26 @@ class DockerBackend(Backend):
         return self._gaps
 
     async def start(self, spec: SandboxSpec, snapshot: str | None = None) -> Box:
-        name = f"rollout-{secrets.token_hex(8)}"
+        if self.config.docker.reuse and docker_reuse.suits_reuse(spec):
+            return await self._start_reusable(spec)
+        return await self._start(spec, snapshot)
+
+    async def _start_reusable(self, spec: SandboxSpec) -> Box:
+        name, image = _new_name(), (await self._images_of(spec))[MAIN]
+        facts = await self.call(self.api.inspect_image, image)
+        files = await self.new_files(spec)
+        await asyncio.to_thread(docker_reuse.check_image, spec, files, facts["Config"] or {})
+        host = docker_reuse.host_options(spec, self._is_podman)
+        try:
+            stdin = await self.call(self._run, name, image, spec, **host)
+        except Exception:
+            with suppress(SandboxError):
+                await self.remove(name)
+            raise
+        return docker_reuse.ReusedContainer(self, name, spec, stdin, self._has_cgroups_v1)
+
+    async def _start(self, spec: SandboxSpec, snapshot: str | None = None) -> Box:
+        name = _new_name()
         deadline = time.monotonic() + (spec.start_seconds or math.inf)
         if self._is_podman and has_closed_network(spec):
             raise SandboxError(
@@ -249,7 +166,7 @@ class DockerBackend(Backend):
 
     async def _list_new_files(self, spec: SandboxSpec) -> bytes:
         with suppress(SandboxError, BoxBroken, TimeoutError):
-            box = await self.start(replace(spec, network=False))
+            box = await self._start(replace(spec, network=False))
             control = Control(box)
             try:
                 async with asyncio.timeout(self.config.setup_seconds):
@@ -296,11 +213,11 @@ class DockerBackend(Backend):
             start_new_session=True,
         )
 
-    def _run(self, name: str, image: str, spec: SandboxSpec) -> socket.socket:
+    def _run(self, name: str, image: str, spec: SandboxSpec, **host: Any) -> socket.socket:
         """Starts a container that runs nothing, and returns its standard input."""
         main = spec.stack.services[MAIN] if spec.stack else Service()
         self._create(
-            *(name, name, image, spec, {"network_mode": None if spec.network else "none"}),
+            *(name, name, image, spec, host | {"network_mode": None if spec.network else "none"}),
             entrypoint=_IDLE,
             hostname="sandbox",
             stdin_open=True,
@@ -309,7 +226,7 @@ class DockerBackend(Backend):
             user=main.user,
         )
         # Attached first, it never runs without an input that ends when this process dies.
-        stdin = _take_socket(self.api.attach_socket(name, {"stdin": 1, "stdout": 1, "stream": 1}))
+        stdin = take_socket(self.api.attach_socket(name, {"stdin": 1, "stdout": 1, "stream": 1}))
         try:
             self.api.start(name)
         except BaseException:
@@ -376,6 +293,10 @@ class DockerBackend(Backend):
             raise SandboxError(
                 f"the task's images were not pulled or built in its {spec.start_seconds:g} s"
             ) from None
+
+
+def _new_name() -> str:
+    return f"rollout-{secrets.token_hex(8)}"
 
 
 def _usual_socket() -> str:

@@ -107,6 +107,7 @@ class LocalBox(Box):
     ) -> None:
         """Blocks while the process starts. The sandbox dies with the calling thread."""
         self.workdir = recipe.workdir(spec, folder)
+        self.writable = recipe.to_reset(spec)
         self._backend = backend
         self._recipe = recipe
         self._spec = spec
@@ -227,6 +228,7 @@ class LocalBackend(Backend):
         self._jail = await Jail.choose(
             survey.stdout.decode(), self.config.isolate, "this machine", self._attempt
         )
+        self._jail = replace(self._jail, reused=self.config.local.reuse)
         if volumes := self.config.local.volumes:
             await self._share(volumes)
         return self._jail.gaps()
@@ -253,6 +255,7 @@ class LocalBackend(Backend):
     async def start(self, spec: SandboxSpec, snapshot: str | None = None) -> Box:
         box = await self._start(self._jail, spec)
         if snapshot:
+            box.writable = ()  # It is not new, so a reset would have nothing to compare with.
             await self._archives.restore(box, snapshot)
         return box
 
