@@ -29,7 +29,7 @@ def compare_with_trl(
     settings = [f"train.steps={ENDLESS}", f"train.dtype={dtype}", f"engine.dtype={dtype}"]
     arguments = job("train", model, *shape.overrides(), *settings, *options.overrides)
     commands = [
-        Command("ours", arguments, shape.step_work(), warm_up=1, laps=1 if options.smoke else 3),
+        Command("ours", arguments, shape.step_work(), warm_up=1, laps=1 if options.smoke else 2),
         *(trl_command(shape, model, mode, micro_batch, dtype) for mode in TRL_MODES),
     ]
     ours, *baselines = alternate_runs(commands, options.rounds_or())

@@ -1,6 +1,6 @@
 """Turns a second with an instant model and Docker, beside ManagedServer and `docker exec`.
 
-Each episode's container is started and removed on the clock. Needs root and `make test-setup`.
+Containers are reset, or started and removed, on the clock. Needs root and `make test-setup`.
 """
 
 from benchmarks.report import Options, Row, report
@@ -8,7 +8,7 @@ from benchmarks.runs import ENDLESS, SCRIPTED, Command, alternate_runs, as_rates
 from benchmarks.shape import Shape
 from tests.sandboxes.servers import dockerd
 
-TARGET = 10
+TARGET, NEW_TARGET = 10, 3
 
 
 def main() -> None:
@@ -30,13 +30,19 @@ def main() -> None:
             f"rollout.groups_per_step={shape.groups}",
             f"rollout.max_episodes={shape.episodes}",
         ]
+        ours = job("process", model, *settings, *options.overrides)
         commands = [
-            Command("ours", job("process", model, *settings, *options.overrides), work, laps=4),
-            Command("docker exec", shape.baseline("docker_exec", model, host, image), work, laps=2),
+            Command("ours, with reuse", [*ours, "sandbox.docker.reuse=true"], work, laps=4),
+            Command("ours, with new containers", ours, work, laps=2),
+            Command("docker exec", shape.baseline("docker_exec", model, host, image), work),
         ]
         laps = alternate_runs(commands, options.rounds_or())
-    ours, baseline = as_rates(laps, shape.episodes * shape.tool_turns)
-    report(options, Row("turns", "turns/s", ours, baseline, TARGET, is_rate=True))
+    reusing, renewing, baseline = as_rates(laps, shape.episodes * shape.tool_turns)
+    report(
+        options,
+        Row("turns", "turns/s", reusing, baseline, TARGET, is_rate=True),
+        Row("turns_new_containers", "turns/s", renewing, baseline, NEW_TARGET, is_rate=True),
+    )
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ from sandboxes.interface import SandboxSpec
 from sandboxes.pool import Lease, SandboxPool
 from train.allocator import keep_freed_memory
 
-STEPS = 200
+STEPS, WARM_UP_REPLY, WARM_UP_GIB = 200, 4, 4
 
 
 class Terminal:
@@ -84,6 +84,23 @@ class StepLines(TrainerCallback):
         add_line(self._folder, work)
 
 
+class ShortWarmUp(TrainerCallback):
+    """The first step has short replies. Memory for a full one is faulted in before the second."""
+
+    def __init__(self, trainer: Any, limit: str, reply: int) -> None:
+        self._limit, self._reply = limit, reply
+        vllm = getattr(trainer, "vllm_generation", None)
+        self._settings = vllm.generation_kwargs if vllm else vars(trainer.generation_config)
+
+    def on_step_begin(self, _: Any, state: Any, *__: Any, **___: Any) -> None:
+        self._settings[self._limit] = self._reply if state.global_step else WARM_UP_REPLY
+
+    def on_step_end(self, _: Any, state: Any, *__: Any, **___: Any) -> None:
+        if state.global_step == 1 and self._reply > WARM_UP_REPLY:
+            blocks = [b"1" * 2**24 for _ in range(WARM_UP_GIB << 6)]
+            blocks.clear()
+
+
 def prompts(shape: Shape, tokenizer: Any) -> Dataset:
     """The first step only warms up, so its prompts are short."""
 
@@ -122,6 +139,8 @@ def train(shape: Shape, model: Path, settings: Settings, folder: Path) -> None:
         callbacks=[StepLines(shape, folder)],
         environment_factory=Terminal if shape.tool_turns else None,
     )
+
+    trainer.add_callback(ShortWarmUp(trainer, limit, shape.reply))
 
     def on_tool_loop(work: Any) -> None:
         asyncio.run_coroutine_threadsafe(work, trainer.async_loop).result()
