@@ -91,7 +91,7 @@ async def test_the_sandbox_lives_until_the_reward_is_in(worker):
     worker.pool.attach_mock(worker.rewards.score, "score")
     scored = await worker.run()
     assert (scored.reward, scored.turns, scored.resumed) == (1.0, 3, False)
-    assert [name for name, *_ in worker.pool.mock_calls] == ["reserve", "score", "release"]
+    assert [name for name, *_ in worker.pool.mock_calls] == ["reserve", "score", "let_go"]
 
 
 async def test_a_failed_reward_call_loses_the_episode_and_releases_its_sandbox(worker):
@@ -99,7 +99,7 @@ async def test_a_failed_reward_call_loses_the_episode_and_releases_its_sandbox(w
     with pytest.raises(EpisodeLost) as caught:
         await worker.run()
     assert caught.value.lost.stage == "worker"
-    assert worker.rewards.score.call_count == worker.pool.release.call_count == 1
+    assert worker.rewards.score.call_count == worker.pool.let_go.call_count == 1
 
 
 async def test_an_episode_on_a_draining_node_resumes_without_repeating_a_turn(worker):
@@ -125,7 +125,7 @@ async def test_an_episode_starts_over_if_its_sandbox_cannot_be_restored(worker):
 
 async def test_branches_go_on_from_a_fork_that_holds_no_sandbox(worker):
     fork = await worker.fork(stop=2)
-    assert (fork.turn, worker.pool.release.call_count, worker.rewards.score.call_count) == (2, 1, 0)
+    assert (fork.turn, worker.pool.let_go.call_count, worker.rewards.score.call_count) == (2, 1, 0)
     for _ in range(2):
         assert not (await worker.run(start=fork)).resumed
         assert worker.pool.lease.call_args.args[-1] == b"files"

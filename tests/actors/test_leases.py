@@ -27,7 +27,7 @@ async def test_a_worker_renews_its_lease_while_the_episode_runs():
     request = EpisodeRequest(Task(None), "g", "g-0", None, "pool", 60, False, Parcel(), Parcel())
     async with RemoteWorkspace(handle_of("pool", pool), "task").leased(request, "w", None, 0.01):
         await until(lambda: pool.renew.call_count > 1)
-    assert pool.mock_calls[-1] == mock.call.release("task")
+    assert pool.mock_calls[-1] == mock.call.let_go("task")
 
 
 async def test_a_dead_workers_sandbox_is_taken_back_and_no_other(host):

@@ -66,6 +66,25 @@ async def test_a_release_during_the_lease_leaves_no_sandbox_behind(host):
     assert await read(host, "second") == b"second"  # The pool has room for one.
 
 
+async def test_an_episode_does_not_wait_for_its_sandbox_to_be_removed(host, monkeypatch):
+    await reserve(host, "first")
+    await read(host, "first")
+    workspace, may_close = host._episodes["first"][1], asyncio.Event()
+    close = workspace.close
+
+    async def slow_close():
+        await may_close.wait()
+        await close()
+
+    monkeypatch.setattr(workspace, "close", slow_close)
+    try:
+        await asyncio.wait_for(host.let_go("first"), 30)
+    finally:
+        may_close.set()
+    await reserve(host, "second")
+    assert await read(host, "second") == b"second"  # The pool has room for one.
+
+
 async def test_a_dead_workers_reservation_leases_nothing(host):
     await reserve(host, "early")
     await host.reclaim("worker")

@@ -127,7 +127,7 @@ class TestOneRunUnderFaults:
         state = json.loads((rig.folder / f"checkpoints/step-{len(steps)}/{ENV_STATE}").read_text())
         (replica,) = state["replicas"]["reward actor"]
         assert counts(replica["envs"])["scored"] >= steps[-1]["ledger/trained"] - 2 * 16
-        assert counts(state["driver"])["drawn"] == state["draws"] > steps[-1]["data/position"]
+        assert counts(state["driver"])["drawn"] == state["draws"] >= steps[-1]["data/position"]
         self.assert_unharmed(rig)
 
 

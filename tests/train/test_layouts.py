@@ -69,6 +69,14 @@ def test_a_tree_holds_each_prompt_once_and_budgets_are_kept(layout, sizes):
     assert [batch.input_ids.size for batch in micro_batches(samples, layout, 250)] == sizes
 
 
+@pytest.mark.parametrize(
+    ("prompt", "sizes"), [(10, [10 + 4 * 40] * 2), (100, [100 + 8 * 40])], ids=["short", "long"]
+)
+def test_a_micro_batch_ends_at_its_best_size_only_where_little_is_run_again(prompt, sizes):
+    batches = micro_batches(completions(prompt, 8, 41), "tree", 1000, best_size=200)
+    assert [batch.input_ids.size for batch in batches] == sizes
+
+
 class LargestTensor(TorchDispatchMode):
     size = 0
 
