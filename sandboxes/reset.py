@@ -25,14 +25,21 @@ MOST_RESETS = 100
 """Process ids go on counting, and the kernel's caches of a box grow."""
 _LIMIT = 1 << 22
 
-# Stopped first, no process can fork faster than it is listed.
+# Stopped first, a process can hardly fork faster than it is listed. But the kernel wakes a group
+# that loses its parent, so a listing counts only if the last process id stood still meanwhile.
 _CLEAR = r"""
+found=
+read -r _ _ _ _ before </proc/loadavg
 kill -STOP -1
 for process in /proc/[0-9]*; do
-  case ${process##*/} in 1 | "$BASHPID" | "$supervisor") ;; *) kill -KILL "${process##*/}" ;; esac
+  case ${process##*/} in
+    1 | "$BASHPID" | "$supervisor") ;;
+    *) found=1; kill -KILL "${process##*/}" ;;
+  esac
 done
+read -r _ _ _ _ after </proc/loadavg
 ((supervisor)) && kill -CONT "$supervisor"
-"""
+[[ $found || $before != "$after" ]] || printf empty"""
 _WHOLE_BOX = "/proc/net/dev /proc/sysvipc/{msg,sem,shm} /proc/keys"
 _EACH_PROCESS = "{stat,status,limits,oom_score_adj,coredump_filter}"
 _READ = r"""text=; IFS= read -r -d '' text <"$file"; printf '%s\0%s\0' "${file##*/}" "$text" """
@@ -57,10 +64,10 @@ class Fingerprint:
 
 async def clear(control: Control, new: Fingerprint, supervisor: int) -> None:
     """Spares process 1, the control line and the shell's supervisor. The caller sets a deadline."""
-    table = await control.processes(first=f"supervisor={supervisor}; {_CLEAR}:")
-    while {process.pid for process in table} - {1, supervisor} - control.idle_pids:
-        await asyncio.sleep(0.001)
-        table = await control.processes()
+    pause = 0.001
+    while await control.output(f"supervisor={supervisor}; {_CLEAR}", _LIMIT) != b"empty":
+        await asyncio.sleep(pause)
+        pause = min(2 * pause, 0.1)  # The supervisor needs a turn to reap.
     await control.output(_removal(new), 0)
 
 

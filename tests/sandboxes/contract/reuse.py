@@ -27,6 +27,7 @@ UNDONE = {
     "an ended shell": "export A=1; exit 3",
     "a writing daemon": "(setsid bash -c 'while :; do echo x; : >/tmp/$RANDOM; sleep .01; done' &)",
     "a forking daemon": "hop() { hop & }; hop",
+    "a forking daemon under nohup": "trap '' HUP; hop() { hop & }; hop",
     "a stopped supervisor": "kill -STOP $PPID",
     "a message queue": ": >/dev/mqueue/q",
 }
