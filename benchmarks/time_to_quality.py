@@ -11,8 +11,8 @@ from sandboxes.temporary import temporary_folder
 
 TARGET, QUALITY = 3, 0.8
 DATA = Path(__file__).parents[1] / "examples/past_tense/data.jsonl"
-RATES = {"ours": 2e-5, "transformers": 2e-5, "vllm": 2e-5}
-"""For our side, and for each of TRL's modes. `quality_rates` tries others."""
+RATES = {"ours": 8e-5, "transformers": 8e-5, "vllm": 8e-5}
+"""For our side, and for each of TRL's modes: the best that `quality_rates` found."""
 TRL_MICRO_BATCH, MOST_STEPS = 8, 24
 
 
