@@ -24,7 +24,8 @@ def rig(cluster, tmp_path_factory):
     command = [f"model={model}", *SCRIPTED, *settings.split(), f"env.command='{NOTING}'"]
     with rigged(cluster, "train", *command) as rig:
         for victim, group in (("worker", 0), ("driver", 3)):
-            branches = f"episodes/group-{group}-*.*@*[0-9]"
+            # Odd ones begin at the last fork. Resuming from a fork itself is not counted.
+            branches = f"episodes/group-{group}-[1357].*@*[0-9]"
             rig.wait_for(lambda found=branches: list(rig.folder.glob(found)), "a branch's snapshot")
             rig.kill(victim, random.Random(0))
         rig.finish()
