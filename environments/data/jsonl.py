@@ -14,6 +14,8 @@ import pydantic_core
 from environments.data.text_files import InputError
 
 _BLOCK_BYTES = 2**16
+_WRITE_BYTES = 2**22
+"""After each write, a thread waits for Python's global lock again."""
 
 
 class ResultLog:
@@ -97,7 +99,7 @@ def _write_atomic(path: Path, chunks: Iterable[bytes]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     unfinished = path.with_name(f".{path.name}.unfinished")
     try:
-        with unfinished.open("wb") as file:
+        with unfinished.open("wb", buffering=_WRITE_BYTES) as file:
             file.writelines(chunks)
         sync(unfinished)
         unfinished.replace(path)
@@ -145,7 +147,8 @@ def _row(row: Any) -> bytes:
         return _json(row)
     if row.dtype.kind in "if":
         # As a float32, a logprob would be written with fewer digits, and read as another number.
-        exact = np.ascontiguousarray(row, float if row.dtype.kind == "f" else None)
+        # numpy's own cast would give up the global lock, and wait for it behind a busy event loop.
+        exact = row.tolist() if row.dtype.kind == "f" else np.ascontiguousarray(row)
         if b"n" not in (text := orjson.dumps(exact, option=orjson.OPT_SERIALIZE_NUMPY)):
             return text  # Or it has a null in place of a NaN or an infinity.
     return _json(row.tolist())
