@@ -72,8 +72,12 @@ def scheduler_before(engines: SimulatedEngines, size: int, in_flight: int) -> Sc
         "episode worker": group_of("episode worker", size // 2, Worker),
     }
     items = count()
+
+    async def get_next_item() -> int:
+        return next(items)
+
     env: Any = SimpleNamespace(
-        get_next_item=lambda: asyncio.sleep(0, next(items)),
+        get_next_item=get_next_item,
         make_task=lambda item: Task(item, [{"role": "user", "content": "word " * 500}]),
     )
     env.postprocess_histories = MethodType(BaseEnv.postprocess_histories, env)
