@@ -13,7 +13,7 @@ from train.lora import adapted_layers, adapter_off, add_adapter
 from train.loss import Objective
 from train.models import Model, blank_on_others
 from train.optimizer import new_optimizer
-from train.packing import FILLER
+from train.packing import FILLER, Cut
 from train.policy import Policy
 from train.ranks import ALONE, Ranks
 from train.residence import Residence, release_cached_memory
@@ -28,6 +28,9 @@ _MEANS = {
     "masked": "train/masked_share",
 }
 """The measures that only some objectives take, and the metric of each one's mean."""
+
+Update = list[tuple[Cut, bool]]
+"""A team's micro-batches in one update, and whether each has a gradient."""
 
 
 class Learner:
@@ -74,15 +77,23 @@ class Learner:
         self, groups: Sequence[Group], served_dtype: torch.dtype = torch.float32
     ) -> dict[str, float]:
         """Every rank is given all the groups, and picks its own share of them."""
-        config = self.config
-        parts = (groups[start :: config.minibatches] for start in range(config.minibatches))
-        minibatches = [samples for part in parts if (samples := self.objective.samples(part))]
-        if not minibatches:
+        return self.step_on(self.deal(groups)[self.policy.team.index], served_dtype)
+
+    def deal(self, groups: Sequence[Group]) -> list[list[Update]]:
+        """Returns each team's share of a step. A rank can do this alone."""
+        count = self.config.minibatches
+        parts = (self.objective.samples(groups[start::count]) for start in range(count))
+        if not (updates := [self._deal_update(samples) for samples in parts if samples]):
             raise ValueError("the batch has no sampled tokens")
+        return [list(share) for share in zip(*updates, strict=True)]
+
+    def step_on(
+        self, share: Sequence[Update], served_dtype: torch.dtype = torch.float32
+    ) -> dict[str, float]:
+        """Every rank is given its team's share from `deal`."""
+        config = self.config
         with self._as_served(served_dtype):
-            updates = [
-                self._passes(samples, first=samples is minibatches[0]) for samples in minibatches
-            ]
+            updates = [self._passes(update, first=update is share[0]) for update in share]
 
         lr = learning_rate(config, self.version)
         for settings in self.optimizer.param_groups:
@@ -135,14 +146,18 @@ class Learner:
                 stack.enter_context(policy.as_served(dtype))
             yield
 
-    @torch.no_grad()
-    def _passes(self, samples: Sequence[Sample], first: bool) -> list[Pass]:
-        passes = []
+    def _deal_update(self, samples: Sequence[Sample]) -> list[Update]:
+        updates: list[Update] = [[] for _ in range(self.policy.team.count)]
         # Samples without a gradient still run forward, since their logprob gap counts.
         for learns in (True, False):
             chosen = [s for s in samples if self._has_gradient(s) == learns]
-            batches = self.policy.micro_batches(chosen)
-            passes += [Pass(batch, learns) for batch in batches]
+            for update, cuts in zip(updates, self.policy.dealt(chosen), strict=True):
+                update += [(cut, learns) for cut in cuts]
+        return updates
+
+    @torch.no_grad()
+    def _passes(self, update: Update, first: bool) -> list[Pass]:
+        passes = [Pass(self.policy.laid_out(cut), learns) for cut, learns in update]
         for each in passes:
             self.passes += 1
             if not first:  # The first update finds its own, since no weight has moved by then.

@@ -6,13 +6,16 @@ row with nothing shared. `padded` has a row for each sequence, and suits any arc
 
 import math
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from train.config import Layout
 from train.samples import Sample
+
+T = TypeVar("T")
 
 CHEAP_CUT = 16
 """A cut is cheap if the prefix that it repeats goes this often into a micro-batch."""
@@ -35,6 +38,15 @@ class MicroBatch:
         return sum(len(_inputs(sample)) for sample in self.samples)
 
 
+@dataclass
+class Cut:
+    """The samples of a micro-batch that is not laid out yet. One without any stands for FILLER."""
+
+    samples: list[Sample]
+    size: int
+    """The tokens that it will run."""
+
+
 def micro_batches(
     samples: Sequence[Sample],
     layout: Layout,
@@ -42,6 +54,13 @@ def micro_batches(
     ranks: int = 1,
     best_size: int | None = None,
 ) -> list[MicroBatch]:
+    cuts = cut_up(samples, layout, token_budget, ranks, best_size)
+    return [lay_out(cut.samples, layout) for cut in cuts]
+
+
+def cut_up(
+    samples: Sequence[Sample], layout: Layout, token_budget: int, ranks: int, best_size: int | None
+) -> list[Cut]:
     """A sequence longer than the budget gets a micro-batch of its own.
 
     A micro-batch ends sooner, near `best_size`, wherever the next has little to run again.
@@ -54,29 +73,38 @@ def micro_batches(
     inputs = [_inputs(sample) for sample in ordered]
     lengths, shared = [len(ids) for ids in inputs], _shared(inputs, layout)
 
-    def cut(budget: int) -> list[list[Sample]]:
-        parts: list[list[Sample]] = []
+    def cut(budget: int) -> list[Cut]:
+        parts: list[Cut] = []
         used = width = 0
         for sample, length, reused in zip(ordered, lengths, shared, strict=True):
             used += width if layout == "padded" else length - reused
             is_past_best = best_size and used > best_size >= reused * CHEAP_CUT
             if not parts or used > budget or is_past_best:
-                parts.append([])
+                parts.append(Cut([], 0))
                 used = width = length
-            parts[-1].append(sample)
+            parts[-1].samples.append(sample)
+            parts[-1].size = used
         return parts
 
     if ranks > 1:
         # The smallest budget that takes no more rounds spreads the tokens most evenly.
         allowed = math.ceil(len(cut(token_budget)) / ranks) * ranks
         token_budget = bisect_left(range(token_budget), True, key=lambda b: len(cut(b)) <= allowed)
-    return [lay_out(part, layout) for part in cut(token_budget)]
+    return cut(token_budget)
 
 
 def deal(batches: Sequence[MicroBatch], ranks: int) -> list[list[MicroBatch]]:
+    return _dealt(batches, ranks, lambda batch: batch.input_ids.size, FILLER)
+
+
+def deal_cuts(cuts: Sequence[Cut], ranks: int) -> list[list[Cut]]:
+    return _dealt(cuts, ranks, lambda cut: cut.size, Cut([], 0))
+
+
+def _dealt(items: Sequence[T], ranks: int, size: Callable[[T], int], filler: T) -> list[list[T]]:
     """Equally many for each rank. Ranks wait for each other, so each round has like sizes."""
-    ordered = sorted(batches, key=lambda batch: -batch.input_ids.size)
-    ordered += [FILLER] * (-len(ordered) % ranks)
+    ordered = sorted(items, key=lambda item: -size(item))
+    ordered += [filler] * (-len(ordered) % ranks)
     return [ordered[rank::ranks] for rank in range(ranks)]
 
 

@@ -11,10 +11,10 @@ from torch.distributed.tensor import DTensor
 from train.config import TrainConfig
 from train.logprobs import sampled_logprobs
 from train.models import Model
-from train.packing import FILLER, MicroBatch, deal, lay_out, micro_batches
+from train.packing import FILLER, Cut, MicroBatch, cut_up, deal_cuts, lay_out
 from train.preparation import prepare
 from train.ranks import ALONE, Ranks, whole
-from train.routing import RoutedPass, shared_where_routed_alike
+from train.routing import RoutedPass, cut_where_routed_alike, shared_where_routed_alike
 from train.samples import Sample
 from train.sequence_parallel import Part, Team
 
@@ -38,19 +38,31 @@ class Policy(torch.nn.Module):
             )
 
     def micro_batches(self, samples: Sequence[Sample]) -> list[MicroBatch]:
-        """This team's share. Every team gets equally many, since ranks gather weights together."""
+        """This team's share."""
+        return [self.laid_out(cut) for cut in self.dealt(samples)[self.team.index]]
+
+    def dealt(self, samples: Sequence[Sample]) -> list[list[Cut]]:
+        """For each team. All get equally many, since ranks gather weights together."""
         team, budget = self.team, self.config.micro_batch_tokens
         # A CPU gains nothing from more, and then computes logits twice and faults in more memory.
         is_lone_cpu = self._ranks.device.type == "cpu" and self._ranks.count == 1
         has_tree = self.shortcuts.layout == "tree"
         best_size = CPU_MICRO_BATCH if is_lone_cpu and has_tree else None
 
-        def cut(samples: Sequence[Sample]) -> list[MicroBatch]:
-            return micro_batches(samples, self.shortcuts.layout, budget, team.count, best_size)
+        def cut(samples: Sequence[Sample]) -> list[Cut]:
+            return cut_up(samples, self.shortcuts.layout, budget, team.count, best_size)
 
         replays = self.config.replay_routing
-        batches = shared_where_routed_alike(samples, cut) if replays else cut(samples)
-        return deal(batches, team.count)[team.index]
+        cuts = cut_where_routed_alike(samples, cut) if replays else cut(samples)
+        return deal_cuts(cuts, team.count)
+
+    def laid_out(self, cut: Cut) -> MicroBatch:
+        layout = self.shortcuts.layout
+        if not cut.samples:
+            return FILLER
+        if not self.config.replay_routing:
+            return lay_out(cut.samples, layout)
+        return shared_where_routed_alike(cut.samples, lambda own: [lay_out(own, layout)])[0]
 
     def routed(self, batch: MicroBatch) -> RoutedPass | None:
         """None if the config neither replays experts nor balances them."""

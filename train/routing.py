@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 from train.models import Model
-from train.packing import MicroBatch
+from train.packing import Cut, MicroBatch
 from train.routers import Choice, Router, choice_of, wrapped
 from train.samples import Sample
 from train.sequence_parallel import Part
@@ -130,12 +130,24 @@ def shared_where_routed_alike(
     samples: Sequence[Sample], lay_out: Callable[[Sequence[Sample]], list[MicroBatch]]
 ) -> list[MicroBatch]:
     """Lays out stand-ins whose ids differ wherever their experts do, and restores the samples."""
-    stand_ins = [replace(sample, tokens=_with_experts(sample)) for sample in samples]
-    originals = dict(zip(map(id, stand_ins), samples, strict=True))
+    stand_ins, originals = _stand_ins(samples)
     return [
         replace(b, samples=[originals[id(s)] for s in b.samples], input_ids=b.input_ids >> 32)
         for b in lay_out(stand_ins)
     ]
+
+
+def cut_where_routed_alike(
+    samples: Sequence[Sample], cut_up: Callable[[Sequence[Sample]], list[Cut]]
+) -> list[Cut]:
+    """Cuts to the sizes that `shared_where_routed_alike` will give."""
+    stand_ins, originals = _stand_ins(samples)
+    return [Cut([originals[id(s)] for s in cut.samples], cut.size) for cut in cut_up(stand_ins)]
+
+
+def _stand_ins(samples: Sequence[Sample]) -> tuple[list[Sample], dict[int, Sample]]:
+    stand_ins = [replace(sample, tokens=_with_experts(sample)) for sample in samples]
+    return stand_ins, dict(zip(map(id, stand_ins), samples, strict=True))
 
 
 def _with_experts(sample: Sample) -> np.ndarray:

@@ -6,6 +6,7 @@ import socket
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import ray
@@ -21,7 +22,7 @@ from actors.worker_process import cpu_threads, scratch_folder
 from environments.loading import load_function
 from train.allocator import keep_freed_memory
 from train.config import WarmStartConfig
-from train.learner import Learner
+from train.learner import Learner, Update
 from train.loss import Objective
 from train.models import blank_on_others, load_on_first, new_model
 from train.parking import parked_model
@@ -96,10 +97,15 @@ class Trainer(Broadcasting, Checkpointing, FileEndpoint):
         return notices
 
     def step(self, groups: Sequence[Group]) -> dict[str, float]:
-        # A step then draws the same numbers when it is taken again after a restart.
-        learner = self._learner
-        torch.manual_seed(hash((self._plan.seed, learner.version, self._ranks.index)))
-        return learner.step(groups, self._served_dtype)
+        return self._seeded_learner().step(groups, self._served_dtype)
+
+    def deal(self, groups: Sequence[Group] | None) -> list[Any]:
+        """Returns a reference to each team's share. Only the first rank is given the groups."""
+        learner = self._seeded_learner()  # If it is new, all ranks make it together.
+        return [] if groups is None else [ray.put(share) for share in learner.deal(groups)]
+
+    def step_on(self, share: Sequence[Update]) -> dict[str, float]:
+        return self._seeded_learner().step_on(share, self._served_dtype)
 
     def summed_loss(self, groups: Sequence[Group]) -> tuple[float, int]:
         return summed_loss(self._learner, groups)
@@ -138,3 +144,9 @@ class Trainer(Broadcasting, Checkpointing, FileEndpoint):
 
     def close(self) -> None:
         self._folder.cleanup()
+
+    def _seeded_learner(self) -> Learner:
+        """A step then draws the same numbers when it is taken again after a restart."""
+        learner = self._learner
+        torch.manual_seed(hash((self._plan.seed, learner.version, self._ranks.index)))
+        return learner

@@ -66,7 +66,13 @@ class TrainerClient:
             yield sum(filter(None, losses))
 
     async def step(self, groups: Sequence[Group]) -> dict[str, float]:
-        return await self._pass_over(Trainer.step, groups)
+        """With several teams, the first rank deals the batch, and each fetches only its share."""
+        team_size = self._plan.train.sequence_parallel
+        if len(self.ranks) <= team_size:
+            return await self._pass_over(Trainer.step, groups)
+        to_first = [await share(groups), *[None] * (len(self.ranks) - 1)]
+        shares = await self._on_each(Trainer.deal, to_first)
+        return await self._on_each(Trainer.step_on, [s for s in shares for _ in range(team_size)])
 
     async def summed_loss(self, groups: Sequence[Group]) -> tuple[float, int]:
         """The supervised loss summed over the groups' tokens, and how many those are."""
@@ -111,8 +117,11 @@ class TrainerClient:
         return (await asyncio.gather(*(rank.call(method, *args) for rank in self.ranks)))[0]
 
     async def _pass_over(self, method: Method[Sequence[Group], T], groups: Sequence[Group]) -> T:
-        shared = await share(groups)
-        calls = (rank.call(method, shared, timeout=math.inf) for rank in self.ranks)
+        return await self._on_each(method, [await share(groups)] * len(self.ranks))
+
+    async def _on_each(self, method: Method[Any, T], arguments: Sequence[Any]) -> T:
+        pairs = zip(self.ranks, arguments, strict=True)
+        calls = (rank.call(method, own, timeout=math.inf) for rank, own in pairs)
         return (await self._group.while_progressing(asyncio.gather(*calls)))[0]
 
     async def _call_with_folder(self, method: Method[Path, None], folder: Path) -> None:

@@ -55,3 +55,23 @@ async def test_ranks_restart_after_a_missed_deadline_or_a_death_but_not_after_an
     assert not await client.needs_restart(ClusterError("a bad batch"))
     client.ranks[0].ray_actor.killed = True
     assert await client.needs_restart(ClusterError("a peer closed the connection"))
+
+
+@pytest.mark.parametrize(
+    ("team_size", "given"), [(1, ["a", "b", "c", "d"]), (2, ["a", "a", "b", "b"]), (4, ["all"] * 4)]
+)
+async def test_each_rank_is_given_only_its_teams_share(monkeypatch, team_size, given):
+    seen, plan = [], plan_of({"ranks": 4, "sequence_parallel": team_size})
+    plan.own_weights, asked = None, []
+
+    def deal(batch):
+        asked.append(batch)
+        return list("abcd")[: 4 // team_size] if batch else []
+
+    rank = SimpleNamespace(deal=deal, step=seen.append, step_on=seen.append)
+    ranks = [handle_of(f"trainer {index}", rank) for index in range(4)]
+    group = SimpleNamespace(ranks=ranks, gpus_taken=None, while_progressing=lambda step: step)
+    monkeypatch.setattr(client_module, "share", mock.AsyncMock(return_value="all"))
+    await TrainerClient(plan, group).step([])
+    assert seen == given
+    assert asked == ([] if team_size == 4 else ["all", None, None, None])

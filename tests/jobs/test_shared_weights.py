@@ -19,7 +19,7 @@ faults = {("stage_shared", 1): "trainer 0", ("load_weights", 3): None}
 async def kill_in_a_sync(self, method, *args, **options):
     handles[self.name] = self
     assert method.__name__ != "stage_weights"
-    if method.__name__ == "step" and self.name == "trainer 0":
+    if method.__name__ == "step_on" and self.name == "trainer 0":
         steps.append(self)
     if (moment := (method.__name__, len(steps))) in faults:
         victim = handles[faults.pop(moment) or self.name]

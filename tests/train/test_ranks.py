@@ -123,6 +123,32 @@ def test_sharded_weights_are_rounded_as_served_too(on_two_ranks):
     assert [*sharded_gaps, sharded_mismatch] == pytest.approx([*gaps, mismatch], abs=1e-5)
 
 
+def steps_from_shares(ranks, groups):
+    """The metrics of two steps from the whole batch, and of two from the first rank's deal."""
+    settings = {"micro_batch_tokens": 60, "minibatches": 2, "lr": 1e-2}
+    whole, dealt = new_learner(ranks, settings), new_learner(ranks, settings)
+    shares = ranks.from_first(dealt.deal(groups) if ranks.first else None)
+    own = shares[ranks.index]
+    return [whole.step(groups) for _ in range(2)], [dealt.step_on(own) for _ in range(2)]
+
+
+def test_a_step_on_the_first_ranks_deal_is_exactly_a_step_on_the_whole_batch(on_two_ranks):
+    whole, dealt = on_two_ranks(steps_from_shares, branching_groups(0))
+    assert whole == dealt and whole[0] != whole[1]
+
+
+@pytest.mark.parametrize("layout", ["tree", "packed", "padded"])
+@pytest.mark.parametrize("replays", [False, True])
+def test_a_cut_knows_the_size_of_its_micro_batch(layout, replays):
+    model = mixture("glm4_moe")
+    groups = with_routing(branching_groups(1), arbitrary_experts(model))
+    config = TrainConfig(layout=layout, replay_routing=replays, micro_batch_tokens=150)
+    policy = Policy(model, config)
+    (cuts,) = policy.dealt(Objective(GRPO).samples(groups))
+    assert [cut.size for cut in cuts] == [policy.laid_out(cut).input_ids.size for cut in cuts]
+    assert max(len(cut.samples) for cut in cuts) > 1
+
+
 def test_ranks_get_equally_many_micro_batches_of_like_size():
     samples = Objective(GRPO).samples([g for seed in range(20) for g in branching_groups(seed)])
     hands = deal(micro_batches(samples, "tree", 1000, ranks=3), 3)
