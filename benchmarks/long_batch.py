@@ -41,8 +41,8 @@ async def step(answer: bytes, groups: int, folder: RunFolder) -> None:
         data = [scored_data_group(scored, name, 1.0)]
         batch.groups.append(RolloutGroup(name, Task(None), data, scored))
         await asyncio.sleep(0.002)
-    await folder.store_groups(1, batch.data)
-    await share(batch.data)
+    async with folder.storing_groups(1, batch.data):
+        await share(batch.data)
     batch_metrics(batch)
     late_metrics(batch)
 

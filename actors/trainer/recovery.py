@@ -54,10 +54,16 @@ class FaultTolerantTrainer:
     async def start(self) -> None:
         await self.use("start", lambda client: asyncio.sleep(0))
 
-    async def step(self, groups: Sequence[Group]) -> dict[str, float]:
+    async def step(
+        self, groups: Sequence[Group], storing: asyncio.Future[None] | None = None
+    ) -> dict[str, float]:
+        """Keeps the ranks until `storing` has ended, since a restart reads the stored groups."""
+
         async def step(client: Client) -> dict[str, float]:
             metrics = await client.step(groups)
             self.version += 1
+            if storing:
+                await storing
             return metrics
 
         return await self.use("training", step)

@@ -156,10 +156,9 @@ class Training(Job):
                 batch = await self._termination.interruptible(self._next_batch(step))
             async with self._checkpoints.stepping():
                 with _timed(metrics, "time/train"):
-                    # Stored first, since a trainer that restarts takes its steps again from them.
-                    await self.folder.store_groups(step, batch.data)
-                    self._disk.observe(step)
-                    metrics |= await self._trainer.step(batch.data)
+                    async with self.folder.storing_groups(step, batch.data) as storing:
+                        metrics |= await self._trainer.step(batch.data, storing)
+                self._disk.observe(step)
                 metrics |= batch_metrics(batch, self._running.env_names)
                 metrics |= plan_metrics(batch, self.config.rollout)
                 metrics |= staleness_metrics(batch, step - 1)

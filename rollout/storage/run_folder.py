@@ -1,15 +1,7 @@
-"""The run folder.
+"""Opens a run folder for a job: its identity, its lock, its status and its new checkpoints."""
 
-A file or checkpoint is written atomically. A step is committed by its line in metrics.jsonl.
-Resuming keeps the committed steps after the newest checkpoint, which the trainer takes again from
-their stored groups.
-"""
-
-import asyncio
 import json
 import logging
-import math
-import re
 import shutil
 import time
 import uuid
@@ -18,9 +10,7 @@ from collections.abc import (
     Awaitable,
     Callable,
     Collection,
-    Iterable,
     Iterator,
-    Mapping,
 )
 from contextlib import (
     AbstractContextManager,
@@ -32,40 +22,35 @@ from contextlib import (
 )
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 import yaml
 
-from environments.data.jsonl import ResultLog, write_atomic
-from environments.data.redaction import redact, secrets_in
-from rollout.config.resume import Values, refused_changes, shaping_changes
+from environments.data.redaction import secrets_in
+from rollout.config.resume import Values
 from rollout.errors import ConfigError, RunError
-from rollout.storage.checkpoints import ENV_STATE, Record, SavedSteps, pinned_model
+from rollout.storage.checkpoints import Record
 from rollout.storage.local_disk import locked, naming_a_full_disk, naming_the_trainers_full_disk
 from rollout.storage.remote.mirror import MANIFEST
 from rollout.storage.remote.remote_copy import RemoteCopy
+from rollout.storage.resuming import RESULT_FILES as RESULT_FILES
+from rollout.storage.resuming import ResumableRun
+from rollout.storage.run_records import EPISODES as EPISODES
+from rollout.storage.run_records import in_thread
 from rollout.storage.status import ERROR_LOG, FORMAT, Status
-from rollout.storage.step_routing import StepRouting
 from train.checkpoint_base import BASE
 
 log = logging.getLogger(__name__)
 
-EPISODES = "episodes"
-RESULT_FILES = ("groups.jsonl", "samples.jsonl", "sft.jsonl", "metrics.json", "sent.jsonl")
 OWN_NAMES = ("config.yaml", "metrics.jsonl", "groups", "checkpoints", *RESULT_FILES)
 
 Work = Callable[[], Awaitable[None]]
 
 
-class RunFolder:
+class RunFolder(ResumableRun):
     """Making one changes nothing on disk. With a `remote`, `path` is that URL's staging copy."""
 
     def __init__(self, path: Path, job: str = "train", remote: RemoteCopy | None = None) -> None:
-        self.path, self.job, self._remote = path, job, remote
-        self.location = remote.location if remote else str(path)
-        """The folder as the user knows it, without credentials."""
-        self._metrics, self._steps = ResultLog(path / "metrics.jsonl"), SavedSteps(path)
-        self._routing = StepRouting(path)
+        super().__init__(path, job, remote)
         self._open: ExitStack | None = None
         self._is_taken = False
         self._format, self._status = 1, Status()
@@ -100,41 +85,6 @@ class RunFolder:
     def _at_url(cls, url: str, job: str) -> "RunFolder":
         remote = RemoteCopy(url)
         return cls(remote.staging, job, remote)
-
-    @property
-    def episodes_url(self) -> str:
-        """Where snapshots of unfinished episodes go. It keeps a URL's password: never show it."""
-        if not self._remote:
-            return f"{self.location}/{EPISODES}"
-        base, mark, query = self._remote.url.partition("?")
-        return f"{base.rstrip('/')}/{EPISODES}{mark}{query}"
-
-    @property
-    def checkpoint(self) -> Path | None:
-        """The newest checkpoint, if there is one."""
-        return self._steps.newest
-
-    @property
-    def has_base(self) -> bool:
-        """Whether the next checkpoint can refer to a base that is stored already."""
-        return bool((base := self._steps.shared_base) and base.exists())
-
-    def progress(self) -> tuple[int, int]:
-        """The newest checkpoint's step, and how many tasks the run had used by then."""
-        record = self._steps.record()
-        return record.step, record.position
-
-    def check_resumable(self, config: Values) -> None:
-        results = (self.path / name for name in RESULT_FILES)
-        has_results = any(path.exists() and path.stat().st_size for path in results)
-        before = self._saved_config()
-        if not before or not (has_results or self.checkpoint or self._last_committed() > 0):
-            return
-        if changes := refused_changes(before, self._to_save(config), self.job):
-            raise ConfigError(
-                f"{changes[0].key} differs from the run in {self.location}, so that run cannot "
-                f"resume: {'; '.join(map(str, changes))}. Restore it, or choose another run.dir"
-            )
 
     @contextmanager
     def opened(self) -> Iterator[None]:
@@ -181,58 +131,6 @@ class RunFolder:
         async with self._remote.watched() if self._remote else nullcontext():
             yield
 
-    async def keep_up(self) -> None:
-        """Waits while a URL is far behind. For jobs that write much and take no checkpoints."""
-        if self._remote and self._remote.is_behind:
-            await asyncio.to_thread(self._remote.catch_up)
-
-    def write(self, name: str, text: str) -> None:
-        with self._changing():
-            write_atomic(self.path / name, [text])
-
-    def metrics(self) -> list[dict[str, Any]]:
-        return self._metrics.read()
-
-    def last_step(self) -> dict[str, Any] | None:
-        """The last line of the metrics."""
-        return self._metrics.last()
-
-    def add_metrics(self, metrics: Mapping[str, float]) -> None:
-        with self._changing():
-            self._metrics.append(_finite(metrics))
-
-    def amend_metrics(self, step: int, metrics: Mapping[str, float]) -> None:
-        """Adds to the line of an earlier step."""
-        more = _finite(metrics)
-        with self._changing():
-            self._metrics.replace(m | more if m["step"] == step else m for m in self._metrics)
-
-    def groups(self, step: int) -> list[dict[str, Any]]:
-        return self._routing.put_back(self._steps.groups(step).read(), step)
-
-    def add_groups(self, step: int, groups: Iterable[Mapping[str, Any]]) -> None:
-        """Stores the complete batch, which a resumed run may have to train on again."""
-        with self._changing():
-            self._steps.groups(step).replace(self._routing.take_from(groups, step))
-
-    async def store_groups(self, step: int, groups: Iterable[Mapping[str, Any]]) -> None:
-        """Like `add_groups`, while the event loop goes on."""
-        await _in_thread(self.add_groups, step, groups)
-
-    def env_state(self, step: int) -> dict[str, Any] | None:
-        """The environments' state and backlog after a step, if they had any."""
-        checkpoint = self.path / "checkpoints" / f"step-{step}"
-        paths = (self._steps.state_file(step), checkpoint / ENV_STATE)
-        return next((json.loads(path.read_bytes()) for path in paths if path.exists()), None)
-
-    def add_env_state(self, step: int, state: Mapping[str, Any]) -> None:
-        with self._changing():
-            write_atomic(self._steps.state_file(step), [json.dumps(state)])
-
-    def add_evaluation(self, step: int, samples: Iterable[Mapping[str, Any]]) -> None:
-        with self._changing():
-            self._steps.evaluation(step).replace(samples)
-
     @asynccontextmanager
     async def new_checkpoint(
         self,
@@ -253,15 +151,15 @@ class RunFolder:
 
         async def commit() -> None:
             if self.progress()[0] != step or not self.checkpoint:  # `alone` may run it again.
-                await _in_thread(self._commit, draft, record)
+                await in_thread(self._commit, draft, record)
 
         try:
             with naming_the_trainers_full_disk(self.path):
                 yield draft
-            await _in_thread(self._seal, draft, record)
+            await in_thread(self._seal, draft, record)
             await alone(commit)
         finally:
-            await _in_thread(lambda: shutil.rmtree(draft, ignore_errors=True))
+            await in_thread(lambda: shutil.rmtree(draft, ignore_errors=True))
 
     @contextmanager
     def _taken(self, secrets: Collection[str]) -> Iterator[None]:
@@ -322,13 +220,6 @@ class RunFolder:
     def _paused(self) -> AbstractContextManager[None]:
         return self._remote.paused() if self._remote else nullcontext()
 
-    @contextmanager
-    def _changing(self) -> Iterator[None]:
-        if self._remote and self._remote.failure:
-            raise self._remote.failure
-        with naming_a_full_disk(self.path):
-            yield
-
     def _identify(self, present: Collection[str]) -> None:
         if (self.path / "run.json").exists():
             identity = json.loads((self.path / "run.json").read_text())
@@ -346,72 +237,3 @@ class RunFolder:
         for name in OWN_NAMES:
             if name in present:
                 raise ConfigError(f"run.dir: {self.location} has a {name} that is not from a run")
-
-    def _saved_config(self) -> Values | None:
-        path = self.path / "config.yaml"
-        return yaml.safe_load(path.read_bytes()) if path.exists() else None
-
-    def _to_save(self, config: Values) -> Values:
-        if name := config.get("model", {}).get("name"):
-            before = self.checkpoint and self._saved_config()
-            name = pinned_model(name, before["model"].get("name") if before else None)
-            config = {**config, "model": {**config["model"], "name": name}}
-        return redact({**config, "run": {**config["run"], "dir": self.location}})
-
-    def _last_committed(self) -> int:
-        """The last step that the newest checkpoint and stored groups lead to. -1 is before 0."""
-        last = self.progress()[0] if self.checkpoint else -1
-        for metrics in self._metrics if self.job == "train" else ():
-            if (step := metrics["step"]) == last + 1 and (step == 0 or self._can_retake(metrics)):
-                last = step
-        return last
-
-    def _can_retake(self, metrics: Mapping[str, Any]) -> bool:
-        step = metrics["step"]
-        if metrics.get("routing/replayed_share") and not self._routing.has(step):
-            return False
-        return "data/position" in metrics and self._steps.has_complete_batch(step)
-
-    def _roll_back(self, config: Values) -> None:
-        before = self._saved_config()
-        changes = shaping_changes(before, config) if before else []
-        if self.job not in ("train", "sft"):
-            if changes:
-                self._forget_episodes_after(-1)
-            return
-        saved, committed = self.progress()[0] if self.checkpoint else -1, self._last_committed()
-        step = saved if changes else max(saved, min(committed, config["train"]["steps"]))
-        if changes and step < committed:
-            start = f"the checkpoint of step {step}" if self.checkpoint else "its start"
-            log.warning(f"{'; '.join(map(str, changes))}, so the run goes back to {start}.")
-        self._forget_episodes_after(-1 if changes else step)
-        if (last := self.last_step()) and last["step"] > step:
-            self._metrics.replace(metrics for metrics in self._metrics if metrics["step"] <= step)
-        self._steps.forget_after(step)
-        self._routing.keep_only(range(saved + 1, step + 1))
-
-    def _forget_episodes_after(self, version: int) -> None:
-        """Their snapshots hold tokens from weights that the run no longer has."""
-
-        def is_later(name: str) -> bool:
-            match = re.search(r"@(\d+)$", name)
-            return match is not None and int(match[1]) > version
-
-        if self._remote:
-            self._remote.delete_in(EPISODES, is_later)
-            return
-        for path in (self.path / EPISODES).rglob("*"):
-            if path.is_file() and is_later(path.name):
-                path.unlink(missing_ok=True)
-
-
-def _finite(metrics: Mapping[str, float]) -> dict[str, float | None]:
-    return {key: value if math.isfinite(value) else None for key, value in metrics.items()}
-
-
-async def _in_thread(function: Callable[..., None], *args: Any) -> None:
-    work = asyncio.ensure_future(asyncio.to_thread(function, *args))
-    try:
-        await asyncio.shield(work)
-    finally:
-        await asyncio.wait([work])  # Its thread cannot be cancelled.

@@ -94,3 +94,14 @@ async def test_ranks_that_fail_to_start_again_get_three_tries():
     with pytest.raises(ClusterError, match="not free yet"):
         await ranks.trainer.step([])
     assert ranks.start.await_count == 3
+
+
+async def test_a_step_runs_while_its_batch_is_stored_and_no_restart_can_come_before_that_ends():
+    ranks, storing = Ranks(), asyncio.get_running_loop().create_future()
+    step = asyncio.create_task(ranks.trainer.step([], storing))
+    sync = asyncio.create_task(ranks.trainer.sync_new_engine(handle_of("new")))
+    await asyncio.wait([step, sync], timeout=0.05)
+    assert ranks.events == ["restore 5", "step"]
+    storing.set_result(None)
+    await asyncio.gather(step, sync)
+    assert ranks.events == ["restore 5", "step", ["new"]]

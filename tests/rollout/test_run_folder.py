@@ -4,6 +4,8 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
+from contextlib import suppress
 
 import fsspec
 import pytest
@@ -292,3 +294,30 @@ def test_places_that_would_lose_data_are_refused(tmp_path):
     (tmp_path / "run.json").write_text(json.dumps({"format": 3, "id": "x"}))
     with pytest.raises(ConfigError, match="newer release"):
         RunFolder.at(str(tmp_path))
+
+
+@pytest.mark.parametrize("step_fails", [False, True])
+async def test_a_step_ends_only_once_its_batch_is_stored(tmp_path, step_fails):
+    folder, began = RunFolder(tmp_path), threading.Event()
+
+    def groups():
+        assert began.wait(60)
+        yield {"scores": [1]}
+
+    with suppress(KeyError):
+        async with folder.storing_groups(1, groups()):
+            began.set()
+            if step_fails:
+                raise KeyError
+    assert folder.groups(1) == [{"scores": [1]}]
+
+
+async def test_a_batch_that_cannot_be_stored_fails_its_step_and_hides_no_other_error(tmp_path):
+    folder = RunFolder(tmp_path)
+    (tmp_path / "groups").touch()
+    with pytest.raises(FileExistsError):
+        async with folder.storing_groups(1, []):
+            pass
+    with pytest.raises(KeyError):
+        async with folder.storing_groups(1, []):
+            raise KeyError
