@@ -172,6 +172,19 @@ def test_stopping_the_server_ends_its_forks(stack, serve):
         wait_for_end(server, fork, child)
 
 
+def test_a_server_runs_its_exit_handlers_and_does_not_take_its_modules_apart(
+    stack, serve, tmp_path
+):
+    code = f"""
+import atexit, os, sys
+atexit.register(os.mkdir, "{tmp_path}/handled")
+sys.kept = type("Kept", (), {{"__del__": lambda _, make=os.mkdir: make("{tmp_path}/freed")}})()
+"""
+    assert is_fork(serve(code))
+    stack.close()
+    assert (tmp_path / "handled").exists() and not (tmp_path / "freed").exists()
+
+
 def test_a_dead_server_costs_no_fork_and_no_later_launch(stack, serve):
     variables = serve()
     proxy, server, _, child = waiting(stack, variables)

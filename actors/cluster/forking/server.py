@@ -4,6 +4,7 @@ It has one thread, so its forks are safe. Each leads a process group, which is k
 or its launcher ends, or when the server gets SIGTERM. If the server dies, its forks go on.
 """
 
+import atexit
 import fcntl
 import gc
 import json
@@ -52,6 +53,8 @@ def main(descriptor: str, preload: str, *arguments: str) -> None:
     if len(os.listdir("/proc/self/task")) > 1:
         sys.exit("An import started a thread, so no fork is safe.")
     Server(listener, started_with, os.environ | also_read).serve()
+    atexit._run_exitfuncs()
+    os._exit(0)  # Taking the modules apart would add seconds to the end of every command.
 
 
 class Server:
