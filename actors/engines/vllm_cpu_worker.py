@@ -1,7 +1,7 @@
 """Adapts vLLM's CPU worker: its products for small models and adapters, and its packing.
 
-oneDNN compiles a kernel for each layer and batch size, and anew after every weight update. In a
-small model that takes several times as long as the product. vLLM has no setting for it.
+oneDNN compiles a kernel for each shape of layer and batch size. In a tiny model it is no faster
+afterwards, so that is never repaid. vLLM has no setting for it.
 """
 
 from collections.abc import Iterable
@@ -18,7 +18,7 @@ from actors.engines.vllm_cpu_swap import is_plain, swap_weights
 from actors.engines.vllm_worker import AdaptingWorker
 from train.checksums import checksum
 
-SMALL_HIDDEN_SIZE = 512
+SMALL_HIDDEN_SIZE = 128
 _pack = layer_utils.dispatch_cpu_unquantized_gemm
 without_vision.allow_imports()
 use_fast_kernels()
