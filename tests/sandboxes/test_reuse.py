@@ -1,3 +1,5 @@
+import platform
+
 import pytest
 from pydantic import ValidationError
 
@@ -16,6 +18,12 @@ class TestLocal(Reuse):
     @pytest.mark.parametrize("command", ["echo >>/etc/passwd", "rmdir /tmp", "ln -sfn /tmp /sbin"])
     async def test_a_change_to_what_a_new_box_has_is_noticed(self, pool, command):
         assert not await self.after(pool, command)
+
+    async def test_a_box_is_destroyed_for_a_key_in_its_users_keyring(self, pool):
+        """Containers may not make this call."""
+        add_key = {"x86_64": 248, "aarch64": 217}[platform.machine()]
+        script = f'@a = ("user", "left", "1"); exit(syscall({add_key}, @a, 1, -4) < 0)'
+        assert not await self.after(pool, f"perl -e '{script}'")
 
     async def test_a_file_that_cannot_be_removed_is_noticed(self, pool):
         assert not await self.after(pool, "mkdir a; touch a/b; chmod 0 a")

@@ -12,7 +12,8 @@ SURVEY = r"""
 find / /dev /dev/shm /dev/mqueue /tmp /var/tmp /run /workspace -xdev \
   \( -path /usr -o -path /var/lib -o -path /run/pipes \) -prune -o -printf '%p %y %m %U %G %l\n' |
   sort -u
-cat /etc/passwd /etc/hosts /proc/self/{limits,oom_score_adj} /proc/net/snmp
+sed 's/rollout-[0-9a-f]*//' /etc/hosts  # podman lists the container's name.
+cat /etc/passwd /proc/self/{limits,oom_score_adj} /proc/net/snmp
 for name in /proc/[0-9]*/comm; do cat $name; done
 ipcs; nice; umask; pwd; taskset -p $$ | cut -d: -f2
 export -p; declare -F; alias; trap; set +o
@@ -37,6 +38,8 @@ NOTICED = {
         exit syscall({SETXATTR}, @a, 28, 0)' {DEFAULT_ACL}""",
     "shared memory": "ipcmk -M 4096",
     "a semaphore": "ipcmk -S 1",
+    "a System V queue": "ipcmk -Q",
+    "the core dump filter": "echo 0 >/proc/$PPID/coredump_filter",
     "a closed connection": "(exec 3<>/dev/tcp/127.0.0.1/9); :",
     "limits": "prlimit --nofile=99:99 --pid $PPID",
     "priority": "renice -n 19 $PPID",
@@ -71,6 +74,14 @@ class Reuse(Fixtures):
     @pytest.mark.parametrize("trace", NOTICED)
     async def test_a_box_is_destroyed_for(self, pool, trace):
         assert not await self.after(pool, NOTICED[trace])
+
+    async def test_a_listing_during_which_any_process_began_does_not_count(self, sandbox):
+        control, supervisor = sandbox._control, sandbox._shell.supervisor
+        await reset.clear(control, sandbox._as_new, supervisor)
+        listing = f"supervisor={supervisor}; {reset._CLEAR}"
+        assert await control.output(listing, 99) == b"empty"
+        unseen_fork = 'kill() { (:); builtin kill "$@"; }'
+        assert await control.output(f"{unseen_fork}; {listing}", 99) == b""
 
     async def test_the_old_lease_cannot_reach_the_next_episode(self, pool):
         lease, job, command = await pool.lease(), Sleeper(), Sleeper()
