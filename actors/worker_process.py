@@ -4,6 +4,7 @@ import functools
 import gc
 import multiprocessing.spawn
 import os
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,11 +14,27 @@ from typing import Any
 from sandboxes.temporary import temporary_folder
 
 GC_THRESHOLD = 50_000
+GC_GROWTH = 1 / 8
 
 
 def collect_garbage_less_often() -> None:
     """At Python's default, collections take a quarter of the time that importing torch does."""
     gc.set_threshold(GC_THRESHOLD)
+
+
+@functools.cache
+def collect_garbage_as_the_heap_grows() -> None:
+    """For a driver. At a fixed threshold every batch sets off collections, which find nothing.
+
+    With 100,000 episodes in flight they would take half of its time.
+    """
+
+    def after_collection(phase: str, _: Any) -> None:
+        if phase == "stop":
+            gc.set_threshold(max(GC_THRESHOLD, int(sys.getallocatedblocks() * GC_GROWTH)))
+
+    collect_garbage_less_often()
+    gc.callbacks.append(after_collection)
 
 
 @functools.cache

@@ -18,12 +18,13 @@ import cloudpickle
 from atroposlib.envs.base import BaseEnv
 
 from actors.episodes.dispatcher import Dispatcher
+from actors.rpc.batching import pickled_call
 from actors.rpc.handle import Handle, Method, Ts
 from actors.rpc.registry import Role
 from actors.supervision.activity import Activity
 from actors.supervision.actor_group import ActorGroup
-from actors.trainer.shared_batch import without_text
-from actors.worker_process import collect_garbage_less_often
+from actors.trainer.shared_batch import for_ranks
+from actors.worker_process import collect_garbage_as_the_heap_grows
 from benchmarks.report import Options
 from benchmarks.simulated_engines import SLOTS, SimulatedEngines, episode_of
 from environments.episode.user_code import cancel
@@ -42,7 +43,7 @@ GROUP_SIZE, STALENESS, STEP_SECONDS = 8, 60, 0.5
 """With much less staleness, the wait for a batch's slowest episode leaves fewer in flight."""
 WARM_UP_SECONDS, TIMED_SECONDS = 120, 60
 LEAST_BUSY, LEAST_GROUPS = 0.95, 250
-PARTS = ("storing", "pickling", "metrics", "the simulation itself")
+PARTS = ("storing", "sharing", "metrics", "the simulation itself")
 
 
 class Members(SimpleNamespace):
@@ -54,9 +55,9 @@ def scheduler_before(engines: SimulatedEngines, size: int, in_flight: int) -> Sc
     answer = cloudpickle.dumps((episode_of(TOKENS).converted(as_array), None))
 
     async def exchange(method: str, args: Any) -> Any:
-        engines.timed("pickling", cloudpickle.dumps, (method, args))
+        pickled_call(method, args)
         await engines.start(args[0].engine)
-        return engines.timed("pickling", pickle.loads, answer)[0]
+        return pickle.loads(answer)[0]
 
     class Worker(Handle):
         async def call(self, method: Method[*Ts, Any], *args: *Ts, timeout: float = 0) -> Any:
@@ -98,17 +99,20 @@ async def simulate(folder: RunFolder, size: int = ENGINES, speed: float = 1) -> 
         """As Ray does, it copies the arrays straight into memory that is used again."""
         object_store.seek(0)
         buffers: list[pickle.PickleBuffer] = []
-        object_store.write(cloudpickle.dumps(without_text(batch.data), 5, buffers.append))
+        object_store.write(cloudpickle.dumps(for_ranks(batch.data), 5, buffers.append))
         object_store.writelines(buffers)
+
+    async def step(batch: Batch) -> None:
+        await asyncio.to_thread(engines.timed, "sharing", put, batch)
+        await asyncio.sleep(STEP_SECONDS / speed)
 
     async def train(scheduler: Scheduler, seconds: float) -> int:
         groups, clock = 0, asyncio.get_running_loop().time
         end = clock() + seconds / speed
         while clock() < end:
             batch = await scheduler.next_batch(STALENESS)
-            await asyncio.to_thread(engines.timed, "storing", folder.add_groups, 1, batch.data)
-            await asyncio.to_thread(engines.timed, "pickling", put, batch)
-            await asyncio.sleep(STEP_SECONDS / speed)
+            storing = asyncio.to_thread(engines.timed, "storing", folder.add_groups, 1, batch.data)
+            await asyncio.gather(storing, step(batch))
             engines.timed("metrics", batch_metrics, batch)
             engines.timed("metrics", staleness_metrics, batch, 0)
             groups += len(batch.groups)
@@ -125,7 +129,7 @@ async def simulate(folder: RunFolder, size: int = ENGINES, speed: float = 1) -> 
     busy = sums["taken"] / sums["time"] / (size * SLOTS)
     # Working off a backlog does not count.
     rate = 1e9 * min(groups, sums["ended"] / GROUP_SIZE) / sums["time"]
-    parts = {"scheduling": cpu - sum(sums[part] for part in PARTS)} | {p: sums[p] for p in PARTS}
+    parts = {"episodes": cpu - sum(sums[part] for part in PARTS)} | {p: sums[p] for p in PARTS}
     print(
         f"Simulation: {size} engines {busy:.1%} busy, "
         f"{sums['in flight'] / sums['time']:.0f} episodes in flight, "
@@ -139,13 +143,13 @@ async def simulate(folder: RunFolder, size: int = ENGINES, speed: float = 1) -> 
 
 def main() -> None:
     options = Options.parse()
-    collect_garbage_less_often()
+    collect_garbage_as_the_heap_grows()
     with temporary_folder("bench") as path:
         folder = RunFolder(Path(path))
         if options.smoke:
             asyncio.run(simulate(folder, size=4, speed=100))
             return
-        rounds = [asyncio.run(simulate(folder)) for _ in range(options.rounds_or(1))]
+        rounds = [asyncio.run(simulate(folder)) for _ in range(options.rounds_or(3))]
         if not all(rounds):
             raise SystemExit(
                 f"The engines were less than {LEAST_BUSY:.0%} busy, "

@@ -13,13 +13,14 @@ import numpy as np
 from environments.episode.reward_parts import plain_info
 from environments.messages import Message, Tools
 from environments.models.routing import ROUTING, Piece, routing_mark
-from environments.token_arrays import Convert
+from environments.token_arrays import Convert, packed, unpacked
 from parsers.masks import NOT_SAMPLED, PLACEHOLDER
 
 if TYPE_CHECKING:  # Every actor imports this module, and most need none of the loop's libraries.
     from environments.agent_loop import AgentResult
 
 Stage = Literal["engine", "sandbox", "parser", "agent", "reward", "teacher", "worker"]
+_ROWS = ("tokens", "masks", "logprobs")
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,12 @@ class TokenSequence:
     def converted(self, convert: Convert) -> "TokenSequence":
         tokens, masks, logprobs = map(convert, (self.tokens, self.masks, self.logprobs))
         return replace(self, tokens=tokens, masks=masks, logprobs=logprobs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {name: packed(getattr(self, name)) for name in _ROWS}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, **{name: unpacked(state[name]) for name in _ROWS})
 
 
 @dataclass(frozen=True)
@@ -175,8 +182,14 @@ class EpisodeLost(Exception):
         self.lost = lost
 
 
-def scored_data_group(episodes: Sequence[Scored], group_id: str, temperature: float) -> Any:
+def scored_data_group(
+    episodes: Sequence[Scored], group_id: str, temperature: float, may_be_edited: bool = True
+) -> Any:
     """Builds Atropos's ScoredDataGroup. `overrides` maps each sequence to its episode."""
+
+    def complete(message: Message) -> Message:
+        return {"content": "", **message} if may_be_edited or "content" not in message else message
+
     rows = [(index, e, sequence) for index, e in enumerate(episodes) for sequence in e.sequences]
     marks: dict[str, Any] = {"tools": episodes[0].tools} if episodes and episodes[0].tools else {}
     if any(sequence.placeholder for *_, sequence in rows):
@@ -187,7 +200,7 @@ def scored_data_group(episodes: Sequence[Scored], group_id: str, temperature: fl
         "masks": [sequence.masks for _, _, sequence in rows],
         "scores": [episode.reward for _, episode, _ in rows],
         "inference_logprobs": [sequence.logprobs for _, _, sequence in rows],
-        "messages": [[{"content": "", **m} for m in s.messages] for _, _, s in rows],
+        "messages": [list(map(complete, sequence.messages)) for _, _, sequence in rows],
         "overrides": [
             {
                 "episode": index,

@@ -40,6 +40,16 @@ def owned(row: Any) -> Any:
     return row.copy() if isinstance(row, np.ndarray) and not row.flags.writeable else row
 
 
+def packed(row: Any) -> Any:
+    """For a pickle. numpy's own gives each array a new dtype, which every later step pays for."""
+    is_plain = isinstance(row, np.ndarray) and row.ndim == 1 and row.dtype.kind in "if"
+    return {"buffer": row.tobytes(), "dtype": row.dtype.str} if is_plain else row
+
+
+def unpacked(row: Any) -> Any:
+    return np.frombuffer(**row) if isinstance(row, dict) else row
+
+
 def converted(group: dict[str, Any], convert: Convert) -> dict[str, Any]:
     columns = (name for name in PER_TOKEN if isinstance(group.get(name), list))
     return group | {name: list(map(convert, group[name])) for name in columns}

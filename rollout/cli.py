@@ -139,13 +139,13 @@ def with_defaults_of(job: str | None, arguments: list[str]) -> list[str]:
 
 def start_process() -> None:
     # Imports are late throughout, so that help and config errors need not wait for Ray and torch.
-    from actors.worker_process import collect_garbage_less_often
+    from actors.worker_process import collect_garbage_as_the_heap_grows
     from rollout.reporting.progress import log_to_console
 
     if isinstance(sys.stdout, io.TextIOWrapper):  # Users' text may not fit the locale.
         sys.stdout.reconfigure(errors="backslashreplace")
     _stop_on_signals()
-    collect_garbage_less_often()
+    collect_garbage_as_the_heap_grows()
     log_to_console(logging.INFO)
 
 

@@ -4,13 +4,16 @@ import pickle
 from dataclasses import dataclass, field
 from typing import Any
 
+import cloudpickle
+
 from actors.episodes.parcels import Parcel
+from actors.rpc.batching import PicklesPlainly
 from environments.episode.forks import Stop
 from environments.task import Task
 
 
 @dataclass(frozen=True)
-class EpisodeRequest:
+class EpisodeRequest(PicklesPlainly):
     task: Task
     """It lacks the item and the sandbox, which the worker passes on without unpickling them."""
     group_id: str
@@ -30,8 +33,8 @@ class EpisodeRequest:
     """It travels in place of `task`, so that a group's task is pickled once."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"task": None} if self.pickled_task else vars(self)
+        pickled_task = self.pickled_task or cloudpickle.dumps(self.task)
+        return vars(self) | {"task": None, "pickled_task": pickled_task}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        task = state["task"] or pickle.loads(state["pickled_task"])
-        vars(self).update(state, task=task, pickled_task=b"")
+        vars(self).update(state, task=pickle.loads(state["pickled_task"]), pickled_task=b"")

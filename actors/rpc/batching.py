@@ -52,6 +52,15 @@ class RemoteError(Exception):
         return None
 
 
+class PicklesPlainly:
+    """Marks an argument with no user's class in it. The standard pickler is faster on those."""
+
+
+def pickled_call(method: str, args: tuple[Any, ...]) -> bytes:
+    is_plain = all(isinstance(each, PicklesPlainly) for each in args)
+    return bytes((pickle if is_plain else cloudpickle).dumps((method, args)))
+
+
 @dataclass
 class _Outbox:
     answers: list[Message] = field(default_factory=list)
@@ -119,7 +128,7 @@ class Channel:
 
     async def call(self, method: str, args: tuple[Any, ...]) -> Any:
         """Raises RemoteError, or the RayError of an actor that has died."""
-        number, call = next(self._numbers), cloudpickle.dumps((method, args))
+        number, call = next(self._numbers), pickled_call(method, args)
         if not self._unsent:
             self._start_exchange()
         self._unsent.append((number, call))

@@ -4,6 +4,7 @@ import errno
 import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,6 +17,11 @@ from environments.data.text_files import InputError
 _BLOCK_BYTES = 2**16
 _WRITE_BYTES = 2**22
 """After each write, a thread waits for Python's global lock again."""
+_BLOCK_VALUES = 256
+"""numpy would give up the global lock to cast more than 500, and wait for it behind the loop."""
+_ONES = np.ones(_BLOCK_VALUES, np.float32).tobytes()
+"""Most of an agent's logprobs are 1.0, which marks a token that was not sampled."""
+_ONES_TEXT = b",".join([b"1.0"] * _BLOCK_VALUES)
 
 
 class ResultLog:
@@ -63,12 +69,12 @@ class ResultLog:
 
     def replace(self, results: Iterable[Mapping[str, Any]]) -> None:
         """Replaces the file's content atomically."""
-        _write_atomic(self.path, map(_line, results))
+        _write_atomic(self.path, chain.from_iterable(map(_line, results)))
 
     def append(self, result: Mapping[str, Any]) -> None:
         """A write that fails, as on a full disk, leaves no part of its line."""
         with self.path.open("ab", buffering=0) as file:
-            before, rest = file.tell(), memoryview(_line(result))
+            before, rest = file.tell(), memoryview(b"".join(_line(result)))
             try:
                 while rest:
                     rest = rest[file.write(rest) :]
@@ -123,19 +129,21 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def _line(result: Mapping[str, Any]) -> bytes:
+def _line(result: Mapping[str, Any]) -> Iterator[bytes]:
     """Arrays are written one at a time, so a thread that stores a batch never holds up the rest."""
     if not any(map(_holds_arrays, result.values())):
-        return _json(result) + b"\n"
-    parts = []
-    for key, value in result.items():
-        parts += [b",", _json(str(key)), b":"]
-        if _holds_arrays(value):
-            rows = [part for row in value for part in (b",", _row(row))]
-            parts += [b"[", *rows[1:], b"]"]
-        else:
-            parts.append(_json(value))
-    return b"".join([b"{", *parts[1:], b"}\n"])
+        yield _json(result) + b"\n"
+        return
+    for index, (key, value) in enumerate(result.items()):
+        yield (b"," if index else b"{") + _json(str(key)) + b":"
+        if not _holds_arrays(value):
+            yield _json(value)
+            continue
+        for number, row in enumerate(value):
+            yield b"," if number else b"["
+            yield _row(row)
+        yield b"]"
+    yield b"}\n"
 
 
 def _holds_arrays(value: Any) -> bool:
@@ -145,13 +153,25 @@ def _holds_arrays(value: Any) -> bool:
 def _row(row: Any) -> bytes:
     if not isinstance(row, np.ndarray):
         return _json(row)
-    if row.dtype.kind in "if":
-        # As a float32, a logprob would be written with fewer digits, and read as another number.
-        # numpy's own cast would give up the global lock, and wait for it behind a busy event loop.
-        exact = row.tolist() if row.dtype.kind == "f" else np.ascontiguousarray(row)
-        if b"n" not in (text := orjson.dumps(exact, option=orjson.OPT_SERIALIZE_NUMPY)):
-            return text  # Or it has a null in place of a NaN or an infinity.
+    if row.dtype.kind == "i":
+        return _numbers(np.ascontiguousarray(row))
+    if row.dtype.kind == "f" and row.ndim == 1 and b"n" not in (text := _floats(row)):
+        return text  # Or it has a null in place of a NaN or an infinity.
     return _json(row.tolist())
+
+
+def _floats(row: np.ndarray) -> bytes:
+    """As a float32, a logprob would be written with fewer digits, and read as another number."""
+    texts = []
+    for start in range(0, len(row), _BLOCK_VALUES):
+        block = row[start : start + _BLOCK_VALUES]
+        is_ones = block.dtype == np.float32 and block.tobytes() == _ONES
+        texts.append(_ONES_TEXT if is_ones else _numbers(block.astype(np.float64))[1:-1])
+    return b"[%b]" % b",".join(texts)
+
+
+def _numbers(row: np.ndarray) -> bytes:
+    return orjson.dumps(row, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 def _json(value: Any) -> bytes:

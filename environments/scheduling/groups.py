@@ -169,7 +169,8 @@ class GroupRunner:
         return rescored(scored, rewards)
 
     async def _postprocess(self, drawn: DrawnTask, scored: list[Scored]) -> list[Group]:
-        group = scored_data_group(scored, drawn.id, drawn.task.temperature)
+        has_hook = self._feed.postprocesses(drawn.task.env)
+        group = scored_data_group(scored, drawn.id, drawn.task.temperature, may_be_edited=has_hook)
         try:
             groups = await self._feed.postprocess(drawn.task.env, group)
             for each in groups:

@@ -148,10 +148,13 @@ class TaskFeed:
     ) -> None:
         self._queue(index, map(pickle.loads, pickled_items), parent)
 
+    def postprocesses(self, index: int) -> bool:
+        return not _is_atropos_default(getattr(self.sources[index].env, "postprocess_histories", 0))
+
     async def postprocess(self, index: int, group: Any) -> list[Group]:
         parent = group["group_overrides"]["group_id"]
         hook = self.sources[index].env.postprocess_histories
-        if has_arrays(group) and not _is_atropos_default(hook):
+        if has_arrays(group) and self.postprocesses(index):
             returned = as_groups(await hook(converted(group, as_list)))
             groups = [converted(each, as_array) for each in returned]
         else:

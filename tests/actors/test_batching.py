@@ -1,13 +1,18 @@
 import asyncio
+import pickle
 import random
 import threading
 from types import SimpleNamespace
 
+import cloudpickle
 import pytest
 from ray.exceptions import RayActorError
 
-from actors.rpc.batching import Channel, TakesBatches
+from actors.episodes.parcels import Parcel
+from actors.episodes.request import EpisodeRequest
+from actors.rpc.batching import Channel, TakesBatches, pickled_call
 from actors.rpc.handle import ActorDied, ClusterError, Handle, NoAnswer
+from environments.task import Task
 
 
 class Actor(TakesBatches):
@@ -89,3 +94,18 @@ async def test_a_death_ends_every_call_in_flight():
         with pytest.raises(ActorDied):
             await call
     assert handle.dead
+
+
+@pytest.mark.parametrize("is_pickled_already", [False, True])
+def test_a_request_for_an_episode_may_hold_a_class_that_only_cloudpickle_knows(is_pickled_already):
+    class Own(str):
+        pass
+
+    task = Task(None, [{"role": "user", "content": Own("hello")}])
+    ahead = cloudpickle.dumps(task) if is_pickled_already else b""
+    sent = EpisodeRequest(
+        task, "g", "e", None, "p", 1, False, Parcel(), Parcel(), None, None, ahead
+    )
+    _, (request,) = pickle.loads(pickled_call("run_episode", (sent,)))
+    assert request.task == task
+    assert pickle.loads(pickled_call("echo", (sent, Own("a"))))[1][1] == "a"

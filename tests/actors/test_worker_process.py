@@ -65,3 +65,18 @@ with multiprocessing.get_context("spawn").Pool(1) as pool:
     print(pool.apply(gc.get_threshold)[0])
 """
     assert subprocess.check_output([sys.executable, "-c", program]) == b"50000\n"
+
+
+def test_a_drivers_collections_grow_rarer_with_its_heap_and_come_back_as_it_shrinks():
+    program = """
+import gc
+from actors.worker_process import collect_garbage_as_the_heap_grows
+collect_garbage_as_the_heap_grows()
+held = [[] for _ in range(2_000_000)]
+print(gc.get_threshold()[0])
+del held
+gc.collect()
+print(gc.get_threshold()[0])
+"""
+    large, small = map(int, subprocess.check_output([sys.executable, "-c", program]).split())
+    assert large > 200_000 and small == 50_000

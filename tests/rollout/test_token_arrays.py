@@ -17,7 +17,7 @@ from actors.episodes import parcels, reward_actor
 from actors.episodes.parcels import Parcel
 from actors.trainer import shared_batch
 from environments.data.jsonl import ResultLog
-from environments.outcome import Branch, Scored, TokenSequence, scored_data_group
+from environments.outcome import Branch, Scored, Timing, TokenSequence, scored_data_group
 from environments.scheduling.distillation import Distillation
 from environments.scheduling.flight import Slots
 from environments.scheduling.groups import Collected
@@ -148,8 +148,9 @@ async def test_the_driver_keeps_no_array_that_is_mapped_from_the_object_store(mo
 
 async def test_the_ranks_get_the_arrays_and_no_text(monkeypatch):
     monkeypatch.setattr(shared_batch.ray, "put", lambda value: value)
-    (sent,) = await shared_batch.share([group := group_of(as_array)])
+    (sent,) = await shared_batch.share([group := group_of(as_array, timing=Timing(0))])
     assert has_arrays(sent) and group.keys() - sent.keys() == {"messages"}
+    assert group["overrides"][0].keys() - sent["overrides"][0].keys() == {"spans"}
 
 
 @pytest.mark.parametrize("was_given_the_slot", [False, True])
@@ -169,3 +170,44 @@ async def test_a_cancelled_episode_passes_its_slot_to_the_next_in_line(was_given
     tasks[1].cancel()
     await asyncio.wait(tasks, timeout=1)
     assert (ran, slots._free) == ([0, 2, 3], 1)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_long_rows_of_unsampled_and_sampled_logprobs_are_stored_exactly(tmp_path, dtype):
+    rng = np.random.default_rng(0)
+    rows = [np.ones(length, dtype) for length in (255, 256, 257, 1024, 1500)]
+    rows[-1][rng.integers(1500, size=3)] = -rng.random(3)
+    log = ResultLog(tmp_path / "step-1.jsonl")
+    log.append({"inference_logprobs": rows})
+    assert json.dumps(log.last()) == json.dumps({"inference_logprobs": list(map(as_list, rows))})
+
+
+@pytest.mark.parametrize("convert", [as_array, as_list])
+def test_an_episode_is_the_same_after_pickling_and_its_arrays_share_their_dtypes(convert):
+    sent = episode(logprob=-0.1, convert=convert)
+    got = pickle.loads(pickle.dumps(sent))
+    assert got.converted(as_list) == sent.converted(as_list)
+    for name in ("tokens", "masks", "logprobs"):
+        before, after = (getattr(each.sequences[0], name) for each in (sent, got))
+        assert getattr(after, "dtype", list) is getattr(before, "dtype", list)
+
+
+async def test_a_hook_that_edits_messages_changes_each_row_once_and_no_episode():
+    async def shout(group):
+        for (message,) in group["messages"]:
+            message["content"] += "!"
+        return group
+
+    ended = episode()
+    scheduler = scheduler_of(lambda _: asyncio.sleep(0, ended))
+    scheduler._feed.sources[0].env.postprocess_histories = shout
+    group = (await scheduler.next_batch(0)).data[0]
+    assert {message["content"] for (message,) in group["messages"]} == {"é \ud800!"}
+    assert ended.sequences[0].messages[0]["content"] == "é \ud800"
+
+
+def test_every_message_of_a_group_has_content():
+    ended = episode()
+    del ended.sequences[0].messages[0]["content"]
+    group = scored_data_group([ended], "g", 1, may_be_edited=False)
+    assert group["messages"] == [[{"content": "", "role": "assistant"}]]
