@@ -16,10 +16,10 @@ from typing import Any
 
 import cloudpickle
 
-from actors.cluster.connect import connect
+from actors.cluster.connect import connect, prepare_process
 from actors.config import ClusterConfig
 from actors.trainer.shared_batch import share
-from actors.worker_process import collect_garbage_less_often
+from actors.worker_process import collect_garbage_as_the_heap_grows
 from benchmarks.report import Options
 from benchmarks.simulated_engines import episode_of
 from environments.outcome import scored_data_group
@@ -65,7 +65,7 @@ def measure(convert: Callable[[Any], Any], groups: int) -> str:
     def peak_gb() -> float:
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
-    collect_garbage_less_often()
+    collect_garbage_as_the_heap_grows()
     answer = cloudpickle.dumps(episode_of(TOKENS).converted(convert))
     with temporary_folder("bench") as path, connect(ClusterConfig()):
         loop, process, memory = time.thread_time(), time.process_time(), peak_gb()
@@ -80,6 +80,7 @@ def measure(convert: Callable[[Any], Any], groups: int) -> str:
 
 def main() -> None:
     options, spawn = Options.parse(), multiprocessing.get_context("spawn")
+    prepare_process(ClusterConfig())  # For the children, which keeps their Ray on loopback.
     for _ in range(options.rounds_or(3)):
         for name, convert in ("Arrays", as_array), ("Lists", as_list):
             with ProcessPoolExecutor(1, spawn) as process:
