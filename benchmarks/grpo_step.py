@@ -23,7 +23,7 @@ def compare_with_trl(
     model: Path,
     target: float,
     options: Options,
-    micro_batch: int = 2,
+    micro_batch: int = 4,
     dtype: str = "float32",
 ) -> None:
     settings = [f"train.steps={ENDLESS}", f"train.dtype={dtype}", f"engine.dtype={dtype}"]

@@ -29,7 +29,7 @@ def main() -> None:
     shape = Shape().sized(options.smoke)
     print("grpo_step")
     with random_model(shape.layers, shape.hidden) as model:
-        try_settings(shape, model, [1, 2, 4], options)
+        try_settings(shape, model, [2, 4, 8], options)
     print("real_step")
     with written_model("real_model") as model:
         try_settings(real_shape(options.smoke), model, [4, 8, 16], options)
