@@ -32,7 +32,7 @@ class Training(train.Training):
         self.seconds, self.meanwhile = seconds, meanwhile
         self._checkpoint = self._last_checkpoint = mock.AsyncMock()
 
-    async def step(self, groups):
+    async def step(self, groups, storing):
         await asyncio.sleep(1)
         self.version += 1
         return {"logprob/mismatch_mean": 0}
