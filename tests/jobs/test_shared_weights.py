@@ -38,7 +38,8 @@ main()
 @pytest.mark.extended
 def test_a_death_on_either_side_costs_no_episode_and_leaves_no_old_weights(tmp_path):
     (script := tmp_path / "killing.py").write_text(SCRIPT)
-    shape = ["engine=transformers", "engine.replicas=2", "train.ranks=2", "train.steps=4"]
+    shape = ["engine=transformers", "engine.replicas=2", "train.ranks=2"]
+    shape += ["train.steps=30"]  # The run must outlast the start of the replacement.
     work = [f"model={write_random_model(tmp_path / 'model')}", "env=benchmarks.workload_env"]
     work += ["env.turns=0", "env.max_token_length=8", "rollout.groups_per_step=2"]
     command = [sys.executable, str(script), "train", *work, *shape]
