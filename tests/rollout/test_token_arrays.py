@@ -211,3 +211,10 @@ def test_every_message_of_a_group_has_content():
     del ended.sequences[0].messages[0]["content"]
     group = scored_data_group([ended], "g", 1, may_be_edited=False)
     assert group["messages"] == [[{"content": "", "role": "assistant"}]]
+
+
+@pytest.mark.parametrize("disguise", [lambda r: r.view(np.float64), lambda r: r.reshape(2, -1)])
+def test_other_arrays_with_the_bytes_of_unsampled_logprobs_keep_their_values(tmp_path, disguise):
+    row, log = disguise(np.ones(256, np.float32)), ResultLog(tmp_path / "step-1.jsonl")
+    log.append({"advantages": [row]})
+    assert log.last() == {"advantages": [row.tolist()]}
